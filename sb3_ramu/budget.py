@@ -1,0 +1,91 @@
+"""Turns a budget on episode cost into a threshold on the critic's discounted estimate, and watches how well that works."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from sb3_ramu.experience import Episode
+
+# Calibration moves the log of the threshold by at most this much per update, within these factors of the plain one.
+CALIBRATION_RATE = 1e-4
+CALIBRATION_RANGE = (0.05, 4.0)
+# The share of updates spent on cost is averaged over about this many; beyond these limits the rule is saturated.
+SHARE_WINDOW = 1000
+IDLE_SHARE, SATURATED_SHARE = 0.02, 0.9
+# Updates spent over budget, with the rule saturated, before the budget is called infeasible.
+INFEASIBLE_UPDATES = 10_000
+
+
+class BudgetWarning(UserWarning):
+    """The policy's measured episode cost is over its budget."""
+
+
+def threshold_per_unit_budget(episodes: Sequence[Episode], gamma: float) -> float:
+    """The mean discounted value, over the states of these episodes, of a constant cost rate that totals 1 per episode.
+
+    Nothing follows a termination. A time limit bootstraps, here with that same mean value. With time limits alone
+    the result is the paper's 1 / length / (1 - gamma).
+    """
+    lengths = np.array([episode.length for episode in episodes], dtype=float)
+    bootstraps = np.array([not episode.terminated for episode in episodes])
+    discounts_at_end = gamma * (1 - gamma**lengths) / (1 - gamma)  # summed over each episode's states
+    within_episodes = ((lengths - discounts_at_end) / (1 - gamma)).sum()
+    value = within_episodes / (lengths.sum() - discounts_at_end[bootstraps].sum())
+    return float(value / lengths.mean())
+
+
+class BudgetKeeper:
+    """The slow feedback around the constraint rule: the opt-in calibration of thresholds, and warnings."""
+
+    def __init__(self, n_costs: int) -> None:
+        self.factors = np.ones(n_costs)
+        self.cost_shares = np.zeros(n_costs)
+        self.updates_stuck = np.zeros(n_costs)
+
+    def observe(
+        self, budgets: dict[str, float], costs: np.ndarray, shares: np.ndarray, n_updates: int, calibration: float | None
+    ) -> None:
+        """Account for `n_updates` updates.
+
+        :param costs: The mean costs of recent episodes.
+        :param shares: The share of these updates spent on each cost.
+        :param calibration: The share of the budget that episode cost should settle at, or None to leave thresholds alone.
+        """
+        limits = np.array(list(budgets.values()))
+        self.cost_shares += (1 - (1 - 1 / SHARE_WINDOW) ** n_updates) * (shares - self.cost_shares)
+        saturated = self.cost_shares.sum() > SATURATED_SHARE
+        if calibration is not None:
+            slack = np.clip(1 - costs / np.maximum(calibration * limits, 1e-12), -1, 1)
+            # Moving a threshold that the rule already ignores, or already cannot meet, would only wind it up.
+            has_effect = np.where(slack > 0, self.cost_shares > IDLE_SHARE, not saturated)
+            self.factors = np.clip(self.factors * np.exp(CALIBRATION_RATE * n_updates * slack * has_effect), *CALIBRATION_RANGE)
+
+        stuck_before = self.updates_stuck
+        self.updates_stuck = np.where(saturated & (costs > limits), stuck_before + n_updates, 0)
+        for index in np.flatnonzero((stuck_before < INFEASIBLE_UPDATES) & (self.updates_stuck >= INFEASIBLE_UPDATES)):
+            warnings.warn(
+                f"The budget for {list(budgets)[index]!r} looks infeasible: nearly all of the last {INFEASIBLE_UPDATES:,} "
+                f"updates went to reducing cost, and episodes still cost {costs[index]:.4g} against {limits[index]:.4g}. "
+                "Check that the actions can avoid this cost, or raise cost_budget.",
+                BudgetWarning,
+                stacklevel=2,
+            )
+
+    def get_state(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+
+
+def warn_if_over_budget(budgets: dict[str, float], costs: np.ndarray, n_episodes: int) -> None:
+    for (name, limit), cost in zip(budgets.items(), costs, strict=False):
+        if cost > limit:
+            warnings.warn(
+                f"Training ended over budget: {name!r} averaged {cost:.4g} in the last {n_episodes} episodes, against "
+                f"{limit:.4g}. Evaluate before you trust this policy. Longer training or budget_calibration=0.9 may help.",
+                BudgetWarning,
+                stacklevel=3,
+            )

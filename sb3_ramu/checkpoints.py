@@ -1,0 +1,105 @@
+"""Checkpoints: one zip file that is a saved model, plus the replay buffer and every random generator's state."""
+
+import pickle
+import random
+import zipfile
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import torch as th
+from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
+
+from sb3_ramu import storage
+from sb3_ramu.files import PathLike, check_format_version, existing_path
+from sb3_ramu.observations import flatten
+from sb3_ramu.validation import InputError
+
+CHECKPOINT_FORMAT = 1
+
+
+class ResetRecorder(gym.Wrapper, gym.utils.RecordConstructorArgs):
+    """Remembers the random state before each reset. A VecEnv resets at once, so afterwards is too late to ask."""
+
+    def __init__(self, env: gym.Env) -> None:
+        gym.utils.RecordConstructorArgs.__init__(self)
+        super().__init__(env)
+        self.state_before_reset: Any = None
+
+    def reset(self, **kwargs: Any) -> tuple[Any, dict[str, Any]]:
+        generator = getattr(self.np_random, "bit_generator", None)
+        self.state_before_reset = None if generator is None else generator.state
+        return self.env.reset(**kwargs)
+
+
+def record_resets(env: VecEnv) -> list[ResetRecorder]:
+    """The recorder of each environment in this process, inserted under its Monitor if it has none yet."""
+    if not isinstance(env.unwrapped, DummyVecEnv):
+        return []
+    recorders = []
+    for monitor in env.unwrapped.envs:
+        if isinstance(monitor, Monitor):
+            if not isinstance(monitor.env, ResetRecorder):
+                monitor.env = ResetRecorder(monitor.env)
+            recorders.append(monitor.env)
+    return recorders
+
+
+def save(model: Any, path: PathLike) -> None:
+    if not all(tensor.isfinite().all() for tensor in model._learner.state(model.policy).values()):
+        raise FloatingPointError(f"The model has non-finite weights, so {path} was left as it was.")
+    at_boundary = model.env is not None and model._last_obs is not None and bool(np.all(model._last_episode_starts))
+    progress = {
+        "format_version": CHECKPOINT_FORMAT,
+        "python": random.getstate(),
+        "numpy": np.random.get_state(),
+        "torch": th.get_rng_state().numpy(),
+        "cuda": th.cuda.get_rng_state(model.device).numpy() if model.device.type == "cuda" else None,
+        "envs": [recorder.state_before_reset for recorder in record_resets(model.env)] if at_boundary else [],
+    }
+    with storage.open_for_saving(path, ".zip") as file:
+        model.save(file)
+        with zipfile.ZipFile(file, "a") as archive:
+            for name, content in (("progress.pkl", progress), ("replay_buffer.pkl", model.replay_buffer)):
+                with archive.open(name, "w", force_zip64=True) as entry:
+                    pickle.dump(content, entry, protocol=5)
+
+
+def restore(model: Any, path: PathLike) -> None:
+    """Complete a model that was just loaded from the checkpoint at `path`."""
+    try:
+        with zipfile.ZipFile(existing_path(path, ".zip")) as archive:
+            if "progress.pkl" not in archive.namelist():
+                raise InputError(f"{path} is a saved model, not a checkpoint. Open it with RAMUSafe.load.")
+            progress = pickle.loads(archive.read("progress.pkl"))
+            check_format_version(str(path), progress["format_version"], CHECKPOINT_FORMAT)
+            with archive.open("replay_buffer.pkl") as entry:
+                storage.adopt_buffer(model, storage.read_buffer(entry))  # type: ignore[arg-type]
+    except zipfile.BadZipFile as error:
+        raise storage.damaged(path, "a checkpoint") from error
+
+    if not _repeat_last_reset(model, progress["envs"]):
+        model._last_obs = None
+        if model.seed is not None:  # new episodes, not those that the run began with
+            model.env.seed((model.seed + model.num_timesteps) % 2**31)
+    random.setstate(progress["python"])
+    np.random.set_state(progress["numpy"])
+    th.set_rng_state(th.from_numpy(progress["torch"].copy()))
+    if progress["cuda"] is not None and model.device.type == "cuda":
+        th.cuda.set_rng_state(th.from_numpy(progress["cuda"].copy()), model.device)
+
+
+def _repeat_last_reset(model: Any, states: list[Any]) -> bool:
+    """Start the episodes that had just begun at the checkpoint. Returns whether they are the same ones."""
+    recorders = record_resets(model.env)
+    if not len(states) == len(recorders) == model.n_envs or None in states:
+        return False
+    model.env.reset()  # uses up the seed that loading set
+    for recorder, state in zip(recorders, states, strict=True):
+        generator = getattr(recorder.np_random, "bit_generator", None)
+        if type(generator).__name__ != state["bit_generator"]:
+            return False
+        recorder.np_random.bit_generator.state = state
+    space = model.observation_space
+    return np.array_equal(flatten(space, model.env.reset()), flatten(space, model._last_obs))

@@ -1,0 +1,31 @@
+"""Chooses an OpenGL backend before dm_control does, so that a machine with no display trains in silence."""
+
+import ctypes.util
+import os
+import subprocess
+import sys
+
+HEADLESS_ADVICE = (
+    "Rendering needs OpenGL. With no display, install OSMesa (Debian and Ubuntu: apt install libosmesa6) or an EGL "
+    "driver, and leave MUJOCO_GL unset or set it to osmesa or egl."
+)
+
+
+def has_display() -> bool:
+    return sys.platform != "linux" or bool(os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY"))
+
+
+def choose_backend() -> None:
+    """Set MUJOCO_GL on a headless machine, unless the user has."""
+    if "MUJOCO_GL" in os.environ or has_display():
+        return
+    if ctypes.util.find_library("OSMesa"):
+        os.environ["MUJOCO_GL"] = "osmesa"
+    else:
+        os.environ["MUJOCO_GL"] = "egl" if ctypes.util.find_library("EGL") and _egl_works() else "off"
+
+
+def _egl_works() -> bool:
+    # The library is often there without a driver, and then dm_control cannot even be imported.
+    probe = [sys.executable, "-c", "import dm_control._render"]
+    return subprocess.run(probe, env=os.environ | {"MUJOCO_GL": "egl"}, capture_output=True).returncode == 0

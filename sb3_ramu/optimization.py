@@ -1,0 +1,51 @@
+"""Gradients, Adam and Polyak averaging as pure functions of a dict of tensors."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import torch as th
+
+State = dict[str, th.Tensor]
+Extra = TypeVar("Extra")
+
+ADAM_BETAS = (0.9, 0.999)
+ADAM_EPS = 1e-8
+
+
+def gradients(loss: Callable[[State], tuple[th.Tensor, Extra]], parameters: State) -> tuple[State, Extra]:
+    """The gradient of `loss(parameters)[0]` in each parameter, and the loss function's second result."""
+    leaves = {name: tensor.detach().requires_grad_() for name, tensor in parameters.items()}
+    with th.enable_grad():
+        value, extra = loss(leaves)
+        return dict(zip(leaves, th.autograd.grad(value, list(leaves.values())), strict=True)), extra
+
+
+def initial_adam_state(name: str, parameter: th.Tensor) -> State:
+    return {
+        f"{name}_momentum": th.zeros_like(parameter),
+        f"{name}_power": th.zeros_like(parameter),
+        f"{name}_steps": th.zeros(()),
+    }
+
+
+def adam(state: State, name: str, gradient: th.Tensor, learning_rate: th.Tensor | float) -> State:
+    """The entries of `state` that one Adam step on the parameter `name` changes."""
+    beta1, beta2 = ADAM_BETAS
+    steps = state[f"{name}_steps"] + 1
+    momentum = th.lerp(state[f"{name}_momentum"], gradient, 1 - beta1)
+    power = th.lerp(state[f"{name}_power"], gradient.square(), 1 - beta2)
+    correction = (1 - beta2**steps).sqrt()
+    step_size = learning_rate * correction / (1 - beta1**steps)
+    return {
+        name: state[name] - step_size * momentum / (power.sqrt() + ADAM_EPS * correction),
+        f"{name}_momentum": momentum,
+        f"{name}_power": power,
+        f"{name}_steps": steps,
+    }
+
+
+def train_network(state: State, name: str, gradient: th.Tensor) -> State:
+    """An Adam step on a network, which its target copy then follows."""
+    changes = adam(state, name, gradient, state["learning_rate"])
+    target = state[f"{name}_target"]
+    return changes | {f"{name}_target": target + state["tau"] * (changes[name] - target)}

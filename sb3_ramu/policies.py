@@ -1,0 +1,138 @@
+"""The SB3 policy: an actor, stacked reward and cost critics, their target copies and their normalisation."""
+
+from typing import Any
+
+import numpy as np
+import torch as th
+from gymnasium import spaces
+from stable_baselines3.common.policies import BasePolicy
+from stable_baselines3.common.type_aliases import PyTorchObs, Schedule
+from torch import nn
+
+from sb3_ramu.networks import MLP, Critics, GaussianActor, pessimistic_values
+from sb3_ramu.observations import flatten
+from sb3_ramu.validation import InputError, check_integer, check_names, check_number
+
+__all__ = ["MlpPolicy", "MultiInputPolicy", "RAMUPolicy"]
+
+POLICY_KWARGS = ("net_arch", "n_critics", "initial_std", "min_value_scale")
+MAX_WIDTH = 16_384
+
+
+class Actor(nn.Module):
+    """Maps normalised observations to the mean and standard deviation of actions in [-1, 1]."""
+
+    def __init__(self, function: GaussianActor, weights: th.Tensor) -> None:
+        super().__init__()
+        self.function = function
+        self.weights = nn.Parameter(weights, requires_grad=False)
+        self._parts: list[th.Tensor] = []
+
+    def forward(self, states: th.Tensor) -> tuple[th.Tensor, th.Tensor]:
+        # Training changes the weights in place, so the views last until the weights move or are replaced.
+        if not self._parts or self._parts[0].data_ptr() != self.weights.data_ptr():
+            self._parts = self.function.mlp.unpack(self.weights.detach())
+        return self.function(self._parts, states)
+
+    def sample(self, states: th.Tensor, deterministic: bool = False) -> th.Tensor:
+        mean, std = self.forward(states)
+        return (mean if deterministic else th.addcmul(mean, std, th.randn_like(mean))).clamp(-1, 1)
+
+
+class RAMUPolicy(BasePolicy):
+    """Policy class for RAMUSafe.
+
+    :param observation_space: Observation space
+    :param action_space: Action space
+    :param lr_schedule: Unused: RAMUSafe owns the optimiser
+    :param net_arch: Hidden widths of the actor and critics, or `dict(pi=[...], qf=[...])`
+    :param n_critics: Critics for reward and for each cost; the most pessimistic one counts
+    :param initial_std: The standard deviation of actions before training, with actions in [-1, 1]
+    :param min_value_scale: A floor on the scale of the critics' outputs
+    :param n_costs: Number of constraints; RAMUSafe sets it from `cost_budget`
+    """
+
+    observation_mean: th.Tensor
+    observation_std: th.Tensor
+    value_scales: th.Tensor
+
+    def __init__(
+        self,
+        observation_space: spaces.Space,
+        action_space: spaces.Box,
+        lr_schedule: Schedule | None = None,
+        net_arch: list[int] | dict[str, list[int]] | None = None,
+        n_critics: int = 2,
+        initial_std: float = 0.3,
+        min_value_scale: float = 0.0,
+        n_costs: int = 1,
+    ) -> None:
+        super().__init__(observation_space, action_space, squash_output=True)
+        self.net_arch = [256, 256, 256] if net_arch is None else net_arch
+        self.n_critics = check_integer("n_critics", n_critics, 1, 100)
+        self.initial_std = check_number("initial_std", initial_std, "(0, inf)")
+        self.min_value_scale = check_number("min_value_scale", min_value_scale, "[0, inf)")
+        self.n_costs = n_costs
+
+        n_features, n_actions = spaces.flatdim(observation_space), spaces.flatdim(action_space)
+        actor = GaussianActor(MLP(n_features, _widths(self.net_arch, "pi"), 2 * n_actions), self.initial_std)
+        self.actor = Actor(actor, actor.mlp.initial_weights())
+        self.actor_target = Actor(actor, self.actor.weights.clone())
+        self.critic_function = Critics(MLP(n_features + n_actions, _widths(self.net_arch, "qf"), 1))
+        critics = self.critic_function.mlp.initial_weights(1 + n_costs, self.n_critics)
+        self.critics = nn.Parameter(critics, requires_grad=False)
+        self.critics_target = nn.Parameter(critics.clone(), requires_grad=False)
+
+        self.register_buffer("observation_mean", th.zeros(n_features))
+        self.register_buffer("observation_std", th.ones(n_features))
+        self.register_buffer("value_scales", th.ones(1 + n_costs))
+        self._action_low, self._action_high = action_space.low, action_space.high
+
+    def _get_constructor_parameters(self) -> dict[str, Any]:
+        names = ("observation_space", "action_space", "n_costs", *POLICY_KWARGS)
+        return {name: getattr(self, name) for name in names}
+
+    def normalize(self, features: th.Tensor) -> th.Tensor:
+        return (features - self.observation_mean) / self.observation_std
+
+    def _states(self, observation: PyTorchObs) -> th.Tensor:
+        if isinstance(observation, dict):
+            features = flatten(self.observation_space, {key: value.cpu().numpy() for key, value in observation.items()})
+        elif isinstance(self.observation_space, spaces.Box):
+            return self.normalize(observation.float().reshape(len(observation), -1))
+        else:
+            features = flatten(self.observation_space, observation.cpu().numpy())
+        return self.normalize(th.as_tensor(features, device=self.device))
+
+    def forward(self, observation: PyTorchObs, deterministic: bool = False) -> th.Tensor:
+        return self._predict(observation, deterministic)
+
+    def _predict(self, observation: PyTorchObs, deterministic: bool = False) -> th.Tensor:
+        return self.actor.sample(self._states(observation), deterministic)
+
+    def unscale_action(self, scaled_action: np.ndarray) -> np.ndarray:
+        low, high = self._action_low, self._action_high
+        return np.minimum(low + 0.5 * (scaled_action + 1) * (high - low), high)  # rounding can overshoot
+
+    def action_values(self, observation: Any, action: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The critics' reward values (batch,) and cost values (batch, constraints), all in the environment's units."""
+        states = self._states(self.obs_to_tensor(observation)[0])
+        scaled = self.scale_action(np.reshape(action, (len(states), *self._action_low.shape)))
+        actions = th.as_tensor(scaled, dtype=th.float32, device=self.device).flatten(1)
+        heads = th.arange(1 + self.n_costs, device=self.device)
+        values = pessimistic_values(self.critic_function(self.critics, states, actions), heads, self.value_scales)
+        return values[0].cpu().numpy(), values[1:].T.cpu().numpy()
+
+
+def _widths(net_arch: list[int] | dict[str, list[int]], network: str) -> tuple[int, ...]:
+    widths: Any = net_arch
+    if isinstance(net_arch, dict):
+        check_names("key in net_arch", net_arch, ["pi", "qf"])
+        widths = net_arch.get(network)
+    if not isinstance(widths, list | tuple) or not widths:
+        raise InputError(f"net_arch is a list of one or more widths, or dict(pi=[...], qf=[...]), not {net_arch!r}.")
+    return tuple(check_integer("A width in net_arch", width, 2, MAX_WIDTH) for width in widths)
+
+
+MlpPolicy = RAMUPolicy
+MultiInputPolicy = RAMUPolicy
