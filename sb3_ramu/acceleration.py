@@ -5,7 +5,9 @@ import threading
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
+from unittest import mock
 
 import torch as th
 
@@ -99,22 +101,36 @@ class Stepper:
             return [self._step(dict(zip(state, tensors, strict=False)), Batch(*tensors[len(state) :]))]
 
         inputs = [*state.values(), *batch]
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _inline_activations():
             warnings.simplefilter("ignore")  # the compiler's own deprecation notices
-            graph = make_fx(flat_step, decomposition_table=_FASTER_FORMS)(*inputs)
-            compiled = _inductor.compile(graph, inputs, options=dict(_INDUCTOR_OPTIONS))
+            graph = make_fx(flat_step)(*inputs)
+            for node in graph.graph.nodes:
+                node.meta.clear()  # Inductor rejects the tracer's notes on shapes, and makes its own
+            compiled = _inductor.standalone_compile(
+                graph, inputs, dynamic_shapes="from_example_inputs", options={"config_patches": dict(_INDUCTOR_OPTIONS)}
+            )
             compiled(*inputs)
         return compiled
 
 
 _INDUCTOR_OPTIONS = {
     "fallback_random": True,  # the same random numbers as the eager path
+    "cpp_wrapper": True,  # one C++ file: quicker to build, and no Python between kernels
     "compile_threads": 1,  # no pool of workers left behind
+    "cpp.enable_floating_point_contract_flag": "fast",
     "size_asserts": False,
     "alignment_asserts": False,
 }
 
-# The vectorised exp is several times faster than the vectorised tanh and expm1.
-_FASTER_FORMS: dict[Any, Callable[..., Any]] = {
-    th.ops.aten.tanh.default: lambda x: 1 - 2 / (1 + (2 * x).exp()),
-}
+
+def _inline_activations() -> AbstractContextManager[Any]:
+    """Have Inductor write tanh and ELU with torch's inline exp (good to 20 ULP) in place of slower library calls."""
+    from torch._inductor.codegen.cpp import CppVecOverrides
+
+    def expm1(x: object) -> str:
+        return f"{x}.exp_u20() - decltype({x})(1)"
+
+    def tanh(x: object) -> str:
+        return f"decltype({x})(1) - decltype({x})(2) / (({x} + {x}).exp_u20() + decltype({x})(1))"
+
+    return mock.patch.multiple(CppVecOverrides, expm1=staticmethod(expm1), tanh=staticmethod(tanh))

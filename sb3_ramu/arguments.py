@@ -90,7 +90,9 @@ def _check_sb3_features(model: Any) -> None:
     if model.n_steps != 1:
         raise InputError("n_steps must be 1: RAMU perturbs single transitions, so a multi-step return would not be robust.")
     if model.optimize_memory_usage:
-        raise InputError("optimize_memory_usage is not supported: it loses the last observation at a time limit. Leave it False.")
+        raise InputError(
+            "optimize_memory_usage is not supported: it loses the last observation at a time limit. Leave it False."
+        )
     buffer_class = model.replay_buffer_class
     if buffer_class is not None and not (isinstance(buffer_class, type) and issubclass(buffer_class, CostReplayBuffer)):
         raise InputError(

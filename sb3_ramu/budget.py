@@ -60,7 +60,9 @@ class BudgetKeeper:
             slack = np.clip(1 - costs / np.maximum(calibration * limits, 1e-12), -1, 1)
             # Moving a threshold that the rule already ignores, or already cannot meet, would only wind it up.
             has_effect = np.where(slack > 0, self.cost_shares > IDLE_SHARE, not saturated)
-            self.factors = np.clip(self.factors * np.exp(CALIBRATION_RATE * n_updates * slack * has_effect), *CALIBRATION_RANGE)
+            self.factors = np.clip(
+                self.factors * np.exp(CALIBRATION_RATE * n_updates * slack * has_effect), *CALIBRATION_RANGE
+            )
 
         stuck_before = self.updates_stuck
         self.updates_stuck = np.where(saturated & (costs > limits), stuck_before + n_updates, 0)

@@ -66,12 +66,17 @@ def save(model: Any, path: PathLike) -> None:
                     pickle.dump(content, entry, protocol=5)
 
 
+def is_checkpoint(path: PathLike) -> bool:
+    with zipfile.ZipFile(existing_path(path, ".zip")) as archive:
+        return "progress.pkl" in archive.namelist()
+
+
 def restore(model: Any, path: PathLike) -> None:
     """Complete a model that was just loaded from the checkpoint at `path`."""
+    if not is_checkpoint(path):
+        raise InputError(f"{path} is a saved model, not a checkpoint. Open it with RAMUSafe.load.")
     try:
         with zipfile.ZipFile(existing_path(path, ".zip")) as archive:
-            if "progress.pkl" not in archive.namelist():
-                raise InputError(f"{path} is a saved model, not a checkpoint. Open it with RAMUSafe.load.")
             progress = pickle.loads(archive.read("progress.pkl"))
             check_format_version(str(path), progress["format_version"], CHECKPOINT_FORMAT)
             with archive.open("replay_buffer.pkl") as entry:
@@ -93,7 +98,7 @@ def restore(model: Any, path: PathLike) -> None:
 def _repeat_last_reset(model: Any, states: list[Any]) -> bool:
     """Start the episodes that had just begun at the checkpoint. Returns whether they are the same ones."""
     recorders = record_resets(model.env)
-    if not len(states) == len(recorders) == model.n_envs or None in states:
+    if model._last_obs is None or not len(states) == len(recorders) == model.n_envs or None in states:
         return False
     model.env.reset()  # uses up the seed that loading set
     for recorder, state in zip(recorders, states, strict=True):

@@ -105,7 +105,10 @@ class CostCollector(OffPolicyAlgorithm):
     def _signals(self, reward: float, info: dict[str, Any]) -> list[float]:
         if not math.isfinite(reward):
             raise InputError(f"At step {self.num_timesteps} the reward is {reward}. Make the env return finite rewards.")
-        return [reward, *(self._cost_reader(info, self.num_timesteps) or [unbudgeted_cost(info, self.cost_key, self.missing_cost)])]
+        return [
+            reward,
+            *(self._cost_reader(info, self.num_timesteps) or [unbudgeted_cost(info, self.cost_key, self.missing_cost)]),
+        ]
 
     def _finite_features(self, observations: Any) -> np.ndarray:
         features = flatten(self.observation_space, observations)

@@ -3,6 +3,7 @@
 import codecs
 import glob
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -46,6 +47,18 @@ def write_bytes(path: PathLike, content: bytes) -> None:
         file.write(content)
 
 
+def check_writable(path: PathLike) -> None:
+    """Refuse, before any long work, a file that could not be written after it."""
+    folder = next(parent for parent in Path(path).resolve().parents if parent.exists())
+    if Path(path).is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise InputError(f"{path} cannot be written. Name a file in a writable folder.")
+
+
+def safe_name(name: str) -> str:
+    """Any text as a file name."""
+    return re.sub(r"[^\w.=-]+", "_", name).strip("_.")[:100] or "_"
+
+
 def existing_path(path: PathLike, suffix: str = "") -> Path:
     """`path`, or `path` plus `suffix`; if neither exists, an error that names the nearest path that does."""
     path = Path(path)
@@ -58,7 +71,9 @@ def existing_path(path: PathLike, suffix: str = "") -> Path:
         raise InputError(f"{path} is a folder, not a {suffix} file. {suggest('', map(str, path.glob(f'*{suffix}')))}")
     missing = next((part for part in reversed([path, *path.parents]) if not part.exists()), path)
     siblings = [entry.name for entry in missing.parent.iterdir()] if missing.parent.is_dir() else []
-    raise MissingFileError(f"{path} does not exist: {missing.parent} has no {missing.name!r}. {suggest(missing.name, siblings)}")
+    raise MissingFileError(
+        f"{path} does not exist: {missing.parent} has no {missing.name!r}. {suggest(missing.name, siblings)}"
+    )
 
 
 class MissingFileError(InputError, FileNotFoundError):

@@ -60,21 +60,21 @@ class MLP:
 
         :param parts: The result of `unpack`.
         :param bfloat16: Round the operands of the large matrix products to bfloat16.
-        :param anchor: Rows that successive blocks of `x` lie close to. They are run in float32 and only the
-            differences from them are rounded, so small differences between blocks survive bfloat16.
+        :param anchor: Rows that successive blocks of `x` lie close to. Each block is then run as its difference
+            from them. The anchor's rounding error is common to all blocks, so small differences between blocks survive.
         """
         depth = len(self.widths)
         for layer in range(depth):
             weight, bias = parts[2 * layer], parts[2 * layer + 1]
-            if bfloat16 and anchor is not None:
-                differences = _add_to_blocks(x, -anchor)
-                anchor = anchor @ weight + bias
-                x = _add_to_blocks(_rounded_product(differences, weight), anchor)
-                anchor = self._activate(parts, layer, anchor)
-            elif bfloat16 and layer > 0:
+            if not bfloat16:
+                x = x @ weight + bias
+            elif anchor is None:
                 x = _rounded_product(x, weight) + bias
             else:
-                x = x @ weight + bias
+                differences = _add_to_blocks(x, -anchor)
+                anchor = _rounded_product(anchor, weight) + bias
+                x = _add_to_blocks(_rounded_product(differences, weight), anchor)
+                anchor = self._activate(parts, layer, anchor)
             x = self._activate(parts, layer, x)
         weight, bias = parts[2 * depth], parts[2 * depth + 1]
         if self.n_outputs == 1:  # as a sum, it fuses with the activation before it

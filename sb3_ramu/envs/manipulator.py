@@ -4,7 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from sb3_ramu.envs.domain import Check, Domain, Parameter, all_below, damping, position_indices, sensor_indices, velocity_indices
+from sb3_ramu.envs.domain import (
+    Check,
+    Domain,
+    Parameter,
+    all_below,
+    damping,
+    position_indices,
+    sensor_indices,
+    velocity_indices,
+)
 
 _JOINTS = ("arm_shoulder", "arm_elbow")
 

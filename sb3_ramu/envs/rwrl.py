@@ -73,7 +73,9 @@ class RWRLEnv(gym.Env[np.ndarray, np.ndarray]):
         self._last_control = np.zeros(controls.shape)
         self._running = False
         self.action_space = gym.spaces.Box(-1, 1, controls.shape, np.float32)
-        self.observation_space = gym.spaces.Box(-np.inf, np.inf, self._shimmy.observation_space["observations"].shape, np.float32)
+        self.observation_space = gym.spaces.Box(
+            -np.inf, np.inf, self._shimmy.observation_space["observations"].shape, np.float32
+        )
         self.metadata = self.metadata | {"render_fps": 1 / (self._dm_env.control_timestep() * self.action_repeat)}
 
     @property
@@ -113,7 +115,9 @@ class RWRLEnv(gym.Env[np.ndarray, np.ndarray]):
         from lxml import etree
 
         task = TASKS[self.task_name]
-        model = etree.fromstring(task.domain.model_xml(importlib.import_module(f"dm_control.suite.{task.domain.name}"), task.name))
+        model = etree.fromstring(
+            task.domain.model_xml(importlib.import_module(f"dm_control.suite.{task.domain.name}"), task.name)
+        )
         for name, value in self.parameters.items():
             for path, attribute, text in task.domain.parameters[name].edits(value):
                 for element in model.xpath(path):

@@ -1,0 +1,5 @@
+import sys
+
+from sb3_ramu.cli import main
+
+sys.exit(main())

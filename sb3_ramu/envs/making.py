@@ -1,0 +1,95 @@
+"""Makes an environment from what a user typed, and names the near match when it is mistyped."""
+
+import importlib
+import inspect
+import os
+import sys
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium as gym
+from gymnasium.envs.registration import load_env_creator
+
+from sb3_ramu.envs.graphics import choose_backend
+from sb3_ramu.envs.tasks import TASKS, find_task
+from sb3_ramu.validation import InputError, check_names, suggest
+
+# A Gymnasium id, a task's short name, "module:Id", "module:function", or a function of keywords.
+EnvSource = str | Callable[..., gym.Env]
+_MAKE_KEYWORDS = ("max_episode_steps", "disable_env_checker")
+
+
+@dataclass(frozen=True)
+class Wrapped:
+    """An environment source with a wrapper around what it makes."""
+
+    source: EnvSource
+    wrapper: Callable[[gym.Env], gym.Env]
+
+    def __call__(self, **kwargs: Any) -> gym.Env:
+        return self.wrapper(make_env(self.source, kwargs))
+
+
+def unwrapped(source: EnvSource) -> EnvSource:
+    return source.source if isinstance(source, Wrapped) else source
+
+
+def import_user_module(name: str) -> Any:
+    """Import a module, which may be a file in the working folder."""
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    try:
+        return importlib.import_module(name)
+    except ModuleNotFoundError as error:
+        if not f"{name}.".startswith(f"{error.name}."):
+            raise
+        local = [entry.removesuffix(".py") for entry in os.listdir() if entry.endswith(".py")]
+        raise InputError(f"There is no module {name!r}, installed or in this folder. {suggest(name, local)}") from None
+
+
+def resolve(source: EnvSource) -> EnvSource:
+    """A registered id or a function."""
+    if callable(source):
+        return source
+    if not isinstance(source, str):
+        raise InputError(f"Give the environment's id, or a function that makes it from keywords, not {source!r}.")
+    if task := find_task(source):
+        return task.env_id
+    module_name, _, name = source.rpartition(":")
+    module = import_user_module(module_name) if module_name else None
+    if module is not None and callable(getattr(module, name, None)):
+        return getattr(module, name)
+    functions = [key for key, value in vars(module).items() if callable(value)] if module else []
+    if name not in gym.registry:
+        raise InputError(f"Unknown environment {name!r}. {suggest(name, [*gym.registry, *TASKS, *functions])}")
+    return name
+
+
+def keywords(source: EnvSource) -> tuple[dict[str, Any], bool]:
+    """The environment's named keywords with their defaults, and whether it accepts others too."""
+    source = resolve(unwrapped(source))
+    choose_backend()
+    registered: dict[str, Any] = {}
+    if isinstance(source, str):
+        spec = gym.spec(source)
+        registered = dict.fromkeys(_MAKE_KEYWORDS) | spec.kwargs
+        source = spec.entry_point if callable(spec.entry_point) else load_env_creator(str(spec.entry_point))
+    parameters = inspect.signature(source).parameters.values()
+    named = {p.name: None if p.default is p.empty else p.default for p in parameters if p.kind is not p.VAR_KEYWORD}
+    return named | registered, any(p.kind is p.VAR_KEYWORD for p in parameters)
+
+
+def make_env(source: EnvSource, kwargs: Mapping[str, Any] | None = None) -> gym.Env:
+    source, kwargs = resolve(source), dict(kwargs or {})
+    named, takes_others = keywords(source)
+    if not takes_others:
+        check_names("environment keyword", kwargs, named)
+    try:
+        return gym.make(source, **kwargs) if isinstance(source, str) else source(**kwargs)
+    except TypeError as error:
+        if "unexpected keyword" in str(error):
+            check_names(
+                "environment keyword", [name for name in kwargs if repr(name) in str(error).split(" was raised")[0]], named
+            )
+        raise

@@ -1,0 +1,1 @@
+"""Episodes, sweeps, their statistics, and reports."""

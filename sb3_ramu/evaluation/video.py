@@ -1,0 +1,92 @@
+"""Records one episode as a GIF or a video, with violations marked."""
+
+import io
+import math
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from PIL import Image, ImageDraw
+from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+
+from sb3_ramu.evaluation.episodes import CostSettings, SafetyResult, run_episodes
+from sb3_ramu.evaluation.sweeps import adapt_to_model
+from sb3_ramu.files import PathLike, write_bytes
+from sb3_ramu.validation import InputError, check_integer
+
+__all__ = ["record_episode"]
+
+MAX_FRAME_RATE = 25
+VIOLATION_COLOUR = (230, 30, 30)
+
+
+class _Camera(gym.Wrapper):
+    """Keeps frames of the first episode. A frame gets a red border if any step since the last one had a cost."""
+
+    def __init__(self, env: gym.Env, settings: CostSettings, max_frames: int) -> None:
+        super().__init__(env)
+        steps_per_second = env.metadata.get("render_fps") or MAX_FRAME_RATE
+        self._stride = math.ceil(steps_per_second / MAX_FRAME_RATE)
+        self.frame_rate = steps_per_second / self._stride
+        self.frames: list[Image.Image] = []
+        self._read_costs, self._max_frames = settings.reader(), max_frames
+        self._steps, self._reward, self._cost, self._violated = 0, 0.0, 0.0, False
+
+    def step(self, action: Any) -> Any:
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        self._steps += 1
+        costs = self._read_costs(info, self._steps)
+        self._reward, self._cost = self._reward + float(reward), self._cost + sum(costs)
+        self._violated |= max(costs) > 0
+        if (self._steps % self._stride == 0 or terminated or truncated) and len(self.frames) < self._max_frames:
+            self.frames.append(self._annotated(np.asarray(self.env.render())))
+            self._violated = False
+        return observation, reward, terminated, truncated, info
+
+    def _annotated(self, pixels: np.ndarray) -> Image.Image:
+        frame = Image.fromarray(pixels).convert("RGB")
+        pen = ImageDraw.Draw(frame)
+        if self._violated:
+            pen.rectangle((0, 0, frame.width - 1, frame.height - 1), outline=VIOLATION_COLOUR, width=6)
+        caption = f"reward {self._reward:.0f}   cost {self._cost:.4g}{'   VIOLATION' if self._violated else ''}"
+        pen.text((12, 10), caption, fill="white", stroke_width=1, stroke_fill="black", font_size=14)
+        return frame
+
+
+def record_episode(
+    model: Any,
+    env: gym.Env,
+    path: PathLike,
+    *,
+    deterministic: bool = False,
+    seed: int = 0,
+    max_frames: int = 1000,
+    vec_normalize: VecNormalize | None = None,
+    frame_stack: int | None = None,
+    **cost_options: Any,
+) -> SafetyResult:
+    """Write one episode to a .gif or .mp4 file. `env` needs `render_mode="rgb_array"`; the rest is as in `sweep`."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".gif", ".mp4"):
+        raise InputError(f"A recording is a .gif or an .mp4 file, not {path}.")
+    if suffix == ".mp4" and not (find_spec("imageio") and find_spec("imageio_ffmpeg")):
+        raise InputError("An .mp4 needs the video extra: pip install '.[video]' in the project's folder. A .gif does not.")
+    if env.render_mode != "rgb_array":
+        raise InputError("To record it, make the environment with render_mode='rgb_array'.")
+    settings = CostSettings.of(model, **cost_options)
+    camera = _Camera(env, settings, check_integer("max_frames", max_frames))
+    vec_env = adapt_to_model(DummyVecEnv([lambda: camera]), model, vec_normalize, frame_stack)
+    result = run_episodes(model.predict, vec_env, 1, deterministic, seed, settings)
+
+    file = io.BytesIO()
+    if suffix == ".gif":
+        first, *rest = camera.frames
+        first.save(file, "GIF", save_all=True, append_images=rest, duration=round(1000 / camera.frame_rate), loop=0)
+    else:
+        import imageio.v3 as imageio
+
+        imageio.imwrite(file, np.stack(camera.frames), extension=".mp4", plugin="FFMPEG", fps=camera.frame_rate)
+    write_bytes(path, file.getvalue())
+    return result

@@ -1,0 +1,1 @@
+"""Presets, RL Zoo glue, grids and the demo."""

@@ -1,0 +1,176 @@
+"""Registers the named methods with the stock RL Zoo. Its other algorithms behave as before."""
+
+import functools
+import io
+from collections import OrderedDict
+from collections.abc import Callable
+from contextlib import redirect_stdout
+from importlib.util import find_spec
+from pathlib import Path
+from pprint import pprint
+from types import SimpleNamespace
+from typing import Any
+from unittest import mock
+
+import optuna
+from rl_zoo3 import exp_manager, hyperparams_opt
+from rl_zoo3.exp_manager import ExperimentManager
+from rl_zoo3.utils import ALGOS
+
+from sb3_ramu import checkpoints
+from sb3_ramu.callbacks import SafeCheckpointCallback, SafeEvalCallback
+from sb3_ramu.envs.making import make_env
+from sb3_ramu.experiments.runs import CHECKPOINT, SETTING_NAMES
+from sb3_ramu.experiments.saved_runs import zoo_file
+from sb3_ramu.experiments.settings import PRESETS, apply_method, named_methods, preset_path, preset_settings
+from sb3_ramu.ramu import RAMUSafe
+from sb3_ramu.validation import check_integer, check_names
+
+_ZOO_KEYS = (
+    *("n_envs", "normalize", "frame_stack", "env_wrapper", "vec_env_wrapper", "callback", "monitor_kwargs"),
+    *("noise_type", "noise_std"),
+)
+# A trial over budget scores below this, and lower the further over it is, so that any trial within budget beats it.
+OVER_BUDGET_SCORE = -1e12
+
+
+@functools.cache
+def register() -> None:
+    for method in named_methods():
+        ALGOS[method] = RAMUSafe
+        hyperparams_opt.HYPERPARAMS_SAMPLER[method] = _sample
+        hyperparams_opt.HYPERPARAMS_CONVERTER[method] = _convert
+    # The methods are replaced on the class itself, because a user's script may have imported it already.
+    _extend("read_hyperparameters", _read_hyperparameters)
+    _extend("create_callbacks", _create_callbacks)
+    _extend("learn", _learn)
+    _extend("hyperparameters_optimization", _optimize)
+    _extend("objective", _objective)
+
+
+def _extend(name: str, extension: Callable[..., Any]) -> None:
+    stock = getattr(ExperimentManager, name)
+
+    @functools.wraps(stock)
+    def method(manager: Any, *args: Any, **kwargs: Any) -> Any:
+        if ALGOS.get(manager.algo) is RAMUSafe:
+            return extension(manager, functools.partial(stock, manager), *args, **kwargs)
+        return stock(manager, *args, **kwargs)
+
+    setattr(ExperimentManager, name, method)
+
+
+def _read_hyperparameters(manager: Any, stock: Callable[[], Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    env_id = manager.env_name.gym_id
+    changes = [manager.custom_hyperparams or {}, {"env_kwargs": manager.env_kwargs}]
+    if manager.storage and manager.study_name and manager.trial_id is not None:
+        changes.insert(0, manager.load_trial(manager.storage, manager.study_name, manager.trial_id))
+    method = manager.algo if manager.algo in named_methods() else "ramu"
+    settings = {"policy": "MlpPolicy"} | apply_method(method, env_id, _base_settings(manager, stock), specific=changes)
+    check_names("hyperparameter", settings, [*SETTING_NAMES, *_ZOO_KEYS])
+    if manager.n_timesteps > 0:
+        settings["n_timesteps"] = manager.n_timesteps
+    settings["n_timesteps"] = check_integer("n_timesteps", settings.get("n_timesteps"))
+
+    # The Zoo lets --env-kwargs replace a preset's keywords, and evaluates without those. Here they merge, everywhere.
+    manager.env_kwargs = manager.args.env_kwargs = dict(settings["env_kwargs"])
+    manager.eval_env_kwargs = manager.env_kwargs | (manager._eval_env_kwargs_args or {})
+    for kwargs in (manager.env_kwargs, manager.eval_env_kwargs):
+        make_env(env_id, kwargs).close()
+    manager.has_budget = settings.get("cost_budget", True) is not None
+    pprint(settings)
+    return settings, OrderedDict(sorted(settings.items()))
+
+
+def _base_settings(manager: Any, stock: Callable[[], Any]) -> dict[str, Any]:
+    config = str(manager.config)
+    if Path(config).parent.name == "hyperparams" and Path(config).is_relative_to(Path(exp_manager.__file__).parents[1]):
+        if not Path(config).exists():  # the Zoo's guess, for want of --conf-file
+            continued = zoo_file(Path(manager.trained_agent).parent, "config.yml") if manager.continue_training else {}
+            if continued:
+                print(f"Continuing with the settings of {manager.trained_agent}")
+                return continued
+            config = "paper"
+    if config in PRESETS or config.lower().endswith((".yml", ".yaml")) or not _is_python(config):
+        print(f"Loading hyperparameters from: {preset_path(config)}")
+        return preset_settings(preset_path(config), manager.env_name.gym_id)
+    with redirect_stdout(io.StringIO()):
+        return stock()[0]
+
+
+def _is_python(config: str) -> bool:
+    return config.endswith(".py") or "." in config or find_spec(config) is not None
+
+
+def _create_callbacks(manager: Any, stock: Callable[[], None]) -> None:
+    if manager.has_budget:
+        manager.deterministic_eval = False  # the sampled policy is the one that training constrains
+    with mock.patch.object(exp_manager, "EvalCallback", SafeEvalCallback if manager.has_budget else exp_manager.EvalCallback):
+        stock()
+    save_freq = manager.save_freq * manager.n_envs if manager.save_freq > 0 else None
+    manager.callbacks.append(SafeCheckpointCallback(Path(manager.save_path, CHECKPOINT), save_freq))
+
+
+def _learn(manager: Any, stock: Callable[[Any], None], model: RAMUSafe) -> None:
+    """Given a checkpoint, -i resumes the run and takes it to n_timesteps in all. Given a model, it is the Zoo's own."""
+    if not (manager.continue_training and checkpoints.is_checkpoint(manager.trained_agent)):
+        return stock(model)
+    checkpoints.restore(model, manager.trained_agent)
+    print(f"Resuming from step {model.num_timesteps} of {manager.n_timesteps}")
+    manager.n_timesteps = max(manager.n_timesteps - model.num_timesteps, 0)
+    return stock(SimpleNamespace(learn=functools.partial(model.learn, reset_num_timesteps=False), env=model.env))
+
+
+class _SafeTrialCallback(SafeEvalCallback):
+    """Stands in for the Zoo's TrialEvalCallback, whose `last_mean_reward` is the tuning objective."""
+
+    def __init__(self, eval_env: Any, trial: optuna.Trial, **kwargs: Any) -> None:
+        super().__init__(eval_env, verbose=0, **kwargs)
+        self.trial, self.is_pruned = trial, False
+
+    def _on_step(self) -> bool:
+        previous = self.last_result
+        super()._on_step()
+        result = self.last_result
+        if result is None or result is previous:
+            return True
+        if not result.within_budget:
+            excess = max(
+                (costs.mean() - result.budgets[name]) / (result.budgets[name] or 1)
+                for name, costs in result.costs_by_name.items()
+            )
+            self.last_mean_reward = OVER_BUDGET_SCORE * (1 + float(excess))
+        self.trial.set_user_attr("within_budget", result.within_budget)
+        self.trial.set_user_attr("last_evaluation", str(result))
+        self.trial.report(self.last_mean_reward, self.n_calls // self.eval_freq)
+        self.is_pruned = self.trial.should_prune()
+        return not self.is_pruned
+
+
+def _optimize(manager: Any, stock: Callable[[], None]) -> None:
+    callback = _SafeTrialCallback if manager.has_budget else exp_manager.TrialEvalCallback
+    with mock.patch.object(exp_manager, "TrialEvalCallback", callback):
+        stock()
+
+
+def _objective(manager: Any, stock: Callable[[optuna.Trial], float], trial: optuna.Trial) -> float:
+    try:
+        return stock(trial)
+    except FloatingPointError as error:  # one diverged trial must not end the study
+        raise optuna.TrialPruned(str(error)) from error
+
+
+def _sample(trial: optuna.Trial, n_actions: int, n_envs: int, additional_args: dict[str, Any]) -> dict[str, Any]:
+    # The perturbation scale and risk measure are left alone: tuning on the nominal system would tune robustness away.
+    trial.suggest_float("learning_rate", 5e-5, 2e-3, log=True)
+    trial.suggest_float("one_minus_gamma", 0.005, 0.05, log=True)
+    trial.suggest_float("tau", 0.002, 0.05, log=True)
+    trial.suggest_float("mean_kl_bound", 2e-3, 5e-2, log=True)
+    trial.suggest_float("std_kl_bound", 1e-6, 1e-3, log=True)
+    return _convert(trial.params)
+
+
+def _convert(sampled: dict[str, Any]) -> dict[str, Any]:
+    settings = dict(sampled)
+    settings["gamma"] = 1 - settings.pop("one_minus_gamma")
+    return settings

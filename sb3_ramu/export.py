@@ -1,0 +1,90 @@
+"""Writes a policy as ONNX, with observation normalisation and action bounds inside."""
+
+import copy
+import json
+import logging
+import warnings
+from importlib.util import find_spec
+
+import numpy as np
+import torch as th
+from gymnasium import spaces
+from torch import nn
+
+from sb3_ramu.files import PathLike, write_bytes
+from sb3_ramu.observations import feature_names, parts_of
+from sb3_ramu.policies import RAMUPolicy
+from sb3_ramu.ramu import RAMUSafe
+from sb3_ramu.validation import InputError
+
+__all__ = ["export_onnx"]
+
+ONNX_FORMAT = 1
+
+
+class _Deployed(nn.Module):
+    """Raw observations to actions in the environment's units."""
+
+    def __init__(self, policy: RAMUPolicy, stochastic: bool) -> None:
+        super().__init__()
+        assert isinstance(policy.action_space, spaces.Box)
+        self.actor, self.stochastic = policy.actor.function, stochastic
+        self.spaces = list(parts_of(policy.observation_space).values())
+        self.layers = nn.ParameterList(part.clone() for part in self.actor.mlp.unpack(policy.actor.weights.detach()))
+        self.mean, self.std = policy.observation_mean, policy.observation_std
+        self.low, self.high = th.tensor(policy.action_space.low).float(), th.tensor(policy.action_space.high).float()
+
+    def forward(self, *inputs: th.Tensor) -> th.Tensor:
+        features = th.cat([_features(space, values) for space, values in zip(self.spaces, inputs, strict=False)], dim=1)
+        action, std = self.actor(list(self.layers), (features - self.mean) / self.std)
+        if self.stochastic:
+            action = action + std * inputs[-1]
+        action = action.clamp(-1, 1).reshape(-1, *self.low.shape)
+        return th.minimum(self.low + 0.5 * (action + 1) * (self.high - self.low), self.high)
+
+
+def _features(space: spaces.Space, values: th.Tensor) -> th.Tensor:
+    values = values.reshape(values.shape[0], -1)
+    if isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
+        sizes = np.ravel(space.n if isinstance(space, spaces.Discrete) else space.nvec)
+        choices = [th.arange(start, start + size) for start, size in zip(np.ravel(space.start), sizes, strict=True)]
+        return th.cat([(values[:, [index]] == choice).float() for index, choice in enumerate(choices)], dim=1)
+    return values
+
+
+def export_onnx(model: RAMUSafe, path: PathLike, stochastic: bool = False) -> None:
+    """Write the policy to `path`.
+
+    The float32 input is "observation", or one input per key of a Dict, with a leading batch dimension. The output
+    "action" equals `predict(observation, deterministic=True)`.
+
+    :param stochastic: Add an input "noise", shaped (batch, actions). Standard normal noise gives the sampled policy.
+    """
+    if not isinstance(model, RAMUSafe):
+        raise InputError(f"Only RAMUSafe models can be exported, not {type(model).__name__}.")
+    if not (find_spec("onnx") and find_spec("onnxscript")):
+        raise InputError("Exporting needs the onnx extra. In the project's folder, run: pip install '.[onnx]'")
+    policy = copy.deepcopy(model.policy).cpu()
+    examples = {name: th.zeros(2, *(space.shape or ())) for name, space in parts_of(policy.observation_space).items()}
+    if stochastic:
+        examples["noise"] = th.zeros(2, spaces.flatdim(policy.action_space))
+    batch = th.export.Dim("batch")
+    logging.getLogger("torch.onnx").setLevel(logging.ERROR)  # notes on optional packages that a policy does not use
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        program = th.onnx.export(
+            _Deployed(policy, stochastic).eval(),
+            tuple(examples.values()),
+            input_names=list(examples),
+            output_names=["action"],
+            dynamic_shapes=(tuple({0: batch} for _ in examples),),
+            verbose=False,
+        )
+    assert program is not None
+    proto = program.model_proto
+    for node in proto.graph.node:
+        del node.metadata_props[:]  # stack traces, with this machine's paths
+    notes = {"sb3_ramu_format": ONNX_FORMAT, "features": feature_names(policy.observation_space), "env": model.trained_on}
+    for key, value in notes.items():
+        proto.metadata_props.add(key=key, value=json.dumps(value))
+    write_bytes(path, proto.SerializeToString())
