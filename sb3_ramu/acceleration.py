@@ -100,7 +100,7 @@ class Stepper:
         def flat_step(*tensors: th.Tensor) -> list[th.Tensor]:
             return [self._step(dict(zip(state, tensors, strict=False)), Batch(*tensors[len(state) :]))]
 
-        inputs = [*state.values(), *batch]
+        inputs: list[Any] = [*state.values(), *batch]
         with warnings.catch_warnings(), _inline_activations():
             warnings.simplefilter("ignore")  # the compiler's own deprecation notices
             graph = make_fx(flat_step)(*inputs)

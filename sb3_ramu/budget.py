@@ -8,6 +8,8 @@ import numpy as np
 
 from sb3_ramu.experience import Episode
 
+__all__ = ["BudgetWarning"]
+
 # Calibration moves the log of the threshold by at most this much per update, within these factors of the plain one.
 CALIBRATION_RATE = 1e-4
 CALIBRATION_RANGE = (0.05, 4.0)

@@ -32,7 +32,8 @@ class SafeEvalCallback(EvalCallback):
 
     def __init__(self, eval_env: gym.Env | VecEnv, *args: Any, **kwargs: Any) -> None:
         self._cost_options = {name: kwargs.pop(name) for name in ("cost_budget", "cost_key", "missing_cost") if name in kwargs}
-        super().__init__(eval_env, *args, **({"deterministic": False} | kwargs))
+        kwargs.setdefault("deterministic", False)
+        super().__init__(eval_env, *args, **kwargs)
         self.last_result: SafetyResult | None = None
         self._history: dict[str, list[Any]] = {"timesteps": [], "results": [], "ep_lengths": [], "costs": []}
 

@@ -10,6 +10,7 @@ import torch as th
 from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.noise import ActionNoise
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
+from stable_baselines3.common.type_aliases import RolloutReturn
 
 from sb3_ramu.budget import threshold_per_unit_budget
 from sb3_ramu.buffers import CostReplayBuffer
@@ -51,9 +52,20 @@ class CostCollector(OffPolicyAlgorithm):
             )
         return self._replay_buffer
 
-    @replay_buffer.setter
+    @replay_buffer.setter  # type: ignore[override]
     def replay_buffer(self, buffer: CostReplayBuffer | None) -> None:
         self._replay_buffer = buffer
+
+    def collect_rollouts(self, *args: Any, **kwargs: Any) -> RolloutReturn:
+        finished = False
+        try:
+            rollout = super().collect_rollouts(*args, **kwargs)
+            finished = rollout.continue_training
+            return rollout
+        finally:
+            # A callback or an error can come between a step and its storing. The next learn() must then start anew.
+            if not finished:
+                self._last_obs = None
 
     def _sample_action(
         self, learning_starts: int, action_noise: ActionNoise | None = None, n_envs: int = 1
@@ -142,9 +154,8 @@ class CostCollector(OffPolicyAlgorithm):
     def _time_limit(self) -> int | None:
         if self.env is None:
             return None
-        if self.env.has_attr("max_episode_steps"):
-            return self.env.get_attr("max_episode_steps", 0)[0]
-        return getattr(self.env.get_attr("spec", 0)[0], "max_episode_steps", None)
+        names = ("_max_episode_steps", "max_episode_steps")  # of Gymnasium's TimeLimit, and of the RWRL tasks
+        return min(filter(None, (self.env.get_attr(name, 0)[0] for name in names if self.env.has_attr(name))), default=None)
 
     def _record_per_cost(self, key: str, values: Any, mean: bool = False) -> None:
         """Log one value per constraint: under `key` for a single budget, else under `key/name`."""

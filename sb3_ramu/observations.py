@@ -33,7 +33,7 @@ def flatten(space: spaces.Space, observations: Any) -> np.ndarray:
     if isinstance(space, spaces.Dict):
         return np.concatenate([flatten(part, observations[name]) for name, part in space.spaces.items()], axis=1)
     if isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
-        values = np.reshape(observations, (-1, *space.shape)).astype(space.dtype)
+        values = np.reshape(observations, (-1, *(space.shape or ()))).astype(space.dtype)
         return np.array([spaces.flatten(space, value) for value in values], dtype=np.float32)
     return np.array(observations, dtype=np.float32).reshape(len(observations), -1)
 

@@ -35,9 +35,10 @@ def adam(state: State, name: str, gradient: th.Tensor, learning_rate: th.Tensor 
     momentum = th.lerp(state[f"{name}_momentum"], gradient, 1 - beta1)
     power = th.lerp(state[f"{name}_power"], gradient.square(), 1 - beta2)
     correction = (1 - beta2**steps).sqrt()
-    step_size = learning_rate * correction / (1 - beta1**steps)
+    # Stacking makes the compiler work these out once, not once per element.
+    step_size, eps = th.stack([learning_rate * correction / (1 - beta1**steps), ADAM_EPS * correction])
     return {
-        name: state[name] - step_size * momentum / (power.sqrt() + ADAM_EPS * correction),
+        name: state[name] - step_size * momentum / (power.sqrt() + eps),
         f"{name}_momentum": momentum,
         f"{name}_power": power,
         f"{name}_steps": steps,

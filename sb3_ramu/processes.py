@@ -13,6 +13,7 @@ import sys
 import tempfile
 import threading
 import traceback
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -84,7 +85,8 @@ def _own_registrations() -> dict[str, bytes]:
         if not str(spec.entry_point).startswith(("gymnasium.", "sb3_ramu.")) and spec.namespace != "dm_control":
             try:
                 if isinstance(spec.entry_point, str) and spec.entry_point.startswith("__main__:"):
-                    spec = dataclasses.replace(spec, entry_point=load_env_creator(spec.entry_point))
+                    creator: Any = load_env_creator(spec.entry_point)
+                    spec = dataclasses.replace(spec, entry_point=creator)
                 found[name] = cloudpickle.dumps(spec)
             except Exception:  # only matters if it is the one in use, and then the worker says that it is unknown
                 continue
@@ -98,6 +100,7 @@ def serve() -> None:
     outcome: tuple[bool, Any]
     try:
         registrations, function = pickle.loads((folder / "call").read_bytes())
+        warnings.filterwarnings("ignore", ".*Overriding environment")  # importing its module may register one again
         for name, spec in registrations.items():
             if name not in gym.registry:
                 with suppress(Exception):

@@ -12,10 +12,10 @@ import numpy as np
 import torch as th
 from gymnasium import spaces
 from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import ActionNoise
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, Schedule, TrainFreq
-from stable_baselines3.common.utils import configure_logger
 from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_ramu import arguments, checkpoints, storage
@@ -218,7 +218,7 @@ class RAMUSafe(CostCollector):
         self._perturbable = th.as_tensor(perturbable_mask(self.observation_space, self.unperturbed), device=self.device)
         self._experience = Experience(spaces.flatdim(self.observation_space), n_signals=1 + max(n_costs, 1))
         self._budget_keeper = BudgetKeeper(n_costs)
-        self._logger = configure_logger(verbose=0)  # so that train() works before learn()
+        self._logger = Logger(None, [])  # so that train() works before learn()
         self._while_learning: ExitStack | None = None
         self._updates_start_after = self._direct_updates = 0
         self._updates_before_setup = self._n_updates

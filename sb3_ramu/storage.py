@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
-from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
 from sb3_ramu.buffers import CostReplayBuffer
 from sb3_ramu.files import PathLike, atomic_write, check_format_version, existing_path
@@ -142,12 +142,24 @@ def _learn_statistics(model: Any, buffer: CostReplayBuffer) -> None:
 
 
 def describe_env(env: VecEnv) -> dict[str, Any] | None:
-    """The id and keywords that make the training environment again, if it is registered and they are plain data."""
-    try:
-        spec = env.get_attr("spec", 0)[0]
-        kwargs = {name: value for name, value in spec.kwargs.items() if name != "render_mode"}
-        if spec.max_episode_steps is not None:
-            kwargs["max_episode_steps"] = spec.max_episode_steps
-        return json.loads(json.dumps({"id": spec.id, "kwargs": kwargs}))
-    except (AttributeError, TypeError):
+    """The id, keywords and extra wrappers of the training environment, if it is registered and they are plain data."""
+    if not isinstance(env.unwrapped, DummyVecEnv):
+        # A spec may hold a lambda, and asking for one would crash the worker process that has to send it.
+        return env.get_attr("description", 0)[0] if env.has_attr("task_name") and env.has_attr("description") else None
+    spec = env.unwrapped.envs[0].spec
+    if spec is None:
         return None
+    kwargs = {name: value for name, value in spec.kwargs.items() if name != "render_mode"}
+    if spec.max_episode_steps is not None:
+        kwargs["max_episode_steps"] = spec.max_episode_steps
+    wrappers = [wrapper.name for wrapper in spec.additional_wrappers if wrapper.name not in ("Monitor", "ResetRecorder")]
+    try:
+        return json.loads(json.dumps({"id": spec.id, "kwargs": kwargs, "wrappers": wrappers}, default=_plain))
+    except TypeError:
+        return None
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    raise TypeError(f"{type(value).__name__} is not plain data")

@@ -52,6 +52,19 @@ def test_passes_both_checkers_and_copies_mid_episode(task):
         np.testing.assert_array_equal(other.reset()[0], next_start)
 
 
+@pytest.mark.parametrize("name", ["swingup", "balance"])
+def test_cartpole_equals_dm_control_over_a_whole_episode(name):
+    env = gym.make(f"rwrl/cartpole-{name}-v0")
+    from dm_control import suite  # after the first task has chosen a rendering backend
+
+    bare = suite.load("cartpole", name, task_kwargs={"random": 5}, environment_kwargs={"flat_observation": True})
+    env.reset(seed=5), bare.reset()
+    for action in np.repeat(np.random.default_rng(0).uniform(-1, 1, (50, 1)), 20, axis=0):
+        (observation, reward, *_), expected = env.step(action), bare.step(action)
+        np.testing.assert_allclose(observation, expected.observation["observations"], atol=1e-5)
+        assert reward == pytest.approx(expected.reward, abs=1e-12)
+
+
 def test_randomised_episodes_repeat_from_one_seed():
     def episodes():
         env = gym.make(CARTPOLE, perturb={"pole_length": (0.8, 1.2), "pole_mass": 0.3})

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from sb3_ramu.envs.domain import Check, Domain, Parameter, attribute, damping
 
 _POLE = ".//default[@class='pole']/geom"
@@ -18,6 +20,26 @@ def _checks(model: Any, task: str, coeff: float) -> dict[str, Check]:
     }
 
 
+def _reward(physics: Any) -> float:
+    data = physics.data.ptr
+    upright = (1 + math.cos(data.qpos[1])) / 2
+    centred = (1 + 0.1 ** ((data.qpos[0] / 2) ** 2)) / 2
+    gentle = (4 + max(1 - data.ctrl[0] ** 2, 0)) / 5
+    slow = (1 + 0.1 ** ((data.qvel[1] / 5) ** 2)) / 2
+    return float(upright * centred * gentle * slow)
+
+
+def _observation(physics: Any) -> dict[str, np.ndarray]:
+    data = physics.data.ptr
+    position, angle = data.qpos
+    return {"state": np.array([position, math.cos(angle), math.sin(angle), *data.qvel])}
+
+
+def _use_scalar_arithmetic(task: Any) -> None:
+    """dm_control's own reward and observation, which take it several times as long as cartpole's physics does."""
+    task.get_reward, task.get_observation = _reward, _observation
+
+
 CARTPOLE = Domain(
     name="cartpole",
     constraints=("slider_pos", "slider_accel", "balance_velocity"),
@@ -29,4 +51,5 @@ CARTPOLE = Domain(
         "joint_damping": damping(2e-6, ".//default[@class='pole']/joint"),
         "slider_damping": damping(5e-4, ".//joint[@name='slider']"),
     },
+    adapt_task=_use_scalar_arithmetic,
 )

@@ -41,7 +41,7 @@ class Domain:
         Names are resolved to indices there, once.
     :param action_rate: k of `action_roc`, under which each control changes by less than k times the coefficient.
     :param model_xml: (dm_control's module for the domain, task name) -> the nominal XML.
-    :param adapt_task: Changes dm_control's task object where RWRL differs from it.
+    :param adapt_task: Replaces methods of dm_control's task object.
     """
 
     name: str

@@ -68,14 +68,14 @@ def resolve(source: EnvSource) -> EnvSource:
 
 def keywords(source: EnvSource) -> tuple[dict[str, Any], bool]:
     """The environment's named keywords with their defaults, and whether it accepts others too."""
-    source = resolve(unwrapped(source))
+    creator: Any = resolve(unwrapped(source))
     choose_backend()
     registered: dict[str, Any] = {}
-    if isinstance(source, str):
-        spec = gym.spec(source)
+    if isinstance(creator, str):
+        spec = gym.spec(creator)
         registered = dict.fromkeys(_MAKE_KEYWORDS) | spec.kwargs
-        source = spec.entry_point if callable(spec.entry_point) else load_env_creator(str(spec.entry_point))
-    parameters = inspect.signature(source).parameters.values()
+        creator = spec.entry_point if callable(spec.entry_point) else load_env_creator(str(spec.entry_point))
+    parameters = inspect.signature(creator).parameters.values()
     named = {p.name: None if p.default is p.empty else p.default for p in parameters if p.kind is not p.VAR_KEYWORD}
     return named | registered, any(p.kind is p.VAR_KEYWORD for p in parameters)
 

@@ -53,7 +53,8 @@ class OriginalSuiteEnv(gym.Env[np.ndarray, np.ndarray]):
         observation, reward, terminated, truncated, _ = self._shimmy.step(control)
         # From the task, not the observation: there the flags may be delayed, or not be at all.
         task = self._dm_env.task
-        costs = {name: float(not safe) for name, safe in zip(task.constraints, task.constraints_obs, strict=True)}
+        flags = zip(task.constraints, task.constraints_obs, strict=True)
+        costs = {name.removesuffix("_constraint"): float(not safe) for name, safe in flags}
         return self._flatten(observation), float(reward), terminated, truncated, {"cost": max(costs.values()), "costs": costs}
 
     def render(self) -> Any:

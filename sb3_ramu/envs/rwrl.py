@@ -1,5 +1,7 @@
 """The Gymnasium environment behind every `rwrl/*` id."""
 
+import copy
+import functools
 import importlib
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -13,6 +15,19 @@ from sb3_ramu.envs.tasks import TASKS
 from sb3_ramu.validation import InputError, check_integer, check_names, check_number
 
 EPISODE_STEPS = 1000
+# Drawing the sky's texture is most of the time that compiling a model takes.
+_NO_SKY = {"./common/skybox.xml": b"<mujoco><asset/></mujoco>"}
+
+
+@functools.cache
+def _nominal_env(task_name: str) -> Any:
+    """dm_control's environment, to be copied: a sweep makes hundreds."""
+    from dm_control import suite
+
+    task = TASKS[task_name]
+    env = suite.load(task.domain.name, task.name, environment_kwargs={"flat_observation": True})
+    task.domain.adapt_task(env.task)
+    return env
 
 
 class RWRLEnv(gym.Env[np.ndarray, np.ndarray]):
@@ -59,10 +74,7 @@ class RWRLEnv(gym.Env[np.ndarray, np.ndarray]):
         self.render_mode = render_mode
 
         choose_backend()
-        from dm_control import suite
-
-        self._dm_env = suite.load(domain.name, definition.name, environment_kwargs={"flat_observation": True})
-        domain.adapt_task(self._dm_env.task)
+        self._dm_env = copy.deepcopy(_nominal_env(task))
         self.parameters = {name: (low + high) / 2 for name, (low, high) in self._spans.items()}
         if self.parameters:
             self._recompile()
@@ -82,6 +94,13 @@ class RWRLEnv(gym.Env[np.ndarray, np.ndarray]):
     def physics(self) -> Any:
         """dm_control's Physics object."""
         return self._dm_env.physics
+
+    @property
+    def description(self) -> dict[str, Any]:
+        """The id and keywords that make this task again."""
+        perturb = {name: low if low == high else [low, high] for name, (low, high) in self._spans.items()}
+        kwargs = {name: getattr(self, name) for name in ("safety_coeff", "constraints", "action_repeat")}
+        return {"id": TASKS[self.task_name].env_id, "kwargs": kwargs | {"perturb": perturb}}
 
     def _check_perturbations(self, perturb: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
         domain = TASKS[self.task_name].domain
@@ -122,7 +141,8 @@ class RWRLEnv(gym.Env[np.ndarray, np.ndarray]):
             for path, attribute, text in task.domain.parameters[name].edits(value):
                 for element in model.xpath(path):
                     element.set(attribute, text)
-        self.physics.reload_from_xml_string(etree.tostring(model), common.ASSETS)
+        assets = common.ASSETS if self.render_mode else common.ASSETS | _NO_SKY
+        self.physics.reload_from_xml_string(etree.tostring(model), assets)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[np.ndarray, dict[str, Any]]:
         super().reset(seed=seed)

@@ -1,6 +1,5 @@
 """Answers "over what range of conditions can I trust this policy?"."""
 
-import copy
 import io
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -10,12 +9,13 @@ from typing import Any
 
 import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecFrameStack, VecNormalize
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
 
 from sb3_ramu.costs import CostBudget
 from sb3_ramu.envs.making import EnvSource, unwrapped
 from sb3_ramu.envs.tasks import find_task
 from sb3_ramu.evaluation import statistics, tables
+from sb3_ramu.evaluation.adapter import Adapter
 from sb3_ramu.evaluation.conditions import Conditions, nominal_keywords, plan_conditions
 from sb3_ramu.evaluation.episodes import CostSettings, SafetyResult, run_episodes
 from sb3_ramu.files import PathLike
@@ -121,16 +121,13 @@ def sweep(
     """
     source, kwargs = environment_of(model, env, env_kwargs)
     conditions = plan_conditions(source, kwargs, parameter, values, nominal)
-    if vec_normalize is None and isinstance(model, BaseAlgorithm):
-        vec_normalize = model.get_vec_normalize_env()
     trial = _Trial(
         conditions,
         CostSettings.of(model, cost_budget, cost_key, missing_cost),
         check_integer("n_eval_episodes", n_eval_episodes, 1, 1_000_000),
         deterministic,
         check_integer("seed", seed, 0, 2**31),
-        vec_normalize,
-        frame_stack,
+        Adapter(model, vec_normalize, frame_stack),
     )
     confidence = check_number("confidence", confidence, "(0, 1)")
     n_workers = min(available_cores() if n_workers is None else check_integer("n_workers", n_workers), len(conditions.values))
@@ -152,6 +149,11 @@ def environment_of(
     trained_on = getattr(model, "trained_on", None)
     if env is None and trained_on is None:
         raise InputError("This model does not record its environment. Name it (env=..., or --env).")
+    if env is None and trained_on and trained_on.get("wrappers"):
+        raise InputError(
+            f"This model trained on {trained_on['id']} inside {', '.join(trained_on['wrappers'])}, which it does not "
+            "record. Name a function that makes that environment (env=..., or --env module:function)."
+        )
     inherited: dict[str, Any] = {}
     if trained_on is not None:
         env = trained_on["id"] if env is None else env
@@ -179,8 +181,7 @@ class _Trial:
     n_episodes: int
     deterministic: bool
     seed: int
-    vec_normalize: VecNormalize | None
-    frame_stack: int | None
+    adapter: Adapter
 
     def run(self, model: Any, values: Sequence[float]) -> dict[float, SafetyResult]:
         return {value: self._run_at(model, value) for value in values}
@@ -188,26 +189,10 @@ class _Trial:
     def _run_at(self, model: Any, value: float) -> SafetyResult:
         env: VecEnv = DummyVecEnv([partial(self.conditions.make, value)] * min(self.n_episodes, MAX_BATCHED_EPISODES))
         try:
-            env = adapt_to_model(env, model, self.vec_normalize, self.frame_stack)
+            env = self.adapter(env, model)
             return run_episodes(model.predict, env, self.n_episodes, self.deterministic, self.seed, self.costs)
         finally:
             env.close()
-
-
-def adapt_to_model(env: VecEnv, model: Any, vec_normalize: VecNormalize | None, frame_stack: int | None) -> VecEnv:
-    """Put on the wrappers that the model trained under, and check that it then fits."""
-    if vec_normalize is not None:
-        frozen = copy.deepcopy(vec_normalize)  # a copy comes without its environment
-        frozen.set_venv(env)
-        frozen.training = False
-        env = frozen
-    if frame_stack:
-        env = VecFrameStack(env, frame_stack)
-    for kind in ("observation_space", "action_space"):
-        expected, found = getattr(model, kind, None), getattr(env, kind)
-        if expected is not None and expected.shape != found.shape:
-            raise InputError(f"The model's {kind} is {expected} but the environment's is {found}. Name the env it trained on.")
-    return env
 
 
 def _pack(model: Any) -> Any:

@@ -11,8 +11,8 @@ import numpy as np
 from PIL import Image, ImageDraw
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
+from sb3_ramu.evaluation.adapter import Adapter
 from sb3_ramu.evaluation.episodes import CostSettings, SafetyResult, run_episodes
-from sb3_ramu.evaluation.sweeps import adapt_to_model
 from sb3_ramu.files import PathLike, write_bytes
 from sb3_ramu.validation import InputError, check_integer
 
@@ -77,7 +77,7 @@ def record_episode(
         raise InputError("To record it, make the environment with render_mode='rgb_array'.")
     settings = CostSettings.of(model, **cost_options)
     camera = _Camera(env, settings, check_integer("max_frames", max_frames))
-    vec_env = adapt_to_model(DummyVecEnv([lambda: camera]), model, vec_normalize, frame_stack)
+    vec_env = Adapter(model, vec_normalize, frame_stack)(DummyVecEnv([lambda: camera]), model)
     result = run_episodes(model.predict, vec_env, 1, deterministic, seed, settings)
 
     file = io.BytesIO()
@@ -87,6 +87,6 @@ def record_episode(
     else:
         import imageio.v3 as imageio
 
-        imageio.imwrite(file, np.stack(camera.frames), extension=".mp4", plugin="FFMPEG", fps=camera.frame_rate)
+        imageio.imwrite(file, np.array(camera.frames), extension=".mp4", plugin="FFMPEG", fps=camera.frame_rate)
     write_bytes(path, file.getvalue())
     return result

@@ -36,7 +36,8 @@ def run_on_ray(jobs: list[Job], root: Path, address: str, n_workers: int | None,
         # Ray would retry with the files that the job began with; the retry here sends the newest checkpoint.
         remote = ray.remote(num_cpus=1, max_retries=0, max_calls=1)(_work)
         mailbox = Queue(actor_options={"num_cpus": 0, "max_restarts": -1, "max_task_retries": -1})
-        waiting, running = [(job, 1) for job in jobs], {}
+        waiting = [(job, 1) for job in jobs]
+        running: dict[Any, tuple[Job, int]] = {}
         while waiting or running:
             slots = n_workers or max(int(ray.cluster_resources().get("CPU", 1)), 1) + 1  # one more lets a cluster grow
             while waiting and len(running) < slots:

@@ -51,7 +51,7 @@ def read_grid(path: Path) -> list[Job]:
         raise InputError(f"seeds is a list, such as [0, 1, 2], not {grid['seeds']!r}.")
     seeds = [check_integer("A seed", seed, 0, 2**32 - 1) for seed in _as_list("seeds", grid.get("seeds", [0]))]
     varied = {name: _as_list(f"vary: {name}", values) for name, values in _section(grid, "vary").items()}
-    n_jobs = math.prod(map(len, (tasks, methods, seeds, *varied.values())))
+    n_jobs = len(tasks) * len(methods) * len(seeds) * math.prod(map(len, varied.values()))
     if n_jobs > MAX_JOBS:
         raise InputError(f"{path} makes {n_jobs:,} jobs, and the limit is {MAX_JOBS:,}. Vary less, or split the grid.")
 

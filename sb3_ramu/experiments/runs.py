@@ -80,7 +80,8 @@ def status(job: Job, root: Path) -> str:
 
 
 def build_model(job: Job) -> RAMUSafe:
-    arguments = {"policy": "MlpPolicy"} | {k: v for k, v in job.settings.items() if k not in ("n_timesteps", "env_kwargs")}
+    arguments = {name: value for name, value in job.settings.items() if name not in ("n_timesteps", "env_kwargs")}
+    arguments.setdefault("policy", "MlpPolicy")
     return RAMUSafe(env=make_env(job.env, job.settings.get("env_kwargs")), seed=job.seed, **arguments)
 
 
@@ -114,7 +115,7 @@ def run_job(
     model = RAMUSafe.load(folder / MODEL)
     kwargs = nominal_keywords(job.settings.get("env_kwargs", {}))
     # Test episodes differ from policy to policy, and from the first episodes of training.
-    options = {"seed": 1_000_000 + 1000 * (job.seed % 1_000_000)} | job.sweep
+    options: dict[str, Any] = {"seed": 1_000_000 + 1000 * (job.seed % 1_000_000)} | job.sweep
     result = sweep(model, job.env, env_kwargs=kwargs, n_workers=1, **options)
     if curve := curve_rows(model, job.task, job.method):
         write_table(folder / CURVE, curve)

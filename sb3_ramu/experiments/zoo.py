@@ -66,7 +66,8 @@ def _read_hyperparameters(manager: Any, stock: Callable[[], Any]) -> tuple[dict[
     if manager.storage and manager.study_name and manager.trial_id is not None:
         changes.insert(0, manager.load_trial(manager.storage, manager.study_name, manager.trial_id))
     method = manager.algo if manager.algo in named_methods() else "ramu"
-    settings = {"policy": "MlpPolicy"} | apply_method(method, env_id, _base_settings(manager, stock), specific=changes)
+    settings = apply_method(method, env_id, _base_settings(manager, stock), specific=changes)
+    settings.setdefault("policy", "MlpPolicy")
     check_names("hyperparameter", settings, [*SETTING_NAMES, *_ZOO_KEYS])
     if manager.n_timesteps > 0:
         settings["n_timesteps"] = manager.n_timesteps
@@ -84,13 +85,13 @@ def _read_hyperparameters(manager: Any, stock: Callable[[], Any]) -> tuple[dict[
 
 def _base_settings(manager: Any, stock: Callable[[], Any]) -> dict[str, Any]:
     config = str(manager.config)
-    if Path(config).parent.name == "hyperparams" and Path(config).is_relative_to(Path(exp_manager.__file__).parents[1]):
-        if not Path(config).exists():  # the Zoo's guess, for want of --conf-file
-            continued = zoo_file(Path(manager.trained_agent).parent, "config.yml") if manager.continue_training else {}
-            if continued:
-                print(f"Continuing with the settings of {manager.trained_agent}")
-                return continued
-            config = "paper"
+    zoo_folder = Path(exp_manager.__file__).parent
+    if Path(config) in (folder / "hyperparams" / f"{manager.algo}.yml" for folder in (zoo_folder, zoo_folder.parent)):
+        # There was no --conf-file, so the Zoo guessed at one of its own.
+        if manager.continue_training and (continued := zoo_file(Path(manager.trained_agent).parent, "config.yml")):
+            print(f"Continuing with the settings of {manager.trained_agent}")
+            return continued
+        config = "paper"
     if config in PRESETS or config.lower().endswith((".yml", ".yaml")) or not _is_python(config):
         print(f"Loading hyperparameters from: {preset_path(config)}")
         return preset_settings(preset_path(config), manager.env_name.gym_id)
@@ -170,7 +171,7 @@ def _sample(trial: optuna.Trial, n_actions: int, n_envs: int, additional_args: d
     return _convert(trial.params)
 
 
-def _convert(sampled: dict[str, Any]) -> dict[str, Any]:
-    settings = dict(sampled)
+def _convert(sampled_params: dict[str, Any]) -> dict[str, Any]:
+    settings = dict(sampled_params)
     settings["gamma"] = 1 - settings.pop("one_minus_gamma")
     return settings

@@ -1,0 +1,205 @@
+"""Prints the speed and memory figures of docs/performance.md. Run it on a quiet machine: `make benchmark`.
+
+Each case runs in a process of its own. What it compares takes turns, so that drift in the machine cancels in the ratio.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from importlib.util import find_spec
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import psutil
+import torch as th
+from stable_baselines3 import SAC
+
+from sb3_ramu import RAMUSafe
+from sb3_ramu.envs.graphics import choose_backend
+from sb3_ramu.envs.tasks import TASKS
+from sb3_ramu.experiments.settings import PRESETS, preset_settings
+
+WALKER, CARTPOLE, QUADRUPED = (TASKS[name].env_id for name in ("walker-walk", "cartpole-swingup", "quadruped-walk"))
+ROUNDS = 15
+Timer = Callable[[], float]
+
+
+def timer(work: Callable[[], object], count: int) -> Timer:
+    """Milliseconds per unit, for `work` that does `count` units."""
+
+    def run() -> float:
+        start = time.perf_counter()
+        work()
+        return 1e3 * (time.perf_counter() - start) / count
+
+    return run
+
+
+def take_turns(timers: dict[str, Timer]) -> dict[str, np.ndarray]:
+    rounds = [[run() for run in timers.values()] for _ in range(ROUNDS + 2)][2:]  # two to warm up
+    return dict(zip(timers, np.array(rounds).T, strict=True))
+
+
+def show(label: str, times: np.ndarray, reference: np.ndarray, reference_name: str) -> None:
+    low, ratio, high = np.percentile(times / reference, [25, 50, 75])
+    print(f"{label:<46}{np.median(times):8.3f} ms {ratio:6.2f} x {reference_name} (quartiles {low:.2f} to {high:.2f})")
+
+
+def update_timer(model: Any, count: int) -> Timer:
+    return timer(lambda: model.train(gradient_steps=count, batch_size=model.batch_size), count)
+
+
+def filled(algorithm: Any, env_id: str, **settings: Any) -> Any:
+    """A model with data in its buffer and no update made yet."""
+    env = gym.make(env_id, **settings.pop("env_kwargs", {}))
+    return algorithm("MlpPolicy", env, device="cpu", seed=0, **(settings | {"learning_starts": 2000})).learn(2000)
+
+
+def small_settings(env_id: str = CARTPOLE) -> dict[str, Any]:
+    return {
+        name: value
+        for name, value in preset_settings(PRESETS["small"], env_id).items()
+        if name not in ("policy", "n_timesteps")
+    }
+
+
+def gigaflops(model: RAMUSafe) -> float:
+    """The matrix products that one update needs. A backward pass counts as two forward ones."""
+    networks = (model.policy.actor.function.mlp, model.policy.critic_function.mlp)
+    actor, critic = (sum(2 * rows * columns for rows, columns in mlp.shapes if rows > 1) for mlp in networks)
+    per_head = model.n_action_samples + (model.n_cost_samples or 0) + 2 * (model.n_models + 3)
+    return model.batch_size * (actor * (model.n_models + 4) + critic * model.policy.n_critics * per_head) / 1e9
+
+
+def paper() -> None:
+    """The paper's sizes on walker, with two threads."""
+    th.set_num_threads(2)
+    variants: dict[str, dict[str, Any]] = {
+        "default": {},
+        "float32": {"mixed_precision": False},
+        "plain safe RL": {"perturbation_scale": 0},
+        "eager float32": {"mixed_precision": False, "compile": False},
+    }
+    models = {name: filled(RAMUSafe, WALKER, **changes) for name, changes in variants.items()}
+    timers = {"SAC": update_timer(filled(SAC, WALKER), 20)} | {name: update_timer(model, 10) for name, model in models.items()}
+    if find_spec("sbx"):
+        import jax
+        import sbx
+
+        peer = filled(sbx.SAC, WALKER)
+        timers["SBX"] = timer(lambda: (peer.train(20, 256), jax.block_until_ready(peer.policy.actor_state)), 20)
+    for dtype in (th.bfloat16, th.float32):
+        rows, weight = th.randn(5120, 256).to(dtype), th.randn(256, 256).to(dtype)
+        timers[str(dtype)] = timer(lambda rows=rows, weight=weight: [(rows @ weight).shape for _ in range(20)], 20)
+    times = take_turns(timers)
+
+    print(f"walker, paper sizes, 2 threads; the default uses bfloat16 here: {models['default']._recipe.bfloat16}")
+    for name in ("SAC", *models, "SBX"):
+        if name in times:
+            show(f"  {name}", times[name], times["SAC"], "SAC")
+    show("  default", times["default"], times["plain safe RL"], "plain safe RL")
+    for name in ("default", "float32"):
+        dtype = th.bfloat16 if models[name]._recipe.bfloat16 else th.float32
+        rate, needed = 2 * 5120 * 256 * 256 / 1e6 / np.median(times[str(dtype)]), gigaflops(models[name])
+        share = needed / np.median(times[name]) * 1e3 / rate
+        print(f"  {name}: {needed:.1f} GFLOP at {share:.0%} of the measured {dtype} rate ({rate:.0f} GFLOP/s)")
+
+
+def small() -> None:
+    """The small preset on cartpole, with one thread: the update, and all else that learn() does."""
+    th.set_num_threads(1)
+    model, eager = (filled(RAMUSafe, CARTPOLE, **small_settings(), compile=compile) for compile in ("auto", False))
+    times = take_turns(
+        {"SAC": update_timer(filled(SAC, CARTPOLE), 20), "default": update_timer(model, 100), "eager": update_timer(eager, 20)}
+    )
+    print("cartpole, small sizes, 1 thread")
+    for name in times:
+        show(f"  {name}", times[name], times["SAC"], "SAC")
+
+    inside = []
+    env = model.env.envs[0].unwrapped
+    for owner, name in ((env, "step"), (env, "reset"), (model, "train")):
+        setattr(owner, name, _timed(getattr(owner, name), inside))
+    total = timer(lambda: model.learn(3000, reset_num_timesteps=False), 1)()
+    print(f"  learn() outside train() and the environment: {(total - 1e3 * sum(inside)) / 3000:.3f} ms per step")
+
+
+def _timed(function: Callable[..., Any], seconds: list[float]) -> Callable[..., Any]:
+    def timed(*args: Any, **kwargs: Any) -> Any:
+        start = time.perf_counter()
+        result = function(*args, **kwargs)
+        seconds.append(time.perf_counter() - start)
+        return result
+
+    return timed
+
+
+def memory() -> None:
+    """The size of a full buffer, the cost of sampling from it, and growth over many updates."""
+    th.set_num_threads(1)
+
+    def resident() -> float:
+        return psutil.Process().memory_info().rss / 1e6
+
+    model = filled(RAMUSafe, QUADRUPED, **small_settings(QUADRUPED))
+    model.train(100, model.batch_size)
+    buffer, before = model.replay_buffer, resident()
+    for array in (value for value in vars(buffer).values() if isinstance(value, np.ndarray)):
+        array.reshape(-1, 2000, *array.shape[1:])[1:] = array[:2000]
+    raw = 4 * (2 * 78 + 12 + 3)  # two observations, an action, a reward, a cost and a flag, times a million, in MB
+    print(f"quadruped, 1e6 steps: {resident() - before:.0f} MB resident, {(resident() - before) / raw:.2f} x their raw size")
+
+    def at_size(size: int) -> Timer:
+        return timer(lambda: (setattr(buffer, "pos", size), model.train(100, model.batch_size)), 100)
+
+    times = take_turns({"1e5": at_size(10**5), "1e6": at_size(10**6 - 1)})
+    show("  small update with 1e6 steps stored", times["1e6"], times["1e5"], "with 1e5")
+    buffer.pos, buffer.full, sizes = 0, True, []
+    for _ in range(4):
+        sizes.append(model.learn(3000, reset_num_timesteps=False) and resident())
+    print(f"  resident MB after each 3,000 further steps of learn(): {', '.join(f'{size:.1f}' for size in sizes)}")
+
+
+def tasks() -> None:
+    """A step of each task against a bare dm_control step, on the same trajectory."""
+    choose_backend()
+    for name in ("walker-walk", "quadruped-walk"):
+        show(f"{name} step", *take_turns(_step_timers(name)).values(), "dm_control")
+
+
+def _step_timers(name: str) -> dict[str, Timer]:
+    from dm_control import suite
+
+    task = TASKS[name]
+    env, bare = gym.make(task.env_id), suite.load(task.domain.name, task.name)
+    task.domain.adapt_task(bare.task)
+    spec = bare.action_spec()
+    actions = np.random.default_rng(0).uniform(-1, 1, (300, *spec.shape))
+    controls = spec.minimum + (actions + 1) / 2 * (spec.maximum - spec.minimum)
+
+    def ours() -> float:
+        env.reset(seed=0)
+        return timer(lambda: [env.step(action) for action in actions], len(actions))()
+
+    def theirs() -> float:
+        bare.task.random.seed(0)
+        bare.reset()
+        return timer(lambda: [bare.step(control) for control in controls], len(actions))()
+
+    return {"ours": ours, "theirs": theirs}
+
+
+if __name__ == "__main__":
+    cases = {case.__name__: case for case in (paper, small, memory, tasks)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("case", nargs="?", choices=cases, help="default: all")
+    if chosen := parser.parse_args().case:
+        cases[chosen]()
+    else:
+        print(f"torch {th.__version__}, {th.backends.cpu.get_cpu_capability()}, {os.cpu_count()} cores", flush=True)
+        for case in cases:
+            subprocess.run([sys.executable, __file__, case], check=True)

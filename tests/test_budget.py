@@ -1,0 +1,88 @@
+"""From a budget per episode to a threshold on the critic."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from toys import Dial, tiny_model
+
+from sb3_ramu.budget import BudgetKeeper, BudgetWarning, threshold_per_unit_budget
+from sb3_ramu.experience import MAX_CURVE_POINTS, Episode, Experience
+
+LENGTHS = st.lists(st.integers(1, 300), min_size=1, max_size=6)
+GAMMAS = st.floats(0, 0.999)
+
+
+def threshold(model):
+    return model.logger.name_to_value["train/cost_threshold"]
+
+
+@given(LENGTHS, GAMMAS)
+def test_time_limits_give_the_papers_threshold(lengths, gamma):
+    found = threshold_per_unit_budget([Episode(length, False, None) for length in lengths], gamma)
+    assert found == pytest.approx(1 / np.mean(lengths) / (1 - gamma))
+
+
+@given(st.lists(st.tuples(st.integers(1, 100), st.booleans()), min_size=1, max_size=6), GAMMAS)
+def test_threshold_is_the_mean_value_of_a_constant_rate_that_spends_the_budget(episodes, gamma):
+    found = threshold_per_unit_budget([Episode(*episode, None) for episode in episodes], gamma)
+    rate, values = 1 / np.mean([length for length, _ in episodes]), []
+    for length, terminated in episodes:
+        value = 0 if terminated else found
+        for _ in range(length):
+            value = rate + gamma * value
+            values.append(value)
+    assert found == pytest.approx(np.mean(values))
+
+
+def test_threshold_follows_episodes_as_they_lengthen():
+    env = Dial(5, terminates=True)
+    model = tiny_model(env, gamma=0.99).learn(60, log_interval=None)
+    assert threshold(model) == pytest.approx(6 / 5 * np.mean([(1 - 0.99**n) / 0.01 for n in range(1, 6)]))
+    env.length, model.gradient_steps = 200, 1
+    model.learn(2400, log_interval=None)
+    assert threshold(model) == pytest.approx(6 / 200 * np.mean([(1 - 0.99**n) / 0.01 for n in range(1, 201)]))
+
+
+def test_before_any_episode_ends():
+    assert threshold(tiny_model(gym.make("Dial-v0", length=10**9, max_episode_steps=500)).learn(60)) == pytest.approx(
+        6 / 500 / 0.2
+    )
+    assert threshold(tiny_model(Dial(10**9), episode_length=25).learn(60)) == pytest.approx(6 / 25 / 0.2)
+    with pytest.warns(UserWarning, match="Pass episode_length"):
+        tiny_model(Dial(10**9)).learn(60)
+
+
+def test_an_infeasible_budget_warns_once():
+    keeper = BudgetKeeper(1)
+    with pytest.warns(BudgetWarning, match="looks infeasible") as caught:
+        for _ in range(300):
+            keeper.observe({"cost": 5}, np.array([9.0]), np.ones(1), 100, None)
+    assert len(caught) == 1
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("cost", "share", "direction"), [(9, 0.5, -1), (1, 0.5, 1), (9, 1, 0), (1, 0, 0)])
+def test_calibration_moves_only_where_it_has_an_effect(cost, share, direction):
+    keeper = BudgetKeeper(1)
+    keeper.cost_shares[:] = share
+    keeper.observe({"cost": 5}, np.array([cost]), np.array([share]), 100, 0.9)
+    assert np.sign(keeper.factors[0] - 1) == direction
+
+
+def test_statistics_match_numpy_and_stay_bounded():
+    random, experience, to_go = np.random.default_rng(0), Experience(2, 2), []
+    rows = random.normal([1e6, 0], [1e3, 1e-4], (3000, 2))
+    for row in rows:
+        experience.add_transitions(row[None], row[None])
+        steps = random.random((3, 2))
+        for signals in steps:
+            experience.add_signals(0, signals)
+        experience.finish_episode(0, True, 0.5, 0)
+        to_go += [steps[0] + steps[1] / 2 + steps[2] / 4, steps[1] + steps[2] / 2, steps[2]]
+    np.testing.assert_allclose(experience.observations.feature_std(), rows.std(0))
+    np.testing.assert_allclose(experience.returns.value_scale(), np.std(to_go, axis=0))
+    assert len(experience.curve) <= MAX_CURVE_POINTS
+    assert sum(point[1] for point in experience.curve) == 3000
+    assert len(experience.recent) < 700

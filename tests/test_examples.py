@@ -1,0 +1,40 @@
+"""The examples and the demo, at a small size."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+from PIL import Image
+
+from sb3_ramu import RAMUSafe
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.mark.parametrize(
+    ("name", "printed"),
+    [
+        ("quick_start", r"cost [\d.]+ \(budget 100\)"),
+        ("own_environment", "nominal( value)? 10"),
+        ("own_target", r"episodes(?s:.*)episodes"),
+    ],
+)
+def test_example(name, printed, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [name, "100"])
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    assert re.search(printed, capsys.readouterr().out)
+
+
+def test_example_grid(command, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    assert "hopper" in command("grid", "examples/own_environments.yml", "--dry-run")
+
+
+def test_demo(command):
+    output = command("demo", "--steps", 100, "--points", 3, "--episodes", 2)
+    assert re.findall(r"(?m)^(\d\.\d\d) ", output) == ["0.75", "1.00", "1.25"]
+    assert [RAMUSafe.load(f"demo/{name}.zip").perturbation_scale for name in ("ramu", "safe-rl")] == [0.1, 0]
+    assert Image.open("demo/cartpole-swingup-pole_length.png").width > 800

@@ -1,0 +1,32 @@
+import gymnasium as gym
+import numpy as np
+import onnxruntime
+import torch as th
+from toys import Dial, dict_dial, tiny_model
+
+from sb3_ramu.export import export_onnx
+
+
+def test_onnx_equals_predict(command):
+    env = gym.wrappers.RescaleAction(Dial(dials=2), np.array([2, -7], np.float32), np.array([6, 1], np.float32))
+    model = tiny_model(env, cost_budget={"a": 99, "b": 0}, learning_rate=0.03).learn(200)
+    model.policy.actor.weights *= 3  # so that some actions reach the bounds
+    model.save("model")
+    command("export", "model.zip")
+    observations = np.random.default_rng(0).normal(0, 2, (50, 2)).astype(np.float32)
+    (actions,) = onnxruntime.InferenceSession("model.onnx").run(None, {"observation": observations})
+    np.testing.assert_allclose(actions, model.predict(observations, deterministic=True)[0], atol=1e-4)
+    assert 0 < np.isin(actions, [2, 6, -7, 1]).mean() < 1
+
+
+def test_dict_observations_and_sampled_actions(tmp_path):
+    env = dict_dial()
+    model = tiny_model(env, "MultiInputPolicy").learn(100)
+    export_onnx(model, tmp_path / "model.onnx", stochastic=True)
+    session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
+    for seed in range(6):
+        observation, _ = env.reset(seed=seed)
+        th.manual_seed(seed)
+        inputs = {key: np.array([value], np.float32) for key, value in observation.items()} | {"noise": th.randn(1, 1).numpy()}
+        th.manual_seed(seed)
+        np.testing.assert_allclose(session.run(None, inputs)[0][0], model.predict(observation)[0], atol=1e-4)

@@ -1,0 +1,118 @@
+"""The stock RL Zoo, through `sb3-ramu` and through a user's own script."""
+
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import optuna
+import pytest
+import yaml
+from toys import TINY
+
+from sb3_ramu import RAMUSafe
+from sb3_ramu.evaluation.tables import read_episodes
+
+DIAL = ["--env", "Dial-v0", "--gym-packages", "toys", "-conf", "tiny.yml", "--seed", 0, "--verbose", 0]
+
+
+@pytest.fixture(autouse=True)
+def tiny_config(command):
+    settings = {name: value for name, value in TINY.items() if name != "device"} | {"n_timesteps": 80}
+    Path("tiny.yml").write_bytes(yaml.safe_dump({"default": settings}).replace("0.003", "3e-3").encode("utf-8-sig"))
+
+
+def test_train_continue_enjoy_evaluate_and_plot(command, monkeypatch):
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    task, run = ["--env", "rwrl/cartpole-swingup-v0"], Path("logs/ramu/rwrl-cartpole-swingup-v0_1")
+    small = ["-conf", "small", "-params", "learning_starts:100", "cost_budget:1000", "risk_measure:'cvar:0.4'"]
+    evaluation = ["--eval-freq", 100, "--eval-episodes", 2]
+    command("train", "--algo", "ramu", *task, "-n", 200, *small, "--env-kwargs", "safety_coeff:0.2", *evaluation)
+    assert np.load(run / "evaluations.npz")["ep_lengths"].tolist() == [[100, 100]] * 2  # the preset's action_repeat, too
+
+    command("train", *task, "-n", 150, "-i", run / "rwrl-cartpole-swingup-v0.zip", "--eval-freq", -1)
+    continued = RAMUSafe.load("logs/ramu/rwrl-cartpole-swingup-v0_2/rwrl-cartpole-swingup-v0.zip")
+    assert (continued._n_updates, continued.gamma, continued.cost_budget, continued.risk_measure) == (
+        150,
+        0.98,
+        1000,
+        "cvar:0.4",
+    )
+    assert continued.trained_on["kwargs"] == {"task": "cartpole-swingup", "action_repeat": 10, "safety_coeff": 0.2}
+
+    assert "Episode Length 100" in command("enjoy", *task, "--exp-id", 1, "--load-best", "-n", 100, "--no-render")
+    assert "within budget" in command("enjoy", *task, "--load-best", status=2)
+    command("evaluate", run, "--values", 1, "--episodes", 2)
+    assert "ramu" in command("report", "logs")
+    command("plot_train", "-a", "ramu", "-e", "cartpole", "-f", "logs", "-w", 1)
+    command("all_plots", "-a", "ramu", "-e", "cartpole", "-f", "logs", "--no-display", "-o", "zoo-results")
+    assert Path("zoo-results.pkl").exists()
+
+
+def test_the_default_is_the_papers_and_a_method_is_an_algo(command):
+    command("train", "--algo", "domain-rand", "--env", "walker-walk", "-n", 10)
+    model = RAMUSafe.load("logs/domain-rand/rwrl-walker-walk-v0_1/rwrl-walker-walk-v0.zip")
+    assert (model.perturbation_scale, model.policy.net_arch) == (0, [256] * 3)
+    assert model.trained_on["kwargs"]["perturb"] == {"torso_length": [0.2, 0.4]}
+
+
+def test_an_unsafe_policy_is_never_the_best_model(command):
+    command("train", *DIAL, "--eval-freq", 40, "--env-kwargs", "price:100")
+    assert Path("logs/ramu/Dial-v0_1/evaluations.npz").exists()
+    assert not Path("logs/ramu/Dial-v0_1/best_model.zip").exists()
+
+
+def test_other_algorithms_keep_the_zoos_behaviour_and_can_be_evaluated(command):
+    sac = {"policy": "MlpPolicy", "n_timesteps": 40, "normalize": True, "policy_kwargs": {"net_arch": [8]}}
+    Path("tiny.yml").write_text(yaml.safe_dump({"default": sac | {"env_wrapper": "rl_zoo3.wrappers.HistoryWrapper"}}))
+    command("train", "--algo", "sac", *DIAL, "--eval-freq", 40, "--env-kwargs", "price:100")
+    assert Path("logs/sac/Dial-v0_1/best_model.zip").exists()
+    command("evaluate", "logs/sac/Dial-v0_1", "--parameter", "length", "--values", 5, "--out", "sac.csv")
+    assert all(row["cost"] == pytest.approx(100 * row["reward"], rel=1e-5) for row in read_episodes("sac.csv"))
+
+
+@pytest.mark.parametrize(("price", "safe"), [(0.01, True), (100, False)])
+def test_tuning_ranks_any_safe_trial_above_any_unsafe_one(command, price, safe):
+    study = ["--storage", "sqlite:///study.db", "--study-name", "s"]
+    command("train", *DIAL, "--optimize", "--n-trials", 2, "--no-optim-plots", *study, "--env-kwargs", f"price:{price}")
+    trials = optuna.load_study(study_name="s", storage="sqlite:///study.db").trials
+    assert [(trial.value > 0, trial.user_attrs["within_budget"]) for trial in trials] == [(safe, safe)] * 2
+    command("train", *DIAL, *study, "--trial-id", 0, "--eval-freq", -1)
+    assert RAMUSafe.load(max(Path("logs").rglob("Dial-v0.zip"))).tau == trials[0].params["tau"]
+
+
+def test_own_script_saves_on_sigterm_and_resumes(command):
+    script = "import sb3_ramu; from rl_zoo3.train import train; sb3_ramu.register_with_zoo(); train()"
+    arguments = [*map(str, DIAL), "--algo", "ramu", "-n", "1000000", "--save-freq", "20"]
+    process = subprocess.Popen([sys.executable, "-c", script, *arguments], stdout=subprocess.DEVNULL)
+    checkpoint = Path("logs/ramu/Dial-v0_1/checkpoint.zip")
+    while not checkpoint.exists():
+        with pytest.raises(subprocess.TimeoutExpired):
+            process.wait(0.1)
+    os.kill(process.pid, signal.SIGTERM)
+    assert process.wait(60) == 128 + signal.SIGTERM
+    total = RAMUSafe.load(checkpoint).num_timesteps + 60
+    command("train", *DIAL, "-i", checkpoint, "-n", total)
+    final = RAMUSafe.load("logs/ramu/Dial-v0_2/Dial-v0.zip")
+    assert (final.num_timesteps, final._n_updates) == (total, total - 40)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["train", "--env", "rwrl/walker-wlak-v0"], "Did you mean 'rwrl/walker-walk-v0'"),
+        (["train", *DIAL, "--algo", "rammu"], "Did you mean 'ramu'"),
+        (["train", *DIAL, "-params", "cost_budgit:5"], "Did you mean 'cost_budget'"),
+        (["train", *DIAL, "-params", "risk_measure:cvar:0.4"], "Quote text twice"),
+        (["train", *DIAL, "--env-kwargs", "prize:5"], "Did you mean 'price'"),
+        (["train", *DIAL, "-conf", "tinny.yml"], "Did you mean 'tiny.yml'"),
+        (["train", *DIAL, "-conf", "smal"], "Did you mean 'small'"),
+        (["train", *DIAL, "-i", "nothing.zip"], "does not exist"),
+        (["enjoy", "--env", "walker-walk"], "does not exist"),
+    ],
+)
+def test_mistakes_get_one_line(command, arguments, message):
+    assert message in command(*arguments, status=2)
+    assert not Path("logs").exists()

@@ -1,0 +1,112 @@
+"""Small environments whose right answers are known."""
+
+import gymnasium as gym
+import numpy as np
+import torch as th
+
+from sb3_ramu import RAMUSafe
+
+
+class Dial(gym.Env):
+    """Each action sets a level from 0 to 1, which earns that much and costs `price` times as much.
+
+    So the best safe policy spends exactly its budget. The observation is a random number and, if episodes terminate,
+    the time. With several dials, info["cost"] is an array.
+    """
+
+    def __init__(self, length=20, terminates=False, price=1.0, dials=1, fail_at=None):
+        self.length, self.terminates, self.price, self.fail_at = length, terminates, price, fail_at
+        self.observation_space = gym.spaces.Box(-1, 1, (2,), np.float32)
+        self.action_space = gym.spaces.Box(-1, 1, (dials,), np.float32)
+        self.total_steps = 0
+
+    def _observe(self):
+        return np.array([self.np_random.uniform(-1, 1), self.terminates * self.steps / self.length], np.float32)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.steps = 0
+        return self._observe(), {}
+
+    def step(self, action):
+        self.steps += 1
+        self.total_steps += 1
+        if self.total_steps == self.fail_at:
+            raise RuntimeError("the plant broke")
+        levels = (np.asarray(action, float) + 1) / 2
+        costs = self.price * levels
+        info = {"cost": float(costs[0]) if len(costs) == 1 else costs, "costs": dict(zip("ab", costs, strict=False))}
+        over = self.steps == self.length
+        return self._observe(), float(levels.sum()), over and self.terminates, over and not self.terminates, info
+
+
+gym.register("Dial-v0", entry_point="toys:Dial", disable_env_checker=True)
+
+
+class Edit(gym.Wrapper):
+    """Passes each step's five results, as a dict, and the step's number to a function that changes them."""
+
+    def __init__(self, env, edit):
+        super().__init__(env)
+        self.edit, self.count = edit, 0
+
+    def step(self, action):
+        self.count += 1
+        step = dict(zip(("observation", "reward", "terminated", "truncated", "info"), self.env.step(action), strict=True))
+        return tuple((step | (self.edit(step, self.count) or {})).values())
+
+
+def dict_dial():
+    """A dial whose Dict observation has every supported kind of entry, at awkward scales."""
+    spaces = gym.spaces
+    space = spaces.Dict(
+        tiny=spaces.Box(-1, 1, (1,), np.float64),
+        huge=spaces.Box(-1e7, 1e7, (1, 2), np.float64),
+        mode=spaces.Discrete(3, start=1),
+        gears=spaces.MultiDiscrete([2, 3]),
+        flags=spaces.MultiBinary(2),
+    )
+
+    def observe(x):
+        sign = int(x[0] > 0)
+        discrete = {"mode": 1 + sign, "gears": np.array([sign, 2]), "flags": np.array([sign, 1], np.int8)}
+        return {"tiny": 1e-4 * x[:1].astype(float), "huge": np.array([[1e6 * x[0], 5e6]]), **discrete}
+
+    return gym.wrappers.TransformObservation(Dial(), observe, space)
+
+
+TINY = {
+    "learning_rate": 3e-3,
+    "learning_starts": 40,
+    "buffer_size": 5000,
+    "batch_size": 32,
+    "tau": 0.1,
+    "gamma": 0.8,
+    "train_freq": 20,
+    "n_action_samples": 8,
+    "initial_mean_dual": 1,
+    "initial_std_dual": 10,
+    "policy_kwargs": {"net_arch": [16, 16], "n_critics": 1},
+    "cost_budget": 6,
+    "compile": False,
+    "device": "cpu",
+}
+
+
+def tiny_model(env=None, policy="MlpPolicy", seed=0, **changes):
+    return RAMUSafe(policy, Dial() if env is None else env, seed=seed, **(TINY | changes))
+
+
+def state_of(model):
+    return {name: tensor.clone() for name, tensor in (model.policy.state_dict() | model._learner.state_dict()).items()}
+
+
+def assert_same_state(first, second, **tolerances):
+    th.testing.assert_close(state_of(first), state_of(second), **({"rtol": 0, "atol": 0} | tolerances))
+
+
+def late_costs(model, share=0.5):
+    """The mean costs of the last training episodes. CRPO circles its budget, so one snapshot would say less."""
+    curve = np.array(model._experience.curve)
+    late = curve[-int(share * len(curve)) :]
+    return late[:, 3:].sum(0) / late[:, 1].sum()
