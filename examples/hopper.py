@@ -8,7 +8,7 @@ import mujoco
 
 from sb3_ramu.wrappers import CostWrapper
 
-SPEED_LIMIT = 0.74  # m/s
+SPEED_LIMIT = 1.0  # m/s
 
 
 def too_fast(observation, action, next_observation, info):
@@ -16,7 +16,8 @@ def too_fast(observation, action, next_observation, info):
 
 
 def make_hopper(mass_scale=1.0, **kwargs):
-    env = gym.make("Hopper-v5", **kwargs)
+    # The usual 8 seconds, in 250 decisions instead of 1,000, which small networks learn much sooner.
+    env = gym.make("Hopper-v5", frame_skip=16, max_episode_steps=250, **kwargs)
     model = env.unwrapped.model
     model.body_mass[:] *= mass_scale
     model.body_inertia[:] *= mass_scale

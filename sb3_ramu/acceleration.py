@@ -95,7 +95,10 @@ class Stepper:
     def _build(self, state: State, batch: Batch) -> Callable[..., Any]:
         # Tracing once, with no guards, spares every call torch.compile's checks on some forty tensors.
         from torch import _inductor
+        from torch._inductor.cpp_builder import get_cpp_compiler
         from torch.fx.experimental.proxy_tensor import make_fx
+
+        get_cpp_compiler()  # if there is none, fail before the slow part
 
         def flat_step(*tensors: th.Tensor) -> list[th.Tensor]:
             return [self._step(dict(zip(state, tensors, strict=False)), Batch(*tensors[len(state) :]))]

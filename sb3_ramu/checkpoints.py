@@ -56,6 +56,7 @@ def save(model: Any, path: PathLike) -> None:
         "numpy": np.random.get_state(),
         "torch": th.get_rng_state().numpy(),
         "cuda": th.cuda.get_rng_state(model.device).numpy() if model.device.type == "cuda" else None,
+        "observations": model._last_obs,
         "envs": [recorder.state_before_reset for recorder in record_resets(model.env)] if at_boundary else [],
     }
     with storage.open_for_saving(path, ".zip") as file:
@@ -84,6 +85,7 @@ def restore(model: Any, path: PathLike) -> None:
     except zipfile.BadZipFile as error:
         raise storage.damaged(path, "a checkpoint") from error
 
+    model._last_obs = progress["observations"]
     if not _repeat_last_reset(model, progress["envs"]):
         model._last_obs = None
         if model.seed is not None:  # new episodes, not those that the run began with
@@ -98,7 +100,7 @@ def restore(model: Any, path: PathLike) -> None:
 def _repeat_last_reset(model: Any, states: list[Any]) -> bool:
     """Start the episodes that had just begun at the checkpoint. Returns whether they are the same ones."""
     recorders = record_resets(model.env)
-    if model._last_obs is None or not len(states) == len(recorders) == model.n_envs or None in states:
+    if not len(states) == len(recorders) == model.n_envs or None in states:
         return False
     model.env.reset()  # uses up the seed that loading set
     for recorder, state in zip(recorders, states, strict=True):

@@ -1,6 +1,7 @@
 """The `sb3-ramu` command: its arguments, and how its errors are shown. `commands` does the work."""
 
 import argparse
+import io
 import signal
 import sys
 from collections.abc import Sequence
@@ -114,6 +115,8 @@ def _run(argv: list[str]) -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns the exit status: 1 if work failed, 2 for bad input, 130 or 143 if interrupted."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot show must not end a run
     # As an exception, SIGTERM unwinds through the code that stops workers and lets them save.
     previous = signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
     try:

@@ -6,7 +6,6 @@ from collections import deque
 from typing import Any
 
 import numpy as np
-import torch as th
 from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.noise import ActionNoise
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
@@ -18,7 +17,7 @@ from sb3_ramu.costs import CostBudget, CostReader, unbudgeted_cost
 from sb3_ramu.experience import Episode, Experience
 from sb3_ramu.learner import Learner
 from sb3_ramu.observations import feature_names, flatten
-from sb3_ramu.policies import RAMUPolicy
+from sb3_ramu.policies import Actor, RAMUPolicy
 from sb3_ramu.validation import InputError
 
 
@@ -26,6 +25,7 @@ class CostCollector(OffPolicyAlgorithm):
     """The base of RAMUSafe that faces the environment."""
 
     policy: RAMUPolicy
+    actor: Actor
     cost_budget: CostBudget
     cost_key: str
     missing_cost: float | None
@@ -72,13 +72,11 @@ class CostCollector(OffPolicyAlgorithm):
     ) -> tuple[np.ndarray, np.ndarray]:
         """Sample from the policy, during warm-up too. The adversary, if there is one, sometimes acts in its place."""
         self._features = self._finite_features(self._last_obs)
-        with th.inference_mode():
-            states = self.policy.normalize(th.from_numpy(self._features).to(self.device))
-            actions = self.policy.actor.sample(states).cpu().numpy()
-            if self._learner.adversary is not None:
-                takes_over = np.random.random(n_envs) < self.adversary_prob
-                if takes_over.any():
-                    actions[takes_over] = self._learner.adversary.sample(states).cpu().numpy()[takes_over]
+        actions = self.policy.sample_actions(self.actor, self._features)
+        if self.adversary_prob > 0 and (adversary := self._learner.adversary) is not None:
+            takes_over = np.random.random(n_envs) < self.adversary_prob
+            if takes_over.any():
+                actions[takes_over] = self.policy.sample_actions(adversary, self._features[takes_over])
         actions = actions.reshape(n_envs, *self.action_space.shape)  # type: ignore[misc]
         if action_noise is not None:
             actions = np.clip(actions + action_noise(), -1, 1).astype(np.float32)

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import torch as th
-from torch.nn import functional as F
+
+from sb3_ramu.primitives import Array, affine, clamp, elu, layer_norm, softplus, tanh
 
 LAYER_NORM_EPS = 1e-3
 HIDDEN_INIT_GAIN = 0.333
@@ -54,8 +55,8 @@ class MLP:
         return weights
 
     def __call__(
-        self, parts: Sequence[th.Tensor], x: th.Tensor, bfloat16: bool = False, anchor: th.Tensor | None = None
-    ) -> th.Tensor:
+        self, parts: Sequence[Array], x: Array, bfloat16: bool = False, anchor: th.Tensor | None = None
+    ) -> Array:
         """Run the network, or the stack of networks, on rows `x`.
 
         :param parts: The result of `unpack`.
@@ -67,7 +68,7 @@ class MLP:
         for layer in range(depth):
             weight, bias = parts[2 * layer], parts[2 * layer + 1]
             if not bfloat16:
-                x = x @ weight + bias
+                x = affine(x, weight, bias)
             elif anchor is None:
                 x = _rounded_product(x, weight) + bias
             else:
@@ -79,12 +80,12 @@ class MLP:
         weight, bias = parts[2 * depth], parts[2 * depth + 1]
         if self.n_outputs == 1:  # as a sum, it fuses with the activation before it
             return (x * weight.mT).sum(-1, keepdim=True) + bias
-        return x @ weight + bias
+        return affine(x, weight, bias)
 
-    def _activate(self, parts: Sequence[th.Tensor], layer: int, x: th.Tensor) -> th.Tensor:
+    def _activate(self, parts: Sequence[Array], layer: int, x: Array) -> Array:
         if layer == 0 and self.layer_norm:
-            return th.tanh(th.addcmul(parts[-1], F.layer_norm(x, self.widths[:1], eps=LAYER_NORM_EPS), parts[-2]))
-        return F.elu(x)
+            return tanh(layer_norm(x, LAYER_NORM_EPS) * parts[-2] + parts[-1])
+        return elu(x)
 
 
 def _rounded_product(x: th.Tensor, weight: th.Tensor) -> th.Tensor:
@@ -102,10 +103,10 @@ class GaussianActor:
     mlp: MLP
     initial_std: float
 
-    def __call__(self, parts: Sequence[th.Tensor], states: th.Tensor, bfloat16: bool = False) -> tuple[th.Tensor, th.Tensor]:
+    def __call__(self, parts: Sequence[Array], states: Array, bfloat16: bool = False) -> tuple[Array, Array]:
         """The mean and standard deviation at rows of normalised observations."""
-        mean, spread = self.mlp(parts, states, bfloat16).chunk(2, dim=-1)
-        return mean, (F.softplus(spread) * (self.initial_std / math.log(2))).clamp(min=MIN_STD)
+        outputs, n_actions = self.mlp(parts, states, bfloat16), self.mlp.n_outputs // 2
+        return outputs[:, :n_actions], clamp(softplus(outputs[:, n_actions:]) * (self.initial_std / math.log(2)), MIN_STD)
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from torch import nn
 
 from sb3_ramu.networks import MLP, Critics, GaussianActor, pessimistic_values
 from sb3_ramu.observations import flatten
+from sb3_ramu.primitives import Array, clamp, normal_like
 from sb3_ramu.validation import InputError, check_integer, check_names, check_number
 
 __all__ = ["MlpPolicy", "MultiInputPolicy", "RAMUPolicy"]
@@ -27,16 +28,21 @@ class Actor(nn.Module):
         self.function = function
         self.weights = nn.Parameter(weights, requires_grad=False)
         self._parts: list[th.Tensor] = []
+        self._arrays: list[np.ndarray] = []
 
-    def forward(self, states: th.Tensor) -> tuple[th.Tensor, th.Tensor]:
+    def forward(self, states: Array) -> tuple[Array, Array]:
         # Training changes the weights in place, so the views last until the weights move or are replaced.
         if not self._parts or self._parts[0].data_ptr() != self.weights.data_ptr():
             self._parts = self.function.mlp.unpack(self.weights.detach())
-        return self.function(self._parts, states)
+            self._arrays = [part.numpy() for part in self._parts if part.is_cpu]
+        return self.function(self._arrays if isinstance(states, np.ndarray) else self._parts, states)
 
-    def sample(self, states: th.Tensor, deterministic: bool = False) -> th.Tensor:
+    def sample(self, states: Array, deterministic: bool = False) -> Array:
         mean, std = self.forward(states)
-        return (mean if deterministic else th.addcmul(mean, std, th.randn_like(mean))).clamp(-1, 1)
+        return clamp(mean if deterministic else mean + std * normal_like(mean), -1, 1)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_parts": [], "_arrays": []}  # copied views would no longer be views
 
 
 class RAMUPolicy(BasePolicy):
@@ -87,6 +93,7 @@ class RAMUPolicy(BasePolicy):
         self.register_buffer("observation_std", th.ones(n_features))
         self.register_buffer("value_scales", th.ones(1 + n_costs))
         self._action_low, self._action_high = action_space.low, action_space.high
+        self._action_reach = (action_space.high - action_space.low) / 2
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         names = ("observation_space", "action_space", "n_costs", *POLICY_KWARGS)
@@ -94,6 +101,13 @@ class RAMUPolicy(BasePolicy):
 
     def normalize(self, features: th.Tensor) -> th.Tensor:
         return (features - self.observation_mean) / self.observation_std
+
+    def sample_actions(self, actor: Actor, features: np.ndarray) -> np.ndarray:
+        """The quick path of data collection: an actor's actions in [-1, 1] for flat, raw observations."""
+        mean = self.observation_mean
+        if mean.is_cpu:
+            return actor.sample((features - mean.numpy()) / self.observation_std.numpy())
+        return actor.sample(self.normalize(th.as_tensor(features, device=self.device))).cpu().numpy()
 
     def _states(self, observation: PyTorchObs) -> th.Tensor:
         if isinstance(observation, dict):
@@ -111,8 +125,7 @@ class RAMUPolicy(BasePolicy):
         return self.actor.sample(self._states(observation), deterministic)
 
     def unscale_action(self, scaled_action: np.ndarray) -> np.ndarray:
-        low, high = self._action_low, self._action_high
-        return np.minimum(low + 0.5 * (scaled_action + 1) * (high - low), high)  # rounding can overshoot
+        return np.minimum(self._action_low + (scaled_action + 1) * self._action_reach, self._action_high)  # may round over
 
     def action_values(self, observation: Any, action: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The critics' reward values (batch,) and cost values (batch, constraints), all in the environment's units."""

@@ -354,6 +354,7 @@ class RAMUSafe(CostCollector):
         self, path: PathLike | io.BufferedIOBase, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None
     ) -> None:
         """Save everything but the replay buffer. An existing file is replaced only by a whole one."""
+        include = ["_replay_buffer" if name == "replay_buffer" else name for name in include or ()]
         with storage.open_for_saving(path, ".zip") as file, storage.statistics_attached(self):
             super().save(file, exclude, include)
 
@@ -389,6 +390,6 @@ class RAMUSafe(CostCollector):
     @classmethod
     def load_checkpoint(cls: type[SelfRAMUSafe], path: PathLike, env: GymEnv, **kwargs: Any) -> SelfRAMUSafe:
         """Restore a checkpoint. Go on with `learn(remaining_steps, reset_num_timesteps=False)`."""
-        model = cls.load(path, env, force_reset=False, **kwargs)
+        model = cls.load(path, env, **kwargs)
         checkpoints.restore(model, path)
         return model

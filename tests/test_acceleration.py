@@ -1,5 +1,6 @@
 """Speed must not change the answer."""
 
+import copy
 import os
 import shutil
 import subprocess
@@ -50,6 +51,18 @@ def test_compiled_matches_eager_through_changes_of_rate_budget_and_branch(change
     assert_same_state(*models, rtol=1e-3, atol=1e-4)
     models[1].save(tmp_path / "model")
     assert_same_state(RAMUSafe.load(tmp_path / "model"), models[1])
+
+
+def test_collection_acts_as_predict_does():
+    model = tiny_model(Dial(dials=2), cost_budget=[3, 9], policy_kwargs={"net_arch": [16, 8, 8]})
+    observations = np.random.default_rng(0).normal(0, 3, (200, 2)).astype(np.float32)
+    for _ in range(2):  # again after more training, with a copy, which must not share or keep stale weights
+        policy = copy.deepcopy(model.learn(80).policy)
+        policy.actor.weights *= 1.5
+        th.manual_seed(0)
+        collected = policy.sample_actions(policy.actor, observations)
+        th.manual_seed(0)
+        np.testing.assert_allclose(collected, policy.predict(observations)[0], atol=1e-5)
 
 
 def test_only_a_long_run_compiles(compilations):

@@ -65,7 +65,7 @@ def assert_resumed_and_whole(grid):
     assert_same_state(RAMUSafe.load(model), build_model(read_grid(grid)[0]).learn(2000))
 
 
-LONG = TINY | {"n_timesteps": 2000, "gradient_steps": 4}
+LONG = TINY | {"n_timesteps": 2000, "gradient_steps": 2}
 
 
 def test_sigterm_saves_and_the_next_run_resumes(command):
@@ -88,6 +88,7 @@ def ray_address(monkeypatch, tmp_path):
     # Without this file Ray asks cloud metadata addresses where it runs, even with usage statistics off.
     (tmp_path / "ray_bootstrap_config.yaml").write_text("{}")
     monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("RAY_USAGE_STATS_REPORT_URL", "nowhere")  # Ray reports even that reporting is off
     monkeypatch.setenv("RAY_AUTH_MODE", "token")
     monkeypatch.setenv("RAY_AUTH_TOKEN", secrets.token_hex(32))
     with socket.socket() as free:

@@ -88,6 +88,8 @@ def test_save_load(tmp_path, in_memory):
     assert loaded.lr_schedule(0.5) == 5e-4
     assert loaded._replay_buffer is None
     assert RAMUSafe.load(path, cost_budget=3, tau=0.5).cost_budget == 3
+    model.save(tmp_path / "all", include=["replay_buffer"])
+    assert RAMUSafe.load(tmp_path / "all").replay_buffer.size() == 80
 
 
 def test_save_load_policy_alone_and_set_parameters(tmp_path):

@@ -10,7 +10,7 @@ import numpy as np
 import optuna
 import pytest
 import yaml
-from toys import TINY
+from toys import TINY, assert_same_state, tiny_model
 
 from sb3_ramu import RAMUSafe
 from sb3_ramu.evaluation.tables import read_episodes
@@ -96,7 +96,7 @@ def test_own_script_saves_on_sigterm_and_resumes(command):
     total = RAMUSafe.load(checkpoint).num_timesteps + 60
     command("train", *DIAL, "-i", checkpoint, "-n", total)
     final = RAMUSafe.load("logs/ramu/Dial-v0_2/Dial-v0.zip")
-    assert (final.num_timesteps, final._n_updates) == (total, total - 40)
+    assert_same_state(final, tiny_model().learn(total))
 
 
 @pytest.mark.parametrize(
