@@ -21,7 +21,7 @@ benchmark: .venv/installed
 	$(BIN)/python benchmarks/speed.py
 
 results: .venv/installed
-	$(BIN)/sb3-ramu report results/sweeps.csv --out report
+	$(BIN)/python results/rebuild.py
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

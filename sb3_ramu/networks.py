@@ -54,9 +54,7 @@ class MLP:
             parts[-2].fill_(1.0)
         return weights
 
-    def __call__(
-        self, parts: Sequence[Array], x: Array, bfloat16: bool = False, anchor: th.Tensor | None = None
-    ) -> Array:
+    def __call__(self, parts: Sequence[Array], x: Array, bfloat16: bool = False, anchor: th.Tensor | None = None) -> Array:
         """Run the network, or the stack of networks, on rows `x`.
 
         :param parts: The result of `unpack`.

@@ -19,7 +19,7 @@ METRICS = {
     "safe": ("% safe", ".0f"),
     "relative_reward": ("reward / baseline", ".2f"),
     "relative_cost": ("cost / baseline", ".2f"),
-    "reward": ("reward", ".4g"),
+    "reward": ("reward", ".3g"),
     "cost": ("cost", ".3g"),
 }
 
@@ -129,7 +129,7 @@ def summary_cells(summary: pd.DataFrame) -> list[list[str]]:
 
 
 def _cell(row: dict, metric: str) -> str:
-    style = METRICS[metric][1]
+    style = ".0f" if abs(row[metric]) >= 100 else METRICS[metric][1]
     mean, low, high = (f"{row[key]:{style}}" for key in (metric, f"{metric}_low", f"{metric}_high"))
     return "n/a" if mean == "nan" else mean if low == "nan" else f"{mean} [{low}, {high}]"
 
