@@ -26,7 +26,7 @@ if __name__ == "__main__":
         make_pendulum(),
         cost_budget=2,  # on average, two steps over the limit per episode
         constraint_rule="lagrangian",  # costs here are rare, which CRPO handles badly
-        budget_calibration=0.5,  # and they come early in an episode, which the plain threshold under-counts
+        budget_calibration=0.25,  # and they come early in an episode, which the plain threshold under-counts
         learning_rate=1e-3,
         learning_starts=min(2000, steps // 2),
         batch_size=128,

@@ -2,7 +2,7 @@
 tasks:
   - name: pendulum
     env: examples.own_environment:make_pendulum
-    settings: {cost_budget: 2, n_timesteps: 30000, constraint_rule: lagrangian, budget_calibration: 0.5}
+    settings: {cost_budget: 2, n_timesteps: 30000, constraint_rule: lagrangian, budget_calibration: 0.25}
     sweep: {parameter: g, range: [8, 12], points: 5, episodes: 100}
   - name: hopper
     env: examples.hopper:make_hopper

@@ -57,20 +57,19 @@ class CostCollector(OffPolicyAlgorithm):
         self._replay_buffer = buffer
 
     def collect_rollouts(self, *args: Any, **kwargs: Any) -> RolloutReturn:
-        finished = False
+        self._step_is_unstored = False
         try:
-            rollout = super().collect_rollouts(*args, **kwargs)
-            finished = rollout.continue_training
-            return rollout
+            return super().collect_rollouts(*args, **kwargs)
         finally:
             # A callback or an error can come between a step and its storing. The next learn() must then start anew.
-            if not finished:
+            if self._step_is_unstored:
                 self._last_obs = None
 
     def _sample_action(
         self, learning_starts: int, action_noise: ActionNoise | None = None, n_envs: int = 1
     ) -> tuple[np.ndarray, np.ndarray]:
         """Sample from the policy, during warm-up too. The adversary, if there is one, sometimes acts in its place."""
+        self._step_is_unstored = True
         self._features = self._finite_features(self._last_obs)
         actions = self.policy.sample_actions(self.actor, self._features)
         if self.adversary_prob > 0 and (adversary := self._learner.adversary) is not None:
@@ -110,7 +109,7 @@ class CostCollector(OffPolicyAlgorithm):
                 episode = self._experience.finish_episode(index, terminated, self.gamma, self.num_timesteps)
                 self._episode_costs.append(episode.totals[1:])
         self._last_obs = new_obs  # type: ignore[assignment]
-        self._last_episode_starts = dones
+        self._last_episode_starts, self._step_is_unstored = dones, False
 
     def _signals(self, reward: float, info: dict[str, Any]) -> list[float]:
         if not math.isfinite(reward):

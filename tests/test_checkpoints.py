@@ -132,7 +132,9 @@ def test_a_signal_saves_before_exit(number, error, tmp_path):
     with pytest.raises(error):
         model.learn(1000, SafeCheckpointCallback(tmp_path / "checkpoint"))
     assert signal.getsignal(number) is handler
-    assert_same_state(RAMUSafe.load_checkpoint(tmp_path / "checkpoint", Dial()), tiny_model().learn(80))
+    assert_same_state(
+        RAMUSafe.load_checkpoint(tmp_path / "checkpoint", Dial()).learn(40, reset_num_timesteps=False), tiny_model().learn(120)
+    )
 
 
 def test_a_signal_that_kills_the_env_workers_too_still_saves(tmp_path):

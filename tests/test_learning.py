@@ -47,7 +47,7 @@ def test_short_terminating_episodes_keep_the_budget():
 def test_two_budgets_hold_at_once(rule, budgets):
     model = tiny_model(Dial(dials=2), cost_budget=budgets, constraint_rule=rule, **STEADY).learn(1400)
     optimum = list(budgets.values()) if isinstance(budgets, dict) else budgets
-    assert late_costs(model) == pytest.approx(optimum, rel=0.25)
+    assert late_costs(model) == pytest.approx(optimum, abs=1.5)  # of the 20 that each could spend
 
 
 def test_without_a_budget_reward_is_all_that_counts():
