@@ -175,5 +175,5 @@ def test_records_a_task_with_no_display_or_says_what_to_install(backend, tmp_pat
         assert result.returncode == 2
         assert b"libosmesa6" in result.stderr
     else:
-        assert result.returncode == 0, result.stderr
+        assert (result.returncode, result.stderr) == (0, b"")
         assert np.asarray(Image.open(tmp_path / "episode.gif").convert("L")).std() > 10

@@ -17,6 +17,8 @@ def has_display() -> bool:
 
 def choose_backend() -> None:
     """Set MUJOCO_GL on a headless machine, unless the user has."""
+    # dm_control's render thread is gone by the time that it frees its contexts, which prints errors at exit.
+    os.environ.setdefault("DISABLE_RENDER_THREAD_OFFLOADING", "1")
     if "MUJOCO_GL" in os.environ or has_display():
         return
     if ctypes.util.find_library("OSMesa"):

@@ -55,6 +55,15 @@ class _Camera(gym.Wrapper):
         return frame
 
 
+def _with_one_palette(frames: list[Image.Image]) -> list[Image.Image]:
+    """With a palette for each frame, colours flicker and nothing is shared between frames."""
+    sample = np.concatenate([np.asarray(frame) for frame in frames[:: max(len(frames) // 16, 1)]])
+    colours = Image.fromarray(sample).quantize(254, Image.Quantize.MAXCOVERAGE).getpalette() or []
+    palette = Image.new("P", (1, 1))
+    palette.putpalette([*VIOLATION_COLOUR, *colours])
+    return [frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames]
+
+
 def record_episode(
     model: Any,
     env: gym.Env,
@@ -82,7 +91,7 @@ def record_episode(
 
     file = io.BytesIO()
     if suffix == ".gif":
-        first, *rest = camera.frames
+        first, *rest = _with_one_palette(camera.frames)
         first.save(file, "GIF", save_all=True, append_images=rest, duration=round(1000 / camera.frame_rate), loop=0)
     else:
         import imageio.v3 as imageio
