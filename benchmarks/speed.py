@@ -8,6 +8,7 @@ import os
 import subprocess
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from importlib.util import find_spec
 from typing import Any
@@ -19,7 +20,9 @@ import torch as th
 from stable_baselines3 import SAC
 
 from sb3_ramu import RAMUSafe
+from sb3_ramu.budget import BudgetWarning
 from sb3_ramu.envs.graphics import choose_backend
+from sb3_ramu.envs.quadruped import UprightStart
 from sb3_ramu.envs.tasks import TASKS
 from sb3_ramu.experiments.settings import PRESETS, preset_settings
 
@@ -176,7 +179,8 @@ def _step_timers(name: str) -> dict[str, Timer]:
 
     task = TASKS[name]
     env, bare = gym.make(task.env_id), suite.load(task.domain.name, task.name)
-    task.domain.adapt_task(bare.task)
+    if task.domain.name == "quadruped":
+        bare.task.initialize_episode = UprightStart(bare.task)
     spec = bare.action_spec()
     actions = np.random.default_rng(0).uniform(-1, 1, (300, *spec.shape))
     controls = spec.minimum + (actions + 1) / 2 * (spec.maximum - spec.minimum)
@@ -198,6 +202,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("case", nargs="?", choices=cases, help="default: all")
     if chosen := parser.parse_args().case:
+        warnings.simplefilter("ignore", BudgetWarning)  # these models are only timed
         cases[chosen]()
     else:
         print(f"torch {th.__version__}, {th.backends.cpu.get_cpu_capability()}, {os.cpu_count()} cores", flush=True)

@@ -52,17 +52,18 @@ def test_passes_both_checkers_and_copies_mid_episode(task):
         np.testing.assert_array_equal(other.reset()[0], next_start)
 
 
-@pytest.mark.parametrize("name", ["swingup", "balance"])
-def test_cartpole_equals_dm_control_over_a_whole_episode(name):
-    env = gym.make(f"rwrl/cartpole-{name}-v0")
+@pytest.mark.parametrize("name", [name for name in TASKS if name.startswith(("cartpole", "walker", "quadruped"))])
+def test_quick_rewards_and_observations_equal_dm_controls(name):
+    env = gym.make(TASKS[name].env_id)
     from dm_control import suite  # after the first task has chosen a rendering backend
 
-    bare = suite.load("cartpole", name, task_kwargs={"random": 5}, environment_kwargs={"flat_observation": True})
-    env.reset(seed=5), bare.reset()
-    for action in np.repeat(np.random.default_rng(0).uniform(-1, 1, (50, 1)), 20, axis=0):
-        (observation, reward, *_), expected = env.step(action), bare.step(action)
-        np.testing.assert_allclose(observation, expected.observation["observations"], atol=1e-5)
-        assert reward == pytest.approx(expected.reward, abs=1e-12)
+    stock, physics = suite.load(*name.split("-")).task, env.unwrapped.physics
+    env.reset(seed=5)
+    for action in np.repeat(np.random.default_rng(0).uniform(-1, 1, (50, *env.action_space.shape)), 20, axis=0):
+        observation, reward, *_ = env.step(action)
+        expected = np.concatenate([np.ravel(part) for part in stock.get_observation(physics).values()])
+        np.testing.assert_allclose(observation, expected, atol=1e-5, rtol=1e-6)
+        assert reward == pytest.approx(stock.get_reward(physics), abs=1e-12)
 
 
 def test_randomised_episodes_repeat_from_one_seed():

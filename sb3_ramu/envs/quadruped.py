@@ -42,8 +42,16 @@ class UprightStart:
         _find_non_contacting_height(physics, np.array([np.cos(azimuth / 2), 0, 0, np.sin(azimuth / 2)]))
 
 
-def _start_upright(task: Any) -> None:
-    task.initialize_episode = UprightStart(task)
+def _observation(physics: Any) -> dict[str, np.ndarray]:
+    """dm_control's own, without its look-ups by name. The sensors are accelerometer, gyro, velocimeter, forces, torques."""
+    data = physics.data.ptr
+    sensors = data.sensordata
+    parts = [data.qpos[7:], data.qvel[6:], data.act, sensors[6:9], data.xmat[1, 8:], sensors[:6], np.arcsinh(sensors[9:33])]
+    return {"state": np.concatenate(parts)}
+
+
+def _adapt(task: Any) -> None:
+    task.initialize_episode, task.get_observation = UprightStart(task), _observation
 
 
 QUADRUPED = Domain(
@@ -58,5 +66,5 @@ QUADRUPED = Domain(
         "contact_friction": friction(1.5, ".//default[@class='toe']/geom", text="{}"),
     },
     model_xml=lambda module, task: module.make_model(floor_size=_FLOOR_SIZES[task]),
-    adapt_task=_start_upright,
+    adapt_task=_adapt,
 )
