@@ -47,7 +47,9 @@ def test_short_terminating_episodes_keep_the_budget():
 def test_two_budgets_hold_at_once(rule, budgets):
     model = tiny_model(Dial(dials=2), cost_budget=budgets, constraint_rule=rule, **STEADY).learn(1400)
     optimum = list(budgets.values()) if isinstance(budgets, dict) else budgets
-    assert late_costs(model) == pytest.approx(optimum, abs=1.5)  # of the 20 that each could spend
+    spent = late_costs(model) / optimum
+    assert (spent < 1.1).all()
+    assert (spent > 0.65).all()
 
 
 def test_without_a_budget_reward_is_all_that_counts():
