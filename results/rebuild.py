@@ -61,10 +61,12 @@ def by_value(name: str) -> list[list[str]]:
 
 
 episodes, curves = summary.load_results([RESULTS / "sweeps.csv"])
-points = summary.score_points(summary.policy_means(episodes), "safe-rl").query("task == 'cartpole-swingup'")
+every_task = summary.score_points(summary.policy_means(episodes), "safe-rl")
+points, locomotion = (every_task.query(f"task {test} 'cartpole-swingup'") for test in ("==", "!="))
 
 header, *rows = cells(points, list(PAPER))
 fill("docs/results.md", "methods", [[*header, "paper"], *([*row, PAPER[row[0]]] for row in rows)])
+fill("docs/results.md", "locomotion", summary.summary_cells(summary.summarize(locomotion, by_task=True)))
 fill("docs/results.md", "calibration", with_nominal(points, ["safe-rl", "safe-rl-calibrated", "ramu", "ramu-calibrated"]))
 fill("docs/results.md", "two-constraints", by_value("two-constraints"))
 fill("docs/performance.md", "bfloat16", with_nominal(points, ["ramu", "ramu-bfloat16"]))

@@ -12,7 +12,7 @@ import torch as th
 from toys import Dial, assert_same_state, tiny_model
 
 from sb3_ramu import RAMUSafe, acceleration, update
-from sb3_ramu.targets import RAMUTarget
+from sb3_ramu.targets import Batch, RAMUTarget
 
 needs_compiler = pytest.mark.skipif(shutil.which("g++") is None, reason="needs a C++ compiler")
 
@@ -51,6 +51,28 @@ def test_compiled_matches_eager_through_changes_of_rate_budget_and_branch(change
     assert_same_state(*models, rtol=1e-3, atol=1e-4)
     models[1].save(tmp_path / "model")
     assert_same_state(RAMUSafe.load(tmp_path / "model"), models[1])
+
+
+@needs_compiler
+def test_a_hook_that_branches_on_data_runs_eagerly():
+    def branching(batch, value):
+        return (batch.rewards if batch.rewards.mean() > 0.5 else -batch.rewards), batch.costs
+
+    with pytest.warns(UserWarning, match="could not be compiled"):
+        model = tiny_model(target=branching, compile=True).learn(80)
+    assert_same_state(model, tiny_model(target=branching).learn(80))
+
+
+@needs_compiler
+def test_the_cache_tells_apart_graphs_that_differ_only_in_constants():
+    def shift(recipe, state, batch):
+        return {}, {"total": (state["x"] * state["x"].new_tensor([recipe] * 50)).sum()}
+
+    state, batch = {"x": th.ones(50)}, Batch(*(th.ones(1) for _ in Batch._fields))
+    for constant in (1.0, 2.0):
+        stepper = acceleration.Stepper(shift, constant)
+        assert stepper.compile(state, batch)
+        assert stepper(state, batch) == 50 * constant
 
 
 def test_collection_acts_as_predict_does():

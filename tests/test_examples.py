@@ -5,10 +5,12 @@ import runpy
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from PIL import Image
 
 from sb3_ramu import RAMUSafe
+from sb3_ramu.experiments.saved_runs import PRETRAINED
 
 ROOT = Path(__file__).parents[1]
 
@@ -31,6 +33,16 @@ def test_example(name, printed, tmp_path, monkeypatch, capsys):
 def test_example_grid(command, monkeypatch):
     monkeypatch.chdir(ROOT)
     assert "hopper" in command("grid", "examples/own_environments.yml", "--dry-run")
+
+
+@pytest.mark.parametrize("path", sorted(PRETRAINED.glob("*.zip")), ids=lambda path: path.stem)
+def test_a_shipped_policy_does_its_task_within_budget(path, command):
+    command(
+        "evaluate", f"pretrained:{path.stem}", "--parameter", "action_noise", "--values", 0, "--episodes", 4, "--out", "e.csv"
+    )
+    episodes = pd.read_csv("e.csv")
+    assert episodes.reward.mean() > 300
+    assert episodes.cost.mean() < 100
 
 
 def test_demo(command):
