@@ -8,6 +8,7 @@ from typing import Any
 
 import torch as th
 
+from sb3_ramu.experiments.progress import PrintProgress
 from sb3_ramu.experiments.runs import CHECKPOINT, LOG, MODEL, RECORD, Job, Outcomes, run_job
 from sb3_ramu.files import write_bytes
 from sb3_ramu.validation import InputError
@@ -80,13 +81,15 @@ def _work(job: Job, files: Files, mailbox: Any, checkpoint_seconds: float) -> tu
     th.set_num_threads(1)
     with tempfile.TemporaryDirectory() as scratch:
         folder, failure = Path(scratch), None
+
+        def send_checkpoint(_: Path) -> None:
+            mailbox.put((job, _read(folder, (CHECKPOINT, RECORD, LOG))))
+
         for name, content in files.items():
             (folder / name).write_bytes(content)
         with open(folder / LOG, "a", buffering=1) as log, redirect_stdout(log), redirect_stderr(log):
             try:
-                run_job(
-                    job, folder, checkpoint_seconds, lambda _: mailbox.put((job, _read(folder, (CHECKPOINT, RECORD, LOG))))
-                )
+                run_job(job, folder, checkpoint_seconds, send_checkpoint, [PrintProgress()])
             except Exception as error:
                 traceback.print_exc()
                 failure = f"{type(error).__name__}: {error}"

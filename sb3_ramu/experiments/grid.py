@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from sb3_ramu.evaluation.tables import CURVE, EPISODES, align, read_curves, read_episodes, write_table
+from sb3_ramu.experiments.progress import PrintProgress
 from sb3_ramu.experiments.runs import LOG, Job, Outcomes, check_job, run_job, status
 from sb3_ramu.processes import Workers, available_cores
 from sb3_ramu.validation import InputError
@@ -64,7 +65,7 @@ def _run_locally(jobs: list[Job], root: Path, n_workers: int, checkpoint_seconds
     def run(job: Job) -> None:
         folder = root / job.folder
         folder.mkdir(parents=True, exist_ok=True)
-        workers.call(partial(run_job, job, folder, checkpoint_seconds), log=folder / LOG)
+        workers.call(partial(run_job, job, folder, checkpoint_seconds, callbacks=[PrintProgress()]), log=folder / LOG)
 
     with ThreadPoolExecutor(n_workers) as pool, Workers() as workers:
         futures = {pool.submit(run, job): job for job in jobs}

@@ -1,0 +1,37 @@
+"""Progress lines for the log of a grid's job."""
+
+import time
+
+import numpy as np
+from stable_baselines3.common.callbacks import BaseCallback
+
+from sb3_ramu.ramu import RAMUSafe
+
+LINES_PER_RUN = 20
+
+
+class PrintProgress(BaseCallback):
+    """Prints the step, the time taken, and the mean reward and costs of recent training episodes."""
+
+    model: RAMUSafe
+
+    def _on_training_start(self) -> None:
+        self._total = max(self.model._total_timesteps, 1)
+        self._started, self._lines = time.monotonic(), self._lines_due()
+
+    def _on_step(self) -> bool:
+        return True
+
+    def _on_rollout_end(self) -> None:
+        if self._lines_due() == self._lines:
+            return
+        self._lines = self._lines_due()
+        line = f"step {self.model.num_timesteps:,} of {self._total:,} after {time.monotonic() - self._started:.0f} s"
+        if episodes := self.model._experience.recent:
+            names = ["reward", *(self.model._cost_reader.names or ["cost"])]
+            means = np.mean([episode.totals for episode in episodes], axis=0)
+            line += ": " + ", ".join(f"{name} {mean:.4g}" for name, mean in zip(names, means, strict=True))
+        print(line, flush=True)
+
+    def _lines_due(self) -> int:
+        return self.model.num_timesteps * LINES_PER_RUN // self._total
