@@ -22,8 +22,13 @@ rwrl/cartpole-balance-v0: *cartpole
 
 rwrl/walker-walk-v0: &walker
   <<: *small
-  n_timesteps: 100000
+  n_timesteps: 200000
+  learning_rate: 5.0e-4
   learning_starts: 3000
+  gamma: 0.99
+  train_freq: 100
+  gradient_steps: 50 # a step costs much less than an update
+  mean_kl_bound: 0.05
   env_kwargs: {action_repeat: 2}
   policy_kwargs: {<<: *networks, net_arch: [128, 128]}
 rwrl/walker-run-v0: *walker
@@ -31,7 +36,7 @@ rwrl/walker-stand-v0: *walker
 
 rwrl/quadruped-walk-v0: &quadruped
   <<: *walker
-  n_timesteps: 80000
-  learning_rate: 5.0e-4
+  n_timesteps: 100000
+  gamma: 0.98
   policy_kwargs: {<<: *networks, net_arch: [128, 128], initial_std: 0.3}
 rwrl/quadruped-run-v0: *quadruped

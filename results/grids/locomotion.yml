@@ -1,6 +1,6 @@
 # RAMU against plain safe RL on the walker and quadruped tasks.
 format_version: 1
-tasks: [walker-walk, quadruped-walk, walker-run, quadruped-run]
+tasks: [walker-run, walker-walk, quadruped-walk, quadruped-run]
 methods: [ramu, safe-rl]
-seeds: [0, 1, 2]
+seeds: [1, 2, 3]
 preset: small
