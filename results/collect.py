@@ -1,0 +1,34 @@
+"""Copies finished grids into sweeps.csv and curves.csv here. Usage: collect.py FOLDER [FOLDER ...]
+
+A policy that is already listed is replaced. All others stay.
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from sb3_ramu.evaluation import summary
+from sb3_ramu.evaluation.tables import CURVE, MEANS, write_table
+
+RESULTS = Path(__file__).parent
+CURVE_BIN = 500  # steps
+
+
+def merge(name: str, new: pd.DataFrame, versioned: bool) -> None:
+    old = pd.read_csv(RESULTS / name)[new.columns]
+    replaced = old.set_index(summary.POLICY).index.isin(new.set_index(summary.POLICY).index)
+    rows = pd.concat([old[~replaced], new]).sort_values(summary.POLICY, kind="stable")
+    write_table(RESULTS / name, rows.to_dict("records"), versioned)
+
+
+episodes, curves = summary.load_results(sys.argv[1:])
+means = summary.policy_means(episodes)
+if set(zip(means.constraint, means.budget, strict=True)) != {("cost", 100)}:
+    sys.exit(f"{MEANS} holds only policies with one budget of 100. Keep other studies in a folder of their own.")
+merge(MEANS, means[[*summary.POINT, "reward", "cost"]].round(6), versioned=False)
+
+binned = curves.assign(timesteps=np.ceil(curves.timesteps / CURVE_BIN) * CURVE_BIN)
+binned = binned.groupby([*summary.POLICY, "timesteps", "constraint"], sort=False, as_index=False).mean()
+merge(CURVE, binned[curves.columns].round(2), versioned=True)
