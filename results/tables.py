@@ -1,0 +1,93 @@
+"""The tables of results in the docs, as rows of text."""
+
+import re
+from pathlib import Path
+
+import pandas as pd
+
+from sb3_ramu.evaluation import summary
+
+Table = list[list[str]]
+
+# % safe, reward and cost from Table 1 of Queeney and Benosman (2023), over their five tasks.
+PAPER = {
+    "safe-rl": "51, 1.00, 1.00",
+    "ramu": "80, 1.08, 0.51",
+    "ramu-expectation": "74, 1.05, 0.67",
+    "domain-rand": "76, 1.14, 0.72",
+    "domain-rand-ood": "55, 1.02, 1.02",
+    "adversarial": "82, 1.05, 0.48",
+    "otp": "",
+    "mpo": "",
+}
+
+
+def fill(page: Path, name: str, lines: Table) -> None:
+    """Replace the table that follows the comment `<!-- name -->` in a page."""
+    rows = [f"| {' | '.join(line)} |\n" for line in lines]
+    table = "".join([rows[0], "|---" * len(lines[0]) + "|\n", *rows[1:]])
+    text, count = re.subn(rf"(<!-- {name} -->\n)(\|.*\n)*", lambda found: found[1] + table, page.read_text("utf-8"))
+    assert count == 1, f"{page} has no place for {name}"
+    page.write_text(text, "utf-8")
+
+
+def only(rows: pd.DataFrame, column: str, names: list[str]) -> pd.DataFrame:
+    """The rows with those names, in that order."""
+    return pd.concat([rows[rows[column] == name] for name in names])
+
+
+def _by_method(points: pd.DataFrame, methods: list[str]) -> Table:
+    return summary.summary_cells(summary.summarize(only(points, "method", methods)).drop(columns="tasks"))
+
+
+def beside_paper(points: pd.DataFrame, methods: list[str]) -> Table:
+    header, *rows = _by_method(points, methods)
+    return [[*header, "paper"], *([*row, PAPER[row[0]]] for row in rows)]
+
+
+def by_task(points: pd.DataFrame) -> Table:
+    """Each task and method's summary, and the seeds that it is made of."""
+    means = summary.summarize(points, by_task=True).assign(relative_reward=None, relative_cost=None)
+    header, *rows = summary.summary_cells(means.drop(columns="policies"))
+    for row in rows:
+        own = points[(points.task == row[0]) & (points.method == row[1])]
+        seeds = own.groupby("seed")[["safe", "reward"]].mean()
+        row += [_listed(seeds.safe), _listed(seeds.reward), _listed(_nominal(own).cost)]
+    return [[*header, "% safe by seed", "reward by seed", "nominal cost by seed"], *rows]
+
+
+def with_nominal(points: pd.DataFrame, methods: list[str]) -> Table:
+    """The summary of one task's whole sweep, and each seed's result on the system that it trained on."""
+    header, *rows = (row[:1] + row[2:3] + row[5:6] for row in _by_method(points, methods))
+    for row in rows:
+        nominal = _nominal(points[points.method == row[0]])
+        row += [_listed(nominal.reward), _listed(nominal.cost)]
+    return [[*header, "nominal reward by seed", "nominal cost by seed"], *rows]
+
+
+def _nominal(points: pd.DataFrame) -> pd.DataFrame:
+    """The paper's sweeps are centred on the system that was trained on."""
+    return points[points.value == points.value.median()].sort_values("seed")
+
+
+def by_value(folder: Path) -> Table:
+    """Reward / cost at each swept value, for the small studies."""
+    lines = [["task", "method", "budget", "value: reward / cost"]]
+    for (task, method, constraint), rows in _means(folder).groupby(["task", "method", "constraint"], sort=False):
+        budget = f"{rows.budget.iloc[0]:g}" + ("" if constraint == "cost" else f" ({constraint})")
+        found = "; ".join(f"{row.value:g}: {row.reward:.0f} / {row.cost:.1f}" for row in rows.itertuples())
+        lines.append([f"{task}, over `{rows.parameter.iloc[0]}`", method, budget, found])
+    return lines
+
+
+def trials(folder: Path) -> Table:
+    rows = ([row.task, f"{row.reward:.0f}", f"{row.cost:.0f}"] for row in _means(folder).itertuples())
+    return [["trial", "nominal reward", "nominal cost"], *rows]
+
+
+def _means(folder: Path) -> pd.DataFrame:
+    return summary.policy_means(summary.load_results([folder])[0])
+
+
+def _listed(values: pd.Series) -> str:
+    return ", ".join(f"{value:.0f}" for value in values)
