@@ -9,6 +9,7 @@ import matplotlib
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter
 
 from sb3_ramu.evaluation.statistics import cost_interval, mean_interval
 
@@ -63,6 +64,8 @@ def _draw(
             axes.set_ylim(min(0, np.nanmin(heights)), 1.3 * np.nanmax(heights) or 1)  # a wide band must not flatten the lines
         for axes in (reward_axes, *cost_axes):
             axes.set_xlabel(x_label)
+            if x == "timesteps":  # written in full, six-digit steps run into each other
+                axes.xaxis.set_major_formatter(EngFormatter(sep=""))
             axes.grid(alpha=0.25)
             if pd.notna(nominal):
                 legend["nominal"] = axes.axvline(nominal, color="#888888", linestyle=":", linewidth=1)
