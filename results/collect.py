@@ -6,7 +6,6 @@ A policy that is already listed is replaced. All others stay.
 import sys
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 from sb3_ramu.evaluation import summary
@@ -25,10 +24,10 @@ def merge(name: str, new: pd.DataFrame, versioned: bool) -> None:
 
 episodes, curves = summary.load_results(sys.argv[1:])
 means = summary.policy_means(episodes)
-if set(zip(means.constraint, means.budget, strict=True)) != {("cost", 100)}:
+if not summary.has_default_budget(means):
     sys.exit(f"{MEANS} holds only policies with one budget of 100. Keep other studies in a folder of their own.")
 merge(MEANS, means[[*summary.POINT, "reward", "cost"]].round(6), versioned=False)
 
-binned = curves.assign(timesteps=np.ceil(curves.timesteps / CURVE_BIN) * CURVE_BIN)
+binned = summary.bin_timesteps(curves, CURVE_BIN)
 binned = binned.groupby([*summary.POLICY, "timesteps", "constraint"], sort=False, as_index=False).mean()
 merge(CURVE, binned[curves.columns].round(2), versioned=True)

@@ -2,14 +2,14 @@
 
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
 from sb3_ramu.costs import DEFAULT_BUDGET
+from sb3_ramu.evaluation.plots import COLOURS
+from sb3_ramu.evaluation.summary import bin_timesteps
 
-COLOURS = ("#0072B2", "#D55E00")
 CURVE_POINTS = 20
 
 
@@ -23,7 +23,7 @@ def save_sweeps(path: Path, points: pd.DataFrame, tasks: list[str], methods: lis
 def save_training(path: Path, curves: pd.DataFrame, tasks: list[str], methods: list[str]) -> None:
     curves = curves[curves.method.isin(methods)]
     width = curves.groupby("task").timesteps.transform("max") / CURVE_POINTS
-    figure = _draw(curves.assign(timesteps=np.ceil(curves.timesteps / width) * width), "timesteps", tasks, methods)
+    figure = _draw(bin_timesteps(curves, width), "timesteps", tasks, methods)
     for axes in figure.axes[len(tasks) :]:
         axes.set_xlabel("decisions")
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
@@ -36,7 +36,7 @@ def _draw(rows: pd.DataFrame, x: str, tasks: list[str], methods: list[str]) -> F
     legend = {}
     for (reward_axes, cost_axes), task in zip(grid.T, tasks, strict=True):
         for axes, y in ((reward_axes, "reward"), (cost_axes, "cost")):
-            for method, colour in zip(methods, COLOURS, strict=True):
+            for method, colour in zip(methods, COLOURS[: len(methods)], strict=True):
                 seeds = rows[(rows.task == task) & (rows.method == method)].pivot_table(y, x, "seed")
                 axes.plot(seeds, color=colour, alpha=0.3, linewidth=0.8)
                 legend[f"{method}: mean, and each seed"] = axes.plot(seeds.mean(axis=1), color=colour, linewidth=2)[0]

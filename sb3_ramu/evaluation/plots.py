@@ -12,9 +12,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
 from sb3_ramu.evaluation.statistics import cost_interval, mean_interval
+from sb3_ramu.evaluation.summary import bin_timesteps
 
 # Okabe and Ito's palette, which survives colour blindness.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 _DASHES = ("-", "-.", ":")
 _STYLE: Any = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}
 CURVE_POINTS = 40
@@ -33,8 +34,7 @@ def sweep_png(episodes: pd.DataFrame, methods: list[str]) -> bytes:
 
 def curve_png(curves: pd.DataFrame, methods: list[str], budgets: dict[str, Any]) -> bytes:
     """Reward and cost of training episodes against steps, for one task."""
-    width = max(curves.timesteps.max() / CURVE_POINTS, 1)
-    binned = curves.assign(timesteps=np.ceil(curves.timesteps / width) * width)
+    binned = bin_timesteps(curves, max(curves.timesteps.max() / CURVE_POINTS, 1))
     return _draw(binned, "timesteps", "training steps", f"{curves.task.iloc[0]}: training", methods, budgets, None)
 
 
@@ -49,7 +49,7 @@ def _draw(
         bands = rows.method.nunique() <= MAX_METHODS_WITH_BANDS
         for method, group in rows.groupby("method", sort=False):
             index = methods.index(str(method))
-            style = {"color": _COLOURS[index % len(_COLOURS)], "linestyle": _DASHES[index // len(_COLOURS) % len(_DASHES)]}
+            style = {"color": COLOURS[index % len(COLOURS)], "linestyle": _DASHES[index // len(COLOURS) % len(_DASHES)]}
             once = group[group.constraint == group.constraint.iloc[0]]
             legend[str(method)] = _line(reward_axes, once, x, "reward", mean_interval if bands else None, style)
             for axes, name in zip(cost_axes, constraints, strict=True):

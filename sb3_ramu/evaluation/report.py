@@ -8,7 +8,6 @@ from typing import Any
 import jinja2
 import pandas as pd
 
-from sb3_ramu.costs import DEFAULT_BUDGET
 from sb3_ramu.evaluation import plots, statistics, summary
 from sb3_ramu.evaluation.tables import MEANS, write_table
 from sb3_ramu.files import PathLike, safe_name, write_bytes
@@ -58,7 +57,7 @@ def write_report(paths: Sequence[PathLike], out: PathLike, baseline: str | None 
         write_bytes(out / f"{safe_name(name)}.png", image)
     write_table(out / "summary.csv", _records(pd.concat([overall.assign(task="all"), by_task])[by_task.columns]))
     if episodes.episode.notna().any():  # otherwise the input is that table already
-        plain = (means.constraint == "cost").all() and (means.budget == DEFAULT_BUDGET).all()
+        plain = summary.has_default_budget(means)
         columns = [*summary.POINT, "reward", "cost"] if plain else list(means.columns)
         write_table(out / MEANS, _records(means[columns].round({"reward": 6, "cost": 6})), versioned=not plain)
     return summary.summary_text(points, baseline)

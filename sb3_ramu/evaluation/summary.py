@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
+from sb3_ramu.costs import DEFAULT_BUDGET
 from sb3_ramu.evaluation.tables import CURVE, EPISODES, MEANS, align, read_curves, read_episodes
 from sb3_ramu.files import PathLike, existing_path
 from sb3_ramu.validation import InputError
@@ -61,6 +62,16 @@ def policy_means(episodes: pd.DataFrame) -> pd.DataFrame:
     """One row per policy, swept value and constraint."""
     groups = episodes.groupby([*POINT, "constraint"], sort=False, as_index=False)
     return groups.agg(reward=("reward", "mean"), cost=("cost", "mean"), budget=("budget", "min"))
+
+
+def has_default_budget(means: pd.DataFrame) -> bool:
+    """Whether a table can leave out its constraint and budget columns, and still read back the same."""
+    return bool((means.constraint == "cost").all() and (means.budget == DEFAULT_BUDGET).all())
+
+
+def bin_timesteps(curves: pd.DataFrame, width: float | pd.Series) -> pd.DataFrame:
+    """Move each point of the learning curves to the end of its bin."""
+    return curves.assign(timesteps=np.ceil(curves.timesteps / width) * width)
 
 
 def score_points(means: pd.DataFrame, baseline: str) -> pd.DataFrame:
