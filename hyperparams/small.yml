@@ -27,7 +27,7 @@ rwrl/walker-walk-v0: &walker
   learning_starts: 3000
   gamma: 0.99
   train_freq: 100
-  gradient_steps: 50 # a step costs much less than an update
+  gradient_steps: 50 # a step costs much less than an update. With several envs, multiply this by their number
   mean_kl_bound: 0.05
   env_kwargs: {action_repeat: 2}
   policy_kwargs: {<<: *networks, net_arch: [128, 128]}

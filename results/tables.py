@@ -36,19 +36,19 @@ def only(rows: pd.DataFrame, column: str, names: list[str]) -> pd.DataFrame:
     return pd.concat([rows[rows[column] == name] for name in names])
 
 
-def _by_method(points: pd.DataFrame, methods: list[str]) -> Table:
-    return summary.summary_cells(summary.summarize(only(points, "method", methods)).drop(columns="tasks"))
+def _by_method(points: pd.DataFrame, methods: list[str]) -> pd.DataFrame:
+    return summary.summarize(only(points, "method", methods)).drop(columns="tasks")
 
 
 def beside_paper(points: pd.DataFrame, methods: list[str]) -> Table:
-    header, *rows = _by_method(points, methods)
+    header, *rows = summary.summary_cells(_by_method(points, methods))
     return [[*header, "paper"], *([*row, PAPER[row[0]]] for row in rows)]
 
 
 def by_task(points: pd.DataFrame) -> Table:
     """Each task and method's summary, and the seeds that it is made of."""
-    means = summary.summarize(points, by_task=True).assign(relative_reward=None, relative_cost=None)
-    header, *rows = summary.summary_cells(means.drop(columns="policies"))
+    means = summary.summarize(points, by_task=True).drop(columns="policies")
+    header, *rows = summary.summary_cells(means, ["safe", "reward", "cost"])
     for row in rows:
         own = points[(points.task == row[0]) & (points.method == row[1])]
         seeds = own.groupby("seed")[["safe", "reward"]].mean()
@@ -58,7 +58,7 @@ def by_task(points: pd.DataFrame) -> Table:
 
 def with_nominal(points: pd.DataFrame, methods: list[str]) -> Table:
     """The summary of one task's whole sweep, and each seed's result on the system that it trained on."""
-    header, *rows = (row[:1] + row[2:3] + row[5:6] for row in _by_method(points, methods))
+    header, *rows = summary.summary_cells(_by_method(points, methods).drop(columns="policies"), ["safe", "reward"])
     for row in rows:
         nominal = _nominal(points[points.method == row[0]])
         row += [_listed(nominal.reward), _listed(nominal.cost)]

@@ -157,7 +157,7 @@ class CostCollector(OffPolicyAlgorithm):
     def _record_per_cost(self, key: str, values: Any, mean: bool = False) -> None:
         """Log one value per constraint: under `key` for a single budget, else under `key/name`."""
         record = self.logger.record_mean if mean else self.logger.record
-        for name, value in zip(self._cost_reader.names or ["cost"], values, strict=False):
+        for name, value in zip(self._cost_reader.logged_names, values, strict=False):
             if not math.isnan(value):
                 record(key if name == "cost" else f"{key}/{name}", float(value))
 

@@ -43,6 +43,7 @@ class CostReader:
         if not isinstance(cost_key, str):
             raise InputError(f"cost_key is the name of an entry of info, such as 'cost', not {cost_key!r}.")
         self.names = list(named_budgets(cost_budget))
+        self.logged_names = self.names or ["cost"]  # a run without a budget still logs its cost
         self._by_name = isinstance(cost_budget, Mapping)
         self._key = cost_key
         self._missing_cost = None if missing_cost is None else check_number("missing_cost", missing_cost, "[0, inf)")

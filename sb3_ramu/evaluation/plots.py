@@ -29,18 +29,21 @@ def sweep_png(episodes: pd.DataFrame, methods: list[str]) -> bytes:
     """
     budgets = episodes.groupby("constraint").budget.unique().to_dict()
     first = episodes.iloc[0]
-    return _draw(episodes, "value", first.parameter, first.task, methods, budgets, first.nominal)
+    return _png(_draw(episodes, "value", first.parameter, first.task, methods, budgets, first.nominal))
 
 
 def curve_png(curves: pd.DataFrame, methods: list[str], budgets: dict[str, Any]) -> bytes:
     """Reward and cost of training episodes against steps, for one task."""
     binned = bin_timesteps(curves, max(curves.timesteps.max() / CURVE_POINTS, 1))
-    return _draw(binned, "timesteps", "training steps", f"{curves.task.iloc[0]}: training", methods, budgets, None)
+    figure = _draw(binned, "timesteps", "training steps", f"{curves.task.iloc[0]}: training", methods, budgets, None)
+    for axes in figure.axes:  # written in full, six-digit steps run into each other
+        axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+    return _png(figure)
 
 
 def _draw(
     rows: pd.DataFrame, x: str, x_label: str, title: str, methods: list[str], budgets: dict[str, Any], nominal: float | None
-) -> bytes:
+) -> Figure:
     constraints = list(rows.dropna(subset="cost").constraint.unique())
     with matplotlib.rc_context(_STYLE):
         figure = Figure(figsize=(4.6 * (1 + len(constraints)), 3.9), layout="constrained")
@@ -64,14 +67,17 @@ def _draw(
             axes.set_ylim(min(0, np.nanmin(heights)), 1.3 * np.nanmax(heights) or 1)  # a wide band must not flatten the lines
         for axes in (reward_axes, *cost_axes):
             axes.set_xlabel(x_label)
-            if x == "timesteps":  # written in full, six-digit steps run into each other
-                axes.xaxis.set_major_formatter(EngFormatter(sep=""))
             axes.grid(alpha=0.25)
             if pd.notna(nominal):
                 legend["nominal"] = axes.axvline(nominal, color="#888888", linestyle=":", linewidth=1)
         figure.suptitle(title)
         figure.legend(legend.values(), legend.keys(), loc="outside lower center", ncols=min(len(legend), 5), frameon=False)
-        image = io.BytesIO()
+    return figure
+
+
+def _png(figure: Figure) -> bytes:
+    image = io.BytesIO()
+    with matplotlib.rc_context(_STYLE):  # tick labels are made only now
         figure.savefig(image, format="png", dpi=110, metadata={"Software": None})
     return image.getvalue()
 

@@ -128,11 +128,11 @@ def stratified_mean(strata: Sequence[np.ndarray]) -> tuple[float, float]:
     return mean, float(stdtrit(freedom, 0.975) * math.sqrt(variances.sum()) / len(strata))
 
 
-def summary_cells(summary: pd.DataFrame) -> list[list[str]]:
-    """A header and rows of text."""
+def summary_cells(summary: pd.DataFrame, metrics: Sequence[str] = tuple(METRICS)) -> list[list[str]]:
+    """A header and rows of text, for those of `metrics` that have values."""
     labels = [name for name in ("task", "method", "tasks", "policies") if name in summary]
     labels = [name for name in labels if not (name == "tasks" and "task" in labels)]
-    shown = [metric for metric in METRICS if summary[metric].notna().any()]
+    shown = [metric for metric in metrics if summary[metric].notna().any()]
     lines = [[*labels, *(METRICS[metric][0] for metric in shown)]]
     for row in summary.to_dict("records"):
         lines.append([*(str(row[name]) for name in labels), *(_cell(row, metric) for metric in shown)])

@@ -145,10 +145,9 @@ def _train(job: Job, folder: Path, callbacks: list[BaseCallback]) -> None:
 
 def curve_rows(model: RAMUSafe, task: str, method: str) -> list[dict[str, Any]]:
     """The model's training episodes, one row per point and constraint."""
-    names = model._cost_reader.names or ["cost"]
     return [
         {"task": task, "method": method, "seed": model.seed or 0, "timesteps": timesteps}
         | {"reward": round(reward / count, 6), "constraint": name, "cost": round(cost / count, 6)}
         for timesteps, count, reward, *costs in model._experience.curve
-        for name, cost in zip(names, costs, strict=True)
+        for name, cost in zip(model._cost_reader.logged_names, costs, strict=True)
     ]
