@@ -13,6 +13,7 @@ RESULTS = Path(__file__).parent
 DOCS = RESULTS.parent / "docs"
 FIVE_TASKS = [name for name, task in TASKS.items() if task.constraint]
 HEADLINE = ["ramu", "safe-rl"]
+LENGTHS = ["ramu", "ramu-longer"]
 PRECISIONS = ["ramu", "ramu-bfloat16"]
 CALIBRATION = ["safe-rl", "safe-rl-calibrated", "ramu", "ramu-calibrated"]
 
@@ -22,6 +23,7 @@ headline, cartpole = tables.only(points, "method", HEADLINE), tables.only(points
 
 tables.fill(DOCS / "results.md", "five-tasks", tables.beside_paper(headline, HEADLINE))
 tables.fill(DOCS / "results.md", "by-task", tables.by_task(tables.only(headline, "task", FIVE_TASKS)))
+tables.fill(DOCS / "results.md", "longer", tables.with_nominal(tables.only(points, "task", ["walker-run"]), LENGTHS))
 tables.fill(DOCS / "results.md", "methods", tables.beside_paper(cartpole, list(tables.PAPER)))
 tables.fill(DOCS / "results.md", "tuning", tables.trials(RESULTS / "tuning"))
 tables.fill(DOCS / "results.md", "calibration", tables.with_nominal(cartpole, CALIBRATION))
