@@ -1,7 +1,7 @@
-# RAMUSafe's defaults, which are the paper's settings, for 15% of the paper's million steps.
+# RAMUSafe's defaults, which are the paper's settings, for 30% of the paper's million steps.
 format_version: 1
 tasks: [walker-walk]
 methods: [{method: ramu, name: ramu-paper-settings}]
 seeds: [0]
 preset: paper
-settings: {n_timesteps: 150000}
+settings: {n_timesteps: 300000}
