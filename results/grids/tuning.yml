@@ -14,6 +14,10 @@ tasks:
     sweep: &walker {values: [0.3]}
   - {name: walker-run-narrow-kl, env: rwrl/walker-run-v0, settings: {n_timesteps: 300000, mean_kl_bound: 0.01}, sweep: *walker}
   - {name: walker-run-short, env: rwrl/walker-run-v0, settings: {n_timesteps: 150000}, sweep: *walker}
+  - name: walker-run-short-two-critics
+    env: rwrl/walker-run-v0
+    settings: {n_timesteps: 150000, policy_kwargs.n_critics: 2}
+    sweep: *walker
   - {name: quadruped-run-short, env: rwrl/quadruped-run-v0, settings: {n_timesteps: 80000}, sweep: {values: [1000]}}
 methods: [ramu]
 seeds: [100]
