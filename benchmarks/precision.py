@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 import torch as th
 
-from sb3_ramu import RAMUSafe, checkpoints, mpo, update
+from sb3_ramu import RAMUSafe
+from sb3_ramu.core import mpo, update
 from sb3_ramu.envs.making import make_env
 
 BATCHES = 20
@@ -18,13 +19,13 @@ def distance(first: th.Tensor, second: th.Tensor) -> float:
 
 
 def measure(model: RAMUSafe, head: int) -> dict[str, float]:
-    state = model._learner.state(model.policy)
+    state = model._learner.state()
     batch = model.replay_buffer.sample_batch(model.batch_size, model.gamma, model._perturbable)
     sign, heads, seed = -1 if head else 1, th.tensor([head]), int(np.random.randint(2**31))
     weights, gradients, targets = {}, {}, {}
     for name, bfloat16, anchored in (("float32", False, True), ("plain", True, False), ("anchored", True, True)):
         th.manual_seed(seed)
-        recipe = replace(model._recipe, bfloat16=bfloat16)
+        recipe = replace(model._learner.recipe, bfloat16=bfloat16)
         proposals = update.Proposals(recipe, state, batch, "actor")
         values = sign * proposals._values(heads, proposals.actions, proposals.mean if anchored else None)
         weights[name] = mpo.tempered_weights(values, th.tensor([model.kl_bound]))[0][0]
@@ -46,7 +47,7 @@ if __name__ == "__main__":
     for path in sys.argv[1:]:
         model = RAMUSafe.load(path)
         model.set_env(make_env(model.trained_on["id"], model.trained_on["kwargs"]))
-        checkpoints.restore(model, path)
+        model._resume(path)
         print(f"{model.trained_on['id']}, {model.policy.net_arch}, {model._n_updates:,} updates")
         for head, name in enumerate(("reward", "cost")):
             rounds = [measure(model, head) for _ in range(BATCHES)]

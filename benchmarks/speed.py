@@ -24,7 +24,7 @@ from sb3_ramu.budget import BudgetWarning
 from sb3_ramu.envs.graphics import choose_backend
 from sb3_ramu.envs.quadruped import UprightStart
 from sb3_ramu.envs.tasks import TASKS
-from sb3_ramu.experiments.settings import PRESETS, preset_settings
+from sb3_ramu.experiments.hyperparams import PRESETS, preset_settings
 
 WALKER, CARTPOLE, QUADRUPED = (TASKS[name].env_id for name in ("walker-walk", "cartpole-swingup", "quadruped-walk"))
 ROUNDS = 15
@@ -100,13 +100,13 @@ def paper() -> None:
         timers[str(dtype)] = timer(lambda rows=rows, weight=weight: [(rows @ weight).shape for _ in range(20)], 20)
     times = take_turns(timers)
 
-    print(f"walker, paper sizes, 2 threads; the default uses bfloat16 here: {models['default']._recipe.bfloat16}")
+    print(f"walker, paper sizes, 2 threads; the default uses bfloat16 here: {models['default']._learner.recipe.bfloat16}")
     for name in ("SAC", *models, "SBX"):
         if name in times:
             show(f"  {name}", times[name], times["SAC"], "SAC")
     show("  default", times["default"], times["plain safe RL"], "plain safe RL")
     for name in ("default", "float32"):
-        dtype = th.bfloat16 if models[name]._recipe.bfloat16 else th.float32
+        dtype = th.bfloat16 if models[name]._learner.recipe.bfloat16 else th.float32
         rate, needed = 2 * 5120 * 256 * 256 / 1e6 / np.median(times[str(dtype)]), gigaflops(models[name])
         share = needed / np.median(times[name]) * 1e3 / rate
         print(f"  {name}: {needed:.1f} GFLOP at {share:.0%} of the measured {dtype} rate ({rate:.0f} GFLOP/s)")

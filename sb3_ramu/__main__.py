@@ -1,5 +1,3 @@
-import sys
-
 from sb3_ramu.cli import main
 
-sys.exit(main())
+raise SystemExit(main())

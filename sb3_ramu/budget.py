@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sb3_ramu.experience import Episode
+from sb3_ramu.data.experience import Episode, Experience
 
 __all__ = ["BudgetWarning"]
 
@@ -45,6 +45,17 @@ class BudgetKeeper:
         self.factors = np.ones(n_costs)
         self.cost_shares = np.zeros(n_costs)
         self.updates_stuck = np.zeros(n_costs)
+
+    def thresholds(self, budgets: dict[str, float], experience: Experience, gamma: float, length: int | None) -> np.ndarray:
+        """From recent episodes; before any has finished, from the `length` that they are said to have."""
+        if budgets and not experience.recent and length is None:
+            warnings.warn(
+                "No episode has finished and the env states no time limit, so cost_budget is spread over the steps "
+                "seen so far. Pass episode_length to say how many steps the budget covers.",
+                stacklevel=2,
+            )
+        episodes = experience.recent or [Episode(length or max(experience.longest_running(), 1), False, np.zeros(0))]
+        return np.array(list(budgets.values())) * self.factors * threshold_per_unit_budget(episodes, gamma)
 
     def observe(
         self, budgets: dict[str, float], costs: np.ndarray, shares: np.ndarray, n_updates: int, calibration: float | None

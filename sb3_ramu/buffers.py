@@ -8,10 +8,10 @@ import torch as th
 from gymnasium import spaces
 from stable_baselines3.common.buffers import ReplayBuffer
 
-from sb3_ramu.files import check_format_version
-from sb3_ramu.observations import check_observation_space
-from sb3_ramu.targets import Batch
-from sb3_ramu.validation import InputError
+from sb3_ramu.core.interfaces import Batch
+from sb3_ramu.data.spaces import check_observation_space
+from sb3_ramu.utils.files import check_format_version
+from sb3_ramu.utils.validation import InputError
 
 __all__ = ["CostReplayBuffer"]
 

@@ -14,10 +14,10 @@ from stable_baselines3.common.callbacks import BaseCallback, EvalCallback
 from stable_baselines3.common.vec_env import VecEnv, sync_envs_normalization
 
 from sb3_ramu.evaluation.episodes import SafetyResult, evaluate_safety
-from sb3_ramu.files import PathLike, atomic_write, check_writable
 from sb3_ramu.ramu import RAMUSafe
-from sb3_ramu.storage import with_default_suffix
-from sb3_ramu.validation import InputError, check_integer, check_number
+from sb3_ramu.saving.formats import with_default_suffix
+from sb3_ramu.utils.files import PathLike, atomic_write, check_writable
+from sb3_ramu.utils.validation import InputError, check_integer, check_number
 
 __all__ = ["SafeCheckpointCallback", "SafeEvalCallback"]
 

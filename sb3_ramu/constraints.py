@@ -1,52 +1,13 @@
 """Rules that turn reward values, cost values and thresholds into the one objective that MPO improves."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch as th
 
-from sb3_ramu.validation import InputError, check_number, split_spec
+from sb3_ramu.core.interfaces import ConstraintRule, Decision, Situation
+from sb3_ramu.utils.validation import InputError, check_number, split_spec
 
 __all__ = ["CRPO", "Lagrangian"]
-
-
-class Situation(NamedTuple):
-    """What a rule decides from. Head 0 is reward; head 1 + k is constraint k."""
-
-    values: Callable[[th.Tensor], th.Tensor]  # head numbers -> values of the sampled actions, (heads, samples, batch)
-    quick_estimates: Callable[[], th.Tensor] | None  # J_c from a few of the samples; None asks for the exact J_c
-    thresholds: th.Tensor
-    scales: th.Tensor
-    memory: th.Tensor
-
-    def all_values(self) -> tuple[th.Tensor, th.Tensor]:
-        """Every head's values, and the exact J_c."""
-        values = self.values(th.arange(len(self.scales), device=self.scales.device))
-        return values, values[1:].mean((1, 2))
-
-    def excess(self, estimates: th.Tensor) -> th.Tensor:
-        """How far each estimate is over its threshold, as a share of it. A budget of zero borrows the critic's scale."""
-        return (estimates - self.thresholds) / th.where(self.thresholds > 0, self.thresholds, 0.01 * self.scales[1:])
-
-
-class Decision(NamedTuple):
-    objective: th.Tensor  # (samples, batch)
-    estimates: th.Tensor  # J_c of each constraint
-    cost_shares: th.Tensor  # how much of this update serves each constraint
-    memory: th.Tensor
-    multipliers: th.Tensor | None = None
-
-
-class ConstraintRule(ABC):
-    def initial_memory(self, n_costs: int) -> th.Tensor:
-        """The rule's state between updates."""
-        return th.zeros(0, n_costs)
-
-    @abstractmethod
-    def __call__(self, situation: Situation) -> Decision:
-        """Choose this update's objective, in tensor operations alone, so that one compiled graph serves every case."""
 
 
 @dataclass(frozen=True)

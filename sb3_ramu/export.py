@@ -6,16 +6,16 @@ import logging
 import warnings
 from importlib.util import find_spec
 
-import numpy as np
 import torch as th
 from gymnasium import spaces
 from torch import nn
 
-from sb3_ramu.files import PathLike, write_bytes
-from sb3_ramu.observations import feature_names, parts_of
+from sb3_ramu.core.primitives import standardize
+from sb3_ramu.data.spaces import feature_names, flatten, parts_of
 from sb3_ramu.policies import RAMUPolicy
 from sb3_ramu.ramu import RAMUSafe
-from sb3_ramu.validation import InputError
+from sb3_ramu.utils.files import PathLike, write_bytes
+from sb3_ramu.utils.validation import InputError
 
 __all__ = ["export_onnx"]
 
@@ -27,29 +27,17 @@ class _Deployed(nn.Module):
 
     def __init__(self, policy: RAMUPolicy, stochastic: bool) -> None:
         super().__init__()
-        assert isinstance(policy.action_space, spaces.Box)
-        self.actor, self.stochastic = policy.actor.function, stochastic
-        self.spaces = list(parts_of(policy.observation_space).values())
+        self.actor, self.actions, self.stochastic = policy.actor.function, policy.actions, stochastic
+        self.spaces, self.shape = list(parts_of(policy.observation_space).values()), policy.action_space.shape or ()
         self.layers = nn.ParameterList(part.clone() for part in self.actor.mlp.unpack(policy.actor.weights.detach()))
         self.mean, self.std = policy.observation_mean, policy.observation_std
-        self.low, self.high = th.tensor(policy.action_space.low).float(), th.tensor(policy.action_space.high).float()
 
     def forward(self, *inputs: th.Tensor) -> th.Tensor:
-        features = th.cat([_features(space, values) for space, values in zip(self.spaces, inputs, strict=False)], dim=1)
-        action, std = self.actor(list(self.layers), (features - self.mean) / self.std)
+        features = th.cat([flatten(space, values) for space, values in zip(self.spaces, inputs, strict=False)], dim=1)
+        action, std = self.actor(list(self.layers), standardize(features, self.mean, self.std))
         if self.stochastic:
             action = action + std * inputs[-1]
-        action = action.clamp(-1, 1).reshape(-1, *self.low.shape)
-        return th.minimum(self.low + 0.5 * (action + 1) * (self.high - self.low), self.high)
-
-
-def _features(space: spaces.Space, values: th.Tensor) -> th.Tensor:
-    values = values.reshape(values.shape[0], -1)
-    if isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
-        sizes = np.ravel(space.n if isinstance(space, spaces.Discrete) else space.nvec)
-        choices = [th.arange(start, start + size) for start, size in zip(np.ravel(space.start), sizes, strict=True)]
-        return th.cat([(values[:, [index]] == choice).float() for index, choice in enumerate(choices)], dim=1)
-    return values
+        return self.actions.to_env(action.reshape(-1, *self.shape))
 
 
 def export_onnx(model: RAMUSafe, path: PathLike, stochastic: bool = False) -> None:

@@ -9,15 +9,18 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import PyTorchObs, Schedule
 from torch import nn
 
-from sb3_ramu.networks import MLP, Critics, GaussianActor, pessimistic_values
-from sb3_ramu.observations import flatten
-from sb3_ramu.primitives import Array, clamp, normal_like
-from sb3_ramu.validation import InputError, check_integer, check_names, check_number
+from sb3_ramu.core.networks import MLP, Critics, GaussianActor, pessimistic_values
+from sb3_ramu.core.primitives import Array, clamp, normal_like, standardize
+from sb3_ramu.data.normalizer import Normalizer
+from sb3_ramu.data.spaces import ContinuousActions, flatten
+from sb3_ramu.utils.validation import InputError, check_integer, check_names, check_number
 
 __all__ = ["MlpPolicy", "MultiInputPolicy", "RAMUPolicy"]
 
 POLICY_KWARGS = ("net_arch", "n_critics", "initial_std", "min_value_scale")
 MAX_WIDTH = 16_384
+# Parameters of format 1 hold scales but not their moments. They are taken to rest on this many steps.
+ASSUMED_STEPS = 100_000
 
 
 class Actor(nn.Module):
@@ -65,7 +68,7 @@ class RAMUPolicy(BasePolicy):
     def __init__(
         self,
         observation_space: spaces.Space,
-        action_space: spaces.Box,
+        action_space: spaces.Space,
         lr_schedule: Schedule | None = None,
         net_arch: list[int] | dict[str, list[int]] | None = None,
         n_critics: int = 2,
@@ -89,48 +92,52 @@ class RAMUPolicy(BasePolicy):
         self.critics = nn.Parameter(critics, requires_grad=False)
         self.critics_target = nn.Parameter(critics.clone(), requires_grad=False)
 
+        self.normalizer = Normalizer(n_features, n_costs)
         self.register_buffer("observation_mean", th.zeros(n_features))
         self.register_buffer("observation_std", th.ones(n_features))
         self.register_buffer("value_scales", th.ones(1 + n_costs))
-        self._action_low, self._action_high = action_space.low, action_space.high
-        self._action_reach = (action_space.high - action_space.low) / 2
+        self.actions = ContinuousActions(action_space)
+
+    def refresh_scales(self) -> None:
+        """Give the networks the normaliser's latest statistics. Until then they act as they were last trained to."""
+        observations, scales = self.normalizer.observations, self.normalizer.returns.value_scale()[: 1 + self.n_costs]
+        self.observation_mean.copy_(th.as_tensor(observations.mean))
+        self.observation_std.copy_(th.as_tensor(observations.feature_std()))
+        self.value_scales.copy_(th.as_tensor(np.maximum(scales, self.min_value_scale)))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        super()._load_from_state_dict(state_dict, prefix, *args)
+        if f"{prefix}value_scales" in state_dict and f"{prefix}normalizer.returns.table" not in state_dict:
+            self.normalizer.observations.assume(ASSUMED_STEPS, self.observation_mean, self.observation_std)
+            self.normalizer.returns.assume(ASSUMED_STEPS, 0 * self.value_scales, self.value_scales)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         names = ("observation_space", "action_space", "n_costs", *POLICY_KWARGS)
         return {name: getattr(self, name) for name in names}
 
     def normalize(self, features: th.Tensor) -> th.Tensor:
-        return (features - self.observation_mean) / self.observation_std
+        return standardize(features, self.observation_mean, self.observation_std)
 
     def sample_actions(self, actor: Actor, features: np.ndarray) -> np.ndarray:
         """The quick path of data collection: an actor's actions in [-1, 1] for flat, raw observations."""
         mean = self.observation_mean
         if mean.is_cpu:
-            return actor.sample((features - mean.numpy()) / self.observation_std.numpy())
+            return actor.sample(standardize(features, mean.numpy(), self.observation_std.numpy()))
         return actor.sample(self.normalize(th.as_tensor(features, device=self.device))).cpu().numpy()
-
-    def _states(self, observation: PyTorchObs) -> th.Tensor:
-        if isinstance(observation, dict):
-            features = flatten(self.observation_space, {key: value.cpu().numpy() for key, value in observation.items()})
-        elif isinstance(self.observation_space, spaces.Box):
-            return self.normalize(observation.float().reshape(len(observation), -1))
-        else:
-            features = flatten(self.observation_space, observation.cpu().numpy())
-        return self.normalize(th.as_tensor(features, device=self.device))
 
     def forward(self, observation: PyTorchObs, deterministic: bool = False) -> th.Tensor:
         return self._predict(observation, deterministic)
 
     def _predict(self, observation: PyTorchObs, deterministic: bool = False) -> th.Tensor:
-        return self.actor.sample(self._states(observation), deterministic)
+        return self.actor.sample(self.normalize(flatten(self.observation_space, observation)), deterministic)
 
     def unscale_action(self, scaled_action: np.ndarray) -> np.ndarray:
-        return np.minimum(self._action_low + (scaled_action + 1) * self._action_reach, self._action_high)  # may round over
+        return self.actions.to_env(scaled_action)
 
     def action_values(self, observation: Any, action: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The critics' reward values (batch,) and cost values (batch, constraints), all in the environment's units."""
-        states = self._states(self.obs_to_tensor(observation)[0])
-        scaled = self.scale_action(np.reshape(action, (len(states), *self._action_low.shape)))
+        states = self.normalize(flatten(self.observation_space, self.obs_to_tensor(observation)[0]))
+        scaled = self.scale_action(np.reshape(action, (len(states), *(self.action_space.shape or ()))))
         actions = th.as_tensor(scaled, dtype=th.float32, device=self.device).flatten(1)
         heads = th.arange(1 + self.n_costs, device=self.device)
         values = pessimistic_values(self.critic_function(self.critics, states, actions), heads, self.value_scales)

@@ -4,56 +4,20 @@ A target is any callable `(batch, value) -> (reward_targets, cost_targets)`, wit
 `batch.rewards` and `batch.costs`.
 """
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
 
 import torch as th
 from torch.nn import functional as F
 
-from sb3_ramu.mpo import inverse_softplus
-from sb3_ramu.networks import MLP
+from sb3_ramu.core.interfaces import Batch, LearnedTarget, NextValue, Target, Targets
+from sb3_ramu.core.mpo import inverse_softplus
+from sb3_ramu.core.networks import MLP
 from sb3_ramu.risk import RiskLike, make_risk_measure
-from sb3_ramu.validation import check_integer, check_number
+from sb3_ramu.utils.validation import check_integer, check_number
 
 __all__ = ["Batch", "NextValue", "NominalTarget", "OTPTarget", "RAMUTarget", "Target"]
 
 MAX_MODELS = 1000
-
-
-class Batch(NamedTuple):
-    """Transitions, in the environment's own units except for actions, which are scaled to [-1, 1]."""
-
-    observations: th.Tensor  # (batch, features)
-    actions: th.Tensor  # (batch, action)
-    next_observations: th.Tensor  # (batch, features)
-    rewards: th.Tensor  # (batch,)
-    costs: th.Tensor  # (batch, constraints)
-    discounts: th.Tensor  # (batch,): gamma, or 0 where the episode terminated
-    perturbable: th.Tensor  # (features,): 1, or 0 for a feature to leave as observed
-
-    def perturb(self, latents: th.Tensor) -> th.Tensor:
-        """Next observations whose change from the current ones is stretched by 1 + `latents`."""
-        return self.next_observations + (self.next_observations - self.observations) * latents * self.perturbable
-
-    def bellman(self, reward_values: th.Tensor, cost_values: th.Tensor) -> tuple[th.Tensor, th.Tensor]:
-        """Reward and cost targets, given the values of the next states."""
-        return self.rewards + self.discounts * reward_values, self.costs + self.discounts[:, None] * cost_values
-
-
-class NextValue(Protocol):
-    """Values next states with the target critics, under one action each from the target actor."""
-
-    def __call__(self, observations: th.Tensor) -> tuple[th.Tensor, th.Tensor]:
-        """For observations shaped (..., features): reward values (...) and cost values (..., constraints)."""
-
-    def features(self, batch: Batch) -> th.Tensor:
-        """Each transition as a network input: standardised observation, action, standardised change."""
-
-
-Targets = tuple[th.Tensor, th.Tensor]
-Target = Callable[[Batch, NextValue], Targets]
 
 
 @dataclass(frozen=True)
@@ -90,22 +54,6 @@ class RAMUTarget:
     def __call__(self, batch: Batch, value: NextValue) -> Targets:
         reward_values, cost_values = value(self.sample_next_observations(batch))
         return batch.bellman(self.reward_risk.of_rewards(reward_values), self.cost_risk.of_costs(cost_values))
-
-
-class LearnedTarget(ABC):
-    """A target with parameters of its own, which Adam trains along with the critics."""
-
-    @abstractmethod
-    def initial_parameters(self, n_features: int, n_actions: int, n_costs: int) -> dict[str, th.Tensor]:
-        """The parameters by name."""
-
-    @abstractmethod
-    def learning_rates(self) -> dict[str, float]:
-        """The learning rate of each parameter."""
-
-    @abstractmethod
-    def __call__(self, batch: Batch, value: NextValue, parameters: dict[str, th.Tensor]) -> tuple[Targets, th.Tensor]:
-        """The targets, and the loss that the parameters descend."""
 
 
 @dataclass(frozen=True)

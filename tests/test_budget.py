@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from toys import Dial, tiny_model
 
 from sb3_ramu.budget import BudgetKeeper, BudgetWarning, threshold_per_unit_budget
-from sb3_ramu.experience import MAX_CURVE_POINTS, Episode, Experience
+from sb3_ramu.data.experience import MAX_CURVE_POINTS, Episode, Experience
+from sb3_ramu.data.normalizer import Normalizer
 
 LENGTHS = st.lists(st.integers(1, 300), min_size=1, max_size=6)
 GAMMAS = st.floats(0, 0.999)
@@ -72,7 +73,8 @@ def test_calibration_moves_only_where_it_has_an_effect(cost, share, direction):
 
 
 def test_statistics_match_numpy_and_stay_bounded():
-    random, experience, to_go = np.random.default_rng(0), Experience(2, 2), []
+    normalizer = Normalizer(2, 1)
+    random, experience, to_go = np.random.default_rng(0), Experience(normalizer), []
     rows = random.normal([1e6, 0], [1e3, 1e-4], (3000, 2))
     for row in rows:
         experience.add_transitions(row[None], row[None])
@@ -81,8 +83,9 @@ def test_statistics_match_numpy_and_stay_bounded():
             experience.add_signals(0, signals)
         experience.finish_episode(0, True, 0.5, 0)
         to_go += [steps[0] + steps[1] / 2 + steps[2] / 4, steps[1] + steps[2] / 2, steps[2]]
-    np.testing.assert_allclose(experience.observations.feature_std(), rows.std(0))
-    np.testing.assert_allclose(experience.returns.value_scale(), np.std(to_go, axis=0))
+    experience.absorb_pending()
+    np.testing.assert_allclose(normalizer.observations.feature_std(), rows.std(0))
+    np.testing.assert_allclose(normalizer.returns.value_scale(), np.std(to_go, axis=0))
     assert len(experience.curve) <= MAX_CURVE_POINTS
     assert sum(point[1] for point in experience.curve) == 3000
     assert len(experience.recent) < 700

@@ -5,7 +5,6 @@ import inspect
 import os
 import sys
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import gymnasium as gym
@@ -13,26 +12,11 @@ from gymnasium.envs.registration import load_env_creator
 
 from sb3_ramu.envs.graphics import choose_backend
 from sb3_ramu.envs.tasks import TASKS, find_task
-from sb3_ramu.validation import InputError, check_names, suggest
+from sb3_ramu.utils.validation import InputError, check_names, suggest
 
 # A Gymnasium id, a task's short name, "module:Id", "module:function", or a function of keywords.
 EnvSource = str | Callable[..., gym.Env]
 _MAKE_KEYWORDS = ("max_episode_steps", "disable_env_checker")
-
-
-@dataclass(frozen=True)
-class Wrapped:
-    """An environment source with a wrapper around what it makes."""
-
-    source: EnvSource
-    wrapper: Callable[[gym.Env], gym.Env]
-
-    def __call__(self, **kwargs: Any) -> gym.Env:
-        return self.wrapper(make_env(self.source, kwargs))
-
-
-def unwrapped(source: EnvSource) -> EnvSource:
-    return source.source if isinstance(source, Wrapped) else source
 
 
 def import_user_module(name: str) -> Any:
@@ -68,7 +52,7 @@ def resolve(source: EnvSource) -> EnvSource:
 
 def keywords(source: EnvSource) -> tuple[dict[str, Any], bool]:
     """The environment's named keywords with their defaults, and whether it accepts others too."""
-    creator: Any = resolve(unwrapped(source))
+    creator: Any = resolve(source)
     choose_backend()
     registered: dict[str, Any] = {}
     if isinstance(creator, str):

@@ -12,7 +12,7 @@ import numpy as np
 from sb3_ramu.envs.domain import Check
 from sb3_ramu.envs.graphics import HEADLESS_ADVICE, choose_backend, has_display
 from sb3_ramu.envs.tasks import TASKS
-from sb3_ramu.validation import InputError, check_integer, check_names, check_number
+from sb3_ramu.utils.validation import InputError, check_integer, check_names, check_number
 
 EPISODE_STEPS = 1000
 # Drawing the sky's texture is most of the time that compiling a model takes.

@@ -5,7 +5,7 @@ from typing import Any
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import VecEnv, VecFrameStack, VecNormalize
 
-from sb3_ramu.validation import InputError
+from sb3_ramu.utils.validation import InputError
 
 
 class Adapter:

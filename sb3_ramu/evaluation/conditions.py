@@ -8,9 +8,9 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from sb3_ramu.envs.making import EnvSource, keywords, make_env, resolve, unwrapped
-from sb3_ramu.envs.tasks import find_task
-from sb3_ramu.validation import InputError, check_integer, check_names, check_number
+from sb3_ramu.envs.making import keywords
+from sb3_ramu.envs.system import System
+from sb3_ramu.utils.validation import InputError, check_integer, check_names, check_number
 
 DEFAULT_POINTS = 21
 MAX_POINTS = 10_000
@@ -54,31 +54,29 @@ class _Noise(gym.Wrapper):
 class Conditions:
     """An environment, one thing to vary in it, and the values to try."""
 
-    env: EnvSource
-    env_kwargs: dict[str, Any]
+    system: System
     parameter: str
     values: tuple[float, ...]
     nominal: float | None
 
-    def make(self, value: float, **extra: Any) -> gym.Env:
-        kwargs, task = self.env_kwargs | extra, find_task(unwrapped(self.env))
-        if self.parameter in NOISE_RANGES and self.parameter not in keywords(self.env)[0]:
-            return _Noise(make_env(self.env, kwargs), **{self.parameter: check_number(self.parameter, value, "[0, inf)")})
-        if task is not None and self.parameter in task.domain.parameters:
-            return make_env(self.env, kwargs | {"perturb": (kwargs.get("perturb") or {}) | {self.parameter: value}})
-        return make_env(self.env, kwargs | {self.parameter: value})
+    def make(self, value: float) -> gym.Env:
+        system = self.system
+        if self.parameter in NOISE_RANGES and self.parameter not in keywords(system.source)[0]:
+            return _Noise(system(), **{self.parameter: check_number(self.parameter, value, "[0, inf)")})
+        if system.task is not None and self.parameter in system.task.domain.parameters:
+            return system(perturb=(system.kwargs.get("perturb") or {}) | {self.parameter: value})
+        return system(**{self.parameter: value})
 
 
 def plan_conditions(
-    env: EnvSource,
-    env_kwargs: Mapping[str, Any] | None = None,
+    system: System,
     parameter: str | None = None,
     values: Sequence[float] | None = None,
     nominal: float | None = None,
 ) -> Conditions:
     """Fill in the paper's defaults, and check the rest by making the environment at both ends."""
-    env_kwargs, task = dict(env_kwargs or {}), find_task(unwrapped(env))
-    named, takes_others = keywords(env)
+    env_kwargs, task = dict(system.kwargs), system.task
+    named, takes_others = keywords(system.source)
     nominals = dict.fromkeys(NOISE_RANGES, 0.0) | named | env_kwargs
     ranges = dict(NOISE_RANGES)
     if task is not None:
@@ -105,11 +103,7 @@ def plan_conditions(
     if nominal is None and isinstance(nominals.get(parameter), Real):
         nominal = nominals[parameter]
 
-    # A name with a module stays as typed, so that a worker process imports that module too.
-    source = env if isinstance(env, str) and ":" in env else resolve(env)
-    conditions = Conditions(
-        source, env_kwargs, parameter, tuple(values), None if nominal is None else check_number("nominal", nominal)
-    )
+    conditions = Conditions(system, parameter, tuple(values), None if nominal is None else check_number("nominal", nominal))
     for value in {values[0], values[-1]}:
         conditions.make(value).close()
     return conditions
@@ -119,11 +113,3 @@ def spaced_values(low: float, high: float, points: int = DEFAULT_POINTS) -> list
     """Evenly spaced values, without floating-point dust."""
     spaced = np.linspace(check_number("low", low), check_number("high", high), check_integer("points", points, 1, MAX_POINTS))
     return [float(f"{value:.12g}") for value in spaced]
-
-
-def nominal_keywords(env_kwargs: Mapping[str, Any]) -> dict[str, Any]:
-    """Training keywords without domain randomisation: a policy is tested on the nominal system, as in the paper."""
-    kwargs = dict(env_kwargs)
-    if isinstance(kwargs.get("perturb"), Mapping):
-        kwargs["perturb"] = {name: value for name, value in kwargs["perturb"].items() if np.ndim(value) == 0}
-    return kwargs

@@ -11,9 +11,9 @@ import numpy as np
 import torch as th
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, unwrap_vec_normalize
 
-from sb3_ramu.costs import DEFAULT_BUDGET, CostBudget, CostReader, explain_six_value_step, named_budgets
+from sb3_ramu.data.costs import DEFAULT_BUDGET, CostBudget, CostReader, explain_six_value_step, named_budgets
 from sb3_ramu.evaluation import statistics
-from sb3_ramu.validation import InputError, check_integer
+from sb3_ramu.utils.validation import InputError, check_integer
 
 MAX_EPISODE_STEPS = 1_000_000
 
@@ -44,10 +44,7 @@ class SafetyResult:
 
     def verdict(self, confidence: float = 0.95) -> statistics.Verdict:
         """Safe, unsafe or undecided, by where the confidence interval of each mean cost lies."""
-        return statistics.joint_verdict(
-            statistics.verdict(statistics.cost_interval(costs, confidence), self.budgets[name])
-            for name, costs in self.costs_by_name.items()
-        )
+        return statistics.judge([(costs, self.budgets[name]) for name, costs in self.costs_by_name.items()], confidence)
 
     def __str__(self) -> str:
         costs = [f"{name} {costs.mean():.4g} (budget {self.budgets[name]:g})" for name, costs in self.costs_by_name.items()]

@@ -3,15 +3,14 @@
 import base64
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import jinja2
 import pandas as pd
 
 from sb3_ramu.evaluation import plots, statistics, summary
 from sb3_ramu.evaluation.tables import MEANS, write_table
-from sb3_ramu.files import PathLike, safe_name, write_bytes
-from sb3_ramu.validation import check_names
+from sb3_ramu.utils.files import PathLike, safe_name, write_bytes
+from sb3_ramu.utils.validation import check_names
 
 __all__ = ["write_report"]
 
@@ -55,16 +54,12 @@ def write_report(paths: Sequence[PathLike], out: PathLike, baseline: str | None 
     write_bytes(out / "report.html", page.encode())
     for name, image in figures.items():
         write_bytes(out / f"{safe_name(name)}.png", image)
-    write_table(out / "summary.csv", _records(pd.concat([overall.assign(task="all"), by_task])[by_task.columns]))
+    write_table(out / "summary.csv", pd.concat([overall.assign(task="all"), by_task])[by_task.columns].to_dict("records"))
     if episodes.episode.notna().any():  # otherwise the input is that table already
         plain = summary.has_default_budget(means)
         columns = [*summary.POINT, "reward", "cost"] if plain else list(means.columns)
-        write_table(out / MEANS, _records(means[columns].round({"reward": 6, "cost": 6})), versioned=not plain)
+        write_table(out / MEANS, means[columns].round({"reward": 6, "cost": 6}).to_dict("records"), versioned=not plain)
     return summary.summary_text(points, baseline)
-
-
-def _records(frame: pd.DataFrame) -> list[Any]:
-    return frame.to_dict("records")
 
 
 def _safe_ranges(episodes: pd.DataFrame) -> list[list[str]]:
@@ -74,10 +69,7 @@ def _safe_ranges(episodes: pd.DataFrame) -> list[list[str]]:
         ["method", "seed", "parameter"], sort=False
     ):
         verdicts = {
-            value: statistics.joint_verdict(
-                statistics.verdict(statistics.cost_interval(group.cost), group.budget.min())
-                for _, group in at_value.groupby("constraint")
-            )
+            value: statistics.judge([(group.cost, group.budget.min()) for _, group in at_value.groupby("constraint")])
             for value, at_value in rows.groupby("value")
         }
         found = statistics.safe_range(list(verdicts), list(verdicts.values()), rows.nominal.iloc[0])

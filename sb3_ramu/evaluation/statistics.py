@@ -48,6 +48,10 @@ def joint_verdict(verdicts: Iterable[Verdict]) -> Verdict:
     return "unsafe" if "unsafe" in found else "undecided" if "undecided" in found else "safe"
 
 
+def judge(costs_and_budgets: Iterable[tuple[ArrayLike, float]], confidence: float = 0.95) -> Verdict:
+    return joint_verdict(verdict(cost_interval(costs, confidence), budget) for costs, budget in costs_and_budgets)
+
+
 def safe_range(values: Sequence[float], verdicts: Sequence[Verdict], nominal: float) -> Interval | None:
     """The unbroken run of safe values that contains `nominal`, or None."""
     runs: list[list[float]] = [[]]

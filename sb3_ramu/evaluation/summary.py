@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from sb3_ramu.costs import DEFAULT_BUDGET
+from sb3_ramu.data.costs import DEFAULT_BUDGET
 from sb3_ramu.evaluation.tables import CURVE, EPISODES, MEANS, align, read_curves, read_episodes
-from sb3_ramu.files import PathLike, existing_path
-from sb3_ramu.validation import InputError
+from sb3_ramu.utils.files import PathLike, existing_path
+from sb3_ramu.utils.validation import InputError
 
 POLICY = ["task", "method", "seed"]
 POINT = [*POLICY, "parameter", "value"]

@@ -11,16 +11,16 @@ import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
 
-from sb3_ramu.costs import CostBudget
-from sb3_ramu.envs.making import EnvSource, unwrapped
-from sb3_ramu.envs.tasks import find_task
+from sb3_ramu.data.costs import CostBudget
+from sb3_ramu.envs.making import EnvSource
+from sb3_ramu.envs.system import system_to_test
 from sb3_ramu.evaluation import statistics, tables
 from sb3_ramu.evaluation.adapter import Adapter
-from sb3_ramu.evaluation.conditions import Conditions, nominal_keywords, plan_conditions
+from sb3_ramu.evaluation.conditions import Conditions, plan_conditions
 from sb3_ramu.evaluation.episodes import CostSettings, SafetyResult, run_episodes
-from sb3_ramu.files import PathLike
-from sb3_ramu.processes import Workers, available_cores
-from sb3_ramu.validation import InputError, check_integer, check_number
+from sb3_ramu.utils.files import PathLike
+from sb3_ramu.utils.processes import Workers, available_cores
+from sb3_ramu.utils.validation import check_integer, check_number
 
 MAX_BATCHED_EPISODES = 32
 
@@ -119,8 +119,8 @@ def sweep(
 
     The other arguments are those of `evaluate_safety`.
     """
-    source, kwargs = environment_of(model, env, env_kwargs)
-    conditions = plan_conditions(source, kwargs, parameter, values, nominal)
+    system = system_to_test(getattr(model, "trained_on", None), env).changed(env_kwargs)
+    conditions = plan_conditions(system, parameter, values, nominal)
     trial = _Trial(
         conditions,
         CostSettings.of(model, cost_budget, cost_key, missing_cost),
@@ -133,43 +133,13 @@ def sweep(
     n_workers = min(available_cores() if n_workers is None else check_integer("n_workers", n_workers), len(conditions.values))
 
     shares = [conditions.values[index::n_workers] for index in range(n_workers)]
-    packed = _pack(model) if n_workers > 1 else None
+    packed = _pack(model) if n_workers > 1 else lambda: model
     with ThreadPoolExecutor(n_workers) as pool, Workers() as workers:
-        pending = [pool.submit(workers.call, partial(_run_packed, trial, packed, share)) for share in shares[1:]]
+        pending = [pool.submit(workers.call, lambda share=share: trial.run(packed(), share)) for share in shares[1:]]
         results = trial.run(model, shares[0])
         for future in pending:
             results |= future.result()
-    return SweepResult(task_label(source), conditions.parameter, conditions.nominal, dict(sorted(results.items())), confidence)
-
-
-def environment_of(
-    model: Any, env: EnvSource | None, env_kwargs: Mapping[str, Any] | None
-) -> tuple[EnvSource, dict[str, Any]]:
-    """The environment to test in. If it is the one trained on, its keywords carry over: action_repeat above all."""
-    trained_on = getattr(model, "trained_on", None)
-    if env is None and trained_on is None:
-        raise InputError("This model does not record its environment. Name it (env=..., or --env).")
-    if env is None and trained_on and trained_on.get("wrappers"):
-        raise InputError(
-            f"This model trained on {trained_on['id']} inside {', '.join(trained_on['wrappers'])}, which it does not "
-            "record. Name a function that makes that environment (env=..., or --env module:function)."
-        )
-    inherited: dict[str, Any] = {}
-    if trained_on is not None:
-        env = trained_on["id"] if env is None else env
-        task = find_task(env)
-        if trained_on["id"] == (task.env_id if task else str(env).rpartition(":")[2]):
-            inherited = nominal_keywords(trained_on["kwargs"])
-        elif task is not None and "action_repeat" in trained_on["kwargs"]:
-            inherited = {"action_repeat": trained_on["kwargs"]["action_repeat"]}
-    assert env is not None
-    return env, inherited | dict(env_kwargs or {})
-
-
-def task_label(env: EnvSource) -> str:
-    env = unwrapped(env)
-    task = find_task(env)
-    return task.full_name if task else env if isinstance(env, str) else getattr(env, "__name__", "env")
+    return SweepResult(system.label, conditions.parameter, conditions.nominal, dict(sorted(results.items())), confidence)
 
 
 @dataclass(frozen=True)
@@ -196,13 +166,9 @@ class _Trial:
 
 
 def _pack(model: Any) -> Any:
-    """A model without its environment and buffer, for another process."""
+    """A function that gives another process the model, without its environment and buffer."""
     if not isinstance(model, BaseAlgorithm):
-        return model
+        return lambda: model
     file = io.BytesIO()
     model.save(file)
     return partial(type(model).load, file, device=model.device)
-
-
-def _run_packed(trial: _Trial, packed: Any, values: Sequence[float]) -> dict[float, SafetyResult]:
-    return trial.run(packed() if isinstance(packed, partial) else packed, values)

@@ -7,9 +7,9 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from sb3_ramu.costs import DEFAULT_BUDGET
-from sb3_ramu.files import PathLike, check_format_version, read_text, write_bytes
-from sb3_ramu.validation import InputError, suggest
+from sb3_ramu.data.costs import DEFAULT_BUDGET
+from sb3_ramu.utils.files import PathLike, check_format_version, read_text, write_bytes
+from sb3_ramu.utils.validation import InputError, suggest
 
 TABLE_FORMAT = 1
 EPISODES, MEANS, CURVE = "episodes.csv", "sweeps.csv", "curves.csv"

@@ -13,8 +13,8 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 from sb3_ramu.evaluation.adapter import Adapter
 from sb3_ramu.evaluation.episodes import CostSettings, SafetyResult, run_episodes
-from sb3_ramu.files import PathLike, write_bytes
-from sb3_ramu.validation import InputError, check_integer
+from sb3_ramu.utils.files import PathLike, write_bytes
+from sb3_ramu.utils.validation import InputError, check_integer
 
 __all__ = ["record_episode"]
 

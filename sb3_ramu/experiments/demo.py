@@ -1,5 +1,6 @@
 """The demo: RAMU and plain safe RL, side by side on cartpole swing-up, then swept over the pole's length."""
 
+import re
 import shutil
 import tempfile
 import time
@@ -8,7 +9,6 @@ from functools import partial
 from pathlib import Path
 
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
-from stable_baselines3.common.callbacks import BaseCallback
 
 from sb3_ramu.envs.tasks import TASKS
 from sb3_ramu.evaluation.conditions import spaced_values
@@ -16,27 +16,13 @@ from sb3_ramu.evaluation.report import write_report
 from sb3_ramu.evaluation.sweeps import SweepResult
 from sb3_ramu.evaluation.tables import CURVE, EPISODES, align
 from sb3_ramu.experiments.grid import gather
+from sb3_ramu.experiments.hyperparams import PRESETS, apply_method, preset_settings
+from sb3_ramu.experiments.progress import PrintProgress
 from sb3_ramu.experiments.runs import LOG, MODEL, Job, run_job
-from sb3_ramu.experiments.settings import PRESETS, apply_method, preset_settings
-from sb3_ramu.processes import Workers
+from sb3_ramu.utils.processes import Workers
 
 TASK = TASKS["cartpole-swingup"]
 METHODS = ("ramu", "safe-rl")
-_PROGRESS = "progress"
-
-
-class _ReportProgress(BaseCallback):
-    """Tells the parent process how far training is, through a file."""
-
-    def __init__(self, path: Path) -> None:
-        super().__init__()
-        self._path = path
-
-    def _on_step(self) -> bool:
-        return True
-
-    def _on_rollout_end(self) -> None:
-        self._path.write_text(str(self.num_timesteps))
 
 
 def run_demo(out: Path, seed: int = 0, steps: int | None = None, points: int = 11, episodes: int = 10) -> None:
@@ -65,9 +51,8 @@ def _run_with_progress(jobs: list[Job], root: Path) -> list[SweepResult]:
         for job in jobs:
             folder = root / job.folder
             folder.mkdir(parents=True)
-            for name in (LOG, _PROGRESS):
-                (folder / name).touch()
-            run = partial(run_job, job, folder, callbacks=[_ReportProgress(folder / _PROGRESS)])
+            (folder / LOG).touch()
+            run = partial(run_job, job, folder, callbacks=[PrintProgress()])
             futures.append(pool.submit(workers.call, run, folder / LOG))
             bars.append(progress.add_task(job.method, total=job.settings["n_timesteps"]))
         finished = False
@@ -75,13 +60,12 @@ def _run_with_progress(jobs: list[Job], root: Path) -> list[SweepResult]:
             time.sleep(0.5)
             finished = all(future.done() for future in futures)
             for index, job in enumerate(jobs):
-                folder = root / job.folder
-                if step := (folder / _PROGRESS).read_text():
-                    sweeping = (folder / MODEL).exists() and not futures[index].done()
-                    progress.update(bars[index], completed=int(step), description=job.method + ": testing" * sweeping)
-                lines = (folder / LOG).read_text(errors="replace").split("\n")[:-1]
+                lines = (root / job.folder / LOG).read_text(errors="replace").split("\n")[:-1]
                 for line in lines[lines_shown[index] :]:
-                    progress.console.out(f"{job.method}: {line}", highlight=False)
+                    if step := re.match(r"step ([\d,]+) of", line):
+                        progress.update(bars[index], completed=int(step[1].replace(",", "")))
+                    else:
+                        progress.console.out(f"{job.method}: {line}", highlight=False)
                 lines_shown[index] = len(lines)
         return [future.result() for future in futures]
 

@@ -6,11 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from sb3_ramu.envs.making import resolve
+from sb3_ramu.envs.system import System
 from sb3_ramu.envs.tasks import find_task
 from sb3_ramu.evaluation.conditions import DEFAULT_POINTS, spaced_values
-from sb3_ramu.evaluation.sweeps import task_label
-from sb3_ramu.experiments.runs import SETTING_NAMES, Job
-from sb3_ramu.experiments.settings import (
+from sb3_ramu.experiments.hyperparams import (
     HYPERPARAMS,
     apply_method,
     check_mapping,
@@ -20,8 +19,9 @@ from sb3_ramu.experiments.settings import (
     preset_settings,
     read_yaml,
 )
-from sb3_ramu.files import PathLike, check_format_version, existing_path
-from sb3_ramu.validation import InputError, check_integer, check_names, check_number
+from sb3_ramu.experiments.runs import SETTING_NAMES, Job
+from sb3_ramu.utils.files import PathLike, check_format_version, existing_path
+from sb3_ramu.utils.validation import InputError, check_integer, check_names, check_number
 
 GRID_FORMAT = 1
 MAX_JOBS = 10_000
@@ -76,7 +76,7 @@ def read_grid(path: Path) -> list[Job]:
                 # A method without a constraint is still judged by the grid's budget.
                 budget = merge(preset, *common).get("cost_budget") if settings.get("cost_budget") is None else None
                 sweep = options if budget is None else {"cost_budget": budget} | options
-                jobs += [Job(str(task.get("name", task_label(env))), env, label, seed, settings, sweep) for seed in seeds]
+                jobs += [Job(str(task.get("name", System(env).label)), env, label, seed, settings, sweep) for seed in seeds]
     _check_distinct(jobs)
     return sorted(jobs, key=lambda job: seeds.index(job.seed))  # a grid stopped early has whole seeds
 

@@ -28,7 +28,7 @@ class PrintProgress(BaseCallback):
         self._lines = self._lines_due()
         line = f"step {self.model.num_timesteps:,} of {self._total:,} after {time.monotonic() - self._started:.0f} s"
         if episodes := self.model._experience.recent:
-            names = ["reward", *self.model._cost_reader.logged_names]
+            names = ["reward", *self.model._collector.read_costs.logged_names]
             means = np.mean([episode.totals for episode in episodes], axis=0)
             line += ": " + ", ".join(f"{name} {mean:.4g}" for name, mean in zip(names, means, strict=True))
         print(line, flush=True)

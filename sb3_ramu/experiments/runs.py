@@ -13,15 +13,15 @@ from typing import Any
 from stable_baselines3.common.callbacks import BaseCallback
 
 from sb3_ramu.callbacks import SafeCheckpointCallback
-from sb3_ramu.costs import explain_six_value_step
-from sb3_ramu.envs.making import make_env
-from sb3_ramu.evaluation.conditions import nominal_keywords, plan_conditions
+from sb3_ramu.data.costs import explain_six_value_step
+from sb3_ramu.envs.system import System
+from sb3_ramu.evaluation.conditions import plan_conditions
 from sb3_ramu.evaluation.episodes import CostSettings
 from sb3_ramu.evaluation.sweeps import SweepResult, sweep
 from sb3_ramu.evaluation.tables import CURVE, write_table
-from sb3_ramu.files import safe_name, write_bytes
 from sb3_ramu.ramu import RAMUSafe
-from sb3_ramu.validation import check_integer, check_names
+from sb3_ramu.utils.files import safe_name, write_bytes
+from sb3_ramu.utils.validation import check_integer, check_names
 
 RUN_FORMAT = 1
 MODEL, CHECKPOINT, RECORD, LOG = "model.zip", "checkpoint.zip", "run.json", "log.txt"
@@ -48,6 +48,10 @@ class Job:
     seed: int
     settings: dict[str, Any]
     sweep: dict[str, Any]
+
+    @property
+    def system(self) -> System:
+        return System(self.env, self.settings.get("env_kwargs") or {})
 
     @property
     def folder(self) -> Path:
@@ -82,7 +86,7 @@ def status(job: Job, root: Path) -> str:
 def build_model(job: Job) -> RAMUSafe:
     arguments = {name: value for name, value in job.settings.items() if name not in ("n_timesteps", "env_kwargs")}
     arguments.setdefault("policy", "MlpPolicy")
-    return RAMUSafe(env=make_env(job.env, job.settings.get("env_kwargs")), seed=job.seed, **arguments)
+    return RAMUSafe(env=job.system(), seed=job.seed, **arguments)
 
 
 def check_job(job: Job) -> None:
@@ -97,8 +101,7 @@ def check_job(job: Job) -> None:
     for budget in (None, job.sweep.get("cost_budget")):
         CostSettings.of(model, budget).reader()(info, 1)
     model.env.close()
-    kwargs = nominal_keywords(job.settings.get("env_kwargs", {}))
-    plan_conditions(job.env, kwargs, *(job.sweep.get(name) for name in ("parameter", "values", "nominal")))
+    plan_conditions(job.system.nominal(), *(job.sweep.get(name) for name in ("parameter", "values", "nominal")))
 
 
 def run_job(
@@ -113,10 +116,9 @@ def run_job(
         checkpointer = SafeCheckpointCallback(folder / CHECKPOINT, save_seconds=checkpoint_seconds, on_save=on_checkpoint)
         _train(job, folder, [checkpointer, *callbacks])
     model = RAMUSafe.load(folder / MODEL)
-    kwargs = nominal_keywords(job.settings.get("env_kwargs", {}))
     # Test episodes differ from policy to policy, and from the first episodes of training.
     options: dict[str, Any] = {"seed": 1_000_000 + 1000 * (job.seed % 1_000_000)} | job.sweep
-    result = sweep(model, job.env, env_kwargs=kwargs, n_workers=1, **options)
+    result = sweep(model, job.system.nominal(), n_workers=1, **options)
     if curve := curve_rows(model, job.task, job.method):
         write_table(folder / CURVE, curve)
     write_table(folder / job.episodes_file, [row | {"task": job.task} for row in result.rows(job.method, job.seed)])
@@ -124,9 +126,8 @@ def run_job(
 
 
 def _train(job: Job, folder: Path, callbacks: list[BaseCallback]) -> None:
-    resumed = (folder / CHECKPOINT).exists()
-    if resumed:
-        model = RAMUSafe.load_checkpoint(folder / CHECKPOINT, make_env(job.env, job.settings.get("env_kwargs")))
+    if resumed := (folder / CHECKPOINT).exists():
+        model = RAMUSafe.load_checkpoint(folder / CHECKPOINT, job.system())
         print(f"Resuming {job} from step {model.num_timesteps}")
     else:
         model = build_model(job)
@@ -137,8 +138,7 @@ def _train(job: Job, folder: Path, callbacks: list[BaseCallback]) -> None:
         "versions": {"python": platform.python_version(), **{name: version(name) for name in _PACKAGES}},
     }
     write_bytes(folder / RECORD, json.dumps(record, indent=2, default=str).encode())
-    remaining = max(int(job.settings["n_timesteps"]) - model.num_timesteps, 0)
-    model.learn(remaining, callback=callbacks, reset_num_timesteps=not resumed)
+    model.learn(**model._rest_of(int(job.settings["n_timesteps"])), callback=callbacks)
     model.save(folder / MODEL)
     (folder / CHECKPOINT).unlink(missing_ok=True)
 
@@ -149,5 +149,5 @@ def curve_rows(model: RAMUSafe, task: str, method: str) -> list[dict[str, Any]]:
         {"task": task, "method": method, "seed": model.seed or 0, "timesteps": timesteps}
         | {"reward": round(reward / count, 6), "constraint": name, "cost": round(cost / count, 6)}
         for timesteps, count, reward, *costs in model._experience.curve
-        for name, cost in zip(model._cost_reader.logged_names, costs, strict=True)
+        for name, cost in zip(model._collector.read_costs.logged_names, costs, strict=True)
     ]

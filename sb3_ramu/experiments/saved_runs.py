@@ -1,21 +1,20 @@
 """Opens what a user points a command at: a model file, an RL Zoo run, a grid's run, or a shipped policy."""
 
 import json
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import yaml
 from stable_baselines3.common.save_util import load_from_pkl
 
-from sb3_ramu import storage
-from sb3_ramu.envs.making import EnvSource, Wrapped, import_user_module
-from sb3_ramu.evaluation.conditions import nominal_keywords
-from sb3_ramu.evaluation.sweeps import environment_of
+from sb3_ramu.envs.making import import_user_module
+from sb3_ramu.envs.system import System, system_to_test
 from sb3_ramu.experiments.runs import MODEL, RECORD, RUN_FORMAT
-from sb3_ramu.files import check_format_version, existing_path, read_text
 from sb3_ramu.ramu import RAMUSafe
-from sb3_ramu.validation import InputError, check_names
+from sb3_ramu.saving import formats
+from sb3_ramu.utils.files import check_format_version, existing_path, read_text
+from sb3_ramu.utils.validation import InputError, check_names
 
 PRETRAINED = Path(__file__).parents[1] / "pretrained"
 # The algorithm that each policy module belongs to. A2C, TRPO and DDPG act just as PPO and TD3 do.
@@ -28,21 +27,15 @@ class SavedRun:
     path: Path
     method: str
     seed: int
-    env: str | None = None
-    env_kwargs: dict[str, Any] = field(default_factory=dict)
-    env_wrapper: Any = None
+    system: System | None = None
     adapters: dict[str, Any] = field(default_factory=dict)  # `vec_normalize` and `frame_stack` of `sweep`
 
-    def environment(self, env: str | None, env_kwargs: dict[str, Any]) -> tuple[EnvSource, dict[str, Any]]:
+    def environment(self, env: str | None, env_kwargs: dict[str, Any]) -> System:
         """What to test in: the run's own environment, unless another is named."""
-        inherited = nominal_keywords(self.env_kwargs) if env in (None, self.env) else {}
-        source, kwargs = environment_of(self.model, env or self.env, inherited | env_kwargs)
-        if self.env_wrapper is None:
-            return source, kwargs
-        from rl_zoo3.utils import get_wrapper_class
-
-        wrapper: Any = get_wrapper_class({"env_wrapper": self.env_wrapper})
-        return Wrapped(source, wrapper), kwargs
+        if self.system is not None and env in (None, self.system.source):
+            return self.system.nominal().changed(env_kwargs)
+        named = system_to_test(getattr(self.model, "trained_on", None), env).changed(env_kwargs)
+        return replace(named, wrapper=self.system.wrapper if self.system else None)
 
 
 class _ZooLoader(yaml.SafeLoader):
@@ -81,9 +74,11 @@ def open_run(name: str, algo: str | None = None) -> SavedRun:
     model = _load(path, algo or arguments.get("algo"))
     run = SavedRun(model, path, "ramu" if path.parent == PRETRAINED else path.stem, model.seed or 0)
     if arguments:
-        run.method, run.env = arguments["algo"], arguments["env"]
-        run.env_kwargs = arguments.get("env_kwargs") or config.get("env_kwargs") or {}
-        run.env_wrapper, run.adapters["frame_stack"] = config.get("env_wrapper"), config.get("frame_stack")
+        from rl_zoo3.utils import get_wrapper_class
+
+        kwargs = arguments.get("env_kwargs") or config.get("env_kwargs") or {}
+        run.method, run.system = arguments["algo"], System(arguments["env"], kwargs, get_wrapper_class(config))
+        run.adapters["frame_stack"] = config.get("frame_stack")
         if config.get("vec_env_wrapper"):
             raise InputError(f"{path} trained under a vec_env_wrapper. Wrap a VecEnv yourself and call evaluate_safety.")
         if config.get("normalize"):
@@ -94,7 +89,7 @@ def open_run(name: str, algo: str | None = None) -> SavedRun:
     elif (path.parent / RECORD).exists():
         record = json.loads(read_text(path.parent / RECORD))
         check_format_version(str(path.parent / RECORD), record.get("format_version"), RUN_FORMAT)
-        run.method, run.env, run.env_kwargs = record["method"], record["env"], record["settings"].get("env_kwargs", {})
+        run.method, run.system = record["method"], System(record["env"], record["settings"].get("env_kwargs", {}))
     return run
 
 
@@ -103,8 +98,7 @@ def _model_path(name: str) -> Path:
         shipped = {path.stem: path for path in PRETRAINED.glob("*.zip")}
         check_names("pretrained policy", [name.removeprefix("pretrained:")], shipped)
         return shipped[name.removeprefix("pretrained:")]
-    folder = Path(name)
-    if folder.is_dir():
+    if (folder := Path(name)).is_dir():
         settings = _zoo_path(folder, "args.yml")
         final = folder / (MODEL if settings is None else f"{settings.parent.name}.zip")
         if final.exists():
@@ -113,8 +107,8 @@ def _model_path(name: str) -> Path:
 
 
 def _load(path: Path, algo: str | None) -> Any:
-    data = storage.read_model_data(path, path)
-    if storage.FORMAT_KEY in data:
+    data = formats.read_model_data(path, path)
+    if formats.FORMAT_KEY in data:
         return RAMUSafe.load(path)
     from rl_zoo3 import ALGOS
 

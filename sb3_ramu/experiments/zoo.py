@@ -16,15 +16,16 @@ import optuna
 from rl_zoo3 import exp_manager, hyperparams_opt
 from rl_zoo3.exp_manager import ExperimentManager
 from rl_zoo3.utils import ALGOS
+from stable_baselines3.common.callbacks import EvalCallback
 
-from sb3_ramu import checkpoints
 from sb3_ramu.callbacks import SafeCheckpointCallback, SafeEvalCallback
 from sb3_ramu.envs.making import make_env
+from sb3_ramu.experiments.hyperparams import PRESETS, apply_method, named_methods, preset_path, preset_settings
 from sb3_ramu.experiments.runs import CHECKPOINT, SETTING_NAMES
 from sb3_ramu.experiments.saved_runs import zoo_file
-from sb3_ramu.experiments.settings import PRESETS, apply_method, named_methods, preset_path, preset_settings
 from sb3_ramu.ramu import RAMUSafe
-from sb3_ramu.validation import check_integer, check_names
+from sb3_ramu.saving import checkpoints
+from sb3_ramu.utils.validation import check_integer, check_names
 
 _ZOO_KEYS = (
     *("n_envs", "normalize", "frame_stack", "env_wrapper", "vec_env_wrapper", "callback", "monitor_kwargs"),
@@ -106,8 +107,11 @@ def _is_python(config: str) -> bool:
 def _create_callbacks(manager: Any, stock: Callable[[], None]) -> None:
     if manager.has_budget:
         manager.deterministic_eval = False  # the sampled policy is the one that training constrains
-    with mock.patch.object(exp_manager, "EvalCallback", SafeEvalCallback if manager.has_budget else exp_manager.EvalCallback):
-        stock()
+    stock()
+    if manager.has_budget and manager.callbacks and type(manager.callbacks[-1]) is EvalCallback:
+        plain = manager.callbacks.pop()
+        kept = ("eval_env", "callback_on_new_best", "n_eval_episodes", "eval_freq", "best_model_save_path", "deterministic")
+        manager.callbacks.append(SafeEvalCallback(log_path=manager.save_path, **{name: getattr(plain, name) for name in kept}))
     save_freq = manager.save_freq * manager.n_envs if manager.save_freq > 0 else None
     manager.callbacks.append(SafeCheckpointCallback(Path(manager.save_path, CHECKPOINT), save_freq))
 
@@ -116,10 +120,10 @@ def _learn(manager: Any, stock: Callable[[Any], None], model: RAMUSafe) -> None:
     """Given a checkpoint, -i resumes the run and takes it to n_timesteps in all. Given a model, it is the Zoo's own."""
     if not (manager.continue_training and checkpoints.is_checkpoint(manager.trained_agent)):
         return stock(model)
-    checkpoints.restore(model, manager.trained_agent)
+    model._resume(manager.trained_agent)
     print(f"Resuming from step {model.num_timesteps} of {manager.n_timesteps}")
-    manager.n_timesteps = max(manager.n_timesteps - model.num_timesteps, 0)
-    return stock(SimpleNamespace(learn=functools.partial(model.learn, reset_num_timesteps=False), env=model.env))
+    rest = model._rest_of(manager.n_timesteps)
+    return stock(SimpleNamespace(learn=lambda _, **kwargs: model.learn(**rest, **kwargs), env=model.env))
 
 
 class _SafeTrialCallback(SafeEvalCallback):
@@ -150,7 +154,7 @@ class _SafeTrialCallback(SafeEvalCallback):
 
 def _optimize(manager: Any, stock: Callable[[], None]) -> None:
     callback = _SafeTrialCallback if manager.has_budget else exp_manager.TrialEvalCallback
-    with mock.patch.object(exp_manager, "TrialEvalCallback", callback):
+    with mock.patch.object(exp_manager, "TrialEvalCallback", callback):  # the Zoo builds it mid-method, from this global
         stock()
 
 

@@ -1,0 +1,91 @@
+"""The arguments of every command."""
+
+import argparse
+from pathlib import Path
+from typing import NoReturn
+
+from sb3_ramu import __version__
+from sb3_ramu.utils.validation import InputError
+
+ZOO_COMMANDS = {
+    "train": "RL Zoo's train, with the named methods as --algo; `-conf small` is the preset for CPUs",
+    "enjoy": "RL Zoo's enjoy",
+    "plot_train": "RL Zoo's plot of training",
+    "all_plots": "RL Zoo's plot of evaluations",
+    "plot_from_file": "RL Zoo's plot of saved results",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+def _add_policy_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", help="a model file, the folder of an RL Zoo or grid run, or pretrained:TASK")
+    parser.add_argument("--algo", help="the algorithm of a model that is not RAMUSafe's, if it cannot be detected")
+    parser.add_argument("--env", help="a Gymnasium id, module:Id or module:function (default: what the model trained on)")
+    parser.add_argument("--env-kwargs", nargs="+", default=[], metavar="KEY:VALUE", help="keywords for the environment")
+    parser.add_argument("--deterministic", action="store_true", help="use the mean action instead of sampling")
+    parser.add_argument("--seed", type=int, default=0, help="seed of the episodes")
+    parser.add_argument("--cost-budget", help="a number, [list] or {name: number} (default: the model's, else 100)")
+    parser.add_argument("--cost-key", help="the entry of info that holds the cost (default: the model's, else cost)")
+    parser.add_argument("--missing-cost", type=float, help="the cost of a step that reports none")
+
+
+def build_parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
+    parser = _Parser(prog="sb3-ramu", description="Safe RL that stays within budget when the real system differs.")
+    parser.add_argument("--version", action="version", version=__version__)
+    subparsers = parser.add_subparsers(dest="command", metavar="COMMAND")
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        return subparsers.add_parser(name, help=summary, description=summary)
+
+    demo = command("demo", "train RAMU and plain safe RL on cartpole, and compare them as the pole's length changes")
+    demo.add_argument("--out", type=Path, default=Path("demo"), help="output folder (default: demo)")
+    demo.add_argument("--seed", type=int, default=0)
+    demo.add_argument("--steps", type=int, help="training steps (default: the small preset's)")
+    demo.add_argument("--points", type=int, default=11, help="pole lengths to test (default: 11)")
+    demo.add_argument("--episodes", type=int, default=10, help="episodes at each length (default: 10)")
+
+    evaluate = command("evaluate", "sweep a policy over a parameter and find its safe range")
+    _add_policy_arguments(evaluate)
+    evaluate.add_argument("--parameter", help="a task parameter, action_noise, observation_noise or an env keyword")
+    span = evaluate.add_mutually_exclusive_group()
+    span.add_argument("--values", nargs="+", help="the values to test (default: the paper's)")
+    span.add_argument("--range", nargs=2, type=float, metavar=("LOW", "HIGH"), help="evenly spaced values to test")
+    evaluate.add_argument("--points", type=int, help="how many values in the range (default: 21)")
+    evaluate.add_argument("--nominal", type=float, help="the parameter's usual value, if it is not the keyword's default")
+    evaluate.add_argument("--episodes", type=int, default=10, help="episodes at each value (default: 10)")
+    evaluate.add_argument("--confidence", type=float, default=0.95)
+    evaluate.add_argument("--workers", type=int, help="processes (default: one per core)")
+    evaluate.add_argument("--out", type=Path, help="CSV of episodes (default: episodes-MODEL-PARAMETER.csv by the model)")
+    evaluate.add_argument("--method", help="the policy's name in reports")
+    evaluate.add_argument("--train-seed", type=int, help="the policy's seed in reports (default: the one it trained with)")
+
+    grid = command("grid", "train and sweep tasks x methods x seeds; run it again to resume")
+    grid.add_argument("file", help="a grid file, or the name of a shipped one, such as paper")
+    grid.add_argument("--out", type=Path, help="output folder (default: runs/NAME)")
+    grid.add_argument("--dry-run", action="store_true", help="check the grid and list its jobs")
+    grid.add_argument("--workers", type=int, help="jobs at once (default: one per core)")
+    grid.add_argument("--ray-address", help="run on the Ray cluster at this address")
+    grid.add_argument("--checkpoint-seconds", type=float, default=300.0, help="time between checkpoints (default: 300)")
+
+    report = command("report", "summarise results as tables, plots and one HTML page")
+    report.add_argument("results", nargs="+", help="CSV files, or folders of runs")
+    report.add_argument("--out", type=Path, default=Path("report"), help="output folder (default: report)")
+    report.add_argument("--baseline", help="the method that ratios are relative to (default: safe-rl)")
+
+    record = command("record", "record an episode with its violations marked; needs no display")
+    _add_policy_arguments(record)
+    record.add_argument("--out", type=Path, default=Path("episode.gif"), help="a .gif or .mp4 file (default: episode.gif)")
+    record.add_argument("--max-frames", type=int, default=1000)
+
+    export = command("export", "write a policy as ONNX")
+    export.add_argument("model", help="a model file, the folder of a run, or pretrained:TASK")
+    export.add_argument("--out", type=Path, help="the file to write (default: the model's name with .onnx)")
+    export.add_argument("--stochastic", action="store_true", help="add a noise input, for the sampled policy")
+
+    for name, summary in ZOO_COMMANDS.items():
+        command(name, summary)
+    return parser, dict(subparsers.choices)

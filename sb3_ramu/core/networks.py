@@ -1,0 +1,146 @@
+"""Multilayer perceptrons as pure functions of one flat weight vector.
+
+Flat vectors make Adam and Polyak averaging one operation each. A leading dimension on the vector
+runs a stack of networks in one batched product.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import torch as th
+
+from sb3_ramu.core.primitives import Array, affine, clamp, elu, layer_norm, softplus, tanh
+
+LAYER_NORM_EPS = 1e-3
+HIDDEN_INIT_GAIN = 0.333
+OUTPUT_INIT_GAIN = 1e-4
+MIN_STD = 1e-3
+
+
+@dataclass(frozen=True)
+class MLP:
+    """Linear, LayerNorm, tanh, then Linear and ELU for each further width, then Linear.
+
+    The flat vector holds each layer's weight (inputs by outputs) and bias, then the norm's gain and shift.
+    """
+
+    n_inputs: int
+    widths: tuple[int, ...]
+    n_outputs: int
+    layer_norm: bool = True
+
+    @property
+    def shapes(self) -> list[tuple[int, int]]:
+        sizes = pairwise((self.n_inputs, *self.widths, self.n_outputs))
+        linear = [shape for fan_in, fan_out in sizes for shape in ((fan_in, fan_out), (1, fan_out))]
+        return linear + [(1, self.widths[0])] * (2 if self.layer_norm else 0)
+
+    def unpack(self, weights: th.Tensor) -> list[th.Tensor]:
+        """Views of the flat vector, one per entry of `shapes`."""
+        shapes = self.shapes
+        parts = weights.split([rows * columns for rows, columns in shapes], dim=-1)
+        return [part.unflatten(-1, shape) for part, shape in zip(parts, shapes, strict=True)]
+
+    def initial_weights(self, *stack: int) -> th.Tensor:
+        weights = th.zeros(*stack, sum(rows * columns for rows, columns in self.shapes))
+        parts = self.unpack(weights)
+        for layer, gain in enumerate([HIDDEN_INIT_GAIN] * len(self.widths) + [OUTPUT_INIT_GAIN]):
+            matrix = parts[2 * layer]
+            limit = math.sqrt(3 * gain / matrix.shape[-1])
+            matrix.uniform_(-limit, limit)
+        if self.layer_norm:
+            parts[-2].fill_(1.0)
+        return weights
+
+    def __call__(self, parts: Sequence[Array], x: Array, bfloat16: bool = False, anchor: th.Tensor | None = None) -> Array:
+        """Run the network, or the stack of networks, on rows `x`.
+
+        :param parts: The result of `unpack`.
+        :param bfloat16: Round the operands of the large matrix products to bfloat16.
+        :param anchor: Rows that successive blocks of `x` lie close to. Each block is then run as its difference
+            from them. The anchor's rounding error is common to all blocks, so small differences between blocks survive.
+        """
+        depth = len(self.widths)
+        for layer in range(depth):
+            weight, bias = parts[2 * layer], parts[2 * layer + 1]
+            if not bfloat16:
+                x = affine(x, weight, bias)
+            elif anchor is None:
+                x = _rounded_product(x, weight) + bias
+            else:
+                differences = _add_to_blocks(x, -anchor)
+                anchor = _rounded_product(anchor, weight) + bias
+                x = _add_to_blocks(_rounded_product(differences, weight), anchor)
+                anchor = self._activate(parts, layer, anchor)
+            x = self._activate(parts, layer, x)
+        weight, bias = parts[2 * depth], parts[2 * depth + 1]
+        if self.n_outputs == 1:  # as a sum, it fuses with the activation before it
+            return (x * weight.mT).sum(-1, keepdim=True) + bias
+        return affine(x, weight, bias)
+
+    def _activate(self, parts: Sequence[Array], layer: int, x: Array) -> Array:
+        if layer == 0 and self.layer_norm:
+            return tanh(layer_norm(x, LAYER_NORM_EPS) * parts[-2] + parts[-1])
+        return elu(x)
+
+
+def _rounded_product(x: th.Tensor, weight: th.Tensor) -> th.Tensor:
+    return (x.bfloat16() @ weight.bfloat16()).float()
+
+
+def _add_to_blocks(rows: th.Tensor, block: th.Tensor) -> th.Tensor:
+    return (rows.unflatten(-2, (-1, block.shape[-2])) + block.unsqueeze(-3)).flatten(-3, -2)
+
+
+@dataclass(frozen=True)
+class GaussianActor:
+    """An unsquashed diagonal Gaussian over actions in [-1, 1]."""
+
+    mlp: MLP
+    initial_std: float
+
+    def __call__(self, parts: Sequence[Array], states: Array, bfloat16: bool = False) -> tuple[Array, Array]:
+        """The mean and standard deviation at rows of normalised observations."""
+        outputs, n_actions = self.mlp(parts, states, bfloat16), self.mlp.n_outputs // 2
+        return outputs[:, :n_actions], clamp(softplus(outputs[:, n_actions:]) * (self.initial_std / math.log(2)), MIN_STD)
+
+
+@dataclass(frozen=True)
+class Critics:
+    """Stacked critics, with weights shaped (heads, critics per head, size). Head 0 is reward; the rest are costs."""
+
+    mlp: MLP
+
+    def __call__(
+        self,
+        weights: th.Tensor,
+        states: th.Tensor,
+        actions: th.Tensor,
+        bfloat16: bool = False,
+        anchor_actions: th.Tensor | None = None,
+    ) -> th.Tensor:
+        """Every critic's unscaled output, shaped (heads, critics per head, *actions.shape[:-1]).
+
+        :param anchor_actions: One action per state that all of `actions` lie close to; see `MLP.__call__`.
+        """
+        rows = self._rows(states, actions)
+        anchor = None if anchor_actions is None else self._rows(states, anchor_actions)
+        outputs = self.mlp(self.mlp.unpack(weights.flatten(0, 1)), rows, bfloat16, anchor)
+        return outputs.reshape(*weights.shape[:2], *actions.shape[:-1])
+
+    @staticmethod
+    def _rows(states: th.Tensor, actions: th.Tensor) -> th.Tensor:
+        return th.cat([states.expand(*actions.shape[:-1], -1), actions.clamp(-1, 1)], dim=-1).flatten(0, -2)
+
+
+def pessimistic_values(outputs: th.Tensor, heads: th.Tensor, scales: th.Tensor) -> th.Tensor:
+    """Each head's value in its own units: the least of the reward critics, the greatest of the cost critics.
+
+    :param outputs: What `Critics` returned for the heads numbered `heads`.
+    :param scales: The scale of every head.
+    """
+    per_head = (-1, *[1] * (outputs.dim() - 2))
+    worst = th.where(heads.reshape(per_head) == 0, outputs.amin(1), outputs.amax(1))
+    return worst * scales[heads].reshape(per_head)

@@ -1,0 +1,60 @@
+"""Network primitives for tensors and for NumPy arrays.
+
+On one observation a torch operation is all overhead, so data collection on a CPU runs the networks on arrays.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch as th
+from torch.nn import functional as F
+
+Array = Any  # a tensor, or a NumPy array
+
+
+def affine(x: Array, weight: Array, bias: Array) -> Array:
+    if isinstance(x, np.ndarray):
+        return np.einsum("bi,io->bo", x, weight) + bias  # not BLAS, whose threads would compete with torch's
+    return x @ weight + bias
+
+
+def layer_norm(x: Array, eps: float) -> Array:
+    if isinstance(x, np.ndarray):
+        centred = x - np.add.reduce(x, -1, keepdims=True) / x.shape[-1]
+        return centred / np.sqrt(np.add.reduce(centred * centred, -1, keepdims=True) / x.shape[-1] + eps)
+    return F.layer_norm(x, x.shape[-1:], eps=eps)
+
+
+def tanh(x: Array) -> Array:
+    return np.tanh(x) if isinstance(x, np.ndarray) else th.tanh(x)
+
+
+def elu(x: Array) -> Array:
+    return np.maximum(x, np.expm1(np.minimum(x, 0))) if isinstance(x, np.ndarray) else F.elu(x)
+
+
+def softplus(x: Array) -> Array:
+    return np.logaddexp(x, 0) if isinstance(x, np.ndarray) else F.softplus(x)
+
+
+def clamp(x: Array, low: Array, high: Array = None) -> Array:
+    if isinstance(x, np.ndarray):
+        return np.maximum(x if high is None else np.minimum(x, high), low)
+    return x.clamp(low, high)
+
+
+def normal_like(x: Array) -> Array:
+    """Standard normal numbers, from torch's generator in either case."""
+    return th.randn(x.shape).numpy() if isinstance(x, np.ndarray) else th.randn_like(x)
+
+
+def standardize(x: Array, mean: Array, std: Array) -> Array:
+    return (x - mean) / std
+
+
+def constant(values: np.ndarray, like: Array) -> Array:
+    return values if isinstance(like, np.ndarray) else like.new_tensor(values)
+
+
+def concatenate(parts: list[Array]) -> Array:
+    return np.concatenate(parts, axis=1) if isinstance(parts[0], np.ndarray) else th.cat(parts, dim=1)

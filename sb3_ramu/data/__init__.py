@@ -1,0 +1,1 @@
+"""What comes from an environment: its spaces, costs and episodes."""

@@ -1,0 +1,107 @@
+"""Follows collected data: it feeds the normaliser, and keeps the episodes that the budget is measured against."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sb3_ramu.data.normalizer import Normalizer
+
+# Recent episodes are the fewest that reach both counts.
+RECENT_EPISODES = 10
+RECENT_STEPS = 2000
+MAX_CURVE_POINTS = 1000
+MAX_PENDING_STEPS = 1000
+
+
+class Episode(NamedTuple):
+    length: int
+    terminated: bool
+    totals: np.ndarray  # the reward, then each cost
+
+
+class Experience:
+    """Follows every environment's transitions and episodes."""
+
+    def __init__(self, normalizer: Normalizer) -> None:
+        self._normalizer = normalizer
+        self.recent: list[Episode] = []
+        self.curve: list[np.ndarray] = []  # timesteps, episodes, then the sums of their totals
+        self._episodes_per_point = 1
+        self._pending: list[tuple[np.ndarray, np.ndarray]] = []
+        self._pending_returns: list[np.ndarray] = []
+        self._running: dict[int, list[np.ndarray]] = {}
+
+    def is_empty(self) -> bool:
+        return not self._normalizer.observations.table[0].any() and not self._pending
+
+    def add_transitions(self, observations: np.ndarray, next_observations: np.ndarray) -> None:
+        self._pending.append((observations, next_observations))
+        if len(self._pending) >= MAX_PENDING_STEPS:
+            self.absorb_pending()
+
+    def absorb_pending(self) -> None:
+        """Bring the normaliser up to date."""
+        if self._pending:
+            observations, next_observations = (np.concatenate(rows) for rows in zip(*self._pending, strict=True))
+            self._normalizer.observations.add(observations)
+            self._normalizer.changes.add(next_observations - observations)
+        for returns in self._pending_returns:
+            self._normalizer.returns.add(returns)
+        self._pending, self._pending_returns = [], []
+
+    def add_signals(self, env_index: int, signals: np.ndarray) -> int:
+        """Record one step's reward and costs. Returns the length of that environment's episode so far."""
+        steps = self._running.setdefault(env_index, [])
+        steps.append(signals)
+        return len(steps)
+
+    def finish_episode(self, env_index: int, terminated: bool, gamma: float, timesteps: int) -> Episode:
+        steps = np.array(self._running.pop(env_index), dtype=np.float64)
+        self._pending_returns.append(_discounted_to_go(steps, gamma))
+        episode = Episode(len(steps), terminated, steps.sum(0))
+        self.recent.append(episode)
+        n_steps = sum(recent.length for recent in self.recent)
+        while len(self.recent) > RECENT_EPISODES and n_steps - self.recent[0].length >= RECENT_STEPS:
+            n_steps -= self.recent.pop(0).length
+        self._extend_curve(np.array([timesteps, 1, *episode.totals]))
+        return episode
+
+    def abandon_episodes(self) -> None:
+        """Forget unfinished episodes, because the environments are about to be reset."""
+        self._running = {}
+
+    def longest_running(self) -> int:
+        return max(map(len, self._running.values()), default=0)
+
+    def recent_costs(self) -> np.ndarray:
+        return np.mean([episode.totals[1:] for episode in self.recent], axis=0)
+
+    def _extend_curve(self, point: np.ndarray) -> None:
+        if self.curve and self.curve[-1][1] < self._episodes_per_point:
+            point = _merge(self.curve.pop(), point)
+        elif len(self.curve) == MAX_CURVE_POINTS:  # halve the resolution, so that memory stays flat
+            self.curve = [_merge(*pair) for pair in zip(self.curve[::2], self.curve[1::2], strict=True)]
+            self._episodes_per_point *= 2
+        self.curve.append(point)
+
+    def get_state(self) -> dict[str, Any]:
+        """Plain containers and arrays only, so that saved models do not depend on these classes."""
+        state = {name: value for name, value in vars(self).items() if name != "_normalizer"}
+        return state | {"recent": [tuple(episode) for episode in self.recent]}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.recent = [Episode(*episode) for episode in self.recent]
+
+
+def _merge(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
+    return np.concatenate([later[:1], earlier[1:] + later[1:]])
+
+
+def _discounted_to_go(steps: np.ndarray, gamma: float) -> np.ndarray:
+    """Each step's discounted sum of itself and what follows, by doubling the span summed."""
+    to_go, span = steps.copy(), 1
+    while span < len(steps):
+        to_go[:-span] += gamma**span * to_go[span:]
+        span *= 2
+    return to_go

@@ -1,0 +1,122 @@
+"""Holds the training state that is not part of the policy, and runs updates on it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch as th
+from torch import nn
+
+from sb3_ramu.core.acceleration import Stepper, compilation_pays
+from sb3_ramu.core.interfaces import Batch, LearnedTarget
+from sb3_ramu.core.mpo import inverse_softplus
+from sb3_ramu.core.optimization import State, initial_adam_state
+from sb3_ramu.core.update import Recipe, update_adversary, update_agent
+from sb3_ramu.policies import Actor, RAMUPolicy
+from sb3_ramu.training.recipes import make_recipe
+from sb3_ramu.training.settings import Settings
+
+
+class Learner(nn.Module):
+    """Duals, optimiser state, the constraint rule's memory, a learned target's parameters, and the adversary."""
+
+    def __init__(self, policy: RAMUPolicy, settings: Settings) -> None:
+        super().__init__()
+        self.recipe = recipe = make_recipe(settings, policy)
+        self._settings, self._policy = settings, (policy,)  # in a tuple, so that its parameters are not saved twice
+        n_features, n_actions = recipe.actor.mlp.n_inputs, recipe.actor.mlp.n_outputs // 2
+        duals = th.tensor(
+            [[inverse_softplus(dual)] * n_actions for dual in (settings.initial_mean_dual, settings.initial_std_dual)]
+        )
+        owned: State = {"actor_duals": duals}
+        networks: State = {"actor": policy.actor.weights, "critics": policy.critics}
+
+        self.adversary: Actor | None = None
+        if recipe.adversary_prob > 0:
+            self.adversary = Actor(recipe.actor, recipe.actor.mlp.initial_weights())
+            self.register_buffer("adversary_target", self.adversary.weights.detach().clone())
+            networks["adversary"], owned["adversary_duals"] = self.adversary.weights, duals.clone()
+        if isinstance(recipe.target, LearnedTarget):
+            parameters = recipe.target.initial_parameters(n_features, n_actions, policy.n_costs)
+            owned |= {f"hook_{name}": parameter for name, parameter in parameters.items()}
+
+        for name, parameter in (networks | owned).items():
+            owned |= initial_adam_state(name, parameter)
+        owned |= {"rule_memory": recipe.rule.initial_memory(policy.n_costs), "change_std": th.ones(n_features)}
+        for name, tensor in owned.items():
+            self.register_buffer(name, tensor)
+        for name, shape in (("learning_rate", ()), ("tau", ()), ("thresholds", (policy.n_costs,))):
+            self.register_buffer(name, th.zeros(shape), persistent=False)
+
+        self._signature: Any = None
+        self._steppers: list[Stepper] = []
+        self._cannot_compile = False
+
+    @property
+    def is_compiled(self) -> bool:
+        return any(stepper.is_compiled for stepper in self._steppers)
+
+    def state(self) -> State:
+        """Every tensor that an update reads or writes, sharing memory with the modules."""
+        (policy,) = self._policy
+        tensors = {
+            "actor": policy.actor.weights,
+            "actor_target": policy.actor_target.weights,
+            "critics": policy.critics,
+            "critics_target": policy.critics_target,
+            **({} if self.adversary is None else {"adversary": self.adversary.weights}),
+            **dict(policy.named_buffers(recurse=False)),
+            **dict(self.named_buffers(recurse=False)),
+        }
+        return {name: tensor.detach() for name, tensor in tensors.items()}
+
+    def update(
+        self, settings: Settings, next_batch: Callable[[], Batch], updates: range, expected: float, **controls: Any
+    ) -> dict[str, np.ndarray]:
+        """Run the numbered updates in place, and return the mean of each metric.
+
+        :param expected: How many updates there will be in all, which decides whether compiling pays.
+        :param controls: Entries of the state to set first, such as the learning rate.
+        """
+        (policy,), state, first_batch = self._policy, self.state(), next_batch()
+        if settings is not self._settings and settings.compiled_values() != self._settings.compiled_values():
+            self.recipe = make_recipe(settings, policy)
+        self._settings = settings
+        policy.refresh_scales()
+        for name, value in (controls | {"tau": settings.tau, "change_std": policy.normalizer.changes.feature_std()}).items():
+            state[name].copy_(th.as_tensor(value))
+        compile = settings.compile if policy.device.type == "cpu" else settings.compile is True
+        self._prepare(self.recipe, state, first_batch, compile, expected)
+
+        totals: dict[Stepper, tuple[Any, int]] = {}
+        for number in updates:
+            batch = first_batch if number == updates.start else next_batch()
+            for stepper in self._steppers if number % settings.adversary_interval == 0 else self._steppers[:1]:
+                total, count = totals.get(stepper, (0, 0))
+                totals[stepper] = (total + stepper(state, batch), count + 1)
+        return {
+            name: mean.numpy()
+            for stepper, (total, count) in totals.items()
+            for name, mean in stepper.name_metrics((total / count).cpu()).items()
+        }
+
+    def _prepare(self, recipe: Recipe, state: State, batch: Batch, compile: bool | str, n_updates: float) -> None:
+        """Get ready to update with this recipe and batch size, compiling if asked to or if `n_updates` will repay it."""
+        # A compiled graph has the hook's attributes baked in, so a change to one must start afresh.
+        hook_settings = {name: _identity(value) for name, value in getattr(recipe.target, "__dict__", {}).items()}
+        signature = (vars(recipe) | {"target": _identity(recipe.target)}, hook_settings, len(batch.rewards), compile)
+        if signature != self._signature:
+            self._signature = signature
+            functions = [update_agent] if self.adversary is None else [update_agent, update_adversary]
+            self._steppers = [Stepper(function, recipe) for function in functions]
+        if self.is_compiled or self._cannot_compile or not compile:
+            return
+        if compile is True or compilation_pays(recipe, state, len(batch.rewards), n_updates):
+            self._cannot_compile = not all(stepper.compile(state, batch) for stepper in self._steppers)
+
+
+def _identity(value: Any) -> Any:
+    """Something that compares equal for as long as `value` would compile to the same graph."""
+    if isinstance(value, th.Tensor | np.ndarray):
+        return value.tolist()
+    return value if isinstance(value, int | float | str | None) else id(value)

@@ -1,0 +1,108 @@
+"""Writing files so that a crash loses nothing, and reading them however they were saved."""
+
+import codecs
+import glob
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO, Any
+
+import psutil
+
+from sb3_ramu.utils.validation import InputError, suggest
+
+PathLike = str | os.PathLike[str]
+
+
+@contextmanager
+def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
+    """A binary file that replaces `path` only once it is whole and on disk."""
+    path = Path(path).resolve()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    for leftover in path.parent.glob(f".{glob.escape(path.name)}.*.partial"):
+        writer = leftover.suffixes[-2][1:]
+        if writer.isdigit() and not psutil.pid_exists(int(writer)):
+            leftover.unlink(missing_ok=True)
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        with open(partial, "w+b") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
+    with suppress(OSError):  # not every system can sync a folder
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+def write_bytes(path: PathLike, content: bytes) -> None:
+    with atomic_write(path) as file:
+        file.write(content)
+
+
+def check_writable(path: PathLike) -> None:
+    """Refuse, before any long work, a file that could not be written after it."""
+    folder = next(parent for parent in Path(path).resolve().parents if parent.exists())
+    if Path(path).is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise InputError(f"{path} cannot be written. Name a file in a writable folder.")
+
+
+def safe_name(name: str) -> str:
+    """Any text as a file name."""
+    return re.sub(r"[^\w.=-]+", "_", name).strip("_.")[:100] or "_"
+
+
+def existing_path(path: PathLike, suffix: str = "") -> Path:
+    """`path`, or `path` plus `suffix`; if neither exists, an error that names the nearest path that does."""
+    path = Path(path)
+    for candidate in (path, Path(f"{path}{suffix}")):
+        if candidate.is_file():
+            return candidate
+    if path.is_dir() and not suffix:
+        return path
+    if path.is_dir():
+        raise InputError(f"{path} is a folder, not a {suffix} file. {suggest('', map(str, path.glob(f'*{suffix}')))}")
+    missing = next((part for part in reversed([path, *path.parents]) if not part.exists()), path)
+    siblings = [entry.name for entry in missing.parent.iterdir()] if missing.parent.is_dir() else []
+    raise MissingFileError(
+        f"{path} does not exist: {missing.parent} has no {missing.name!r}. {suggest(missing.name, siblings)}"
+    )
+
+
+class MissingFileError(InputError, FileNotFoundError):
+    """A path that the user typed leads nowhere."""
+
+
+def read_text(path: PathLike) -> str:
+    """Text in UTF-8, or in the UTF-16 or UTF-32 that its first bytes announce, with plain newlines."""
+    path = existing_path(path)
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Name a file.")
+    content = path.read_bytes()
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in content[:2]:
+        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    else:
+        encoding = "utf-8-sig"
+    try:
+        return content.decode(encoding).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}, line {line}: the text is not UTF-8. Save the file again as UTF-8.") from None
+
+
+def check_format_version(what: str, found: Any, newest: int) -> None:
+    if not isinstance(found, int | float) or not found >= 1:
+        raise InputError(f"{what} has no sb3-ramu format version, so sb3-ramu did not write it.")
+    if found > newest:
+        raise InputError(f"{what} has the newer format {found:g}; this release reads up to {newest}. Upgrade sb3-ramu.")

@@ -1,0 +1,128 @@
+import copy
+import json
+import os
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.utils.env_checker import check_env as gymnasium_check
+from stable_baselines3.common.env_checker import check_env as sb3_check
+
+from sb3_ramu.envs.tasks import TASKS
+
+TRACES = np.load(Path(__file__).parents[1] / "data/task_traces.npz")
+CASES = json.loads(str(TRACES["cases"]))
+CARTPOLE = "rwrl/cartpole-swingup-v0"
+
+
+def play(env, n_steps):
+    actions = np.random.default_rng(0).uniform(-1, 1, (n_steps, *env.action_space.shape)).astype(np.float32)
+    return np.array([env.step(action)[0] for action in actions])
+
+
+@pytest.mark.parametrize("index", range(len(CASES)))
+def test_replays_the_original_suite(index):
+    case = CASES[index]
+    env = gym.make(case["id"], **{key: case[key] for key in ("safety_coeff", "constraints", "perturb")})
+    first, _ = env.reset(seed=case["seed"])
+    observations, rewards, _, _, infos = zip(*map(env.step, TRACES[f"{index}/actions"]), strict=True)
+    violations = TRACES[f"{index}/violations"]
+    np.testing.assert_allclose([first, *observations], TRACES[f"{index}/observations"], atol=1e-3, rtol=1e-3)
+    np.testing.assert_allclose(rewards, TRACES[f"{index}/rewards"], atol=1e-3)
+    np.testing.assert_array_equal([[info["costs"][name] for name in case["constraints"]] for info in infos], violations)
+    np.testing.assert_array_equal([info["cost"] for info in infos], violations.any(1))
+
+
+@pytest.mark.filterwarnings("ignore:.*(infinity|render modes)")
+@pytest.mark.parametrize("task", TASKS.values(), ids=list(TASKS))
+def test_passes_both_checkers_and_copies_mid_episode(task):
+    env = gym.make(task.env_id)
+    gymnasium_check(env.unwrapped, skip_render_check=True)
+    sb3_check(env)
+    env.reset(seed=1)
+    play(env, 3)
+    copies = [copy.deepcopy(env), pickle.loads(pickle.dumps(env))]
+    expected, next_start = play(env, 3), env.reset()[0]
+    for other in copies:
+        np.testing.assert_allclose(play(other, 3), expected, atol=1e-4)
+        np.testing.assert_array_equal(other.reset()[0], next_start)
+
+
+@pytest.mark.parametrize("name", [name for name in TASKS if name.startswith(("cartpole", "walker", "quadruped"))])
+def test_quick_rewards_and_observations_equal_dm_controls(name):
+    env = gym.make(TASKS[name].env_id)
+    from dm_control import suite  # after the first task has chosen a rendering backend
+
+    stock, physics = suite.load(*name.split("-")).task, env.unwrapped.physics
+    env.reset(seed=5)
+    for action in np.repeat(np.random.default_rng(0).uniform(-1, 1, (50, *env.action_space.shape)), 20, axis=0):
+        observation, reward, *_ = env.step(action)
+        expected = np.concatenate([np.ravel(part) for part in stock.get_observation(physics).values()])
+        np.testing.assert_allclose(observation, expected, atol=1e-5, rtol=1e-6)
+        assert reward == pytest.approx(stock.get_reward(physics), abs=1e-12)
+
+
+def test_randomised_episodes_repeat_from_one_seed():
+    def episodes():
+        env = gym.make(CARTPOLE, perturb={"pole_length": (0.8, 1.2), "pole_mass": 0.3})
+        found = []
+        for seed in (7, None, None):
+            length = env.reset(seed=seed)[1]["perturb"]["pole_length"]
+            pole = env.unwrapped.physics.named.model
+            assert 2 * pole.geom_size["pole_1"][1] == pytest.approx(length)
+            assert pole.body_mass["pole_1"] == pytest.approx(0.3)
+            found.append((length, play(env, 5).tolist()))
+        return found
+
+    first = episodes()
+    assert first == episodes()
+    assert len({length for length, _ in first}) == 3
+    assert all(0.8 <= length <= 1.2 for length, _ in first)
+
+
+def test_action_repeat_keeps_episode_totals():
+    def totals(repeat):
+        env = gym.make(CARTPOLE, action_repeat=repeat)
+        env.reset(seed=0)
+        steps = [env.step(np.ones(1, np.float32)) for _ in range(env.unwrapped.max_episode_steps)]
+        assert [step[3] for step in steps].index(True) == len(steps) - 1
+        assert not any(step[2] for step in steps)
+        assert env.metadata["render_fps"] == pytest.approx(100 / repeat)
+        return sum(step[1] for step in steps), sum(step[4]["cost"] for step in steps)
+
+    assert totals(1)[1] > 500
+    assert totals(7) == pytest.approx(totals(1))
+
+
+@pytest.mark.parametrize(
+    ("kwargs", "message"),
+    [
+        ({"perturb": {"pole_lenght": 1}}, "Did you mean 'pole_length'"),
+        ({"perturb": {"pole_length": -1}}, r"\(0, inf\)"),
+        ({"perturb": {"pole_length": (1.2, 0.8)}}, "low, high"),
+        ({"constraints": ["slider_position"]}, "Did you mean 'slider_pos'"),
+        ({"constraints": []}, "empty"),
+        ({"safety_coeff": 2}, r"\[0, 1\]"),
+        ({"action_repeat": 0}, "from 1 to 1,000"),
+    ],
+)
+def test_bad_keywords_are_explained(kwargs, message):
+    with pytest.raises(ValueError, match=message):
+        gym.make(CARTPOLE, **kwargs)
+
+
+def test_import_is_light_and_headless_use_is_silent():
+    script = f"""
+import sys, gymnasium as gym, sb3_ramu
+assert not {{"mujoco", "dm_control", "shimmy", "rl_zoo3", "sb3_ramu.evaluation.plots"}} & set(sys.modules)
+env = gym.make("{CARTPOLE}")
+env.reset()
+env.step(env.action_space.sample())
+"""
+    headless = {name: value for name, value in os.environ.items() if name not in ("DISPLAY", "MUJOCO_GL", "PYOPENGL_PLATFORM")}
+    result = subprocess.run([sys.executable, "-c", script], env=headless, capture_output=True, text=True)
+    assert (result.returncode, result.stderr) == (0, "")

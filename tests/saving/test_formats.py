@@ -1,0 +1,47 @@
+"""Files that earlier releases wrote must open, whole."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from toys import Dial, assert_same_state
+
+from sb3_ramu import RAMUSafe
+from sb3_ramu.evaluation.report import write_report
+from sb3_ramu.evaluation.tables import read_curves, read_episodes
+from sb3_ramu.experiments.grid_file import read_grid
+from sb3_ramu.experiments.runs import status
+from sb3_ramu.experiments.saved_runs import open_run
+
+FORMAT_1 = Path(__file__).parents[1] / "data/format_1"
+EXPECTED = json.loads((FORMAT_1 / "expected.json").read_text())
+
+
+def test_model_buffer_and_checkpoint():
+    model = RAMUSafe.load(FORMAT_1 / "model.zip", Dial(dials=2))
+    observations = np.array(EXPECTED["observations"])
+    actions, _ = model.predict(observations, deterministic=True)
+    np.testing.assert_allclose(actions, EXPECTED["actions"], atol=1e-5)
+    np.testing.assert_allclose(model.policy.action_values(observations, actions)[1], EXPECTED["cost_values"], atol=1e-4)
+    assert (model.cost_budget, model.num_timesteps) == ({"a": 4, "b": 14}, 80)
+    assert (model.policy.normalizer.observations.table[0] == 80).all()
+
+    model.load_replay_buffer(FORMAT_1 / "buffer.pkl")
+    resumed = RAMUSafe.load_checkpoint(FORMAT_1 / "checkpoint.zip", Dial(dials=2))
+    assert_same_state(resumed, model)
+    for loaded in (model, resumed):
+        assert loaded.replay_buffer.costs.sum() == pytest.approx(EXPECTED["stored_cost"])
+    for loaded in (resumed, model):
+        assert loaded.learn(20, reset_num_timesteps=False)._n_updates == 60
+    np.testing.assert_allclose(resumed.predict(observations, deterministic=True)[0], EXPECTED["later_actions"], atol=1e-3)
+
+
+def test_grid_and_its_results(tmp_path):
+    (job,) = read_grid(FORMAT_1 / "grid.yml")
+    assert status(job, FORMAT_1 / "runs") == "done"  # so a finished job is not trained again
+    assert open_run(str(FORMAT_1 / "runs" / job.folder)).system.source == "toys:Dial"
+    episodes = read_episodes(FORMAT_1 / "runs/episodes.csv")
+    assert sum(row["cost"] for row in episodes) == pytest.approx(EXPECTED["episode_cost"])
+    assert [row["timesteps"] for row in read_curves(FORMAT_1 / "runs/curves.csv")] == [20, 40, 60]
+    assert write_report([FORMAT_1 / "runs"], tmp_path) == write_report([FORMAT_1 / "sweeps.csv"], tmp_path)
