@@ -1,12 +1,33 @@
 """Safe reinforcement learning for Stable-Baselines3 that stays within a cost budget when the real system differs."""
 
-from sb3_ramu import envs  # noqa: F401 (registers rwrl/*)
-from sb3_ramu.evaluation.episodes import evaluate_safety
-from sb3_ramu.evaluation.sweeps import sweep
-from sb3_ramu.ramu import RAMUSafe
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from sb3_ramu import envs  # noqa: F401 (registers the tasks)
+
+if TYPE_CHECKING:
+    from sb3_ramu.evaluation.episodes import evaluate_safety
+    from sb3_ramu.evaluation.sweeps import sweep
+    from sb3_ramu.ramu import RAMUSafe
 
 __version__ = "0.1.0"
 __all__ = ["RAMUSafe", "evaluate_safety", "register_with_zoo", "sweep"]
+
+# These load on first use, so that `sb3-ramu --help` and the tasks do not wait for torch.
+_HOMES = {"RAMUSafe": "ramu", "evaluate_safety": "evaluation.episodes", "sweep": "evaluation.sweeps"}
+_MODULES = ("budget", "buffers", "callbacks", "constraints", "evaluation", "export", "policies", "risk", "targets", "wrappers")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"sb3_ramu.{_HOMES[name]}"), name)
+    if name in _MODULES:
+        return importlib.import_module(f"sb3_ramu.{name}")
+    raise AttributeError(f"module 'sb3_ramu' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*globals(), *_HOMES]
 
 
 def register_with_zoo() -> None:

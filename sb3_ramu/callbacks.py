@@ -10,16 +10,20 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from stable_baselines3.common.callbacks import BaseCallback, EvalCallback
+from stable_baselines3.common.callbacks import BaseCallback, EvalCallback, StopTrainingOnNoModelImprovement
 from stable_baselines3.common.vec_env import VecEnv, sync_envs_normalization
 
-from sb3_ramu.evaluation.episodes import SafetyResult, evaluate_safety
+from sb3_ramu.evaluation.episodes import CostSettings, evaluate
+from sb3_ramu.evaluation.results import SafetyResult
 from sb3_ramu.ramu import RAMUSafe
 from sb3_ramu.saving.formats import with_default_suffix
+from sb3_ramu.training import logs
 from sb3_ramu.utils.files import PathLike, atomic_write, check_writable
 from sb3_ramu.utils.validation import InputError, check_integer, check_number
 
 __all__ = ["SafeCheckpointCallback", "SafeEvalCallback"]
+
+DETERMINISTIC_POSITION = 6  # among EvalCallback's arguments after the env
 
 
 class SafeEvalCallback(EvalCallback):
@@ -27,22 +31,34 @@ class SafeEvalCallback(EvalCallback):
 
     If no evaluation is within budget, no best model is saved, and the callback says so at the end. It takes
     EvalCallback's arguments, and `cost_budget`, `cost_key` and `missing_cost`, which default to the model's.
-    Actions are sampled by default, because that is the policy that training constrains.
+    Actions are sampled by default, because that is the policy that training constrains. While over budget,
+    a new lowest cost counts as an improvement for StopTrainingOnNoModelImprovement.
     """
 
     def __init__(self, eval_env: gym.Env | VecEnv, *args: Any, **kwargs: Any) -> None:
         self._cost_options = {name: kwargs.pop(name) for name in ("cost_budget", "cost_key", "missing_cost") if name in kwargs}
-        kwargs.setdefault("deterministic", False)
+        if len(args) <= DETERMINISTIC_POSITION:
+            kwargs.setdefault("deterministic", False)
         super().__init__(eval_env, *args, **kwargs)
         self.last_result: SafetyResult | None = None
-        self._history: dict[str, list[Any]] = {"timesteps": [], "results": [], "ep_lengths": [], "costs": []}
+        self.evaluations_costs: list[Any] = []
+        self._least_excess = np.inf
 
     def _on_step(self) -> bool:
         if self.eval_freq <= 0 or self.n_calls % self.eval_freq:
             return True
         if self.model.get_vec_normalize_env() is not None:
-            sync_envs_normalization(self.training_env, self.eval_env)
-        result = evaluate_safety(self.model, self.eval_env, self.n_eval_episodes, self.deterministic, **self._cost_options)
+            try:
+                sync_envs_normalization(self.training_env, self.eval_env)
+            except (AttributeError, AssertionError) as error:
+                raise InputError("The training env has a VecNormalize. Wrap the evaluation env in the same way.") from error
+        self._is_success_buffer = []
+        costs = CostSettings.of(self.model, **self._cost_options)
+        n_episodes = check_integer("n_eval_episodes", self.n_eval_episodes)
+        result = evaluate(self.model, self.eval_env, n_episodes, self.deterministic, None, costs, self._on_evaluation_step)
+        if not result.within_budget and result.excess < self._least_excess:
+            _note_progress(self.callback)
+        self._least_excess = np.inf if result.within_budget else min(self._least_excess, result.excess)
         self.last_result, self.last_mean_reward = result, result.mean_reward
         self._record(result)
 
@@ -57,26 +73,46 @@ class SafeEvalCallback(EvalCallback):
                 keep_training = self.callback_on_new_best.on_step()
         return keep_training and self._on_event()
 
+    def _on_evaluation_step(self, info: dict[str, Any], done: bool) -> None:
+        self._log_success_callback({"info": info, "done": done}, {})
+        if self.render:
+            self.eval_env.render()
+
     def _record(self, result: SafetyResult) -> None:
         if self.verbose >= 1:
             print(f"Eval num_timesteps={self.num_timesteps}: {result}")
         self.logger.record("eval/mean_reward", result.mean_reward)
         self.logger.record("eval/mean_ep_length", float(result.lengths.mean()))
         self.logger.record("eval/within_budget", float(result.within_budget))
-        for name, costs in result.costs_by_name.items():
-            self.logger.record("eval/mean_cost" if name == "cost" else f"eval/mean_cost/{name}", float(costs.mean()))
+        means = [costs.mean() for costs in result.costs_by_name.values()]
+        logs.record(self.logger, "eval/mean_cost", means, list(result.costs_by_name))
+        if self._is_success_buffer:
+            self.logger.record("eval/success_rate", float(np.mean(self._is_success_buffer)))
         self.logger.record("time/total_timesteps", self.num_timesteps, exclude="tensorboard")
         self.logger.dump(self.num_timesteps)
         if self.log_path is not None:
-            latest = (self.num_timesteps, result.rewards, result.lengths, result.costs)
-            for values, value in zip(self._history.values(), latest, strict=True):
-                values.append(value)
+            self.evaluations_timesteps.append(self.num_timesteps)
+            self.evaluations_results.append(result.rewards.tolist())
+            self.evaluations_length.append(result.lengths.tolist())
+            self.evaluations_costs.append(result.costs.tolist())
+            history: dict[str, Any] = {"timesteps": self.evaluations_timesteps, "results": self.evaluations_results}
+            history |= {"ep_lengths": self.evaluations_length, "costs": self.evaluations_costs}
+            if self._is_success_buffer:
+                self.evaluations_successes.append(self._is_success_buffer)
+                history["successes"] = self.evaluations_successes
             with atomic_write(f"{self.log_path}.npz") as file:
-                np.savez(file, **self._history)  # type: ignore[arg-type]
+                np.savez(file, **history)
 
     def _on_training_end(self) -> None:
         if self.last_result is not None and self.best_model_save_path is not None and self.best_mean_reward == -np.inf:
             print("No evaluation was within budget, so no best model was saved.")
+
+
+def _note_progress(callback: BaseCallback | None) -> None:
+    if isinstance(callback, StopTrainingOnNoModelImprovement) and callback.n_calls >= callback.min_evals:
+        callback.no_improvement_evals = -1  # it is about to count this evaluation
+    for child in getattr(callback, "callbacks", ()):
+        _note_progress(child)
 
 
 class SafeCheckpointCallback(BaseCallback):

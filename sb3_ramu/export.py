@@ -4,7 +4,9 @@ import copy
 import json
 import logging
 import warnings
+from collections.abc import Container
 from importlib.util import find_spec
+from typing import Any
 
 import torch as th
 from gymnasium import spaces
@@ -40,11 +42,25 @@ class _Deployed(nn.Module):
         return self.actions.to_env(action.reshape(-1, *self.shape))
 
 
+def _unused(name: str, taken: Container[str]) -> str:
+    return _unused(f"{name}_", taken) if name in taken else name
+
+
+def _rename(graph: Any, names: dict[str, str]) -> None:
+    """Name the inputs and the output. Every other value gets a prefix, since a Dict's key may be any word."""
+    for value in (*graph.input, *graph.output, *graph.value_info, *graph.initializer):
+        value.name = names.get(value.name, f"policy/{value.name}")
+    for node in graph.node:
+        for values in (node.input, node.output):
+            values[:] = [name and names.get(name, f"policy/{name}") for name in values]
+
+
 def export_onnx(model: RAMUSafe, path: PathLike, stochastic: bool = False) -> None:
     """Write the policy to `path`.
 
     The float32 input is "observation", or one input per key of a Dict, with a leading batch dimension. The output
-    "action" equals `predict(observation, deterministic=True)`.
+    "action" equals `predict(observation, deterministic=True)`. Observations are raw, also for a model that trained under
+    VecNormalize. If a Dict has a key "action" or "noise", ours become "action_" and "noise_".
 
     :param stochastic: Add an input "noise", shaped (batch, actions). Standard normal noise gives the sampled policy.
     """
@@ -55,7 +71,8 @@ def export_onnx(model: RAMUSafe, path: PathLike, stochastic: bool = False) -> No
     policy = copy.deepcopy(model.policy).cpu()
     examples = {name: th.zeros(2, *(space.shape or ())) for name, space in parts_of(policy.observation_space).items()}
     if stochastic:
-        examples["noise"] = th.zeros(2, spaces.flatdim(policy.action_space))
+        examples[_unused("noise", examples)] = th.zeros(2, spaces.flatdim(policy.action_space))
+    output = _unused("action", examples)
     batch = th.export.Dim("batch")
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)  # notes on optional packages that a policy does not use
     with warnings.catch_warnings():
@@ -63,13 +80,15 @@ def export_onnx(model: RAMUSafe, path: PathLike, stochastic: bool = False) -> No
         program = th.onnx.export(
             _Deployed(policy, stochastic).eval(),
             tuple(examples.values()),
-            input_names=list(examples),
-            output_names=["action"],
+            input_names=[f"input {index}" for index in range(len(examples))],
+            output_names=["output 0"],
             dynamic_shapes=(tuple({0: batch} for _ in examples),),
+            dynamo=True,
             verbose=False,
         )
     assert program is not None
     proto = program.model_proto
+    _rename(proto.graph, {f"input {index}": name for index, name in enumerate(examples)} | {"output 0": output})
     for node in proto.graph.node:
         del node.metadata_props[:]  # stack traces, with this machine's paths
     notes = {"sb3_ramu_format": ONNX_FORMAT, "features": feature_names(policy.observation_space), "env": model.trained_on}

@@ -12,12 +12,12 @@ from torch import nn
 from sb3_ramu.core.networks import MLP, Critics, GaussianActor, pessimistic_values
 from sb3_ramu.core.primitives import Array, clamp, normal_like, standardize
 from sb3_ramu.data.normalizer import Normalizer
-from sb3_ramu.data.spaces import ContinuousActions, flatten
+from sb3_ramu.data.spaces import ContinuousActions, Standardization, flatten
 from sb3_ramu.utils.validation import InputError, check_integer, check_names, check_number
 
 __all__ = ["MlpPolicy", "MultiInputPolicy", "RAMUPolicy"]
 
-POLICY_KWARGS = ("net_arch", "n_critics", "initial_std", "min_value_scale")
+POLICY_KWARGS = ("net_arch", "n_critics", "initial_std", "min_value_scale", "activation_fn")
 MAX_WIDTH = 16_384
 # Parameters of format 1 hold scales but not their moments. They are taken to rest on this many steps.
 ASSUMED_STEPS = 100_000
@@ -59,6 +59,8 @@ class RAMUPolicy(BasePolicy):
     :param initial_std: The standard deviation of actions before training, with actions in [-1, 1]
     :param min_value_scale: A floor on the scale of the critics' outputs
     :param n_costs: Number of constraints; RAMUSafe sets it from `cost_budget`
+    :param activation_fn: A class such as `nn.ReLU`, for every hidden layer. None is the paper's tanh, then ELU
+    :param input_scaling: The mean and std of a VecNormalize that observations have passed through; RAMUSafe sets it
     """
 
     observation_mean: th.Tensor
@@ -75,19 +77,21 @@ class RAMUPolicy(BasePolicy):
         initial_std: float = 0.3,
         min_value_scale: float = 0.0,
         n_costs: int = 1,
+        activation_fn: type[nn.Module] | None = None,
+        input_scaling: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> None:
         super().__init__(observation_space, action_space, squash_output=True)
         self.net_arch = [256, 256, 256] if net_arch is None else net_arch
         self.n_critics = check_integer("n_critics", n_critics, 1, 100)
         self.initial_std = check_number("initial_std", initial_std, "(0, inf)")
         self.min_value_scale = check_number("min_value_scale", min_value_scale, "[0, inf)")
-        self.n_costs = n_costs
+        self.n_costs, self.activation_fn, self.input_scaling = n_costs, activation_fn, input_scaling
 
         n_features, n_actions = spaces.flatdim(observation_space), spaces.flatdim(action_space)
-        actor = GaussianActor(MLP(n_features, _widths(self.net_arch, "pi"), 2 * n_actions), self.initial_std)
+        actor = GaussianActor(self._mlp("pi", n_features, 2 * n_actions), self.initial_std)
         self.actor = Actor(actor, actor.mlp.initial_weights())
         self.actor_target = Actor(actor, self.actor.weights.clone())
-        self.critic_function = Critics(MLP(n_features + n_actions, _widths(self.net_arch, "qf"), 1))
+        self.critic_function = Critics(self._mlp("qf", n_features + n_actions, 1))
         critics = self.critic_function.mlp.initial_weights(1 + n_costs, self.n_critics)
         self.critics = nn.Parameter(critics, requires_grad=False)
         self.critics_target = nn.Parameter(critics.clone(), requires_grad=False)
@@ -97,6 +101,10 @@ class RAMUPolicy(BasePolicy):
         self.register_buffer("observation_std", th.ones(n_features))
         self.register_buffer("value_scales", th.ones(1 + n_costs))
         self.actions = ContinuousActions(action_space)
+
+    def _mlp(self, network: str, n_inputs: int, n_outputs: int) -> MLP:
+        widths = _widths(self.net_arch, network)
+        return MLP(n_inputs, widths, n_outputs, bool(widths), _activation(self.activation_fn))
 
     def refresh_scales(self) -> None:
         """Give the networks the normaliser's latest statistics. Until then they act as they were last trained to."""
@@ -112,7 +120,7 @@ class RAMUPolicy(BasePolicy):
             self.normalizer.returns.assume(ASSUMED_STEPS, 0 * self.value_scales, self.value_scales)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
-        names = ("observation_space", "action_space", "n_costs", *POLICY_KWARGS)
+        names = ("observation_space", "action_space", "n_costs", "input_scaling", *POLICY_KWARGS)
         return {name: getattr(self, name) for name in names}
 
     def normalize(self, features: th.Tensor) -> th.Tensor:
@@ -125,18 +133,25 @@ class RAMUPolicy(BasePolicy):
             return actor.sample(standardize(features, mean.numpy(), self.observation_std.numpy()))
         return actor.sample(self.normalize(th.as_tensor(features, device=self.device))).cpu().numpy()
 
+    def _states(self, observation: PyTorchObs) -> th.Tensor:
+        features = flatten(self.observation_space, observation)
+        return self.normalize(features if self.input_scaling is None else Standardization(*self.input_scaling).undo(features))
+
     def forward(self, observation: PyTorchObs, deterministic: bool = False) -> th.Tensor:
         return self._predict(observation, deterministic)
 
     def _predict(self, observation: PyTorchObs, deterministic: bool = False) -> th.Tensor:
-        return self.actor.sample(self.normalize(flatten(self.observation_space, observation)), deterministic)
+        return self.actor.sample(self._states(observation), deterministic)
 
     def unscale_action(self, scaled_action: np.ndarray) -> np.ndarray:
         return self.actions.to_env(scaled_action)
 
+    def scale_action(self, action: np.ndarray) -> np.ndarray:
+        return self.actions.from_env(action)
+
     def action_values(self, observation: Any, action: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The critics' reward values (batch,) and cost values (batch, constraints), all in the environment's units."""
-        states = self.normalize(flatten(self.observation_space, self.obs_to_tensor(observation)[0]))
+        states = self._states(self.obs_to_tensor(observation)[0])
         scaled = self.scale_action(np.reshape(action, (len(states), *(self.action_space.shape or ()))))
         actions = th.as_tensor(scaled, dtype=th.float32, device=self.device).flatten(1)
         heads = th.arange(1 + self.n_costs, device=self.device)
@@ -149,9 +164,22 @@ def _widths(net_arch: list[int] | dict[str, list[int]], network: str) -> tuple[i
     if isinstance(net_arch, dict):
         check_names("key in net_arch", net_arch, ["pi", "qf"])
         widths = net_arch.get(network)
-    if not isinstance(widths, list | tuple) or not widths:
-        raise InputError(f"net_arch is a list of one or more widths, or dict(pi=[...], qf=[...]), not {net_arch!r}.")
+    if not isinstance(widths, list | tuple):
+        raise InputError(f"net_arch is a list of widths, or dict(pi=[...], qf=[...]), not {net_arch!r}.")
     return tuple(check_integer("A width in net_arch", width, 2, MAX_WIDTH) for width in widths)
+
+
+def _activation(activation_fn: Any) -> nn.Module | None:
+    if activation_fn is None:
+        return None
+    if isinstance(activation_fn, str):  # from a grid file
+        activation_fn = getattr(nn, activation_fn.rpartition(".")[2], activation_fn)
+    module = activation_fn() if callable(activation_fn) and not isinstance(activation_fn, nn.Module) else None
+    if not isinstance(module, nn.Module) or list(module.parameters()):
+        raise InputError(f"activation_fn is a class with no parameters of its own, such as nn.ReLU, not {activation_fn!r}.")
+    if getattr(module, "inplace", False):
+        module.inplace = False  # type: ignore[assignment]
+    return module.eval()
 
 
 MlpPolicy = RAMUPolicy

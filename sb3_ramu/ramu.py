@@ -19,23 +19,27 @@ from stable_baselines3.common.noise import ActionNoise
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, RolloutReturn, Schedule
-from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
+from stable_baselines3.common.vec_env import VecEnv, VecNormalize, unwrap_vec_normalize
 
 from sb3_ramu.budget import SHARE_WINDOW, BudgetKeeper, warn_if_over_budget
 from sb3_ramu.buffers import CostReplayBuffer
 from sb3_ramu.core.interfaces import ConstraintRule, LearnedTarget, Target
-from sb3_ramu.data.costs import CostBudget, explain_six_value_step
+from sb3_ramu.data.costs import CostBudget
 from sb3_ramu.data.experience import Experience
-from sb3_ramu.data.spaces import ContinuousActions, check_observation_space, perturbable_mask
+from sb3_ramu.data.spaces import ContinuousActions, Standardization, check_observation_space, perturbable_mask
+from sb3_ramu.data.steps import check_last_info, explain_other_conventions, guard_steps, shares_envs
+from sb3_ramu.envs.record import EnvRecord
 from sb3_ramu.envs.system import describe_env, time_limit
 from sb3_ramu.policies import POLICY_KWARGS, RAMUPolicy
 from sb3_ramu.risk import RiskLike
 from sb3_ramu.saving import checkpoints, formats
+from sb3_ramu.training import logs
 from sb3_ramu.training.collection import Collector
 from sb3_ramu.training.learner import Learner
+from sb3_ramu.training.sac_arguments import SAC_ARGUMENTS, SAC_POLICY_KWARGS, without_sac_only
 from sb3_ramu.training.settings import SETTING_DOCS, SETTING_NAMES, Settings
 from sb3_ramu.utils.files import PathLike
-from sb3_ramu.utils.validation import InputError, check_integer, check_names
+from sb3_ramu.utils.validation import InputError, check_integer, check_names, suggest
 
 SelfRAMUSafe = TypeVar("SelfRAMUSafe", bound="RAMUSafe")
 
@@ -110,8 +114,11 @@ class RAMUSafe(OffPolicyAlgorithm):
         seed: int | None = Settings.seed,
         device: th.device | str = "auto",
         _init_setup_model: bool = True,
+        **sac_arguments: Any,
     ) -> None:
         settings = {name: value for name, value in locals().items() if name in SETTING_NAMES}
+        for name in without_sac_only(sac_arguments, SAC_ARGUMENTS):
+            raise TypeError(f"RAMUSafe got an unexpected keyword argument {name!r}. {suggest(name, SETTING_NAMES)}")
         if policy == "CnnPolicy":
             raise InputError("There is no CnnPolicy: RAMU perturbs state variables, not images. Use 'MlpPolicy' on the state.")
         if isinstance(policy, str):
@@ -144,8 +151,13 @@ class RAMUSafe(OffPolicyAlgorithm):
         vec_env = OffPolicyAlgorithm._wrap_env(env, verbose, monitor_wrapper)
         check_observation_space(vec_env.observation_space)
         ContinuousActions(vec_env.action_space)
-        if unwrap_vec_normalize(vec_env) is not None:
-            raise InputError("Remove VecNormalize (in RL Zoo, `normalize`): RAMUSafe standardises observations itself.")
+        normalizer = unwrap_vec_normalize(vec_env)
+        if normalizer is not None and normalizer.norm_obs and normalizer.observation_space != vec_env.observation_space:
+            raise InputError(
+                "A wrapper reshapes what VecNormalize returns, so the raw observations are lost. Make VecNormalize the "
+                "outermost wrapper, or remove it: RAMUSafe standardises observations itself."
+            )
+        guard_steps(vec_env)
         return vec_env
 
     def _read_settings(self) -> Settings:
@@ -160,23 +172,38 @@ class RAMUSafe(OffPolicyAlgorithm):
             raise InputError(f"This model has critics for the costs {saved}, so cost_budget must keep those, in that order.")
         if settings.train_freq.unit.value == "episode" and self.n_envs > 1:
             raise InputError("train_freq in episodes needs a single environment. Give it in steps.")
+        policy_kwargs = without_sac_only(self.policy_kwargs, SAC_POLICY_KWARGS)
         if self.policy_class is RAMUPolicy:
-            check_names("key in policy_kwargs", self.policy_kwargs, POLICY_KWARGS)
+            check_names("key in policy_kwargs", policy_kwargs, POLICY_KWARGS)
         elif not issubclass(self.policy_class, RAMUPolicy):
             raise InputError(f"policy must be 'MlpPolicy', 'MultiInputPolicy' or a RAMUPolicy class, not {self.policy_class}.")
         self._setup_lr_schedule()
         self.set_random_seed(self.seed)
-        policy = self.policy_class(self.observation_space, self.action_space, n_costs=len(names), **self.policy_kwargs)
+        policy = self.policy_class(self.observation_space, self.action_space, n_costs=len(names), **policy_kwargs)
         self.policy = policy.to(self.device)  # type: ignore[assignment]
         self.actor = self.policy.actor
+        self.policy.input_scaling = vars(self).pop("_input_scaling", None)
+        self._follow_vec_normalize()
         self._learner = Learner(self.policy, settings).to(self.device)
         self._perturbable = th.as_tensor(perturbable_mask(self.observation_space, settings.unperturbed), device=self.device)
         self._experience, self._budget_keeper = Experience(self.policy.normalizer), BudgetKeeper(len(names))
         self._collector = Collector(settings, self.policy, self._learner.adversary, self._experience)
+        self._env_record = EnvRecord()
         self._logger = Logger(None, [])  # so that train() works before learn()
         self._while_learning: ExitStack | None = None
         self._updates_start_after = self._direct_updates = 0
         self._updates_before_setup = self._n_updates
+
+    def _follow_vec_normalize(self) -> None:
+        """Training uses raw observations. `predict` gets normalised ones, as in SB3, so the policy must undo that."""
+        if scaling := Standardization.of(self._vec_normalize_env, self.observation_space):
+            self.policy.input_scaling = (scaling.mean, scaling.std)
+
+    def predict(
+        self, observation: Any, state: Any = None, episode_start: np.ndarray | None = None, deterministic: bool = False
+    ) -> tuple[np.ndarray, Any]:
+        self._follow_vec_normalize()
+        return super().predict(observation, state, episode_start, deterministic)
 
     @property  # type: ignore[override]
     def replay_buffer(self) -> CostReplayBuffer:
@@ -185,12 +212,16 @@ class RAMUSafe(OffPolicyAlgorithm):
             buffer_class: Any = self.replay_buffer_class or CostReplayBuffer
             options = {"device": self.device, "n_envs": self.n_envs, "cost_names": tuple(self._collector.read_costs.names)}
             options |= self.replay_buffer_kwargs
-            self._replay_buffer = buffer_class(self.buffer_size, self.observation_space, self.action_space, **options)
+            self._adopt(buffer_class(self.buffer_size, self.observation_space, self.action_space, **options))
+        assert self._replay_buffer is not None
         return self._replay_buffer
 
     @replay_buffer.setter  # type: ignore[override]
     def replay_buffer(self, buffer: CostReplayBuffer | None) -> None:
-        self._replay_buffer = buffer
+        if buffer is None:
+            self._replay_buffer = None
+        else:
+            self._adopt(buffer)
 
     def learn(
         self: SelfRAMUSafe,
@@ -204,10 +235,11 @@ class RAMUSafe(OffPolicyAlgorithm):
         total_timesteps = check_integer("total_timesteps", total_timesteps, 0)
         try:
             # Callbacks add to this stack whatever must be undone even if training fails.
-            with ExitStack() as self._while_learning, explain_six_value_step():
+            with ExitStack() as self._while_learning, explain_other_conventions():
                 super().learn(total_timesteps, callback, log_interval, tb_log_name, reset_num_timesteps, progress_bar)
         finally:
             self._while_learning = None
+            self._env_record.observe_run(self.env)
         self._warn_after_learning()
         return self
 
@@ -219,16 +251,28 @@ class RAMUSafe(OffPolicyAlgorithm):
         buffer = self.replay_buffer
         if buffer.n_envs != self.n_envs:
             raise InputError(f"The replay buffer was filled by {buffer.n_envs} env(s). Train with as many, not {self.n_envs}.")
-        checkpoints.record_resets(self.env)
+        self.policy.input_scaling = None  # from now on the policy sees what this env returns
+        self._follow_vec_normalize()
+        self._collector.study_new_rows(buffer)
         self.trained_on = describe_env(self.env)
+        self._env_record.observe(self.env)
         self._collector.settings = self._read_settings()
         self._episode_costs = deque([] if reset_num_timesteps else self._episode_costs, self._stats_window_size)
         if reset_num_timesteps or self._last_obs is None:
             self._experience.abandon_episodes()
         setup = super()._setup_learn(total_timesteps, callback, reset_num_timesteps, *args, **kwargs)
+        if any(shares_envs(eval_env, self.env) for eval_env in _evaluation_envs(setup[1])):
+            warnings.warn(
+                "A callback evaluates on the training env itself. That cuts training episodes short, so their measured "
+                "cost and the threshold are wrong. Give the callback an env of its own.",
+                stacklevel=4,
+            )
         # A model that was loaded without its buffer refills it before it updates.
         missing = min(self.learning_starts, buffer.buffer_size * self.n_envs) - buffer.size() * self.n_envs
         self._updates_start_after = self.num_timesteps + max(missing, 0)
+        self._starts_over = bool(self._n_updates or self._updates_start_after > self.learning_starts)
+        self._starts_over |= reset_num_timesteps and buffer.size() > 0
+        self._updates_before_learn = self._n_updates
         return setup
 
     def collect_rollouts(self, *args: Any, **kwargs: Any) -> RolloutReturn:
@@ -239,15 +283,27 @@ class RAMUSafe(OffPolicyAlgorithm):
             # A callback or an error can come between a step and its storing. The next learn() must then start anew.
             if self._collector.step_is_unstored:
                 self._last_obs = None
+            self._follow_vec_normalize()
 
     def _sample_action(
         self, learning_starts: int, action_noise: ActionNoise | None = None, n_envs: int = 1
     ) -> tuple[np.ndarray, np.ndarray]:
-        return self._collector.act(self._last_obs, action_noise, self.num_timesteps)
+        raw = self._last_obs if self._vec_normalize_env is None else self._last_original_obs
+        return self._collector.act(raw, action_noise, self.num_timesteps)
 
     def _store_transition(self, replay_buffer: ReplayBuffer, buffer_action: np.ndarray, *outcome: Any) -> None:  # type: ignore
         assert isinstance(replay_buffer, CostReplayBuffer)
-        finished = self._collector.store(replay_buffer, buffer_action, outcome, self.num_timesteps)
+        assert self.env is not None
+        observations, rewards, dones, infos = outcome
+        for index in np.flatnonzero(dones):
+            check_last_info(self.env, int(index))
+        if (normalizer := self._vec_normalize_env) is not None:
+            observations, rewards = normalizer.get_original_obs(), normalizer.get_original_reward()
+            infos = [_with_raw_observation(info, normalizer) for info in infos]
+            self._last_original_obs = observations
+        finished = self._collector.store(
+            replay_buffer, buffer_action, (observations, rewards, dones, infos), self.num_timesteps
+        )
         self._episode_costs.extend(episode.totals[1:] for episode in finished)
         self._last_obs, _, self._last_episode_starts, _ = outcome
 
@@ -261,14 +317,16 @@ class RAMUSafe(OffPolicyAlgorithm):
         if list(budgets) != names:
             raise InputError(f"cost_budget may change its values, but not its constraints: {names}.")
 
+        self._collector.study_new_rows(self.replay_buffer)
         experience.absorb_pending()
         length = None if experience.recent else settings.episode_length or time_limit(self.env)
         thresholds = self._budget_keeper.thresholds(budgets, experience, settings.gamma, length)
         learning_rate = self.lr_schedule(self._current_progress_remaining)
+        longer = {"n_steps": settings.n_steps} if settings.n_steps > 1 else {}  # a user's buffer need not take it
         updates = range(self._n_updates, self._n_updates + gradient_steps)
         metrics = self._learner.update(
             settings,
-            lambda: self.replay_buffer.sample_batch(batch_size, settings.gamma, self._perturbable),
+            lambda: self.replay_buffer.sample_batch(batch_size, settings.gamma, self._perturbable, **longer),
             updates,
             self._expected_updates(gradient_steps),
             learning_rate=learning_rate,
@@ -311,12 +369,7 @@ class RAMUSafe(OffPolicyAlgorithm):
             self._record(f"train/{name}", value, mean=True)
 
     def _record(self, key: str, values: Any, mean: bool = False) -> None:
-        """Log a number, or one value per constraint: under `key` for a single budget, else under `key/name`."""
-        record = self.logger.record_mean if mean else self.logger.record
-        names = self._collector.read_costs.logged_names if np.ndim(values) else ["cost"]
-        for name, value in zip(names, np.ravel(values), strict=False):
-            if not math.isnan(value):
-                record(key if name == "cost" else f"{key}/{name}", float(value))
+        logs.record(self.logger, key, values, self._collector.read_costs.logged_names, mean)
 
     def dump_logs(self) -> None:
         if self._episode_costs:
@@ -332,6 +385,13 @@ class RAMUSafe(OffPolicyAlgorithm):
                 "Check cost_key and the names in cost_budget.",
                 stacklevel=3,
             )
+        if self._starts_over and self._n_updates == self._updates_before_learn and settings.gradient_steps:
+            warnings.warn(
+                f"learn() made no update: it was still collecting its learning_starts={self.learning_starts:,} steps. "
+                "To go on where a run stopped, pass reset_num_timesteps=False and keep the buffer (save_checkpoint "
+                "does), or lower learning_starts.",
+                stacklevel=3,
+            )
         # The adversary's cost is not the policy's, and a handful of updates promises nothing.
         if recent and self._n_updates >= SHARE_WINDOW and settings.adversary_prob == 0:
             warn_if_over_budget(budgets, self._experience.recent_costs(), len(recent))
@@ -341,7 +401,7 @@ class RAMUSafe(OffPolicyAlgorithm):
         return [*super()._excluded_save_params(), *rebuilt, *self._parts()]
 
     def _parts(self) -> dict[str, formats.Part]:
-        return {"_experience": self._experience, "_budget_keeper": self._budget_keeper}
+        return {"_experience": self._experience, "_budget_keeper": self._budget_keeper, "_env_record": self._env_record}
 
     def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
         return ["policy", "_learner"], []
@@ -351,7 +411,11 @@ class RAMUSafe(OffPolicyAlgorithm):
     ) -> None:
         """Save everything but the replay buffer. An existing file is replaced only by a whole one."""
         include = ["_replay_buffer" if name == "replay_buffer" else name for name in include or ()]
+        self._follow_vec_normalize()
+        if self._while_learning is not None:
+            self._env_record.observe_run(self.env)
         saved = copy.copy(self)
+        vars(saved)["_input_scaling"] = self.policy.input_scaling
         vars(saved).update(formats.pack_parts(self._parts(), self._collector.read_costs.names))
         with formats.open_for_saving(path, ".zip") as file:
             super(RAMUSafe, saved).save(file, exclude, include)
@@ -385,13 +449,16 @@ class RAMUSafe(OffPolicyAlgorithm):
 
     def _adopt(self, buffer: CostReplayBuffer) -> None:
         """Take a loaded buffer. A model that has seen no data takes its statistics from it too."""
+        if not isinstance(buffer, CostReplayBuffer):
+            raise InputError(f"A {type(buffer).__name__} keeps no costs. Use sb3_ramu.buffers.CostReplayBuffer.")
         found = (buffer.obs_shape[0], buffer.action_dim, list(buffer.cost_names))
         needed = (spaces.flatdim(self.observation_space), spaces.flatdim(self.action_space), self._collector.read_costs.names)
         if found != needed:
             raise InputError(f"The buffer's (features, actions, costs) are {found}, and the model's {needed}. Load its own.")
-        buffer.device, self.replay_buffer = self.device, buffer
-        if self._experience.is_empty():
-            self._collector.study(buffer)
+        buffer.device, self._replay_buffer = self.device, buffer
+        buffer.read_as(self.observation_space, self._collector.read_costs)
+        self._collector.rows_seen = 0 if self._experience.is_empty() else buffer.n_added
+        self._collector.study_new_rows(buffer)
 
     def save_checkpoint(self, path: PathLike) -> None:
         """Atomically save all that training needs to go on: the model, its replay buffer and the random state."""
@@ -412,3 +479,14 @@ class RAMUSafe(OffPolicyAlgorithm):
     def _rest_of(self, total_timesteps: int) -> dict[str, Any]:
         """The arguments of `learn` that take this model, new or resumed, to so many steps in all."""
         return {"total_timesteps": max(total_timesteps - self.num_timesteps, 0), "reset_num_timesteps": not self.num_timesteps}
+
+
+def _with_raw_observation(info: dict[str, Any], normalizer: VecNormalize) -> dict[str, Any]:
+    last = info.get("terminal_observation")
+    return info if last is None else info | {"terminal_observation": normalizer.unnormalize_obs(last)}
+
+
+def _evaluation_envs(callback: BaseCallback) -> list[VecEnv]:
+    own = [env] if isinstance(env := getattr(callback, "eval_env", None), VecEnv) else []
+    children = [*getattr(callback, "callbacks", ()), getattr(callback, "callback", None)]
+    return own + [env for child in children if isinstance(child, BaseCallback) for env in _evaluation_envs(child)]

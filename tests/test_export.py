@@ -30,3 +30,16 @@ def test_dict_observations_and_sampled_actions(tmp_path):
         inputs = {key: np.array([value], np.float32) for key, value in observation.items()} | {"noise": th.randn(1, 1).numpy()}
         th.manual_seed(seed)
         np.testing.assert_allclose(session.run(None, inputs)[0][0], model.predict(observation)[0], atol=1e-4)
+
+
+def test_a_dicts_keys_may_be_any_word(tmp_path):
+    keys, box = ("action", "noise", "mean", "cat"), gym.spaces.Box(-1, 1, (2,))
+    env = gym.wrappers.TransformObservation(
+        Dial(), lambda x: dict.fromkeys(keys, x), gym.spaces.Dict(dict.fromkeys(keys, box))
+    )
+    model = tiny_model(env, "MultiInputPolicy").learn(60)
+    export_onnx(model, tmp_path / "model.onnx", stochastic=True)
+    observation = {key: np.float32([[0.1 * index, 0]]) for index, key in enumerate(keys)}
+    session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
+    (action,) = session.run(["action_"], observation | {"noise_": np.zeros((1, 1), np.float32)})
+    np.testing.assert_allclose(action, model.predict(observation, deterministic=True)[0], atol=1e-5)

@@ -56,6 +56,11 @@ class Edit(gym.Wrapper):
         return tuple((step | (self.edit(step, self.count) or {})).values())
 
 
+class Doubled(Edit):
+    def __init__(self, env):
+        super().__init__(env, lambda step, _: {"info": {"cost": 2 * step["info"]["cost"]}})
+
+
 def dict_dial():
     """A dial whose Dict observation has every supported kind of entry, at awkward scales."""
     spaces = gym.spaces
@@ -110,3 +115,13 @@ def late_costs(model, share=0.5):
     curve = np.array(model._experience.curve)
     late = curve[-int(share * len(curve)) :]
     return late[:, 3:].sum(0) / late[:, 1].sum()
+
+
+class Steady:
+    """Holds every dial at the half."""
+
+    def __init__(self, dials=1):
+        self.dials = dials
+
+    def predict(self, observations, state=None, episode_start=None, deterministic=False):
+        return np.zeros((len(observations), self.dials)), state

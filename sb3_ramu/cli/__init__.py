@@ -30,7 +30,7 @@ def _run(argv: list[str]) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Returns the exit status: 1 if work failed, 2 for bad input, 130 or 143 if interrupted."""
+    """The exit status: 1 if work failed, 2 for bad input, 3 if --require-safe is not met, 130 or 143 if interrupted."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot show must not end a run
     # As an exception, SIGTERM unwinds through the code that stops workers and lets them save.

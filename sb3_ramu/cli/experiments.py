@@ -34,5 +34,5 @@ def grid(args: Namespace) -> int:
 def report(args: Namespace) -> None:
     from sb3_ramu.evaluation.report import write_report
 
-    print(write_report(args.results, args.out, args.baseline))
+    print(write_report(args.results, args.out, args.baseline, args.confidence))
     print(f"Report: {args.out / 'report.html'}")

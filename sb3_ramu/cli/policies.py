@@ -2,11 +2,13 @@
 
 import ast
 from argparse import Namespace
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from sb3_ramu.evaluation.conditions import DEFAULT_POINTS, plan_conditions, spaced_values
+from stable_baselines3.common.save_util import load_from_pkl
+
+from sb3_ramu.envs.system import System, system_to_test
+from sb3_ramu.evaluation.conditions import DEFAULT_POINTS, NOISE_RANGES, Conditions, plan_conditions, spaced_values
 from sb3_ramu.evaluation.sweeps import sweep
 from sb3_ramu.evaluation.tables import CURVE, read_curves, write_table
 from sb3_ramu.experiments.hyperparams import merge, parse_yaml
@@ -14,31 +16,56 @@ from sb3_ramu.experiments.runs import curve_rows
 from sb3_ramu.experiments.saved_runs import PRETRAINED, SavedRun, open_run
 from sb3_ramu.export import export_onnx
 from sb3_ramu.ramu import RAMUSafe
-from sb3_ramu.utils.files import check_writable, safe_name
+from sb3_ramu.utils.files import check_writable, existing_path, safe_name
 from sb3_ramu.utils.validation import InputError
 
+BOX_POINTS = 5
+NOT_SAFE = 3
 
-def evaluate(args: Namespace) -> None:
+
+def evaluate(args: Namespace) -> int:
     run = open_run(args.model, args.algo)
-    system = run.environment(args.env, _keywords(args.env_kwargs))
-    values = None if args.values is None else parse_yaml(f"[{','.join(args.values)}]".replace(",,", ","), "--values")
+    env, env_kwargs = run.environment(args.env, _keywords(args.env_kwargs))
+    parameter, values = args.parameter, args.values and parse_yaml(f"[{','.join(args.values)}]".replace(",,", ","), "--values")
     if args.range is not None:
         values = spaced_values(args.range[0], args.range[1], DEFAULT_POINTS if args.points is None else args.points)
-    conditions = plan_conditions(system, args.parameter, values, args.nominal)
-    if args.points is not None and args.values is None:
-        conditions = replace(conditions, values=tuple(spaced_values(conditions.values[0], conditions.values[-1], args.points)))
-    out = args.out or _folder_for(run) / f"episodes-{safe_name(f'{run.path.stem}-{conditions.parameter}')}.csv"
+    if args.box is not None:
+        if parameter is not None:
+            raise InputError("--box names its own parameters. Leave --parameter out.")
+        parameter = dict(_side(side, BOX_POINTS if args.points is None else args.points) for side in args.box)
+    planned = plan_conditions(_system(run, env, env_kwargs), parameter, values, args.nominal)
+    if args.points is not None and args.values is None and args.box is None:
+        values = spaced_values(planned.values[0][0], planned.values[0][-1], args.points)
+    out = args.out or _folder_for(run) / f"episodes-{safe_name('-'.join([run.path.stem, *planned.parameters]))}.csv"
     check_writable(out)
 
-    options = {"n_eval_episodes": args.episodes, "n_workers": args.workers, "confidence": args.confidence}
-    options |= _episode_options(args, run)
-    result = sweep(run.model, system, conditions.parameter, conditions.values, nominal=conditions.nominal, **options)
+    bound = None if args.max_episode_cost is None else _value(args.max_episode_cost, "--max-episode-cost")
+    options = {"n_eval_episodes": args.episodes, "max_episodes": args.max_episodes, "max_episode_cost": bound}
+    options |= {"n_workers": args.workers, "confidence": args.confidence} | _episode_options(args, run)
+    result = sweep(run.model, env, parameter, values, env_kwargs=env_kwargs, nominal=args.nominal, **options)
     print(result)
     method, seed = args.method or run.method, run.seed if args.train_seed is None else args.train_seed
     result.to_csv(out, method, seed)
     if isinstance(run.model, RAMUSafe):
         _add_curve(out.with_name(CURVE), [row | {"seed": seed} for row in curve_rows(run.model, result.task, method)])
     print(f"Episodes: {out}")
+    if args.require_safe and not result.all_safe:
+        print("Not every point is shown to be safe.")
+        return NOT_SAFE
+    return 0
+
+
+def _side(text: str, points: int) -> tuple[str, list[float]]:
+    try:
+        name, low, high = text.split(":")
+        ends = float(low), float(high)
+    except ValueError:
+        raise InputError(f"Write each side of --box as NAME:LOW:HIGH, such as mass:0.8:1.2, not {text!r}.") from None
+    return name, spaced_values(*ends, points)
+
+
+def _system(run: SavedRun, env: Any, env_kwargs: dict[str, Any]) -> System:
+    return system_to_test(getattr(run.model, "trained_on", None), env).nominal().changed(env_kwargs)
 
 
 def _add_curve(path: Path, rows: list[dict[str, Any]]) -> None:
@@ -58,9 +85,11 @@ def record(args: Namespace) -> None:
     from sb3_ramu.evaluation.video import record_episode
 
     run = open_run(args.model, args.algo)
-    system = run.environment(args.env, _keywords(args.env_kwargs))
+    env_kwargs = _keywords(args.env_kwargs)
+    noises = {name: env_kwargs.pop(name) for name in NOISE_RANGES if name in env_kwargs}
+    system = _system(run, *run.environment(args.env, env_kwargs))
     check_writable(args.out)
-    with system(render_mode="rgb_array") as env:
+    with Conditions(system, tuple(noises), (), ()).make(tuple(noises.values()), render_mode="rgb_array") as env:
         result = record_episode(run.model, env, args.out, max_frames=args.max_frames, **_episode_options(args, run))
     print(f"Reward {result.mean_reward:.4g}, cost {result.costs[0]}. Wrote {args.out}")
 
@@ -79,7 +108,10 @@ def _folder_for(run: SavedRun) -> Path:
 def _episode_options(args: Namespace, run: SavedRun) -> dict[str, Any]:
     budget = None if args.cost_budget is None else _value(args.cost_budget, "--cost-budget")
     costs = {"cost_budget": budget, "cost_key": args.cost_key, "missing_cost": args.missing_cost}
-    return {"deterministic": args.deterministic, "seed": args.seed} | costs | run.adapters
+    adapters = run.adapters | ({} if args.frame_stack is None else {"frame_stack": args.frame_stack})
+    if args.vec_normalize is not None:
+        adapters["vec_normalize"] = load_from_pkl(existing_path(args.vec_normalize, ".pkl"))
+    return {"deterministic": args.deterministic, "seed": args.seed} | costs | adapters
 
 
 def _value(text: str, source: str) -> Any:

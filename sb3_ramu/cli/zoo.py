@@ -45,7 +45,7 @@ def _checked(name: str, argv: list[str]) -> list[str]:
     """The arguments, with defaults that suit this package, and a short task name spelt out."""
     from rl_zoo3.utils import ALGOS
 
-    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    parser = argparse.ArgumentParser(add_help=False)  # it takes abbreviations, as the Zoo's does
     parser.add_argument("--algo", default="ramu")
     parser.add_argument("--env")
     parser.add_argument("--gym-packages", nargs="+", default=[])
@@ -80,7 +80,7 @@ def _checked(name: str, argv: list[str]) -> list[str]:
 def _check_run_exists(folder: Path, algo: str, env: str, argv: list[str]) -> None:
     from rl_zoo3.utils import EnvironmentName, get_model_path
 
-    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    parser = argparse.ArgumentParser(add_help=False)
     parser.add_argument("--exp-id", type=int, default=0)
     parser.add_argument("--load-best", action="store_true")
     parser.add_argument("--load-checkpoint")

@@ -28,7 +28,7 @@ _COMPILE_LOCK = threading.Lock()  # tracing is not thread-safe, and Optuna runs 
 def bfloat16_pays(device: th.device, widths: tuple[int, ...]) -> bool:
     """Whether this is a CPU with bfloat16 instructions, and the layers are wide enough to gain from them."""
     native = any(getattr(th.cpu, probe, bool)() for probe in ("_is_avx512_bf16_supported", "_is_amx_tile_supported"))
-    return device.type == "cpu" and native and min(widths) >= MIN_BFLOAT16_WIDTH
+    return device.type == "cpu" and native and min(widths, default=0) >= MIN_BFLOAT16_WIDTH
 
 
 def compilation_pays(recipe: Recipe, state: State, batch_size: int, n_updates: float) -> bool:

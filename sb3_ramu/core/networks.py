@@ -5,13 +5,13 @@ runs a stack of networks in one batched product.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
 import torch as th
 
-from sb3_ramu.core.primitives import Array, affine, clamp, elu, layer_norm, softplus, tanh
+from sb3_ramu.core.primitives import Array, activate, affine, clamp, elu, layer_norm, softplus, tanh
 
 LAYER_NORM_EPS = 1e-3
 HIDDEN_INIT_GAIN = 0.333
@@ -24,18 +24,20 @@ class MLP:
     """Linear, LayerNorm, tanh, then Linear and ELU for each further width, then Linear.
 
     The flat vector holds each layer's weight (inputs by outputs) and bias, then the norm's gain and shift.
+    An `activation` takes the place of both tanh and ELU.
     """
 
     n_inputs: int
     widths: tuple[int, ...]
     n_outputs: int
     layer_norm: bool = True
+    activation: Callable[[th.Tensor], th.Tensor] | None = None
 
     @property
     def shapes(self) -> list[tuple[int, int]]:
         sizes = pairwise((self.n_inputs, *self.widths, self.n_outputs))
         linear = [shape for fan_in, fan_out in sizes for shape in ((fan_in, fan_out), (1, fan_out))]
-        return linear + [(1, self.widths[0])] * (2 if self.layer_norm else 0)
+        return linear + ([(1, self.widths[0])] * 2 if self.layer_norm else [])
 
     def unpack(self, weights: th.Tensor) -> list[th.Tensor]:
         """Views of the flat vector, one per entry of `shapes`."""
@@ -82,8 +84,10 @@ class MLP:
 
     def _activate(self, parts: Sequence[Array], layer: int, x: Array) -> Array:
         if layer == 0 and self.layer_norm:
-            return tanh(layer_norm(x, LAYER_NORM_EPS) * parts[-2] + parts[-1])
-        return elu(x)
+            x = layer_norm(x, LAYER_NORM_EPS) * parts[-2] + parts[-1]
+        if self.activation is not None:
+            return activate(self.activation, x)
+        return tanh(x) if layer == 0 and self.layer_norm else elu(x)
 
 
 def _rounded_product(x: th.Tensor, weight: th.Tensor) -> th.Tensor:

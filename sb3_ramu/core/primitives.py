@@ -3,6 +3,7 @@
 On one observation a torch operation is all overhead, so data collection on a CPU runs the networks on arrays.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,13 @@ def tanh(x: Array) -> Array:
 
 def elu(x: Array) -> Array:
     return np.maximum(x, np.expm1(np.minimum(x, 0))) if isinstance(x, np.ndarray) else F.elu(x)
+
+
+def activate(function: Callable[[th.Tensor], th.Tensor], x: Array) -> Array:
+    """Any of torch's activations."""
+    if isinstance(function, th.nn.ReLU):
+        return np.maximum(x, 0) if isinstance(x, np.ndarray) else x.relu()
+    return function(th.from_numpy(x)).numpy() if isinstance(x, np.ndarray) else function(x)
 
 
 def softplus(x: Array) -> Array:

@@ -2,11 +2,9 @@
 
 import math
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
 from sb3_ramu.utils.validation import InputError, check_number, suggest
@@ -49,6 +47,13 @@ class CostReader:
         self._missing_cost = None if missing_cost is None else check_number("missing_cost", missing_cost, "[0, inf)")
         self.has_seen_cost = False
         self._warned_of_sign = False
+
+    @classmethod
+    def of_names(cls, names: Sequence[str]) -> "CostReader":
+        """The reader of a budget whose constraints have these names."""
+        if list(names) == [str(index) for index in range(len(names))]:
+            return cls([0.0] * len(names) or None)
+        return cls(0.0 if list(names) == ["cost"] else dict.fromkeys(names, 0.0))
 
     def __call__(self, info: Mapping[str, Any], step: int) -> list[float]:
         if not self.names:
@@ -114,17 +119,3 @@ def unbudgeted_cost(info: Mapping[str, Any], cost_key: str, missing_cost: float 
         return float(np.asarray(info.get(cost_key, missing_cost), dtype=float).item())
     except (TypeError, ValueError):
         return math.nan
-
-
-@contextmanager
-def explain_six_value_step() -> Iterator[None]:
-    """Replace the error that a Safety-Gymnasium style `step` causes with one that names the remedy."""
-    try:
-        yield
-    except (ValueError, gym.error.Error) as error:
-        if "too many values to unpack (expected 5" in str(error) or "elements returned: 6" in str(error):
-            raise InputError(
-                "The environment's step seems to return six values, as in Safety-Gymnasium. Wrap it, before any "
-                "Gymnasium wrapper, in sb3_ramu.wrappers.SafetyGymnasiumWrapper, which moves the cost into info."
-            ) from error
-        raise

@@ -57,14 +57,29 @@ class Experience:
 
     def finish_episode(self, env_index: int, terminated: bool, gamma: float, timesteps: int) -> Episode:
         steps = np.array(self._running.pop(env_index), dtype=np.float64)
-        self._pending_returns.append(_discounted_to_go(steps, gamma))
+        self._pending_returns.append(discounted_to_go(steps, gamma))
         episode = Episode(len(steps), terminated, steps.sum(0))
+        self._remember(episode)
+        self._extend_curve(np.array([timesteps, 1, *episode.totals]))
+        return episode
+
+    def study(self, signals: np.ndarray, dones: np.ndarray, terminated: np.ndarray, gamma: float, length: int | None) -> None:
+        """Take scales and episode lengths from one env's steps that the policy did not make. They stay off its curve."""
+        ends = np.flatnonzero(dones) + 1
+        if length is not None:
+            runs = zip([0, *ends], [*ends, len(dones)], strict=True)
+            ends = np.union1d(ends, [end for start, stop in runs for end in range(start + length, stop + 1, length)])
+        ends, signals = ends.astype(int), signals.astype(np.float64)
+        if len(ends):
+            self._normalizer.returns.add(discounted_to_go(signals[: ends[-1]], gamma, dones[: ends[-1]]))
+        for start, end in list(zip([0, *ends], ends, strict=False))[-RECENT_STEPS:]:
+            self._remember(Episode(int(end - start), bool(terminated[end - 1]), signals[start:end].sum(0)))
+
+    def _remember(self, episode: Episode) -> None:
         self.recent.append(episode)
         n_steps = sum(recent.length for recent in self.recent)
         while len(self.recent) > RECENT_EPISODES and n_steps - self.recent[0].length >= RECENT_STEPS:
             n_steps -= self.recent.pop(0).length
-        self._extend_curve(np.array([timesteps, 1, *episode.totals]))
-        return episode
 
     def abandon_episodes(self) -> None:
         """Forget unfinished episodes, because the environments are about to be reset."""
@@ -98,10 +113,11 @@ def _merge(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
     return np.concatenate([later[:1], earlier[1:] + later[1:]])
 
 
-def _discounted_to_go(steps: np.ndarray, gamma: float) -> np.ndarray:
-    """Each step's discounted sum of itself and what follows, by doubling the span summed."""
+def discounted_to_go(steps: np.ndarray, gamma: float, dones: np.ndarray | None = None) -> np.ndarray:
+    """Each step's discounted sum of itself and what follows in its episode, by doubling the span summed."""
     to_go, span = steps.copy(), 1
-    while span < len(steps):
-        to_go[:-span] += gamma**span * to_go[span:]
+    episode = np.zeros(len(steps)) if dones is None else np.cumsum(dones) - dones
+    while (together := episode[span:] == episode[:-span]).any():
+        to_go[:-span] += gamma**span * to_go[span:] * together[:, None]
         span *= 2
     return to_go

@@ -1,16 +1,18 @@
 """Observations of any supported space as flat float32 rows, and actions between the env's units and [-1, 1]."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch as th
 from gymnasium import spaces
 from stable_baselines3.common.preprocessing import is_image_space
+from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_ramu.core.primitives import Array, clamp, concatenate, constant
 from sb3_ramu.utils.validation import InputError, check_integer, check_names
 
+UNBOUNDED = 1e15  # a bound this large, like the largest float, stands for no bound
 _DISCRETE = (spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
 
 
@@ -70,16 +72,43 @@ def perturbable_mask(space: spaces.Space, unperturbed: Sequence[int | str] | Non
     return mask
 
 
+class Standardization(NamedTuple):
+    """What a VecNormalize does to each feature, apart from clipping it."""
+
+    mean: np.ndarray
+    std: np.ndarray
+
+    @classmethod
+    def of(cls, vec_normalize: VecNormalize | None, space: spaces.Space) -> "Standardization | None":
+        if vec_normalize is None or not vec_normalize.norm_obs:
+            return None
+        moments = vec_normalize.obs_rms if isinstance(vec_normalize.obs_rms, dict) else {"observation": vec_normalize.obs_rms}
+        means, stds = [], []
+        for name, part in parts_of(space).items():
+            found, size = moments.get(name), spaces.flatdim(part)
+            means.append(np.zeros(size) if found is None else found.mean.ravel())
+            stds.append(np.ones(size) if found is None else np.sqrt(found.var.ravel() + vec_normalize.epsilon))
+        return cls(np.concatenate(means), np.concatenate(stds))
+
+    def undo(self, features: Array) -> Array:
+        return features * constant(self.std, features) + constant(self.mean, features)
+
+
 class ContinuousActions:
     """Converts between a Box's actions and the networks' rows in [-1, 1]."""
 
     def __init__(self, space: spaces.Space) -> None:
         if not isinstance(space, spaces.Box) or not np.issubdtype(space.dtype, np.floating):
             raise InputError(f"RAMUSafe has a Gaussian policy, so it needs continuous actions (a float Box), not {space}.")
-        if not space.is_bounded():
-            raise InputError(f"Actions must have finite bounds, but the space is {space}. Give it the actuators' limits.")
+        if not np.abs([space.low, space.high]).max() < min(UNBOUNDED, float(np.finfo(space.dtype).max)):  # type: ignore
+            raise InputError(f"Actions must have finite bounds, but {space} is unbounded. Give it the actuators' limits.")
         self._bounds = space.low, space.high, (space.high - space.low) / 2
 
     def to_env(self, scaled: Array) -> Array:
         low, high, reach = (constant(bound, scaled) for bound in self._bounds)
         return clamp(low + (scaled + 1) * reach, low, high)  # the sum may round over
+
+    def from_env(self, actions: np.ndarray) -> np.ndarray:
+        """An action whose two bounds are equal becomes 0."""
+        low, _, reach = self._bounds
+        return np.where(reach > 0, (actions - low) / np.where(reach > 0, reach, 1) - 1, 0)

@@ -50,8 +50,10 @@ def resolve(source: EnvSource) -> EnvSource:
     return name
 
 
-def keywords(source: EnvSource) -> tuple[dict[str, Any], bool]:
+def keywords(source: EnvSource | gym.Env) -> tuple[dict[str, Any], bool]:
     """The environment's named keywords with their defaults, and whether it accepts others too."""
+    if isinstance(source, gym.Env):
+        return {}, True
     creator: Any = resolve(source)
     choose_backend()
     registered: dict[str, Any] = {}
@@ -70,10 +72,15 @@ def make_env(source: EnvSource, kwargs: Mapping[str, Any] | None = None) -> gym.
     if not takes_others:
         check_names("environment keyword", kwargs, named)
     try:
-        return gym.make(source, **kwargs) if isinstance(source, str) else source(**kwargs)
+        env = gym.make(source, **kwargs) if isinstance(source, str) else source(**kwargs)
     except TypeError as error:
         if "unexpected keyword" in str(error):
             check_names(
                 "environment keyword", [name for name in kwargs if repr(name) in str(error).split(" was raised")[0]], named
             )
         raise
+    if not isinstance(env, gym.Env):
+        old = any(kind.__module__.startswith("gym.") for kind in type(env).__mro__) or not hasattr(env, "num_envs")
+        remedy = "Wrap an old gym env in shimmy.GymV21CompatibilityV0(env=env)." if old else "Return one env, not a vector."
+        raise InputError(f"{source} made a {type(env).__name__}, which is no gymnasium.Env. {remedy}")
+    return env

@@ -4,10 +4,13 @@ import copy
 import functools
 import importlib
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from importlib.util import find_spec
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 
 from sb3_ramu.envs.domain import Check
 from sb3_ramu.envs.graphics import HEADLESS_ADVICE, choose_backend, has_display
@@ -15,6 +18,11 @@ from sb3_ramu.envs.tasks import TASKS
 from sb3_ramu.utils.validation import InputError, check_integer, check_names, check_number
 
 EPISODE_STEPS = 1000
+MISSING_TASKS = (
+    "The RWRL tasks need dm_control, which is not installed. Up to Python 3.12: pip install dm_control. From 3.13, "
+    "where its labmaze does not build and the tasks do not need it: pip install 'sb3-ramu[tasks]', then "
+    "pip install --no-deps dm_control."
+)
 # Drawing the sky's texture is most of the time that compiling a model takes.
 _NO_SKY = {"./common/skybox.xml": b"<mujoco><asset/></mujoco>"}
 
@@ -42,6 +50,7 @@ class RWRLEnv(gym.Env[np.ndarray, np.ndarray]):
     """
 
     metadata: dict[str, Any] = {"render_modes": ["rgb_array", "human"], "render_fps": 40}  # noqa: RUF012
+    max_episode_cost = float(EPISODE_STEPS)
 
     def __init__(
         self,
@@ -73,6 +82,8 @@ class RWRLEnv(gym.Env[np.ndarray, np.ndarray]):
             raise InputError("There is no display for render_mode='human'. Use 'rgb_array', or enjoy's --no-render.")
         self.render_mode = render_mode
 
+        if find_spec("dm_control") is None:
+            raise InputError(MISSING_TASKS)
         choose_backend()
         self._dm_env = copy.deepcopy(_nominal_env(task))
         self.parameters = {name: (low + high) / 2 for name, (low, high) in self._spans.items()}
@@ -89,6 +100,15 @@ class RWRLEnv(gym.Env[np.ndarray, np.ndarray]):
             -np.inf, np.inf, self._shimmy.observation_space["observations"].shape, np.float32
         )
         self.metadata = self.metadata | {"render_fps": 1 / (self._dm_env.control_timestep() * self.action_repeat)}
+
+    @property
+    def spec(self) -> EnvSpec | None:  # type: ignore[override]
+        """What `gym.make` sets, with the task's own time limit, which depends on `action_repeat`."""
+        return vars(self).get("_spec")
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        self._spec = spec and replace(spec, max_episode_steps=self.max_episode_steps)
 
     @property
     def physics(self) -> Any:

@@ -7,6 +7,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from stable_baselines3.common.env_util import is_wrapped
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
 from sb3_ramu.envs.making import EnvSource, make_env
@@ -16,15 +17,29 @@ from sb3_ramu.utils.validation import InputError
 
 @dataclass(frozen=True)
 class System:
-    """How to make an environment: its source, its keywords, and a wrapper to put around it."""
+    """How to make an environment: its source, its keywords, and a wrapper to put around it.
 
-    source: EnvSource
+    A source that is an env already is used as it is, and takes no keywords.
+    """
+
+    source: Any
     kwargs: Mapping[str, Any] = field(default_factory=dict)
     wrapper: Callable[[gym.Env], gym.Env] | None = None
 
     def __call__(self, **changes: Any) -> gym.Env:
+        if self.is_object:
+            if keywords := [*self.kwargs, *changes]:
+                raise InputError(
+                    f"An env object cannot be made again with {keywords[0]!r}. Pass a function that makes it from keywords. "
+                    "On the object itself, only action_noise and observation_noise can be swept."
+                )
+            return self.source
         env = make_env(self.source, {**self.kwargs, **changes})
         return env if self.wrapper is None else self.wrapper(env)
+
+    @property
+    def is_object(self) -> bool:
+        return isinstance(self.source, gym.Env)
 
     @property
     def task(self) -> Task | None:
@@ -45,10 +60,12 @@ class System:
         return self.changed({"perturb": {name: value for name, value in perturb.items() if np.ndim(value) == 0}})
 
 
-def system_to_test(trained_on: dict[str, Any] | None, env: EnvSource | None) -> System:
+def system_to_test(trained_on: dict[str, Any] | None, env: EnvSource | gym.Env | None) -> System:
     """The environment to test in. If it is the one trained on, its keywords carry over: action_repeat above all."""
     if isinstance(env, System):
         return env
+    if isinstance(env, VecEnv):
+        raise InputError("A sweep takes an id, a function that makes the env, or one env. For a VecEnv, use evaluate_safety.")
     if trained_on is None:
         if env is None:
             raise InputError("This model does not record its environment. Name it (env=..., or --env).")
@@ -61,7 +78,7 @@ def system_to_test(trained_on: dict[str, Any] | None, env: EnvSource | None) -> 
     source, kwargs = env or trained_on["id"], trained_on["kwargs"]
     task = find_task(source)
     if trained_on["id"] == (task.env_id if task else str(source).rpartition(":")[2]):
-        return System(source, kwargs).nominal()
+        return System(source, kwargs)
     return System(source, {"action_repeat": kwargs["action_repeat"]} if task and "action_repeat" in kwargs else {})
 
 
@@ -81,9 +98,9 @@ def describe_env(env: VecEnv) -> dict[str, Any] | None:
     if spec is None:
         return None
     kwargs = {name: value for name, value in spec.kwargs.items() if name != "render_mode"}
-    if spec.max_episode_steps is not None:
+    if is_wrapped(env.unwrapped.envs[0], gym.wrappers.TimeLimit):
         kwargs["max_episode_steps"] = spec.max_episode_steps
-    wrappers = [wrapper.name for wrapper in spec.additional_wrappers if wrapper.name not in ("Monitor", "ResetRecorder")]
+    wrappers = [wrapper.name for wrapper in spec.additional_wrappers if wrapper.name != "Monitor"]
     try:
         return json.loads(json.dumps({"id": spec.id, "kwargs": kwargs, "wrappers": wrappers}, default=_plain))
     except TypeError:

@@ -1,6 +1,6 @@
 """What a sweep varies: a task's physical parameter, a keyword of any environment, or noise."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -16,8 +16,11 @@ DEFAULT_POINTS = 21
 MAX_POINTS = 10_000
 NOISE_RANGES = {"action_noise": (0.0, 0.5), "observation_noise": (0.0, 0.1)}
 
+# One value for each parameter. None leaves a parameter at the env's default.
+Point = tuple[Any, ...]
 
-class _Noise(gym.Wrapper):
+
+class NoiseWrapper(gym.Wrapper):
     """Gaussian noise from a generator of its own, so that the environment's episodes stay the same."""
 
     def __init__(self, env: gym.Env, action_noise: float = 0.0, observation_noise: float = 0.0) -> None:
@@ -25,9 +28,12 @@ class _Noise(gym.Wrapper):
         self._action_noise, self._observation_noise = action_noise, observation_noise
         self._random = np.random.default_rng()
 
+    def reseed(self, seed: int) -> None:
+        self._random = np.random.default_rng([seed, 1])
+
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         if seed is not None:
-            self._random = np.random.default_rng([seed, 1])
+            self.reseed(seed)
         observation, info = self.env.reset(seed=seed, options=options)
         return self._blur(observation), info
 
@@ -52,29 +58,71 @@ class _Noise(gym.Wrapper):
 
 @dataclass(frozen=True)
 class Conditions:
-    """An environment, one thing to vary in it, and the values to try."""
+    """An environment, the things to vary in it, and the sorted values to try for each."""
 
     system: System
-    parameter: str
-    values: tuple[float, ...]
-    nominal: float | None
+    parameters: tuple[str, ...]
+    values: tuple[tuple[float, ...], ...]
+    nominal: Point
 
-    def make(self, value: float) -> gym.Env:
-        system = self.system
-        if self.parameter in NOISE_RANGES and self.parameter not in keywords(system.source)[0]:
-            return _Noise(system(), **{self.parameter: check_number(self.parameter, value, "[0, inf)")})
-        if system.task is not None and self.parameter in system.task.domain.parameters:
-            return system(perturb=(system.kwargs.get("perturb") or {}) | {self.parameter: value})
-        return system(**{self.parameter: value})
+    @property
+    def corners(self) -> tuple[Point, Point]:
+        return tuple(values[0] for values in self.values), tuple(values[-1] for values in self.values)
+
+    def _is_noise(self, name: str) -> bool:
+        return name in NOISE_RANGES and name not in keywords(self.system.source)[0]
+
+    def is_built_in(self, name: str) -> bool:
+        """Whether this library makes the change itself, and so knows that it is made."""
+        task = self.system.task
+        return self._is_noise(name) or (task is not None and name in ("safety_coeff", *task.domain.parameters))
+
+    def make(self, point: Point, **kwargs: Any) -> gym.Env:
+        noises, task = {}, self.system.task
+        for name, value in zip(self.parameters, point, strict=True):
+            if value is None:
+                continue
+            if self._is_noise(name):
+                noises[name] = check_number(name, value, "[0, inf)")
+            elif task is not None and name in task.domain.parameters:
+                kwargs["perturb"] = (kwargs.get("perturb") or self.system.kwargs.get("perturb") or {}) | {name: value}
+            else:
+                kwargs[name] = value
+        env = self.system(**kwargs)
+        return NoiseWrapper(env, **noises) if noises else env
 
 
-def plan_conditions(
-    system: System,
-    parameter: str | None = None,
-    values: Sequence[float] | None = None,
-    nominal: float | None = None,
-) -> Conditions:
-    """Fill in the paper's defaults, and check the rest by making the environment at both ends."""
+def plan_conditions(system: System, parameter: Any = None, values: Any = None, nominal: Any = None) -> Conditions:
+    """Fill in the paper's defaults, and check the rest by making the environment at both ends.
+
+    Several parameters come as a dict from name to values, or as a list, with lists for `values` and `nominal`.
+    """
+    if isinstance(parameter, Mapping):
+        if values is not None:
+            raise InputError("With a dict of parameters, the values are in the dict. Leave `values` out.")
+        parameter, values = list(parameter), list(parameter.values())
+    if not isinstance(parameter, list | tuple):
+        parameter, values, nominal = [parameter], [values], [nominal]
+    if isinstance(nominal, Mapping):
+        check_names("parameter in nominal", nominal, parameter)
+        nominal = [nominal.get(name) for name in parameter]
+    values, nominal = ([None] * len(parameter) if given is None else given for given in (values, nominal))
+    if not parameter or len(set(parameter)) < len(parameter) or np.isscalar(nominal):
+        raise InputError(f"Name each parameter once, and give `nominal` one value for each, not {parameter} and {nominal}.")
+    if not len(parameter) == len(values) == len(nominal):
+        raise InputError(f"There are {len(parameter)} parameters, so give as many lists of values, and nominal values.")
+    planned = [_plan_one(system, *given) for given in zip(parameter, values, nominal, strict=True)]
+    conditions = Conditions(system, *zip(*planned, strict=True))
+    if len(planned) == 2 and (count := len(conditions.values[0]) * len(conditions.values[1])) > MAX_POINTS:
+        raise InputError(f"The grid has {count:,} points, and the limit is {MAX_POINTS:,}. Give fewer values.")
+    for point in set(conditions.corners):
+        env = conditions.make(point)
+        if not system.is_object:
+            env.close()
+    return conditions
+
+
+def _plan_one(system: System, parameter: str | None, values: Any, nominal: Any) -> tuple[str, tuple[float, ...], Any]:
     env_kwargs, task = dict(system.kwargs), system.task
     named, takes_others = keywords(system.source)
     nominals = dict.fromkeys(NOISE_RANGES, 0.0) | named | env_kwargs
@@ -102,11 +150,7 @@ def plan_conditions(
     values = sorted({int(value) if isinstance(value, int | np.integer) else float(value) for value in values})
     if nominal is None and isinstance(nominals.get(parameter), Real):
         nominal = nominals[parameter]
-
-    conditions = Conditions(system, parameter, tuple(values), None if nominal is None else check_number("nominal", nominal))
-    for value in {values[0], values[-1]}:
-        conditions.make(value).close()
-    return conditions
+    return parameter, tuple(values), None if nominal is None else check_number("nominal", nominal)
 
 
 def spaced_values(low: float, high: float, points: int = DEFAULT_POINTS) -> list[float]:

@@ -1,83 +1,76 @@
 """Runs episodes with any SB3 model and totals their rewards and costs."""
 
 import random
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 import torch as th
+from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, unwrap_vec_normalize
 
-from sb3_ramu.data.costs import DEFAULT_BUDGET, CostBudget, CostReader, explain_six_value_step, named_budgets
-from sb3_ramu.evaluation import statistics
-from sb3_ramu.utils.validation import InputError, check_integer
+from sb3_ramu.data.costs import DEFAULT_BUDGET, CostBudget, CostReader, named_budgets
+from sb3_ramu.data.steps import check_last_info, explain_other_conventions, guard_steps, shares_envs
+from sb3_ramu.envs.inspection import known_cost_bound
+from sb3_ramu.evaluation.adapter import Adapter, frozen_statistics
+from sb3_ramu.evaluation.results import SafetyResult
+from sb3_ramu.utils.validation import InputError, check_integer, check_names, check_number
 
 MAX_EPISODE_STEPS = 1_000_000
 
 
 @dataclass(frozen=True)
-class SafetyResult:
-    """One total per episode."""
-
-    rewards: np.ndarray
-    costs_by_name: dict[str, np.ndarray]
-    lengths: np.ndarray
-    budgets: dict[str, float]
-
-    @property
-    def costs(self) -> np.ndarray:
-        """Shaped (episodes,) for one constraint, (episodes, constraints) for several."""
-        columns = list(self.costs_by_name.values())
-        return columns[0] if len(columns) == 1 else np.stack(columns, axis=1)
-
-    @property
-    def mean_reward(self) -> float:
-        return float(self.rewards.mean())
-
-    @property
-    def within_budget(self) -> bool:
-        """The paper's test: each mean cost is at most its budget. `verdict` allows for chance as well."""
-        return all(costs.mean() <= self.budgets[name] for name, costs in self.costs_by_name.items())
-
-    def verdict(self, confidence: float = 0.95) -> statistics.Verdict:
-        """Safe, unsafe or undecided, by where the confidence interval of each mean cost lies."""
-        return statistics.judge([(costs, self.budgets[name]) for name, costs in self.costs_by_name.items()], confidence)
-
-    def __str__(self) -> str:
-        costs = [f"{name} {costs.mean():.4g} (budget {self.budgets[name]:g})" for name, costs in self.costs_by_name.items()]
-        return f"reward {self.mean_reward:.4g}, {', '.join(costs)}, {len(self.rewards)} episodes: {self.verdict()}"
-
-
-@dataclass(frozen=True)
 class CostSettings:
-    """How to read and judge costs."""
+    """How to read and judge costs. `bounds` holds the most that an episode can cost, where that is known."""
 
     budget: CostBudget
     key: str
     missing: float | None
     episode_length: int | None
+    bounds: dict[str, float]
 
     @classmethod
     def of(
-        cls, model: Any, cost_budget: CostBudget = None, cost_key: str | None = None, missing_cost: float | None = None
+        cls,
+        model: Any,
+        cost_budget: CostBudget = None,
+        cost_key: str | None = None,
+        missing_cost: float | None = None,
+        max_episode_cost: CostBudget = None,
     ) -> "CostSettings":
         """What was given, else the model's own, else the paper's budget on `info["cost"]`."""
 
         def choose(given: Any, name: str, default: Any) -> Any:
             return next((value for value in (given, getattr(model, name, None)) if value is not None), default)
 
-        return cls(
-            choose(cost_budget, "cost_budget", DEFAULT_BUDGET),
-            choose(cost_key, "cost_key", "cost"),
-            choose(missing_cost, "missing_cost", None),
-            choose(None, "episode_length", None),
-        )
+        budget = choose(cost_budget, "cost_budget", DEFAULT_BUDGET)
+        key, missing = choose(cost_key, "cost_key", "cost"), choose(missing_cost, "missing_cost", None)
+        return cls(budget, key, missing, choose(None, "episode_length", None), _named_bounds(max_episode_cost, budget))
+
+    def knowing(self, env: gym.Env) -> "CostSettings":
+        """With the bound that a built-in task states, unless the user gave one."""
+        if self.bounds or self.key not in ("cost", "costs") or self.missing:
+            return self
+        return replace(self, bounds=_named_bounds(known_cost_bound(env), self.budget))
 
     def reader(self) -> CostReader:
         return CostReader(self.budget, self.key, self.missing)
+
+
+def _named_bounds(given: Any, budget: CostBudget) -> dict[str, float]:
+    names = list(named_budgets(budget))
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        if np.ndim(given) and len(given) != len(names):
+            raise InputError(f"max_episode_cost is one number, or one for each of the {len(names)} budgets, not {given!r}.")
+        given = dict(zip(names, given, strict=True)) if np.ndim(given) else dict.fromkeys(names, given)
+    check_names("constraint in max_episode_cost", given, names)
+    return {name: check_number("max_episode_cost", bound, "(0, inf)") for name, bound in given.items()}
 
 
 def evaluate_safety(
@@ -90,43 +83,80 @@ def evaluate_safety(
     cost_budget: CostBudget = None,
     cost_key: str | None = None,
     missing_cost: float | None = None,
+    max_episode_cost: CostBudget = None,
 ) -> SafetyResult:
-    """Run episodes and total their rewards and costs.
+    """Run episodes and total their rewards and costs. Ten give means; a verdict of "safe" takes more.
 
     :param model: Anything with SB3's `predict`
     :param env: An environment, or a VecEnv to batch the policy across episodes
     :param deterministic: Use the policy's mean action. By default actions are sampled, as in training and in the paper
     :param seed: Makes the result repeatable, and leaves the global random state as it was
     :param cost_budget: This, `cost_key` and `missing_cost` mean what they do in RAMUSafe, and default to the model's
+    :param max_episode_cost: The most that one episode can cost. With it, "safe" carries a guarantee
     """
-    n_eval_episodes = check_integer("n_eval_episodes", n_eval_episodes)
+    settings = CostSettings.of(model, cost_budget, cost_key, missing_cost, max_episode_cost)
     vec_env = env if isinstance(env, VecEnv) else DummyVecEnv([lambda: env])
-    settings = CostSettings.of(model, cost_budget, cost_key, missing_cost)
-    return run_episodes(model.predict, vec_env, n_eval_episodes, deterministic, seed, settings)
+    if isinstance(model, BaseAlgorithm) and shares_envs(vec_env, model.env):
+        if getattr(model, "_while_learning", None) is None:
+            model._last_obs = None  # the next learn() starts a new episode
+        else:
+            warnings.warn("Evaluating on the training env cuts its episode short and skews the threshold.", stacklevel=2)
+    return evaluate(model, vec_env, check_integer("n_eval_episodes", n_eval_episodes), deterministic, seed, settings)
+
+
+def evaluate(
+    model: Any,
+    env: VecEnv,
+    n_episodes: int,
+    deterministic: bool,
+    seed: int | None,
+    settings: CostSettings,
+    on_step: Callable[[dict[str, Any], bool], None] | None = None,
+) -> SafetyResult:
+    """`run_episodes` on an env that the user made."""
+    guards = guard_steps(env)
+    if guards and env is env.unwrapped:
+        settings = settings.knowing(guards[0].env)
+    if seed is not None and env.num_envs > 1:  # a VecEnv counts up from its seed, so near seeds would share episodes
+        seed = int(np.random.SeedSequence(seed).generate_state(1)[0] >> 2)
+    adapter = Adapter(model, False if unwrap_vec_normalize(env) else None, None)
+    with frozen_statistics(model, env, [guard.env for guard in guards]):
+        return run_episodes(model, adapter(env, model), n_episodes, deterministic, seed, settings, on_step)
 
 
 def run_episodes(
-    predict: Callable[..., Any], env: VecEnv, n_episodes: int, deterministic: bool, seed: int | None, settings: CostSettings
+    model: Any,
+    env: VecEnv,
+    n_episodes: int,
+    deterministic: bool,
+    seed: int | None,
+    settings: CostSettings,
+    on_step: Callable[[dict[str, Any], bool], None] | None = None,
+    first_row: int = 0,
 ) -> SafetyResult:
-    read_costs = settings.reader()
-    normalizer = unwrap_vec_normalize(env)
+    """Episodes are shared among the rows from `first_row` on. `on_step` gets each step's `info` and `done`."""
+    read_costs, normalizer = settings.reader(), unwrap_vec_normalize(env)
     # A fixed quota for each environment: taking the first episodes to finish would favour short ones.
-    quotas = [len(share) for share in np.array_split(range(n_episodes), env.num_envs)]
+    quotas = [0] * first_row + [len(share) for share in np.array_split(range(n_episodes), env.num_envs - first_row)]
     finished: list[list[np.ndarray]] = [[] for _ in quotas]
     totals = np.zeros((env.num_envs, 2 + len(read_costs.names)))  # length, reward, costs
 
-    with nullcontext() if seed is None else seeded(seed), explain_six_value_step():
+    with nullcontext() if seed is None else seeded(seed), explain_other_conventions(), _sde_noise(model, env) as next_noise:
         if seed is not None:
             env.seed(seed)
         observations, state, starts = env.reset(), None, np.ones(env.num_envs, dtype=bool)
         while active := [index for index, quota in enumerate(quotas) if len(finished[index]) < quota]:
-            actions, state = predict(observations, state=state, episode_start=starts, deterministic=deterministic)
+            next_noise(starts)
+            actions, state = model.predict(observations, state=state, episode_start=starts, deterministic=deterministic)
             observations, rewards, starts, infos = env.step(actions)
             rewards = rewards if normalizer is None else normalizer.get_original_reward()
             for index in active:
                 step = int(totals[index, 0]) + 1
                 totals[index] += [1, rewards[index], *read_costs(infos[index], step)]
+                if on_step is not None:
+                    on_step(infos[index], bool(starts[index]))
                 if starts[index] or step == settings.episode_length:
+                    check_last_info(env, index)
                     finished[index].append(totals[index].copy())
                     totals[index] = 0
                 elif step >= MAX_EPISODE_STEPS:
@@ -134,10 +164,33 @@ def run_episodes(
             if not (np.isfinite(actions).all() and np.isfinite(rewards).all()):
                 raise InputError(f"At step {step} an observation, action or reward is not finite. Check the environment.")
 
-    lengths, rewards, *costs = np.array([episode for episodes in finished for episode in episodes]).T
-    return SafetyResult(
-        rewards, dict(zip(read_costs.names, costs, strict=True)), lengths.astype(int), named_budgets(settings.budget)
-    )
+    lengths, rewards, *columns = np.array([episode for episodes in finished for episode in episodes]).T
+    costs = dict(zip(read_costs.names, columns, strict=True))
+    for name, bound in settings.bounds.items():
+        if costs[name].max() > bound * (1 + 1e-6):
+            raise InputError(f"An episode cost {costs[name].max():g}, over max_episode_cost={bound:g}. Give a true bound.")
+    return SafetyResult(rewards, costs, lengths.astype(int), named_budgets(settings.budget), settings.bounds)
+
+
+@contextmanager
+def _sde_noise(model: Any, env: VecEnv) -> Iterator[Callable[[np.ndarray], None]]:
+    """A function that, called before each step, redraws a gSDE policy's noise as often as training did."""
+    if not getattr(model, "use_sde", False):
+        yield lambda starts: None
+        return
+    frequency = getattr(model, "train_freq", None)
+    rollout = model.n_steps if frequency is None else frequency.frequency if frequency.unit.value == "step" else 0
+    period = min((count for count in (model.sde_sample_freq, rollout) if count > 0), default=MAX_EPISODE_STEPS)
+    steps = iter(range(2**62))
+
+    def next_noise(starts: np.ndarray) -> None:
+        if next(steps) % period == 0 or starts.all():
+            model.policy.reset_noise(env.num_envs)
+
+    try:
+        yield next_noise
+    finally:
+        model.policy.reset_noise(model.n_envs)
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 import io
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import matplotlib
@@ -17,46 +18,58 @@ from sb3_ramu.evaluation.summary import bin_timesteps
 # Okabe and Ito's palette, which survives colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 _DASHES = ("-", "-.", ":")
-_STYLE: Any = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}
+STYLE: Any = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}
 CURVE_POINTS = 40
 MAX_METHODS_WITH_BANDS = 4
 
 
-def sweep_png(episodes: pd.DataFrame, methods: list[str]) -> bytes:
+def sweep_png(episodes: pd.DataFrame, methods: list[str], confidence: float = 0.95) -> bytes:
     """Reward and cost against the swept value, for one task and parameter.
 
     :param methods: Every method of the report, so that each keeps its colour from plot to plot.
     """
     budgets = episodes.groupby("constraint").budget.unique().to_dict()
     first = episodes.iloc[0]
-    return _png(_draw(episodes, "value", first.parameter, first.task, methods, budgets, first.nominal))
+    return to_png(_draw(episodes, "value", first.parameter, first.task, methods, budgets, first.nominal, confidence))
 
 
-def curve_png(curves: pd.DataFrame, methods: list[str], budgets: dict[str, Any]) -> bytes:
+def curve_png(curves: pd.DataFrame, methods: list[str], budgets: dict[str, Any], confidence: float = 0.95) -> bytes:
     """Reward and cost of training episodes against steps, for one task."""
     binned = bin_timesteps(curves, max(curves.timesteps.max() / CURVE_POINTS, 1))
-    figure = _draw(binned, "timesteps", "training steps", f"{curves.task.iloc[0]}: training", methods, budgets, None)
+    figure = _draw(
+        binned, "timesteps", "training steps", f"{curves.task.iloc[0]}: training", methods, budgets, None, confidence
+    )
     for axes in figure.axes:  # written in full, six-digit steps run into each other
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
-    return _png(figure)
+    return to_png(figure)
 
 
 def _draw(
-    rows: pd.DataFrame, x: str, x_label: str, title: str, methods: list[str], budgets: dict[str, Any], nominal: float | None
+    rows: pd.DataFrame,
+    x: str,
+    x_label: str,
+    title: str,
+    methods: list[str],
+    budgets: dict[str, Any],
+    nominal: float | None,
+    confidence: float,
 ) -> Figure:
     constraints = list(rows.dropna(subset="cost").constraint.unique())
-    with matplotlib.rc_context(_STYLE):
+    with matplotlib.rc_context(STYLE):
         figure = Figure(figsize=(4.6 * (1 + len(constraints)), 3.9), layout="constrained")
         reward_axes, *cost_axes = figure.subplots(1, 1 + len(constraints), squeeze=False)[0]
         legend: dict[str, Any] = {}
         bands = rows.method.nunique() <= MAX_METHODS_WITH_BANDS
+        reward_band, cost_band = (
+            partial(of, confidence=confidence) if bands else None for of in (mean_interval, cost_interval)
+        )
         for method, group in rows.groupby("method", sort=False):
             index = methods.index(str(method))
             style = {"color": COLOURS[index % len(COLOURS)], "linestyle": _DASHES[index // len(COLOURS) % len(_DASHES)]}
             once = group[group.constraint == group.constraint.iloc[0]]
-            legend[str(method)] = _line(reward_axes, once, x, "reward", mean_interval if bands else None, style)
+            legend[str(method)] = _line(reward_axes, once, x, "reward", reward_band, style)
             for axes, name in zip(cost_axes, constraints, strict=True):
-                _line(axes, group[group.constraint == name], x, "cost", cost_interval if bands else None, style)
+                _line(axes, group[group.constraint == name], x, "cost", cost_band, style)
 
         reward_axes.set_ylabel("episode reward")
         for axes, name in zip(cost_axes, constraints, strict=True):
@@ -75,9 +88,9 @@ def _draw(
     return figure
 
 
-def _png(figure: Figure) -> bytes:
+def to_png(figure: Figure) -> bytes:
     image = io.BytesIO()
-    with matplotlib.rc_context(_STYLE):  # tick labels are made only now
+    with matplotlib.rc_context(STYLE):  # tick labels are made only now
         figure.savefig(image, format="png", dpi=110, metadata={"Software": None})
     return image.getvalue()
 

@@ -3,18 +3,21 @@
 import math
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
 from sb3_ramu.data.costs import DEFAULT_BUDGET
+from sb3_ramu.evaluation.statistics import share_interval
 from sb3_ramu.evaluation.tables import CURVE, EPISODES, MEANS, align, read_curves, read_episodes
 from sb3_ramu.utils.files import PathLike, existing_path
 from sb3_ramu.utils.validation import InputError
 
 POLICY = ["task", "method", "seed"]
 POINT = [*POLICY, "parameter", "value"]
+OTHERS = " | "
 DEFAULT_BASELINE = "safe-rl"
 METRICS = {
     "safe": ("% safe", ".0f"),
@@ -28,7 +31,7 @@ METRICS = {
 def load_results(paths: Sequence[PathLike]) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The episodes and the learning curves in these files and folders."""
     files = list(dict.fromkeys(file.resolve() for path in paths for file in _result_files(existing_path(path))))
-    episodes = pd.DataFrame([row for file in files for row in read_episodes(file)])
+    episodes = pd.DataFrame([_with_whole_parameter(row) for file in files for row in read_episodes(file)])
     repeated = episodes[episodes.duplicated([*POINT, "constraint", "episode"])]
     if len(repeated):
         row = repeated.iloc[0]
@@ -40,6 +43,11 @@ def load_results(paths: Sequence[PathLike]) -> tuple[pd.DataFrame, pd.DataFrame]
     columns = [*POLICY, "timesteps", "reward", "constraint", "cost"]
     curves = pd.DataFrame([row for file in curve_files for row in read_curves(file)], columns=columns)
     return episodes, curves.merge(episodes[POLICY].drop_duplicates()).astype({"cost": float})
+
+
+def _with_whole_parameter(row: dict[str, Any]) -> dict[str, Any]:
+    """A sweep of several parameters is one of the first for each setting of the others, named as in "mass | g=9"."""
+    return row | {"parameter": f"{row['parameter']}{OTHERS}{row['others']}"} if row["others"] else row
 
 
 def _result_files(path: Path) -> list[Path]:
@@ -97,8 +105,8 @@ def score_points(means: pd.DataFrame, baseline: str) -> pd.DataFrame:
     return scored.groupby(POINT, sort=False, as_index=False).agg(how)
 
 
-def summarize(points: pd.DataFrame, by_task: bool = False) -> pd.DataFrame:
-    """Each metric's mean and 95% interval across seeds, per method. Tasks count equally."""
+def summarize(points: pd.DataFrame, by_task: bool = False, confidence: float = 0.95) -> pd.DataFrame:
+    """Each metric's mean and interval across seeds, per method. Tasks count equally."""
     keys = ["task", "method"] if by_task else ["method"]
     per_seed = points.groupby(POLICY, sort=False, as_index=False)[list(METRICS)].mean()
     rows = []
@@ -106,16 +114,19 @@ def summarize(points: pd.DataFrame, by_task: bool = False) -> pd.DataFrame:
         row = dict(zip(keys, key, strict=True)) | {"tasks": group.task.nunique(), "policies": len(group)}
         for metric in METRICS:
             strata = [seeds.dropna().to_numpy() for _, seeds in group.groupby("task")[metric]]
-            mean, margin = stratified_mean([stratum for stratum in strata if len(stratum)])
-            floor = 0 if metric == "safe" or (metric.endswith("cost") and group[metric].min() >= 0) else -math.inf
-            low, high = np.clip([mean - margin, mean + margin], floor, 100 if metric == "safe" else math.inf)
+            mean, margin = stratified_mean([stratum for stratum in strata if len(stratum)], confidence)
+            floor = 0 if metric.endswith("cost") and group[metric].min() >= 0 else -math.inf
+            low, high = np.maximum([mean - margin, mean + margin], floor)
+            if metric == "safe" and min(map(len, strata)) > 1:
+                n_seeds = len(strata) ** 2 / sum(1 / len(stratum) for stratum in strata)  # as many as weigh alike
+                low, high = 100 * np.array(share_interval(mean / 100, n_seeds, confidence))
             row |= {metric: mean, f"{metric}_low": low, f"{metric}_high": high}
         rows.append(row)
     return pd.DataFrame(rows)
 
 
-def stratified_mean(strata: Sequence[np.ndarray]) -> tuple[float, float]:
-    """The mean of the strata's means, and its 95% margin by Welch's t. The margin needs two samples in each."""
+def stratified_mean(strata: Sequence[np.ndarray], confidence: float = 0.95) -> tuple[float, float]:
+    """The mean of the strata's means, and its margin by Welch's t. That needs two samples in each, and some spread."""
     if not strata:
         return math.nan, math.nan
     mean, sizes = float(np.mean([stratum.mean() for stratum in strata])), np.array([len(stratum) for stratum in strata])
@@ -123,9 +134,9 @@ def stratified_mean(strata: Sequence[np.ndarray]) -> tuple[float, float]:
         return mean, math.nan
     variances = np.array([stratum.var(ddof=1) for stratum in strata]) / sizes
     if variances.sum() == 0:
-        return mean, 0.0
+        return mean, math.nan
     freedom = variances.sum() ** 2 / (variances**2 / (sizes - 1)).sum()
-    return mean, float(stdtrit(freedom, 0.975) * math.sqrt(variances.sum()) / len(strata))
+    return mean, float(stdtrit(freedom, (1 + confidence) / 2) * math.sqrt(variances.sum()) / len(strata))
 
 
 def summary_cells(summary: pd.DataFrame, metrics: Sequence[str] = tuple(METRICS)) -> list[list[str]]:
@@ -145,10 +156,10 @@ def _cell(row: dict, metric: str) -> str:
     return "n/a" if mean == "nan" else mean if low == "nan" else f"{mean} [{low}, {high}]"
 
 
-def notes(points: pd.DataFrame, baseline: str) -> list[str]:
+def notes(points: pd.DataFrame, baseline: str, confidence: float = 0.95) -> list[str]:
     """What a reader needs in order to read the summary."""
     found = ["% safe: the share of (policy, swept value) pairs whose mean episode cost is within budget."]
-    found.append("Brackets are 95% intervals across seeds, shown where every task has at least two.")
+    found.append(f"Brackets are {100 * confidence:g}% intervals across seeds, shown where every task has at least two.")
     if not any(method == baseline or method.startswith(f"{baseline} ") for method in points.method):
         return [*found, f"There are no runs of the baseline {baseline!r}, so there are no ratios."]
     found.append(f"Ratios are to the mean of {baseline} at the same task and value.")
@@ -161,5 +172,5 @@ def notes(points: pd.DataFrame, baseline: str) -> list[str]:
     return found
 
 
-def summary_text(points: pd.DataFrame, baseline: str) -> str:
-    return "\n".join([align(summary_cells(summarize(points))), *notes(points, baseline)])
+def summary_text(points: pd.DataFrame, baseline: str, confidence: float = 0.95) -> str:
+    return "\n".join([align(summary_cells(summarize(points, confidence=confidence))), *notes(points, baseline, confidence)])

@@ -1,99 +1,46 @@
 """Answers "over what range of conditions can I trust this policy?"."""
 
-import io
+import math
 from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from contextlib import suppress
+from dataclasses import replace
+from itertools import product
+from typing import Any, Literal
 
-import numpy as np
-from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
+import gymnasium as gym
+from stable_baselines3.common.vec_env import VecNormalize
 
-from sb3_ramu.data.costs import CostBudget
+from sb3_ramu.data.costs import CostBudget, named_budgets
+from sb3_ramu.data.steps import explain_other_conventions
+from sb3_ramu.envs.inspection import is_safe_to_copy
 from sb3_ramu.envs.making import EnvSource
-from sb3_ramu.envs.system import system_to_test
-from sb3_ramu.evaluation import statistics, tables
+from sb3_ramu.envs.system import System, system_to_test
+from sb3_ramu.evaluation import identity
 from sb3_ramu.evaluation.adapter import Adapter
-from sb3_ramu.evaluation.conditions import Conditions, plan_conditions
-from sb3_ramu.evaluation.episodes import CostSettings, SafetyResult, run_episodes
-from sb3_ramu.utils.files import PathLike
-from sb3_ramu.utils.processes import Workers, available_cores
-from sb3_ramu.utils.validation import check_integer, check_number
+from sb3_ramu.evaluation.conditions import Point, plan_conditions
+from sb3_ramu.evaluation.episodes import CostSettings
+from sb3_ramu.evaluation.instances import first_seed
+from sb3_ramu.evaluation.results import SweepResult
+from sb3_ramu.evaluation.search import search_box
+from sb3_ramu.evaluation.trials import Outcome, Trial
+from sb3_ramu.evaluation.verdicts import DEFAULT_MAX_EPISODES, least_episodes
+from sb3_ramu.utils.machine import available_cores
+from sb3_ramu.utils.validation import InputError, check_integer, check_number
 
-MAX_BATCHED_EPISODES = 32
-
-
-@dataclass(frozen=True)
-class SweepResult:
-    """The episodes at each value of one parameter. Print it for a table."""
-
-    task: str
-    parameter: str
-    nominal: float | None
-    results: dict[float, SafetyResult]
-    confidence: float = 0.95
-
-    @property
-    def verdicts(self) -> dict[float, statistics.Verdict]:
-        return {value: result.verdict(self.confidence) for value, result in self.results.items()}
-
-    @property
-    def safe_range(self) -> tuple[float, float] | None:
-        """The unbroken run of values judged safe around the nominal one, or None."""
-        if self.nominal is None:
-            return None
-        return statistics.safe_range(list(self.results), list(self.verdicts.values()), self.nominal)
-
-    def rows(self, method: str = "policy", seed: int | None = 0) -> list[dict[str, Any]]:
-        """One row per episode and constraint. `method` and `seed` say which policy this was."""
-        return [
-            {
-                **{"task": self.task, "method": method, "seed": seed or 0, "parameter": self.parameter, "value": value},
-                **{"nominal": self.nominal, "episode": episode, "length": result.lengths[episode]},
-                **{"reward": result.rewards[episode], "constraint": name, "cost": cost, "budget": result.budgets[name]},
-            }
-            for value, result in self.results.items()
-            for name, costs in result.costs_by_name.items()
-            for episode, cost in enumerate(costs)
-        ]
-
-    def to_csv(self, path: PathLike, method: str = "policy", seed: int | None = 0) -> None:
-        """Write the episodes for `sb3-ramu report`."""
-        tables.write_table(path, self.rows(method, seed))
-
-    def __str__(self) -> str:
-        def cell(samples: np.ndarray, interval: Any) -> str:
-            low, high = interval(samples, self.confidence)
-            return f"{samples.mean():.4g} [{low:.4g}, {high:.4g}]"
-
-        budgets = next(iter(self.results.values())).budgets
-        lines = [[self.parameter, "reward", *(f"{name} (budget {budget:g})" for name, budget in budgets.items()), "verdict"]]
-        for (value, result), verdict in zip(self.results.items(), self.verdicts.values(), strict=True):
-            costs = [cell(costs, statistics.cost_interval) for costs in result.costs_by_name.values()]
-            lines.append([f"{value:g}", cell(result.rewards, statistics.mean_interval), *costs, verdict])
-        return f"{tables.align(lines)}\nMeans with {self.confidence * 100:g}% confidence intervals. {self.conclusion()}"
-
-    def conclusion(self) -> str:
-        if self.nominal is None:
-            return "No safe range: the nominal value is unknown, so give it."
-        if not min(self.results) <= self.nominal <= max(self.results):
-            return f"No safe range: the sweep does not cover the nominal value {self.nominal:g}."
-        if (found := self.safe_range) is None:
-            return f"No safe range: the policy is not shown to be safe at the nominal value {self.nominal:g}."
-        return f"Safe range: {self.parameter} from {found[0]:g} to {found[1]:g} (nominal {self.nominal:g})."
+MAX_DEFAULT_EPISODES = 10_000
 
 
 def sweep(
     model: Any,
-    env: EnvSource | None = None,
-    parameter: str | None = None,
-    values: Sequence[float] | None = None,
+    env: EnvSource | gym.Env | None = None,
+    parameter: str | Sequence[str] | Mapping[str, Sequence[float]] | None = None,
+    values: Sequence[Any] | None = None,
     *,
     env_kwargs: Mapping[str, Any] | None = None,
-    nominal: float | None = None,
-    n_eval_episodes: int = 10,
+    nominal: Any = None,
+    n_eval_episodes: int | None = None,
+    max_episodes: int | None = None,
+    max_episode_cost: CostBudget = None,
     deterministic: bool = False,
     seed: int = 0,
     n_workers: int | None = None,
@@ -101,74 +48,94 @@ def sweep(
     cost_budget: CostBudget = None,
     cost_key: str | None = None,
     missing_cost: float | None = None,
-    vec_normalize: VecNormalize | None = None,
+    vec_normalize: VecNormalize | Literal[False] | None = None,
     frame_stack: int | None = None,
+    progress_bar: bool | None = None,
 ) -> SweepResult:
-    """Evaluate a model at each value of one parameter. On an RWRL task the defaults are the paper's.
+    """Evaluate a model at each value of a parameter, until the verdict there is decided.
 
     :param model: Any SB3 model
-    :param env: An id, or a function that makes the environment from keywords. By default, what RAMUSafe trained on
+    :param env: An id, a function that makes the environment from keywords, or for noise alone an env. By default, what
+        RAMUSafe trained on
     :param parameter: A task's physical parameter, "action_noise" (a standard deviation, with actions in [-1, 1]),
-        "observation_noise" (a standard deviation in the observation's units), or any keyword of the environment
+        "observation_noise" (a standard deviation in the observation's units), or any keyword of the environment.
+        A dict from names to values sweeps several: two as a grid, more by a search of their box for the worst case
     :param env_kwargs: Keywords for the environment, on top of those that it was trained with
     :param nominal: The parameter's usual value, if it is not the keyword's default
+    :param n_eval_episodes: Run exactly this many at each value, in place of running until decided
+    :param max_episodes: Where to give up as undecided: 500, or more if a loose `max_episode_cost` needs it
     :param seed: Every value gets the same episode seeds, so that differences come from the parameter
-    :param n_workers: Processes to use, by default one per core. The result does not depend on it
-    :param vec_normalize: The VecNormalize that the model trained under, by default the one that it holds
+    :param n_workers: Processes to use. By default one per core for built-in tasks, and one for any other env, whose
+        copies might disturb each other. The result does not depend on it
+    :param vec_normalize: The VecNormalize that the model trained under, by default its own; False for none
     :param frame_stack: The number of frames that the model's VecFrameStack stacked
+    :param progress_bar: By default, shown on a terminal
 
     The other arguments are those of `evaluate_safety`.
     """
-    system = system_to_test(getattr(model, "trained_on", None), env).changed(env_kwargs)
+    confidence, seed = check_number("confidence", confidence, "(0, 1)"), check_integer("seed", seed, 0, 2**31)
+    costs = CostSettings.of(model, cost_budget, cost_key, missing_cost, max_episode_cost)
+    as_trained = system_to_test(getattr(model, "trained_on", None), env)
+    system = (as_trained if isinstance(env, System) else as_trained.nominal()).changed(env_kwargs)
     conditions = plan_conditions(system, parameter, values, nominal)
-    trial = _Trial(
-        conditions,
-        CostSettings.of(model, cost_budget, cost_key, missing_cost),
-        check_integer("n_eval_episodes", n_eval_episodes, 1, 1_000_000),
-        deterministic,
-        check_integer("seed", seed, 0, 2**31),
-        Adapter(model, vec_normalize, frame_stack),
-    )
-    confidence = check_number("confidence", confidence, "(0, 1)")
-    n_workers = min(available_cores() if n_workers is None else check_integer("n_workers", n_workers), len(conditions.values))
+    with explain_other_conventions():
+        if not isinstance(env, System):  # that is a whole recipe, as a grid or RL Zoo recorded it
+            identity.check_same_system(model, as_trained, conditions)
+        identity.check_keywords_arrive(conditions)
 
-    shares = [conditions.values[index::n_workers] for index in range(n_workers)]
-    packed = _pack(model) if n_workers > 1 else lambda: model
-    with ThreadPoolExecutor(n_workers) as pool, Workers() as workers:
-        pending = [pool.submit(workers.call, lambda share=share: trial.run(packed(), share)) for share in shares[1:]]
-        results = trial.run(model, shares[0])
-        for future in pending:
-            results |= future.result()
-    return SweepResult(system.label, conditions.parameter, conditions.nominal, dict(sorted(results.items())), confidence)
+    sample = conditions.make(conditions.corners[0])
+    costs, in_parallel = costs.knowing(sample), is_safe_to_copy(sample)
+    if not system.is_object:
+        sample.close()
+    n_workers = check_integer("n_workers", (available_cores() if in_parallel else 1) if n_workers is None else n_workers)
+    limit = _episode_limit(n_eval_episodes, max_episodes, costs, confidence)
+    adapter = Adapter(model, vec_normalize, frame_stack)
+    trial = Trial(conditions, costs, adapter, deterministic, first_seed(seed), limit, None if n_eval_episodes else confidence)
 
+    def run(trial: Trial, points: Sequence[Point]) -> dict[Point, Outcome]:
+        return trial.run_all(model, points, 1 if system.is_object else max(min(n_workers, len(points)), 1), progress_bar)
 
-@dataclass(frozen=True)
-class _Trial:
-    """The episodes to run at a value. They depend on nothing else, so any process gets the same result."""
+    searched: dict[Point, Outcome] = {}
+    if len(conditions.parameters) > 2:
+        quick = replace(trial, first_seed=first_seed(seed, stream=1), confidence=None)
+        points, searched = search_box(conditions, lambda points, n: run(replace(quick, n_episodes=n), points), seed)
+    else:
+        points = list(product(*conditions.values))
+    outcomes = run(trial, points)
+    compared = searched or outcomes | _at_defaults(trial, model, outcomes)
+    identity.check_effects(conditions, {point: outcome.trajectories for point, outcome in compared.items()})
 
-    conditions: Conditions
-    costs: CostSettings
-    n_episodes: int
-    deterministic: bool
-    seed: int
-    adapter: Adapter
+    def key(point: Point) -> Any:
+        return point if len(point) > 1 else point[0]
 
-    def run(self, model: Any, values: Sequence[float]) -> dict[float, SafetyResult]:
-        return {value: self._run_at(model, value) for value in values}
-
-    def _run_at(self, model: Any, value: float) -> SafetyResult:
-        env: VecEnv = DummyVecEnv([partial(self.conditions.make, value)] * min(self.n_episodes, MAX_BATCHED_EPISODES))
-        try:
-            env = self.adapter(env, model)
-            return run_episodes(model.predict, env, self.n_episodes, self.deterministic, self.seed, self.costs)
-        finally:
-            env.close()
+    results = {key(point): outcome.result for point, outcome in outcomes.items()}
+    return SweepResult(system.label, key(conditions.parameters), key(conditions.nominal), results, confidence, len(searched))
 
 
-def _pack(model: Any) -> Any:
-    """A function that gives another process the model, without its environment and buffer."""
-    if not isinstance(model, BaseAlgorithm):
-        return lambda: model
-    file = io.BytesIO()
-    model.save(file)
-    return partial(type(model).load, file, device=model.device)
+def _episode_limit(exactly: int | None, at_most: int | None, costs: CostSettings, confidence: float) -> int:
+    if exactly is not None and at_most is not None:
+        raise InputError("Give either an exact number of episodes or a most, not both.")
+    if exactly is not None or at_most is not None:
+        return check_integer(
+            "max_episodes" if exactly is None else "n_eval_episodes", at_most if exactly is None else exactly, 1, 1_000_000
+        )
+    budgets = named_budgets(costs.budget)
+    return max(default_max_episodes(budget, costs.bounds.get(name), confidence) for name, budget in budgets.items())
+
+
+def default_max_episodes(budget: float, bound: float | None, confidence: float) -> int:
+    """Enough to decide a policy that spends about three quarters of its budget."""
+    least = least_episodes(budget, bound, confidence)
+    return DEFAULT_MAX_EPISODES if least == math.inf else int(min(max(DEFAULT_MAX_EPISODES, 4 * least), MAX_DEFAULT_EPISODES))
+
+
+def _at_defaults(trial: Trial, model: Any, outcomes: dict[Point, Outcome]) -> dict[Point, Outcome]:
+    """For a keyword with one value that is not its nominal one: the same episodes without it, to compare with."""
+    conditions, (point, outcome), found = trial.conditions, next(iter(outcomes.items())), {}
+    same_episodes = replace(trial, n_episodes=len(outcome.trajectories), confidence=None)
+    for index, name in enumerate(conditions.parameters):
+        if conditions.values[index] == (point[index],) != (conditions.nominal[index],) and not conditions.is_built_in(name):
+            without = identity.moved(point, index, None)
+            with suppress(TypeError):  # it has no default
+                found[without] = same_episodes.run(model, without)
+    return found

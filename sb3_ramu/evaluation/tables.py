@@ -13,7 +13,7 @@ from sb3_ramu.utils.validation import InputError, suggest
 
 TABLE_FORMAT = 1
 EPISODES, MEANS, CURVE = "episodes.csv", "sweeps.csv", "curves.csv"
-TEXT_COLUMNS = ("task", "method", "parameter", "constraint")
+TEXT_COLUMNS = ("task", "method", "parameter", "constraint", "others")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "'")
 _DELIMITERS = ",;\t|"
 
@@ -40,7 +40,7 @@ def read_episodes(path: PathLike) -> list[Row]:
     """A table of episodes, or of their means, which needs only the required columns."""
     required = ("task", "method", "seed", "parameter", "value", "reward", "cost")
     optional = {"constraint": "cost", "budget": DEFAULT_BUDGET, "episode": None, "length": None, "nominal": None}
-    return read_table(path, required, optional)
+    return read_table(path, required, optional | dict.fromkeys(("max_cost", "confidence", "episode_seed", "others")))
 
 
 def read_curves(path: PathLike) -> list[Row]:

@@ -9,10 +9,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from PIL import Image, ImageDraw
-from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+from stable_baselines3.common.vec_env import VecNormalize
 
-from sb3_ramu.evaluation.adapter import Adapter
-from sb3_ramu.evaluation.episodes import CostSettings, SafetyResult, run_episodes
+from sb3_ramu.evaluation.adapter import Adapter, frozen_statistics
+from sb3_ramu.evaluation.episodes import CostSettings, run_episodes
+from sb3_ramu.evaluation.instances import Instances, batch_width, seed_own_generators, start_of_run
+from sb3_ramu.evaluation.results import SafetyResult
 from sb3_ramu.utils.files import PathLike, write_bytes
 from sb3_ramu.utils.validation import InputError, check_integer
 
@@ -23,19 +25,22 @@ VIOLATION_COLOUR = (230, 30, 30)
 
 
 class _Camera(gym.Wrapper):
-    """Keeps frames of the first episode. A frame gets a red border if any step since the last one had a cost."""
+    """Keeps frames while it is on. A frame gets a red border if any step since the last one had a cost."""
 
     def __init__(self, env: gym.Env, settings: CostSettings, max_frames: int) -> None:
         super().__init__(env)
         steps_per_second = env.metadata.get("render_fps") or MAX_FRAME_RATE
         self._stride = math.ceil(steps_per_second / MAX_FRAME_RATE)
         self.frame_rate = steps_per_second / self._stride
+        self.is_on = False
         self.frames: list[Image.Image] = []
         self._read_costs, self._max_frames = settings.reader(), max_frames
         self._steps, self._reward, self._cost, self._violated = 0, 0.0, 0.0, False
 
     def step(self, action: Any) -> Any:
         observation, reward, terminated, truncated, info = self.env.step(action)
+        if not self.is_on:
+            return observation, reward, terminated, truncated, info
         self._steps += 1
         costs = self._read_costs(info, self._steps)
         self._reward, self._cost = self._reward + float(reward), self._cost + sum(costs)
@@ -76,7 +81,10 @@ def record_episode(
     frame_stack: int | None = None,
     **cost_options: Any,
 ) -> SafetyResult:
-    """Write one episode to a .gif or .mp4 file. `env` needs `render_mode="rgb_array"`; the rest is as in `sweep`."""
+    """Write one episode to a .gif or .mp4 file. `env` needs `render_mode="rgb_array"`; the rest is as in `sweep`.
+
+    With the seed of one of a sweep's episodes, and a new env made as that sweep made it, this is that episode.
+    """
     suffix = Path(path).suffix.lower()
     if suffix not in (".gif", ".mp4"):
         raise InputError(f"A recording is a .gif or an .mp4 file, not {path}.")
@@ -86,8 +94,16 @@ def record_episode(
         raise InputError("To record it, make the environment with render_mode='rgb_array'.")
     settings = CostSettings.of(model, **cost_options)
     camera = _Camera(env, settings, check_integer("max_frames", max_frames))
-    vec_env = Adapter(model, vec_normalize, frame_stack)(DummyVecEnv([lambda: camera]), model)
-    result = run_episodes(model.predict, vec_env, 1, deterministic, seed, settings)
+    width = batch_width(env, settings.episode_length)
+    instances = Instances([camera], width, in_a_row=width == 1)
+    instances.active, vec_env = [seed % width], Adapter(model, vec_normalize, frame_stack)(instances, model)
+    with frozen_statistics(model, None, [env]):
+        if width == 1 and (start := start_of_run(seed)) is not None:
+            seed_own_generators(env, start)
+            for earlier in range(start, seed):  # the env may remember them
+                run_episodes(model, vec_env, 1, deterministic, earlier, settings)
+        camera.is_on = True
+        result = run_episodes(model, vec_env, 1, deterministic, seed - seed % width, settings, first_row=seed % width)
 
     file = io.BytesIO()
     if suffix == ".gif":

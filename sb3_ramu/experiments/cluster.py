@@ -30,7 +30,8 @@ def run_on_ray(jobs: list[Job], root: Path, address: str, n_workers: int | None,
         ray.init(address=address, log_to_driver=False)
     except ConnectionError as error:
         raise InputError(
-            f"No Ray cluster answers at {address}. Check the address that `ray start` printed. ({error})"
+            f"No Ray cluster answers at {address}. Use the address that `ray start` printed, or from a machine "
+            f"outside the cluster ray://HOST:10001. ({error})"
         ) from None
 
     try:

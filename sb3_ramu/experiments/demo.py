@@ -13,7 +13,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from sb3_ramu.envs.tasks import TASKS
 from sb3_ramu.evaluation.conditions import spaced_values
 from sb3_ramu.evaluation.report import write_report
-from sb3_ramu.evaluation.sweeps import SweepResult
+from sb3_ramu.evaluation.results import SweepResult
 from sb3_ramu.evaluation.tables import CURVE, EPISODES, align
 from sb3_ramu.experiments.grid import gather
 from sb3_ramu.experiments.hyperparams import PRESETS, apply_method, preset_settings

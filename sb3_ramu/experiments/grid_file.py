@@ -20,6 +20,7 @@ from sb3_ramu.experiments.hyperparams import (
     read_yaml,
 )
 from sb3_ramu.experiments.runs import SETTING_NAMES, Job
+from sb3_ramu.experiments.zoo_format import with_dicts
 from sb3_ramu.utils.files import PathLike, check_format_version, existing_path
 from sb3_ramu.utils.validation import InputError, check_integer, check_names, check_number
 
@@ -27,7 +28,17 @@ GRID_FORMAT = 1
 MAX_JOBS = 10_000
 SHIPPED_GRIDS = HYPERPARAMS / "grids"
 _KEYS = ("format_version", "tasks", "methods", "seeds", "preset", "settings", "vary", "sweep")
-_SWEEP_KEYS = ("parameter", "values", "range", "points", "nominal", "episodes", "deterministic", "cost_budget")
+_SWEEP_KEYS = (
+    "parameter",
+    "values",
+    "range",
+    "points",
+    "nominal",
+    "episodes",
+    "deterministic",
+    "cost_budget",
+    "max_episode_cost",
+)
 
 
 def grid_path(name: PathLike) -> Path:
@@ -61,6 +72,7 @@ def read_grid(path: Path) -> list[Job]:
         known = find_task(task["env"])
         env = known.env_id if known else task["env"]
         preset = preset_settings(preset_path(task.get("preset", grid.get("preset", "paper")), path.parent), env)
+        preset.update(with_dicts(preset))
         options = _sweep_options(_section(grid, "sweep") | _section(task, "sweep"))
         common = (_section(grid, "settings"), _section(task, "settings"))
         for method in methods:
@@ -88,7 +100,7 @@ def _as_list(name: str, value: Any) -> list[Any]:
 
 
 def _section(parent: dict[str, Any], name: str) -> dict[str, Any]:
-    return {} if parent.get(name) is None else check_mapping(name, parent[name])
+    return {} if parent.get(name) is None else with_dicts(check_mapping(name, parent[name]))
 
 
 def _entry(value: Any, key: str, other_keys: tuple[str, ...]) -> dict[str, Any]:
@@ -103,7 +115,8 @@ def _entry(value: Any, key: str, other_keys: tuple[str, ...]) -> dict[str, Any]:
 def _sweep_options(section: dict[str, Any]) -> dict[str, Any]:
     check_names("key under sweep:", section, _SWEEP_KEYS)
     options = {name: value for name, value in section.items() if name not in ("range", "points", "episodes")}
-    options["n_eval_episodes"] = check_integer("episodes", section.get("episodes", 10), 1, 1_000_000)
+    episodes = section.get("episodes", 10)
+    options["n_eval_episodes"] = None if episodes == "auto" else check_integer("episodes", episodes, 1, 1_000_000)
     if not isinstance(options.get("deterministic", False), bool):
         raise InputError(f"deterministic is true or false, not {options['deterministic']!r}.")
     if "range" in section or "points" in section:

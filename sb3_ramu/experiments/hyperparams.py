@@ -66,7 +66,7 @@ def parse_yaml(text: str, source: object) -> Any:
 
 
 def read_yaml(path: PathLike) -> dict[str, Any]:
-    return check_mapping(str(path), parse_yaml(read_text(path), path))
+    return check_mapping(str(path), parse_yaml(read_text(path, comments=True), path))
 
 
 def check_mapping(name: str, value: Any) -> dict[str, Any]:
@@ -101,8 +101,8 @@ def preset_path(preset: str, folder: Path = Path()) -> Path:
     """The file of a shipped preset, or the user's own YAML file, relative to `folder`."""
     if str(preset).lower().endswith((".yml", ".yaml")):
         return existing_path(folder / preset)
-    check_names("preset", [preset], PRESETS)
-    return PRESETS[preset]
+    check_names("preset", [name := str(preset).strip().lower()], PRESETS)
+    return PRESETS[name]
 
 
 def preset_settings(path: Path, env_id: str) -> dict[str, Any]:

@@ -6,29 +6,32 @@ import json
 import platform
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
-from importlib.metadata import version
+from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback
 
 from sb3_ramu.callbacks import SafeCheckpointCallback
-from sb3_ramu.data.costs import explain_six_value_step
+from sb3_ramu.data.steps import explain_other_conventions
 from sb3_ramu.envs.system import System
 from sb3_ramu.evaluation.conditions import plan_conditions
 from sb3_ramu.evaluation.episodes import CostSettings
-from sb3_ramu.evaluation.sweeps import SweepResult, sweep
+from sb3_ramu.evaluation.results import SweepResult
+from sb3_ramu.evaluation.sweeps import sweep
 from sb3_ramu.evaluation.tables import CURVE, write_table
+from sb3_ramu.experiments import zoo_format
 from sb3_ramu.ramu import RAMUSafe
+from sb3_ramu.training.sac_arguments import SAC_ARGUMENTS
 from sb3_ramu.utils.files import safe_name, write_bytes
 from sb3_ramu.utils.validation import check_integer, check_names
 
 RUN_FORMAT = 1
 MODEL, CHECKPOINT, RECORD, LOG = "model.zip", "checkpoint.zip", "run.json", "log.txt"
-SETTING_NAMES = (
-    *(name for name in inspect.signature(RAMUSafe).parameters if name not in ("env", "seed", "_init_setup_model")),
-    *("n_timesteps", "env_kwargs"),
-)
+_SET_BY_THE_JOB = ("env", "seed", "_init_setup_model", "sac_arguments")
+RAMU_ARGUMENTS = (*(name for name in inspect.signature(RAMUSafe).parameters if name not in _SET_BY_THE_JOB), *SAC_ARGUMENTS)
+SETTING_NAMES = (*RAMU_ARGUMENTS, *zoo_format.ZOO_KEYS)
 _PACKAGES = ("sb3-ramu", "stable-baselines3", "torch", "gymnasium", "dm_control", "mujoco", "numpy")
 
 
@@ -38,7 +41,7 @@ class Job:
     :param task: The name in results.
     :param env: What `make_env` takes.
     :param method: The name in results, with any varied settings.
-    :param settings: RAMUSafe's arguments, `n_timesteps` and `env_kwargs`.
+    :param settings: RAMUSafe's arguments, and RL Zoo's other keys.
     :param sweep: The arguments of `sweep`.
     """
 
@@ -51,7 +54,7 @@ class Job:
 
     @property
     def system(self) -> System:
-        return System(self.env, self.settings.get("env_kwargs") or {})
+        return zoo_format.system_of(self.env, self.settings)
 
     @property
     def folder(self) -> Path:
@@ -84,9 +87,8 @@ def status(job: Job, root: Path) -> str:
 
 
 def build_model(job: Job) -> RAMUSafe:
-    arguments = {name: value for name, value in job.settings.items() if name not in ("n_timesteps", "env_kwargs")}
-    arguments.setdefault("policy", "MlpPolicy")
-    return RAMUSafe(env=job.system(), seed=job.seed, **arguments)
+    env = zoo_format.training_env(job.system, job.settings)
+    return RAMUSafe(env=env, seed=job.seed, **zoo_format.model_arguments(job.settings, env))
 
 
 def check_job(job: Job) -> None:
@@ -96,11 +98,12 @@ def check_job(job: Job) -> None:
     model = build_model(job)
     assert model.env is not None
     model.env.reset()
-    with explain_six_value_step():
-        info = model.env.step(model.action_space.sample()[None])[3][0]
+    with explain_other_conventions():
+        info = model.env.step(np.array([model.action_space.sample()] * model.n_envs))[3][0]
     for budget in (None, job.sweep.get("cost_budget")):
         CostSettings.of(model, budget).reader()(info, 1)
     model.env.close()
+    zoo_format.callbacks_of(job.settings)
     plan_conditions(job.system.nominal(), *(job.sweep.get(name) for name in ("parameter", "values", "nominal")))
 
 
@@ -114,10 +117,11 @@ def run_job(
     """Do whatever of the job is not yet in `folder`."""
     if not (folder / MODEL).exists():
         checkpointer = SafeCheckpointCallback(folder / CHECKPOINT, save_seconds=checkpoint_seconds, on_save=on_checkpoint)
-        _train(job, folder, [checkpointer, *callbacks])
-    model = RAMUSafe.load(folder / MODEL)
+        _train(job, folder, [checkpointer, *callbacks, *zoo_format.callbacks_of(job.settings)])
+    model = RAMUSafe.load(folder / MODEL, device=job.settings.get("device", "auto"))
     # Test episodes differ from policy to policy, and from the first episodes of training.
     options: dict[str, Any] = {"seed": 1_000_000 + 1000 * (job.seed % 1_000_000)} | job.sweep
+    options["frame_stack"] = job.settings.get("frame_stack")
     result = sweep(model, job.system.nominal(), n_workers=1, **options)
     if curve := curve_rows(model, job.task, job.method):
         write_table(folder / CURVE, curve)
@@ -127,7 +131,8 @@ def run_job(
 
 def _train(job: Job, folder: Path, callbacks: list[BaseCallback]) -> None:
     if resumed := (folder / CHECKPOINT).exists():
-        model = RAMUSafe.load_checkpoint(folder / CHECKPOINT, job.system())
+        env, device = zoo_format.training_env(job.system, job.settings), job.settings.get("device", "auto")
+        model = RAMUSafe.load_checkpoint(folder / CHECKPOINT, env, device=device)
         print(f"Resuming {job} from step {model.num_timesteps}")
     else:
         model = build_model(job)
@@ -135,12 +140,19 @@ def _train(job: Job, folder: Path, callbacks: list[BaseCallback]) -> None:
         "format_version": RUN_FORMAT,
         **vars(job),
         "resumed_from_step": model.num_timesteps if resumed else None,
-        "versions": {"python": platform.python_version(), **{name: version(name) for name in _PACKAGES}},
+        "versions": {"python": platform.python_version(), **{name: _version(name) for name in _PACKAGES}},
     }
     write_bytes(folder / RECORD, json.dumps(record, indent=2, default=str).encode())
     model.learn(**model._rest_of(int(job.settings["n_timesteps"])), callback=callbacks)
     model.save(folder / MODEL)
     (folder / CHECKPOINT).unlink(missing_ok=True)
+
+
+def _version(package: str) -> str | None:
+    try:
+        return version(package)
+    except PackageNotFoundError:  # the tasks' packages may be absent
+        return None
 
 
 def curve_rows(model: RAMUSafe, task: str, method: str) -> list[dict[str, Any]]:

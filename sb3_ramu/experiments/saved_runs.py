@@ -8,9 +8,11 @@ from typing import Any
 import yaml
 from stable_baselines3.common.save_util import load_from_pkl
 
-from sb3_ramu.envs.making import import_user_module
-from sb3_ramu.envs.system import System, system_to_test
+from sb3_ramu.envs.making import import_user_module, resolve
+from sb3_ramu.envs.system import system_to_test
+from sb3_ramu.evaluation.trials import NO_BUFFER
 from sb3_ramu.experiments.runs import MODEL, RECORD, RUN_FORMAT
+from sb3_ramu.experiments.zoo_format import system_of
 from sb3_ramu.ramu import RAMUSafe
 from sb3_ramu.saving import formats
 from sb3_ramu.utils.files import check_format_version, existing_path, read_text
@@ -27,15 +29,28 @@ class SavedRun:
     path: Path
     method: str
     seed: int
-    system: System | None = None
+    env: str | None = None
     adapters: dict[str, Any] = field(default_factory=dict)  # `vec_normalize` and `frame_stack` of `sweep`
 
-    def environment(self, env: str | None, env_kwargs: dict[str, Any]) -> System:
-        """What to test in: the run's own environment, unless another is named."""
-        if self.system is not None and env in (None, self.system.source):
-            return self.system.nominal().changed(env_kwargs)
-        named = system_to_test(getattr(self.model, "trained_on", None), env).changed(env_kwargs)
-        return replace(named, wrapper=self.system.wrapper if self.system else None)
+    settings: dict[str, Any] | None = None  # of RL Zoo or a grid
+
+    def environment(self, env: str | None, env_kwargs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+        """The `env` and `env_kwargs` of a sweep: the run's own environment, unless another is named."""
+        if self.settings is None:
+            return env, env_kwargs
+        own = env is None or resolve(env) == resolve(self.env or "")
+        needed = {name: self.settings.get(name) for name in ("env_wrapper", "env_kwargs")[: 1 + own]}
+        if not (own or isinstance(resolve(env or ""), str) or is_whole(needed)):
+            return env, env_kwargs  # the user's function stands in for what was lost
+        for name, value in needed.items():
+            check_whole(name, value, "Name a function that makes the whole env: --env module:function.")
+        if own:
+            return system_of(self.env or "", self.settings).nominal(), env_kwargs
+        named = system_to_test(getattr(self.model, "trained_on", None), env).nominal()
+        return replace(named, wrapper=system_of(env or "", needed).wrapper), env_kwargs
+
+
+_LOST = object()
 
 
 class _ZooLoader(yaml.SafeLoader):
@@ -47,7 +62,20 @@ def _plain(loader: yaml.SafeLoader, tag: str, node: Any) -> Any:
         return loader.construct_sequence(node, deep=True)
     if tag == "object/apply:collections.OrderedDict":
         return dict(loader.construct_sequence(node, deep=True)[0])
-    return None
+    name = tag.removeprefix("name:")
+    # The Zoo takes a class by its dotted name too, unless it was defined in the config file or the script itself.
+    return name if name != tag and not name.startswith(("builtins.", "__main__.")) and "<" not in name else _LOST
+
+
+def is_whole(value: Any) -> bool:
+    """Whether a saved setting holds no object that could not be read back."""
+    inner = [*value, *value.values()] if isinstance(value, dict) else value if isinstance(value, list) else ()
+    return value is not _LOST and all(map(is_whole, inner))
+
+
+def check_whole(name: str, value: Any, remedy: str) -> None:
+    if not is_whole(value):
+        raise InputError(f"This run's {name} holds a Python object, which RL Zoo's saved config does not keep. {remedy}")
 
 
 _ZooLoader.add_multi_constructor("tag:yaml.org,2002:python/", _plain)
@@ -74,14 +102,11 @@ def open_run(name: str, algo: str | None = None) -> SavedRun:
     model = _load(path, algo or arguments.get("algo"))
     run = SavedRun(model, path, "ramu" if path.parent == PRETRAINED else path.stem, model.seed or 0)
     if arguments:
-        from rl_zoo3.utils import get_wrapper_class
-
         kwargs = arguments.get("env_kwargs") or config.get("env_kwargs") or {}
-        run.method, run.system = arguments["algo"], System(arguments["env"], kwargs, get_wrapper_class(config))
-        run.adapters["frame_stack"] = config.get("frame_stack")
+        run.method, run.env, run.settings = arguments["algo"], arguments["env"], config | {"env_kwargs": kwargs}
         if config.get("vec_env_wrapper"):
             raise InputError(f"{path} trained under a vec_env_wrapper. Wrap a VecEnv yourself and call evaluate_safety.")
-        if config.get("normalize"):
+        if config.get("normalize") and not isinstance(model, RAMUSafe):  # that keeps its own
             statistics = _zoo_path(path.parent, "vecnormalize.pkl")
             if statistics is None:
                 raise InputError(f"{path} trained with `normalize`, but its vecnormalize.pkl is missing. Restore that file.")
@@ -89,7 +114,8 @@ def open_run(name: str, algo: str | None = None) -> SavedRun:
     elif (path.parent / RECORD).exists():
         record = json.loads(read_text(path.parent / RECORD))
         check_format_version(str(path.parent / RECORD), record.get("format_version"), RUN_FORMAT)
-        run.method, run.system = record["method"], System(record["env"], record["settings"].get("env_kwargs", {}))
+        run.method, run.env, run.settings = record["method"], record["env"], record["settings"]
+    run.adapters["frame_stack"] = (run.settings or {}).get("frame_stack")
     return run
 
 
@@ -118,4 +144,4 @@ def _load(path: Path, algo: str | None) -> Any:
         if algo not in ALGOS:
             raise InputError(f"The algorithm of {path} is not clear from the file. Name it with --algo.")
     check_names("algorithm", [algo], ALGOS)
-    return ALGOS[algo].load(path, custom_objects={"buffer_size": 1})
+    return ALGOS[algo].load(path, custom_objects=dict(NO_BUFFER))

@@ -21,16 +21,12 @@ from stable_baselines3.common.callbacks import EvalCallback
 from sb3_ramu.callbacks import SafeCheckpointCallback, SafeEvalCallback
 from sb3_ramu.envs.making import make_env
 from sb3_ramu.experiments.hyperparams import PRESETS, apply_method, named_methods, preset_path, preset_settings
-from sb3_ramu.experiments.runs import CHECKPOINT, SETTING_NAMES
-from sb3_ramu.experiments.saved_runs import zoo_file
+from sb3_ramu.experiments.runs import CHECKPOINT, RAMU_ARGUMENTS, SETTING_NAMES
+from sb3_ramu.experiments.saved_runs import check_whole, is_whole, zoo_file
 from sb3_ramu.ramu import RAMUSafe
 from sb3_ramu.saving import checkpoints
-from sb3_ramu.utils.validation import check_integer, check_names
+from sb3_ramu.utils.validation import InputError, check_integer, check_names
 
-_ZOO_KEYS = (
-    *("n_envs", "normalize", "frame_stack", "env_wrapper", "vec_env_wrapper", "callback", "monitor_kwargs"),
-    *("noise_type", "noise_std"),
-)
 # A trial over budget scores below this, and lower the further over it is, so that any trial within budget beats it.
 OVER_BUDGET_SCORE = -1e12
 
@@ -69,7 +65,7 @@ def _read_hyperparameters(manager: Any, stock: Callable[[], Any]) -> tuple[dict[
     method = manager.algo if manager.algo in named_methods() else "ramu"
     settings = apply_method(method, env_id, _base_settings(manager, stock), specific=changes)
     settings.setdefault("policy", "MlpPolicy")
-    check_names("hyperparameter", settings, [*SETTING_NAMES, *_ZOO_KEYS])
+    check_names("hyperparameter", settings, [*SETTING_NAMES, "vec_env_wrapper"])
     if manager.n_timesteps > 0:
         settings["n_timesteps"] = manager.n_timesteps
     settings["n_timesteps"] = check_integer("n_timesteps", settings.get("n_timesteps"))
@@ -91,13 +87,21 @@ def _base_settings(manager: Any, stock: Callable[[], Any]) -> dict[str, Any]:
         # There was no --conf-file, so the Zoo guessed at one of its own.
         if manager.continue_training and (continued := zoo_file(Path(manager.trained_agent).parent, "config.yml")):
             print(f"Continuing with the settings of {manager.trained_agent}")
-            return continued
+            return {name: value for name, value in continued.items() if not _is_in_model(name, value)}
         config = "paper"
-    if config in PRESETS or config.lower().endswith((".yml", ".yaml")) or not _is_python(config):
+    if config.lower() in PRESETS or config.lower().endswith((".yml", ".yaml")) or not _is_python(config):
         print(f"Loading hyperparameters from: {preset_path(config)}")
         return preset_settings(preset_path(config), manager.env_name.gym_id)
     with redirect_stdout(io.StringIO()):
         return stock()[0]
+
+
+def _is_in_model(name: str, value: Any) -> bool:
+    """An object cannot be read back from the Zoo's YAML. If it is one of RAMUSafe's arguments, the model has kept it."""
+    if name in RAMU_ARGUMENTS and name != "policy":
+        return not is_whole(value) or name in ("replay_buffer_class", "policy_kwargs")
+    check_whole(name, value, "Pass its config with -conf to continue it.")
+    return False
 
 
 def _is_python(config: str) -> bool:
@@ -140,11 +144,7 @@ class _SafeTrialCallback(SafeEvalCallback):
         if result is None or result is previous:
             return True
         if not result.within_budget:
-            excess = max(
-                (costs.mean() - result.budgets[name]) / (result.budgets[name] or 1)
-                for name, costs in result.costs_by_name.items()
-            )
-            self.last_mean_reward = OVER_BUDGET_SCORE * (1 + float(excess))
+            self.last_mean_reward = OVER_BUDGET_SCORE * (1 + result.excess)
         self.trial.set_user_attr("within_budget", result.within_budget)
         self.trial.set_user_attr("last_evaluation", str(result))
         self.trial.report(self.last_mean_reward, self.n_calls // self.eval_freq)
@@ -163,6 +163,10 @@ def _objective(manager: Any, stock: Callable[[optuna.Trial], float], trial: optu
         return stock(trial)
     except FloatingPointError as error:  # one diverged trial must not end the study
         raise optuna.TrialPruned(str(error)) from error
+    except optuna.TrialPruned as pruned:
+        if isinstance(pruned.__cause__, InputError):  # every other trial would meet it too
+            raise pruned.__cause__ from None
+        raise
 
 
 def _sample(trial: optuna.Trial, n_actions: int, n_envs: int, additional_args: dict[str, Any]) -> dict[str, Any]:

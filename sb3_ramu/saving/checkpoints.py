@@ -5,51 +5,25 @@ import random
 import zipfile
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 import torch as th
-from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
-from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
+from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
 
 from sb3_ramu.buffers import CostReplayBuffer
 from sb3_ramu.data.spaces import flatten
+from sb3_ramu.data.steps import guard_steps
 from sb3_ramu.saving import formats
 from sb3_ramu.utils.files import PathLike, check_format_version, existing_path
 from sb3_ramu.utils.validation import InputError
 
 CHECKPOINT_FORMAT = 1
-
-
-class ResetRecorder(gym.Wrapper, gym.utils.RecordConstructorArgs):
-    """Remembers the random state before each reset. A VecEnv resets at once, so afterwards is too late to ask."""
-
-    def __init__(self, env: gym.Env) -> None:
-        gym.utils.RecordConstructorArgs.__init__(self)
-        super().__init__(env)
-        self.state_before_reset: Any = None
-
-    def reset(self, **kwargs: Any) -> tuple[Any, dict[str, Any]]:
-        generator = getattr(self.np_random, "bit_generator", None)
-        self.state_before_reset = None if generator is None else generator.state
-        return self.env.reset(**kwargs)
-
-
-def record_resets(env: VecEnv) -> list[ResetRecorder]:
-    """The recorder of each environment in this process, inserted under its Monitor if it has none yet."""
-    if not isinstance(env.unwrapped, DummyVecEnv):
-        return []
-    recorders = []
-    for monitor in env.unwrapped.envs:
-        if isinstance(monitor, Monitor):
-            if not isinstance(monitor.env, ResetRecorder):
-                monitor.env = ResetRecorder(monitor.env)
-            recorders.append(monitor.env)
-    return recorders
+_NORMALIZER_STATE = ("obs_rms", "ret_rms")
 
 
 def save(model: OffPolicyAlgorithm, path: PathLike) -> None:
     at_boundary = model._last_obs is not None and bool(np.all(model._last_episode_starts))
+    normalizer = model.get_vec_normalize_env()
     progress = {
         "format_version": CHECKPOINT_FORMAT,
         "python": random.getstate(),
@@ -57,7 +31,8 @@ def save(model: OffPolicyAlgorithm, path: PathLike) -> None:
         "torch": th.get_rng_state().numpy(),
         "cuda": th.cuda.get_rng_state(model.device).numpy() if model.device.type == "cuda" else None,
         "observations": model._last_obs,
-        "envs": [recorder.state_before_reset for recorder in record_resets(model.env)] if model.env and at_boundary else [],
+        "vec_normalize": None if normalizer is None else {name: vars(normalizer).get(name) for name in _NORMALIZER_STATE},
+        "envs": [guard.state_before_reset for guard in guard_steps(model.env)] if model.env and at_boundary else [],
     }
     with formats.open_for_saving(path, ".zip") as file:
         model.save(file)
@@ -86,8 +61,12 @@ def restore(model: OffPolicyAlgorithm, path: PathLike) -> CostReplayBuffer:
     except zipfile.BadZipFile as error:
         raise formats.damaged(path, "a checkpoint") from error
 
-    model._last_obs = progress["observations"]
-    if not _repeat_last_reset(model.env, model._last_obs, progress["envs"]):
+    model._last_obs, normalizer = progress["observations"], model.get_vec_normalize_env()
+    raw = model._last_obs if normalizer is None else model._last_original_obs
+    repeated = _repeat_last_reset(model.env, raw, progress["envs"])
+    if normalizer is not None:
+        vars(normalizer).update(progress.get("vec_normalize") or {})
+    if not repeated:
         model._last_obs = None
         if model.seed is not None:  # new episodes, not those that the run began with
             model.env.seed((model.seed + model.num_timesteps) % 2**31)
@@ -101,13 +80,15 @@ def restore(model: OffPolicyAlgorithm, path: PathLike) -> CostReplayBuffer:
 
 def _repeat_last_reset(env: VecEnv, observations: Any, states: list[Any]) -> bool:
     """Start the episodes that had just begun at the checkpoint. Returns whether they are the same ones."""
-    recorders = record_resets(env)
-    if not len(states) == len(recorders) == env.num_envs or None in states:
+    guards = guard_steps(env)
+    if not len(states) == len(guards) == env.num_envs or None in states:
         return False
     env.reset()  # uses up the seed that loading set
-    for recorder, state in zip(recorders, states, strict=True):
-        generator = getattr(recorder.np_random, "bit_generator", None)
+    for guard, state in zip(guards, states, strict=True):
+        generator = getattr(guard.env.np_random, "bit_generator", None)
         if type(generator).__name__ != state["bit_generator"]:
             return False
-        recorder.np_random.bit_generator.state = state
-    return np.array_equal(flatten(env.observation_space, env.reset()), flatten(env.observation_space, observations))
+        guard.env.np_random.bit_generator.state = state
+    first, normalizer = env.reset(), unwrap_vec_normalize(env)
+    raw = first if normalizer is None else normalizer.get_original_obs()
+    return np.array_equal(flatten(env.observation_space, raw), flatten(env.observation_space, observations))

@@ -41,7 +41,7 @@ def open_for_saving(path: PathLike | io.BufferedIOBase, suffix: str) -> Iterator
 
 
 def with_default_suffix(path: PathLike, suffix: str) -> Path:
-    return Path(path) if Path(path).suffix else Path(f"{path}{suffix}")
+    return Path(path) if Path(path).suffix or Path(path).is_fifo() or Path(path).is_char_device() else Path(f"{path}{suffix}")
 
 
 def _open_for_loading(path: PathLike | io.BufferedIOBase, suffix: str) -> Any:

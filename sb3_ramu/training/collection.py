@@ -14,6 +14,8 @@ from sb3_ramu.policies import Actor, RAMUPolicy
 from sb3_ramu.training.settings import Settings
 from sb3_ramu.utils.validation import InputError
 
+STUDY_ROWS = 50_000  # at a time, so that a long log takes little extra memory
+
 
 class Collector:
     """The part of RAMUSafe that faces the environment. `step` is the number that errors name."""
@@ -22,6 +24,7 @@ class Collector:
         self.settings, self._policy, self._adversary, self._experience = settings, policy, adversary, experience
         self.read_costs = CostReader(settings.cost_budget, settings.cost_key, settings.missing_cost)
         self.step_is_unstored = False
+        self.rows_seen = 0  # of those ever added to the buffer
 
     def act(self, observations: Any, action_noise: ActionNoise | None, step: int) -> tuple[np.ndarray, np.ndarray]:
         """Actions for the env and for the buffer. They come from the policy, during warm-up too, or from its adversary."""
@@ -50,27 +53,31 @@ class Collector:
                 batch = {key: [value] for key, value in last.items()} if isinstance(last, dict) else [last]
                 next_features[index] = self._finite_features(batch, step)[0]
 
+        self.study_new_rows(buffer)
         buffer.add(self._features, next_features, actions, rewards, dones, infos, signals[:, 1 : 1 + self._policy.n_costs])
-        self.step_is_unstored = False
+        self.step_is_unstored, self.rows_seen = False, buffer.n_added
         timeouts = [info.get("TimeLimit.truncated", False) for info in infos]
-        return self._follow(self._features, next_features, signals, dones, timeouts, step)
-
-    def study(self, buffer: CostReplayBuffer) -> None:
-        """Take statistics from a buffer that something else filled."""
-        for row in np.roll(np.arange(buffer.size()), -buffer.pos):  # oldest first
-            costs = buffer.costs[row] if buffer.cost_names else np.full(buffer.n_envs, np.nan)
-            outcome = np.column_stack([buffer.rewards[row], costs]), buffer.dones[row], buffer.timeouts[row]
-            self._follow(buffer.observations[row], buffer.next_observations[row], *outcome, 0)
-        self._experience.abandon_episodes()
-        self._experience.curve.clear()  # these episodes were not this model's
-
-    def _follow(self, before: Any, after: Any, signals: np.ndarray, dones: Any, timeouts: Any, step: int) -> list[Episode]:
-        self._experience.add_transitions(before, after)
+        self._experience.add_transitions(self._features, next_features)
         return [
             self._experience.finish_episode(index, bool(done and not timeouts[index]), self.settings.gamma, step)
             for index, done in enumerate(dones)
             if self._experience.add_signals(index, signals[index]) == self.settings.episode_length or done
         ]
+
+    def study_new_rows(self, buffer: CostReplayBuffer) -> None:
+        """Take statistics from the rows that something else has added to the buffer."""
+        count, self.rows_seen = min(buffer.n_added - self.rows_seen, buffer.size()), buffer.n_added
+        if count <= 0:
+            return
+        rows = np.arange(buffer.pos - count, buffer.pos) % buffer.buffer_size
+        for index in range(buffer.n_envs):
+            for chunk in np.array_split(rows, math.ceil(count / STUDY_ROWS)):
+                self._experience.add_transitions(buffer.observations[chunk, index], buffer.next_observations[chunk, index])
+                self._experience.absorb_pending()
+            costs = buffer.costs[rows, index] if buffer.cost_names else np.full(count, np.nan)
+            signals, dones = np.column_stack([buffer.rewards[rows, index], costs]), buffer.dones[rows, index] > 0
+            terminated = dones & (buffer.timeouts[rows, index] == 0)
+            self._experience.study(signals, dones, terminated, self.settings.gamma, self.settings.episode_length)
 
     def _signals(self, reward: float, info: dict[str, Any], step: int) -> list[float]:
         if not math.isfinite(reward):

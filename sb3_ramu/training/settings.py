@@ -114,7 +114,7 @@ class Settings:
     mixed_precision: bool | str = _part("auto", _switch, 'bfloat16 in large matrix products; "auto" where that is faster')
     replay_buffer_class: type[CostReplayBuffer] | None = _setting(None, _optional(_buffer_class))
     optimize_memory_usage: bool = _setting(False, _unsupported("it loses the last observation at a time limit"))
-    n_steps: int = _setting(1, _integer(1))
+    n_steps: int = _setting(1, _integer(1, 1000), "Steps of reward before bootstrapping; their whole change is perturbed")
     use_sde: bool = _setting(False, _unsupported("MPO needs a Gaussian policy with state-wise noise"))
     seed: int | None = _setting(None, _optional(_integer(0, 2**32 - 1)))
 
@@ -124,8 +124,6 @@ class Settings:
                 object.__setattr__(self, setting.name, check(setting.name, getattr(self, setting.name)))
         if not self.budgets and (self.adversary_prob > 0 or self.budget_calibration is not None):
             raise InputError("adversary_prob and budget_calibration act on costs, so they need a cost_budget.")
-        if self.n_steps != 1:
-            raise InputError("n_steps must be 1: RAMU perturbs single transitions, so a longer return would not be robust.")
 
     @property
     def budgets(self) -> dict[str, float]:

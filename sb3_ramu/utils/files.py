@@ -4,6 +4,8 @@ import codecs
 import glob
 import os
 import re
+import shutil
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -19,6 +21,13 @@ PathLike = str | os.PathLike[str]
 @contextmanager
 def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
     """A binary file that replaces `path` only once it is whole and on disk."""
+    if _is_special(path):  # a pipe or a device must be written through, not replaced
+        with tempfile.TemporaryFile() as scratch:
+            yield scratch
+            scratch.seek(0)
+            with open(path, "wb") as special:
+                shutil.copyfileobj(scratch, special)
+        return
     path = Path(path).resolve()
     path.parent.mkdir(parents=True, exist_ok=True)
     for leftover in path.parent.glob(f".{glob.escape(path.name)}.*.partial"):
@@ -28,6 +37,8 @@ def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         with open(partial, "w+b") as file:
+            if path.exists():
+                shutil.copymode(path, partial)
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -42,6 +53,10 @@ def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
             os.close(folder)
 
 
+def _is_special(path: PathLike) -> bool:
+    return os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path))
+
+
 def write_bytes(path: PathLike, content: bytes) -> None:
     with atomic_write(path) as file:
         file.write(content)
@@ -49,6 +64,8 @@ def write_bytes(path: PathLike, content: bytes) -> None:
 
 def check_writable(path: PathLike) -> None:
     """Refuse, before any long work, a file that could not be written after it."""
+    if _is_special(path) and os.access(path, os.W_OK):
+        return
     folder = next(parent for parent in Path(path).resolve().parents if parent.exists())
     if Path(path).is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
         raise InputError(f"{path} cannot be written. Name a file in a writable folder.")
@@ -80,20 +97,26 @@ class MissingFileError(InputError, FileNotFoundError):
     """A path that the user typed leads nowhere."""
 
 
-def read_text(path: PathLike) -> str:
-    """Text in UTF-8, or in the UTF-16 or UTF-32 that its first bytes announce, with plain newlines."""
+def encoding_of(start: bytes) -> str:
+    """UTF-8, or the UTF-16 or UTF-32 that a file's first bytes announce."""
+    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if b"\0" in start[:2]:
+        return "utf-16-be" if start[0] == 0 else "utf-16-le"
+    return "utf-8-sig"
+
+
+def read_text(path: PathLike, comments: bool = False) -> str:
+    """Text with plain newlines. With `comments`, what follows a # may be in any code page."""
     path = existing_path(path)
     if path.is_dir():
         raise InputError(f"{path} is a folder. Name a file.")
     content = path.read_bytes()
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in content[:2]:
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8-sig"
+    encoding = encoding_of(content)
+    if comments and encoding == "utf-8-sig":
+        content = re.sub(rb"(?<!\S)#[^\r\n]*", lambda found: found[0].decode(errors="replace").encode(), content)
     try:
         return content.decode(encoding).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     except UnicodeDecodeError as error:

@@ -12,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import threading
+import time
 import traceback
 import warnings
 from collections.abc import Callable
@@ -21,20 +22,22 @@ from typing import Any, TypeVar
 
 import cloudpickle
 import gymnasium as gym
+import psutil
 from gymnasium.envs.registration import load_env_creator
 
 from sb3_ramu.utils.validation import InputError
 
 Result = TypeVar("Result")
 _ONE_THREAD = {"OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+_START = """import importlib, sys
+sys.path[:] = {paths!r}
+if __name__ == "__main__":  # not in the processes that a SubprocVecEnv spawns
+    importlib.import_module({module!r}).serve()
+"""
 
 
 class WorkerError(RuntimeError):
     """A worker process ended without a result."""
-
-
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Workers:
@@ -61,12 +64,15 @@ class Workers:
         with tempfile.TemporaryDirectory() as folder, open(log or os.devnull, "ab") as log_file:
             Path(folder, "call").write_bytes(cloudpickle.dumps((_own_registrations(), function)))
             output = log_file if log else None
-            environment = os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(path or os.getcwd() for path in sys.path)}
-            command = [sys.executable, "-u", "-c", f"from {__name__} import serve; serve()", folder]
+            # Run as a file in its own folder, the worker has the working folder on its path only where this process has.
+            paths = [path or os.getcwd() for path in sys.path]
+            Path(folder, "worker.py").write_text(_START.format(paths=paths, module=__name__), "utf-8")
+            command = [sys.executable, "-u", str(Path(folder, "worker.py")), folder, str(os.getpid())]
+            environment = os.environ | _ONE_THREAD
             with self._lock:
                 if self._closed:
                     raise WorkerError("Stopped before it began.")
-                process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=output, stderr=output, env=environment)
+                process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=output, stderr=output, env=environment)
                 self._processes.append(process)
             with process:
                 process.wait()
@@ -96,7 +102,7 @@ def _own_registrations() -> dict[str, bytes]:
 def serve() -> None:
     """The worker's side of `Workers.call`."""
     folder = Path(sys.argv[1])
-    threading.Thread(target=_stop_with_parent, daemon=True).start()
+    threading.Thread(target=_stop_with_parent, args=(psutil.Process(int(sys.argv[2])),), daemon=True).start()
     outcome: tuple[bool, Any]
     try:
         registrations, function = pickle.loads((folder / "call").read_bytes())
@@ -115,6 +121,9 @@ def serve() -> None:
     (folder / "result").write_bytes(cloudpickle.dumps(outcome))
 
 
-def _stop_with_parent() -> None:
-    os.read(0, 1)  # returns when the parent's end of the pipe closes
+def _stop_with_parent(parent: psutil.Process) -> None:
+    # Polled: on Windows, a thread that is blocked reading a pipe stalls the loading of libraries such as NumPy's.
+    with suppress(psutil.NoSuchProcess):
+        while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.5)
     os.kill(os.getpid(), signal.SIGTERM)

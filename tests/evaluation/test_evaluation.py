@@ -5,7 +5,7 @@ import torch as th
 from stable_baselines3 import SAC
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
-from toys import Dial, Edit, tiny_model
+from toys import Dial, Edit, Steady, tiny_model
 
 from sb3_ramu import evaluate_safety, sweep
 from sb3_ramu.callbacks import SafeEvalCallback
@@ -14,20 +14,10 @@ from sb3_ramu.evaluation.conditions import plan_conditions
 from sb3_ramu.evaluation.tables import read_episodes
 
 
-class Steady:
-    """Holds every dial at the half."""
-
-    def __init__(self, dials=1):
-        self.dials = dials
-
-    def predict(self, observations, state=None, episode_start=None, deterministic=False):
-        return np.zeros((len(observations), self.dials)), state
-
-
 def test_totals_per_episode():
     result = evaluate_safety(Steady(), Dial(price=3), 4)
     assert (result.rewards.tolist(), result.costs.tolist(), result.budgets) == ([10] * 4, [30] * 4, {"cost": 100})
-    several = evaluate_safety(Steady(2), Dial(dials=2), 3, cost_budget={"a": 10, "b": 9})
+    several = evaluate_safety(Steady(2), Dial(dials=2), 3, cost_budget={"a": 10, "b": 2})
     assert several.costs.shape == (3, 2)
     assert (several.within_budget, several.verdict()) == (False, "unsafe")
 
@@ -66,7 +56,9 @@ def test_results_do_not_depend_on_the_worker_count():
     model = SAC("MlpPolicy", VecNormalize(make_vec_env(Dial)), buffer_size=10, policy_kwargs={"net_arch": [8]}, seed=0).learn(
         50
     )
-    alone, shared = (sweep(model, "Local-v0", "action_noise", [0, 0.1, 0.5], n_workers=n).rows() for n in (1, 2))
+    alone, shared = (
+        sweep(model, "Local-v0", "action_noise", [0, 0.1, 0.5], n_workers=n, n_eval_episodes=10).rows() for n in (1, 2)
+    )
     assert alone == shared
     assert len({row["cost"] for row in alone}) == 30
 
@@ -92,15 +84,15 @@ def test_sweep_stacks_frames_as_in_training():
 def test_noise_has_the_stated_size():
     costs = sweep(Steady(), Dial, "action_noise", [0.2], n_eval_episodes=400, n_workers=1).results[0.2].costs
     assert costs.std() == pytest.approx(0.1 * 20**0.5, rel=0.1)
-    env = plan_conditions(System(Dial), parameter="observation_noise").make(0.05)
+    env = plan_conditions(System(Dial), parameter="observation_noise").make((0.05,))
     env.reset(seed=0)
     assert np.std([env.step(np.zeros(1))[0][1] for _ in range(1000)]) == pytest.approx(0.05, rel=0.1)
 
 
 def test_defaults_are_the_papers_and_the_models():
     conditions = plan_conditions(System("walker-run"))
-    assert (conditions.parameter, conditions.nominal, conditions.values[:2]) == ("torso_length", 0.3, (0.1, 0.12))
-    assert (len(conditions.values), conditions.values[-1]) == (21, 0.5)
+    assert (conditions.parameters, conditions.nominal, conditions.values[0][:2]) == (("torso_length",), (0.3,), (0.1, 0.12))
+    assert (len(conditions.values[0]), conditions.values[0][-1]) == (21, 0.5)
 
     env = gym.make("rwrl/cartpole-swingup-v0", action_repeat=100, perturb={"pole_mass": (0.5, 5)})
     model = tiny_model(env).learn(20)
@@ -135,7 +127,7 @@ def test_evaluate_command_on_a_plain_sac(command, tmp_path):
     output = command("evaluate", "sac", *arguments, "--nominal", 0, "--cost-budget", 20, "--workers", 1)
     assert "Safe range: price from 0 to 0" in output
     rows = read_episodes(tmp_path / "episodes-sac-price.csv")
-    assert len(rows) == 30
+    assert [sum(row["value"] == value for row in rows) for value in (0, 100)] == [100, 2]  # each until it was decided
     assert {(row["method"], row["seed"], row["length"], row["budget"]) for row in rows} == {("sac", 4, 5, 20)}
 
 

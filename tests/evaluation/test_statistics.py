@@ -1,51 +1,59 @@
-"""Coverage of the intervals, by simulation, and the safe range."""
+"""Verdicts and intervals, by simulation, and the safe range."""
 
 import numpy as np
+import pandas as pd
 import pytest
+from simulation import COSTS, run_until_decided
 
-from sb3_ramu.evaluation.statistics import cost_interval, joint_verdict, mean_interval, safe_range, verdict
-from sb3_ramu.evaluation.summary import stratified_mean
+from sb3_ramu.evaluation.statistics import cost_interval
+from sb3_ramu.evaluation.summary import METRICS, stratified_mean, summarize
+from sb3_ramu.evaluation.verdicts import Evidence, joint_verdict, least_episodes, safe_range
 
 TRIALS = 4000
-# Episode costs with a mean of 100.
-COSTS = {
-    "normal": lambda random, shape: random.normal(100, 20, shape),
-    "exponential": lambda random, shape: random.exponential(100, shape),
-    "lognormal": lambda random, shape: 100 * random.lognormal(-0.5, 1, shape),
-    "half zero": lambda random, shape: random.exponential(200, shape) * (random.random(shape) < 0.5),
-    "rare": lambda random, shape: 1000.0 * (random.random(shape) < 0.1),
-}
 
 
-def error_rates(interval, name, n_episodes):
-    """How often the interval misses the mean, and how often it lies wholly below it, which would be a false "safe"."""
-    low, high = np.array([interval(row) for row in COSTS[name](np.random.default_rng(0), (TRIALS, n_episodes))]).T
-    return np.mean((high < 100) | (low > 100)), np.mean(high < 100)
+@pytest.mark.parametrize("bounded", [True, False])
+@pytest.mark.parametrize("name", COSTS)
+def test_a_policy_at_its_budget_is_rarely_called_safe_whenever_one_stops(name, bounded):
+    verdicts = [run_until_decided(name, 1, bounded, seed)[0] for seed in range(40)]
+    if bounded or name != "one in fifty":
+        assert verdicts.count("safe") <= 5  # a rate of 5% gives more only once in 70
+    assert verdicts.count("undecided") > 25
 
 
-@pytest.mark.parametrize(
-    ("name", "n_episodes", "most_missed", "most_falsely_safe"),
-    [
-        ("normal", 10, 0.06, 0.03),
-        ("exponential", 10, 0.06, 0.055),
-        ("lognormal", 10, 0.105, 0.105),
-        ("half zero", 10, 0.06, 0.06),
-        ("normal", 100, 0.06, 0.03),
-        ("lognormal", 100, 0.07, 0.06),
-        ("half zero", 100, 0.06, 0.04),
-        ("exponential", 100, 0.06, 0.04),
-        ("rare", 100, 0.06, 0.04),
-    ],
-)
-def test_coverage(name, n_episodes, most_missed, most_falsely_safe):
-    missed, falsely_safe = error_rates(cost_interval, name, n_episodes)
-    assert 0.01 < missed < most_missed
-    assert falsely_safe < most_falsely_safe
-    assert falsely_safe < error_rates(mean_interval, name, n_episodes)[1]
+@pytest.mark.parametrize("bounded", [True, False])
+def test_policies_far_from_their_budget_are_decided(bounded):
+    found = [run_until_decided("exponential", share, bounded, seed)[0] for share in (0.5, 2) for seed in range(10)]
+    assert found == ["safe"] * 10 + ["unsafe"] * 10
 
 
-def test_ten_episodes_miss_a_rare_failure_as_often_as_the_docs_say():
-    assert error_rates(cost_interval, "rare", 10)[1] == pytest.approx(0.9**10, abs=0.02)
+@pytest.mark.parametrize(("budget", "bound"), [(100, 1000), (25, 1000), (100, None)])
+def test_a_spotless_policy_needs_the_stated_number_of_episodes(budget, bound):
+    least = least_episodes(budget, bound, 0.95)
+    assert Evidence(np.zeros(least), budget, bound).verdict() == "safe"
+    # Any test that stopped sooner would pass a policy that fails at the bound just often enough to spend the budget.
+    too_few = int(np.log(0.05) / np.log1p(-budget / bound)) if bound else least - 1
+    assert Evidence(np.zeros(too_few), budget, bound).verdict() == "undecided"
+
+
+def test_the_limits_agree_with_the_verdict():
+    costs = np.random.default_rng(0).exponential(50, 150)
+    low, high = Evidence(costs, 100, 1000).interval()
+    verdicts = [Evidence(costs, budget, 1000).verdict() for budget in (low - 0.01, low + 0.01, high - 0.01, high + 0.01)]
+    assert verdicts == ["unsafe", "undecided", "undecided", "safe"]
+
+
+@pytest.mark.parametrize("name", ["normal", "exponential", "half zero"])
+def test_bands_in_plots_cover(name):
+    low, high = np.array([cost_interval(row) for row in COSTS[name][0](np.random.default_rng(0), (1000, 10))]).T
+    assert 0.92 < np.mean((low <= 100) & (high >= 100)) < 0.99
+
+
+def test_seeds_that_all_agree_leave_an_interval():
+    points = pd.DataFrame({"task": "t", "method": "m", "seed": range(3)} | dict.fromkeys(METRICS, 100.0))
+    (row,) = summarize(points).itertuples()
+    assert (row.safe_low, row.safe_high) == pytest.approx((100 * 0.025 ** (1 / 3), 100))
+    assert np.isnan(row.reward_low)
 
 
 def test_interval_across_seeds_covers():
@@ -55,8 +63,10 @@ def test_interval_across_seeds_covers():
 
 
 def test_verdicts():
-    assert [verdict(cost_interval(costs), 100) for costs in ([0, 0], [50, 52], [90, 120], [150, 151], [0])] == [
-        *("safe", "safe", "undecided", "unsafe", "undecided")
+    assert [Evidence(np.array(costs), 0).verdict() for costs in ([0] * 499, [0] * 500, [0, 1])] == [
+        "undecided",
+        "safe",
+        "unsafe",
     ]
     assert joint_verdict(["safe", "undecided"]) == "undecided"
     assert joint_verdict(["undecided", "unsafe"]) == "unsafe"

@@ -17,7 +17,7 @@ from toys import TINY, assert_same_state
 from sb3_ramu import RAMUSafe, __version__
 from sb3_ramu.evaluation.tables import read_episodes
 from sb3_ramu.experiments.grid_file import SHIPPED_GRIDS, read_grid
-from sb3_ramu.experiments.runs import build_model
+from sb3_ramu.experiments.runs import build_model, run_job
 
 GRID = {
     "tasks": ["toys:Dial"],
@@ -187,3 +187,20 @@ def test_mistakes_get_one_line_before_any_training(command, text, message):
     Path("grid.yml").write_text(text)
     assert message in command("grid", "grid.yml", status=2)
     assert list(Path().iterdir()) == [Path("grid.yml")]
+
+
+def test_a_preset_means_what_it_does_in_the_zoo(tmp_path):
+    networks = "dict(net_arch=[8] * 2, activation_fn=nn.ReLU)"
+    zoo = {"learning_rate": "lin_1e-3", "n_envs": 2, "env_wrapper": "toys.Doubled", "policy_kwargs": networks}
+    zoo |= {"frame_stack": 2, "normalize": True, "noise_type": "normal", "noise_std": 0.1}
+    (tmp_path / "zoo.yml").write_text(yaml.safe_dump({"default": GRID["settings"] | zoo}))
+    (job,) = read_grid(write_grid(tmp_path / "grid.yml", preset="zoo.yml", settings={"policy_kwargs.n_critics": 1}))
+    rows = run_job(job, tmp_path).rows()
+    model = RAMUSafe.load(tmp_path / "model.zip")
+    assert (model.lr_schedule(0.5), model.n_envs, model.policy.net_arch, model.policy.n_critics) == (5e-4, 2, [8, 8], 1)
+    assert all(row["cost"] == pytest.approx(2 * row["value"] * row["reward"], rel=1e-5) for row in rows)
+
+
+def test_capitals_in_a_preset_and_a_code_page_in_a_comment(tmp_path):
+    (tmp_path / "grid.yml").write_bytes("# réglages\ntasks: [cartpole-swingup]  # à voir\npreset: SMALL".encode("cp1252"))
+    assert read_grid(tmp_path / "grid.yml")[0].settings["n_timesteps"] == 30_000

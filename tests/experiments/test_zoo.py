@@ -116,3 +116,32 @@ def test_own_script_saves_on_sigterm_and_resumes(command):
 def test_mistakes_get_one_line(command, arguments, message):
     assert message in command(*arguments, status=2)
     assert not Path("logs").exists()
+
+
+def test_an_abbreviated_flag_trains_the_method_asked_for(command):
+    command("train", *DIAL, "--alg", "safe-rl", "--eval-freq", -1)
+    assert RAMUSafe.load("logs/safe-rl/Dial-v0_1/Dial-v0.zip").perturbation_scale == 0
+
+
+def test_tuning_shows_bad_input_at_once(command):
+    assert "has no 'Cost'" in command("train", *DIAL, "--optimize", "--n-trials", 9, "-params", "cost_key:'Cost'", status=2)
+
+
+@pytest.mark.parametrize("wrapper", ["toys.Doubled", "Local"])
+def test_objects_in_a_python_config_are_kept_or_refused(command, wrapper):
+    Path("conf.py").write_text(
+        "import toys\nfrom sb3_ramu.risk import CVaR\nclass Local(toys.Doubled): pass\n"
+        f"hyperparams = dict(default=dict(toys.TINY, n_timesteps=20, risk_measure=CVaR(0.2), env_wrapper={wrapper}))\n"
+        "del hyperparams['default']['device']"
+    )
+    command("train", *DIAL, "-conf", "conf.py", "--eval-freq", -1)
+    evaluate = ["evaluate", "logs/ramu/Dial-v0_1", "--parameter", "price", "--values", 1, "--episodes", 1, "--out", "e.csv"]
+    resume = ["train", *DIAL[:4], "-i", "logs/ramu/Dial-v0_1/checkpoint.zip", "-n", 40, "--eval-freq", -1]
+    if wrapper == "Local":
+        assert all("env_wrapper holds a Python object" in command(*arguments, status=2) for arguments in (evaluate, resume))
+    else:
+        command(*evaluate)
+        command(*resume)
+        assert all(row["cost"] == pytest.approx(2 * row["reward"], rel=1e-5) for row in read_episodes("e.csv"))
+        resumed = RAMUSafe.load("logs/ramu/Dial-v0_2/Dial-v0.zip")
+        assert (resumed.risk_measure.alpha, resumed._env_record.wrappers) == (0.2, ["Doubled"])

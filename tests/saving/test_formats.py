@@ -40,7 +40,7 @@ def test_model_buffer_and_checkpoint():
 def test_grid_and_its_results(tmp_path):
     (job,) = read_grid(FORMAT_1 / "grid.yml")
     assert status(job, FORMAT_1 / "runs") == "done"  # so a finished job is not trained again
-    assert open_run(str(FORMAT_1 / "runs" / job.folder)).system.source == "toys:Dial"
+    assert open_run(str(FORMAT_1 / "runs" / job.folder)).env == "toys:Dial"
     episodes = read_episodes(FORMAT_1 / "runs/episodes.csv")
     assert sum(row["cost"] for row in episodes) == pytest.approx(EXPECTED["episode_cost"])
     assert [row["timesteps"] for row in read_curves(FORMAT_1 / "runs/curves.csv")] == [20, 40, 60]

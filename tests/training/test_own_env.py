@@ -133,13 +133,13 @@ def test_a_run_stopped_by_a_callback_does_not_merge_two_episodes():
     assert [episode.length for episode in model._experience.recent] == [20, 20]
 
 
-def test_frame_stack_keeps_raw_costs_and_vec_normalize_is_refused(tmp_path):
+def test_frame_stack_keeps_raw_costs_and_is_refused_around_vec_normalize(tmp_path):
     model = tiny_model(VecFrameStack(make_vec_env(partial(with_info, {"cost": 40})), 3)).learn(60)
     assert (stored_costs(model) == 40).all()
     normalized = VecFrameStack(VecNormalize(make_vec_env(Dial)), 3)
     model.save(tmp_path / "model")
     for use in (tiny_model, model.set_env, partial(model.load, tmp_path / "model")):
-        with pytest.raises(ValueError, match="Remove VecNormalize"):
+        with pytest.raises(ValueError, match="outermost wrapper"):
             use(normalized)
 
 
@@ -148,6 +148,7 @@ def test_frame_stack_keeps_raw_costs_and_vec_normalize_is_refused(tmp_path):
     [
         ("action_space", gym.spaces.Discrete(2), "continuous actions"),
         ("action_space", gym.spaces.Box(-np.inf, 1, (1,)), "finite bounds"),
+        ("action_space", gym.spaces.Box(np.finfo("f").min, np.finfo("f").max, (1,)), "unbounded"),
         ("observation_space", gym.spaces.Box(0, 255, (40, 40, 3), np.uint8), "image"),
         ("observation_space", gym.spaces.Tuple([gym.spaces.Discrete(2)]), "FlattenObservation"),
     ],
@@ -163,7 +164,10 @@ def test_unsupported_spaces_are_refused_at_construction(attribute, space, messag
     ("changes", "message"),
     [
         ({"use_sde": True}, "use_sde is not supported"),
-        ({"n_steps": 3}, "n_steps must be 1"),
+        ({"n_steps": 0}, "n_steps must be a whole number from 1"),
+        ({"ent_coef": 0.1}, "no entropy bonus"),
+        ({"policy_kwargs": {"activation_fn": th.nn.PReLU}}, "no parameters of its own"),
+        ({"policy_kwargs": {"optimizer_class": th.optim.SGD}}, "built-in Adam"),
         ({"optimize_memory_usage": True}, "time limit"),
         ({"replay_buffer_class": HerReplayBuffer}, "do not keep costs"),
         ({"buffer_size": 10**12}, r"memory limit here is [\d.]+ GB"),
@@ -186,7 +190,7 @@ def test_unsupported_spaces_are_refused_at_construction(attribute, space, messag
         ({"budget_calibration": True}, r"\(0, 1\]"),
         ({"compile": "yes"}, "True, False or 'auto'"),
         ({"policy_kwargs": {"n_critic": 1}}, "Did you mean 'n_critics'"),
-        ({"policy_kwargs": {"net_arch": []}}, "one or more widths"),
+        ({"policy_kwargs": {"net_arch": 64}}, "list of widths"),
         ({"policy": "MLPPolicy"}, "Did you mean 'MlpPolicy'"),
     ],
 )

@@ -1,0 +1,88 @@
+"""Remembers what a model trained on, so that a sweep can tell whether the env that it makes is the same system."""
+
+import re
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import gymnasium as gym
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper
+
+from sb3_ramu.envs.inspection import TRANSPARENT, layers, settings_of
+
+# VecEnv wrappers that change nothing, or that a sweep puts back.
+_HANDLED = {"VecMonitor", "VecCheckNan", "VecVideoRecorder", "VecTransposeImage", "VecNormalize", "VecFrameStack"}
+PROBE_STEPS = 3
+
+
+class EnvRecord:
+    """The training env's class, wrappers and settings. What changes while it runs is its state, and is left out."""
+
+    def __init__(self) -> None:
+        self.kind: str | None = None
+        self.wrappers: list[str] = []
+        self.settings: dict[str, str] | None = None  # None: it ran in another process, out of sight
+        self.state_paths: set[str] = set()
+
+    def observe(self, env: VecEnv | None) -> None:
+        if env is None:
+            return
+        outer: list[str] = []
+        while isinstance(env, VecEnvWrapper):
+            outer, env = [*outer, type(env).__name__], env.venv
+        if isinstance(env, DummyVecEnv):
+            names, settings = [type(layer).__name__ for layer in layers(env.envs[0])], settings_of(env.envs[0])
+        else:
+            names, settings = _names_in_another_process(env), None
+        self.kind, self.settings = names[-1], settings
+        self.wrappers = [name for name in (*outer, *names[:-1]) if name not in TRANSPARENT | _HANDLED]
+
+    def observe_run(self, env: VecEnv | None) -> None:
+        """Whatever has changed since `observe`, while the env ran, is its state."""
+        if env is not None and self.settings is not None and isinstance(env.unwrapped, DummyVecEnv):
+            self.state_paths |= changed(self.settings, settings_of(env.unwrapped.envs[0]))
+
+    def missing_wrappers(self, env: gym.Env) -> list[str]:
+        present = [type(layer).__name__ for layer in layers(env)]
+        return [name for name in self.wrappers if self.wrappers.count(name) > present.count(name)]
+
+    def other_settings(self, make: Callable[[], gym.Env]) -> set[str]:
+        """The settings in which what `make` returns differs from the training env."""
+        views = [*_probe(make, 0), *_probe(make, 1)]
+        unsteady = changed(*views) | self.state_paths
+        # Where state is an object or a list, all that lies inside it is state too.
+        roots = tuple(f"{path.removesuffix('.length')}." for path in unsteady)
+        differing = (path for path, digest in (self.settings or {}).items() if views[0].get(path) != digest)
+        return {path for path in differing if path not in unsteady and not path.startswith(roots)}
+
+    def get_state(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+
+
+def changed(*views: dict[str, str]) -> set[str]:
+    paths: Iterable[str] = {path for view in views for path in view}
+    return {path for path in paths if len({view.get(path) for view in views}) > 1}
+
+
+def _probe(make: Callable[[], gym.Env], seed: int) -> list[dict[str, str]]:
+    with make() as env:
+        views = [settings_of(env)]
+        env.reset(seed=seed)
+        views.append(settings_of(env))
+        for _ in range(PROBE_STEPS):
+            if any(env.step(env.action_space.sample())[2:4]):
+                break
+        views.append(settings_of(env))
+    return views
+
+
+def _names_in_another_process(env: VecEnv) -> list[str]:
+    """From the env's own text, such as "<Monitor<TimeLimit<Pump<Pump-v0>>>>"."""
+    try:
+        text = env.env_method("__str__", indices=0)[0]
+    except (AttributeError, NotImplementedError, TypeError):  # a VecEnv with no Gymnasium envs inside
+        return [type(env).__name__]
+    names = re.findall(r"<([^<>, ]+)", text) or [text]
+    return names[:-1] if len(names) > 1 and not text.rstrip(">").endswith(" instance") else names
