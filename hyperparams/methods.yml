@@ -1,5 +1,6 @@
 # What each named method changes in a preset. `randomize` picks one of the task's two ranges for domain randomisation.
 ramu: {}
+ramu-auto: {preset: auto}
 ramu-expectation: {risk_measure: expectation}
 safe-rl: {perturbation_scale: 0}
 domain-rand: {perturbation_scale: 0, randomize: in_distribution}

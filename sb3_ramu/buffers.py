@@ -7,12 +7,13 @@ import numpy as np
 import torch as th
 from gymnasium import spaces
 from stable_baselines3.common.buffers import ReplayBuffer
+from stable_baselines3.common.preprocessing import get_action_dim
 from stable_baselines3.common.type_aliases import ReplayBufferSamples
 from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_ramu.core.interfaces import Batch
 from sb3_ramu.data.costs import CostReader
-from sb3_ramu.data.spaces import Standardization, check_observation_space, flatten
+from sb3_ramu.data.spaces import Standardization, actions_of, check_observation_space, flatten
 from sb3_ramu.utils.files import check_format_version
 from sb3_ramu.utils.machine import memory_limit
 from sb3_ramu.utils.validation import InputError
@@ -49,10 +50,10 @@ class CostReplayBuffer(ReplayBuffer):
         if optimize_memory_usage:
             raise InputError("optimize_memory_usage is not supported: it loses the last observation at a time limit.")
         check_observation_space(observation_space)
-        n_features, n_actions = spaces.flatdim(observation_space), spaces.flatdim(action_space)
+        n_features, flat_actions = spaces.flatdim(observation_space), actions_of(action_space).stored_space
+        n_actions = get_action_dim(flat_actions)
         _check_fits_in_memory(buffer_size, row_bytes=4 * (2 * n_features + n_actions + len(cost_names) + 3))
         flat_observations = spaces.Box(-np.inf, np.inf, (n_features,), np.float32)
-        flat_actions = spaces.Box(-1, 1, (n_actions,), np.float32)
         super().__init__(buffer_size, flat_observations, flat_actions, device, n_envs, False, handle_timeout_termination)
         self.cost_names = tuple(cost_names)
         self.costs = np.zeros((self.buffer_size, n_envs, len(cost_names)), dtype=np.float32)
@@ -61,6 +62,7 @@ class CostReplayBuffer(ReplayBuffer):
 
     def read_as(self, observation_space: spaces.Space, read_costs: CostReader | None = None) -> None:
         """Say how `add` reads observations and `infos`. By default costs are where a budget with these names has them."""
+        self._actions = actions_of(self.action_space)
         self._env_space, self._read_costs = observation_space, read_costs or CostReader.of_names(self.cost_names)
 
     def add(  # type: ignore[override]
@@ -107,9 +109,12 @@ class CostReplayBuffer(ReplayBuffer):
 
     def sample_batch(self, batch_size: int, gamma: float, perturbable: th.Tensor, n_steps: int = 1) -> Batch:
         """Uniformly drawn transitions of up to `n_steps` steps. A time limit bootstraps; a termination does not."""
-        rows = self._draw(batch_size)
+        return self.batch_at(self._draw(batch_size), gamma, perturbable, n_steps)
+
+    def batch_at(self, rows: np.ndarray, gamma: float, perturbable: th.Tensor, n_steps: int = 1) -> Batch:
+        """The transitions that start at `rows`, which count through every env at each position."""
         before, after, actions, rewards, costs = (self._take(name, rows) for name in _ARRAYS[:5])
-        discounts, going = np.full(batch_size, gamma, np.float32), np.ones(batch_size, bool)
+        discounts, going = np.full(len(rows), gamma, np.float32), np.ones(len(rows), bool)
         for _ in range(n_steps - 1):
             # A stretch also ends at the newest row, and where the env was reset in mid-episode.
             following = (rows + self.n_envs) % (self.buffer_size * self.n_envs)
@@ -121,7 +126,7 @@ class CostReplayBuffer(ReplayBuffer):
             costs += weights[:, None] * self._take("costs", rows)
             discounts[going] *= gamma
         discounts *= 1 - self._take("dones", rows) * (1 - self._take("timeouts", rows))
-        arrays = (before, actions, after, rewards, costs, discounts)
+        arrays = (before, self._actions.to_rows(actions), after, rewards, costs, discounts)
         return Batch._make([*(th.from_numpy(array).to(self.device) for array in arrays), perturbable])
 
     def _draw(self, batch_size: int) -> np.ndarray:
@@ -135,7 +140,7 @@ class CostReplayBuffer(ReplayBuffer):
 
     def __getstate__(self) -> dict[str, Any]:
         filled = {name: getattr(self, name)[: self.size()] for name in _ARRAYS}
-        state = {name: value for name, value in vars(self).items() if name != "_read_costs"}
+        state = {name: value for name, value in vars(self).items() if name not in ("_read_costs", "_actions")}
         return state | filled | {"device": th.device("cpu"), "format_version": BUFFER_FORMAT}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

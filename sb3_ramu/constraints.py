@@ -64,11 +64,25 @@ class Lagrangian(ConstraintRule):
         return Decision(objective, estimates, shares, th.stack([integral, recent, earlier]), multipliers)
 
 
+@dataclass(frozen=True)
+class MeasuredCost(ConstraintRule):
+    """Maximise Q_reward - λ Q_cost, each in units of its scale. The memory is λ, which measured episode cost sets."""
+
+    def initial_memory(self, n_costs: int) -> th.Tensor:
+        return th.ones(1, n_costs)
+
+    def __call__(self, situation: Situation) -> Decision:
+        (values, estimates), (control,) = situation.all_values(), situation.memory
+        multipliers = control * situation.scales[0] / situation.scales[1:]
+        objective = values[0] - (multipliers[:, None, None] * values[1:]).sum(0)
+        return Decision(objective, estimates, control / (1 + control.sum()), situation.memory[:0], multipliers)
+
+
 def make_constraint_rule(spec: str | ConstraintRule) -> ConstraintRule:
-    """Turn "crpo", "lagrangian" or "lagrangian:KP,KI,KD" into a rule."""
+    """Turn "crpo", "measured", "lagrangian" or "lagrangian:KP,KI,KD" into a rule."""
     if isinstance(spec, ConstraintRule):
         return spec
-    name, gains = split_spec("constraint_rule", str(spec), ["crpo", "lagrangian"])
-    if len(gains) not in ((0,) if name == "crpo" else (0, 3)):
-        raise InputError(f"constraint_rule is 'crpo', 'lagrangian' or 'lagrangian:KP,KI,KD', not {spec!r}.")
-    return CRPO() if name == "crpo" else Lagrangian(*gains)
+    name, gains = split_spec("constraint_rule", str(spec), ["crpo", "lagrangian", "measured"])
+    if len(gains) not in ((0, 3) if name == "lagrangian" else (0,)):
+        raise InputError(f"constraint_rule is 'crpo', 'measured', 'lagrangian' or 'lagrangian:KP,KI,KD', not {spec!r}.")
+    return {"crpo": CRPO, "measured": MeasuredCost, "lagrangian": Lagrangian}[name](*gains)

@@ -36,9 +36,8 @@ class _Deployed(nn.Module):
 
     def forward(self, *inputs: th.Tensor) -> th.Tensor:
         features = th.cat([flatten(space, values) for space, values in zip(self.spaces, inputs, strict=False)], dim=1)
-        action, std = self.actor(list(self.layers), standardize(features, self.mean, self.std))
-        if self.stochastic:
-            action = action + std * inputs[-1]
+        states = standardize(features, self.mean, self.std)
+        action = self.actor.act(list(self.layers), states, inputs[-1] if self.stochastic else None)
         return self.actions.to_env(action.reshape(-1, *self.shape))
 
 

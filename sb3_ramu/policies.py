@@ -9,40 +9,43 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import PyTorchObs, Schedule
 from torch import nn
 
-from sb3_ramu.core.networks import MLP, Critics, GaussianActor, pessimistic_values
-from sb3_ramu.core.primitives import Array, clamp, normal_like, standardize
+from sb3_ramu.core.networks import MLP, CategoricalActor, Critics, GaussianActor, pessimistic_values
+from sb3_ramu.core.primitives import Array, normal, standardize
 from sb3_ramu.data.normalizer import Normalizer
-from sb3_ramu.data.spaces import ContinuousActions, Standardization, flatten
+from sb3_ramu.data.spaces import Standardization, actions_of, flatten
 from sb3_ramu.utils.validation import InputError, check_integer, check_names, check_number
 
 __all__ = ["MlpPolicy", "MultiInputPolicy", "RAMUPolicy"]
 
-POLICY_KWARGS = ("net_arch", "n_critics", "initial_std", "min_value_scale", "activation_fn")
+POLICY_KWARGS = ("net_arch", "n_critics", "initial_std", "min_value_scale", "activation_fn", "auto")
 MAX_WIDTH = 16_384
 # Parameters of format 1 hold scales but not their moments. They are taken to rest on this many steps.
 ASSUMED_STEPS = 100_000
 
 
 class Actor(nn.Module):
-    """Maps normalised observations to the mean and standard deviation of actions in [-1, 1]."""
+    """Maps normalised observations to the mean and standard deviation of actions in [-1, 1], or to log-probabilities."""
 
-    def __init__(self, function: GaussianActor, weights: th.Tensor) -> None:
+    def __init__(self, function: GaussianActor | CategoricalActor, weights: th.Tensor) -> None:
         super().__init__()
         self.function = function
         self.weights = nn.Parameter(weights, requires_grad=False)
         self._parts: list[th.Tensor] = []
         self._arrays: list[np.ndarray] = []
 
-    def forward(self, states: Array) -> tuple[Array, Array]:
+    def forward(self, states: Array) -> Any:
+        return self.function(self._layers(states), states)
+
+    def sample(self, states: Array, deterministic: bool = False) -> Array:
+        noise = None if deterministic else normal(states, (len(states), self.function.n_actions))
+        return self.function.act(self._layers(states), states, noise)
+
+    def _layers(self, states: Array) -> list[Array]:
         # Training changes the weights in place, so the views last until the weights move or are replaced.
         if not self._parts or self._parts[0].data_ptr() != self.weights.data_ptr():
             self._parts = self.function.mlp.unpack(self.weights.detach())
             self._arrays = [part.numpy() for part in self._parts if part.is_cpu]
-        return self.function(self._arrays if isinstance(states, np.ndarray) else self._parts, states)
-
-    def sample(self, states: Array, deterministic: bool = False) -> Array:
-        mean, std = self.forward(states)
-        return clamp(mean if deterministic else mean + std * normal_like(mean), -1, 1)
+        return self._arrays if isinstance(states, np.ndarray) else self._parts
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_parts": [], "_arrays": []}  # copied views would no longer be views
@@ -61,6 +64,7 @@ class RAMUPolicy(BasePolicy):
     :param n_costs: Number of constraints; RAMUSafe sets it from `cost_budget`
     :param activation_fn: A class such as `nn.ReLU`, for every hidden layer. None is the paper's tanh, then ELU
     :param input_scaling: The mean and std of a VecNormalize that observations have passed through; RAMUSafe sets it
+    :param auto: The networks of `preset="auto"`, which sets it
     """
 
     observation_mean: th.Tensor
@@ -79,8 +83,9 @@ class RAMUPolicy(BasePolicy):
         n_costs: int = 1,
         activation_fn: type[nn.Module] | None = None,
         input_scaling: tuple[np.ndarray, np.ndarray] | None = None,
+        auto: bool = False,
     ) -> None:
-        super().__init__(observation_space, action_space, squash_output=True)
+        super().__init__(observation_space, action_space, squash_output=isinstance(action_space, spaces.Box))
         self.net_arch = [256, 256, 256] if net_arch is None else net_arch
         self.n_critics = check_integer("n_critics", n_critics, 1, 100)
         self.initial_std = check_number("initial_std", initial_std, "(0, inf)")
@@ -88,10 +93,16 @@ class RAMUPolicy(BasePolicy):
         self.n_costs, self.activation_fn, self.input_scaling = n_costs, activation_fn, input_scaling
 
         n_features, n_actions = spaces.flatdim(observation_space), spaces.flatdim(action_space)
-        actor = GaussianActor(self._mlp("pi", n_features, 2 * n_actions), self.initial_std)
+        self.auto, self.actions = auto, actions_of(action_space)
+        actor: GaussianActor | CategoricalActor
+        if self.actions.is_discrete:
+            actor, critic = CategoricalActor(self._mlp("pi", n_features, n_actions)), self._mlp("qf", n_features, n_actions)
+        else:
+            actor = GaussianActor(self._mlp("pi", n_features, 2 * n_actions), self.initial_std)
+            critic = self._mlp("qf", n_features + n_actions + auto * (1 + n_actions), 1)  # with a fault's gain and offsets
         self.actor = Actor(actor, actor.mlp.initial_weights())
         self.actor_target = Actor(actor, self.actor.weights.clone())
-        self.critic_function = Critics(self._mlp("qf", n_features + n_actions, 1))
+        self.critic_function = Critics(critic, self.actions.is_discrete)
         critics = self.critic_function.mlp.initial_weights(1 + n_costs, self.n_critics)
         self.critics = nn.Parameter(critics, requires_grad=False)
         self.critics_target = nn.Parameter(critics.clone(), requires_grad=False)
@@ -100,11 +111,11 @@ class RAMUPolicy(BasePolicy):
         self.register_buffer("observation_mean", th.zeros(n_features))
         self.register_buffer("observation_std", th.ones(n_features))
         self.register_buffer("value_scales", th.ones(1 + n_costs))
-        self.actions = ContinuousActions(action_space)
 
     def _mlp(self, network: str, n_inputs: int, n_outputs: int) -> MLP:
         widths = _widths(self.net_arch, network)
-        return MLP(n_inputs, widths, n_outputs, bool(widths), _activation(self.activation_fn))
+        has_norm = bool(widths) and not (self.auto and network == "pi")
+        return MLP(n_inputs, widths, n_outputs, has_norm, _activation(self.activation_fn), self.auto)
 
     def refresh_scales(self) -> None:
         """Give the networks the normaliser's latest statistics. Until then they act as they were last trained to."""
@@ -141,7 +152,8 @@ class RAMUPolicy(BasePolicy):
         return self._predict(observation, deterministic)
 
     def _predict(self, observation: PyTorchObs, deterministic: bool = False) -> th.Tensor:
-        return self.actor.sample(self._states(observation), deterministic)
+        actions = self.actor.sample(self._states(observation), deterministic)
+        return self.actions.to_env(actions) if self.actions.is_discrete else actions  # SB3 unscales the others
 
     def unscale_action(self, scaled_action: np.ndarray) -> np.ndarray:
         return self.actions.to_env(scaled_action)
@@ -153,7 +165,7 @@ class RAMUPolicy(BasePolicy):
         """The critics' reward values (batch,) and cost values (batch, constraints), all in the environment's units."""
         states = self._states(self.obs_to_tensor(observation)[0])
         scaled = self.scale_action(np.reshape(action, (len(states), *(self.action_space.shape or ()))))
-        actions = th.as_tensor(scaled, dtype=th.float32, device=self.device).flatten(1)
+        actions = th.as_tensor(self.actions.to_rows(scaled), dtype=th.float32, device=self.device).flatten(1)
         heads = th.arange(1 + self.n_costs, device=self.device)
         values = pessimistic_values(self.critic_function(self.critics, states, actions), heads, self.value_scales)
         return values[0].cpu().numpy(), values[1:].T.cpu().numpy()

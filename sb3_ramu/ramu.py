@@ -5,7 +5,7 @@ import io
 import math
 import warnings
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from typing import Any, ClassVar, TypeVar
 
@@ -23,21 +23,23 @@ from stable_baselines3.common.vec_env import VecEnv, VecNormalize, unwrap_vec_no
 
 from sb3_ramu.budget import SHARE_WINDOW, BudgetKeeper, warn_if_over_budget
 from sb3_ramu.buffers import CostReplayBuffer
-from sb3_ramu.core.interfaces import ConstraintRule, LearnedTarget, Target
+from sb3_ramu.core.interfaces import Batch, ConstraintRule, LearnedTarget, Target
 from sb3_ramu.data.costs import CostBudget
 from sb3_ramu.data.experience import Experience
-from sb3_ramu.data.spaces import ContinuousActions, Standardization, check_observation_space, perturbable_mask
+from sb3_ramu.data.spaces import Standardization, actions_of, check_observation_space, perturbable_mask
 from sb3_ramu.data.steps import check_last_info, explain_other_conventions, guard_steps, shares_envs
 from sb3_ramu.envs.record import EnvRecord
 from sb3_ramu.envs.system import describe_env, time_limit
 from sb3_ramu.policies import POLICY_KWARGS, RAMUPolicy
 from sb3_ramu.risk import RiskLike
 from sb3_ramu.saving import checkpoints, formats
-from sb3_ramu.training import logs
+from sb3_ramu.training import logs, notices, presets
 from sb3_ramu.training.collection import Collector
 from sb3_ramu.training.learner import Learner
 from sb3_ramu.training.sac_arguments import SAC_ARGUMENTS, SAC_POLICY_KWARGS, without_sac_only
+from sb3_ramu.training.selection import Snapshot
 from sb3_ramu.training.settings import SETTING_DOCS, SETTING_NAMES, Settings
+from sb3_ramu.training.supervisor import Supervisor
 from sb3_ramu.utils.files import PathLike
 from sb3_ramu.utils.validation import InputError, check_integer, check_names, suggest
 
@@ -45,6 +47,7 @@ SelfRAMUSafe = TypeVar("SelfRAMUSafe", bound="RAMUSafe")
 
 # A loop that calls train() itself has no known end. After this many updates it is taken to be a long one.
 OPEN_ENDED_UPDATES = 10
+BATCHES_AT_ONCE = 50
 
 
 class RAMUSafe(OffPolicyAlgorithm):
@@ -62,6 +65,9 @@ class RAMUSafe(OffPolicyAlgorithm):
     _replay_buffer: CostReplayBuffer | None
     policy_aliases: ClassVar[dict[str, type[BasePolicy]]] = {"MlpPolicy": RAMUPolicy, "MultiInputPolicy": RAMUPolicy}
 
+    _given: list[str]
+
+    @presets.remembers_arguments
     def __init__(
         self,
         policy: str | type[RAMUPolicy],
@@ -75,6 +81,7 @@ class RAMUSafe(OffPolicyAlgorithm):
         train_freq: int | tuple[int, str] = Settings.train_freq,
         gradient_steps: int = Settings.gradient_steps,
         *,
+        preset: str = Settings.preset,
         cost_budget: CostBudget = Settings.cost_budget,
         cost_key: str = Settings.cost_key,
         missing_cost: float | None = Settings.missing_cost,
@@ -83,7 +90,7 @@ class RAMUSafe(OffPolicyAlgorithm):
         constraint_rule: str | ConstraintRule = Settings.constraint_rule,
         risk_measure: RiskLike = Settings.risk_measure,
         cost_risk_measure: RiskLike | None = Settings.cost_risk_measure,
-        perturbation_scale: float = Settings.perturbation_scale,
+        perturbation_scale: float | Sequence[float] = Settings.perturbation_scale,
         n_models: int = Settings.n_models,
         unperturbed: Sequence[int | str] | None = Settings.unperturbed,
         target: str | Target | LearnedTarget = Settings.target,
@@ -138,6 +145,12 @@ class RAMUSafe(OffPolicyAlgorithm):
             sde_support=False,
         )
         vars(self).update(settings)
+        self._chosen: dict[str, Any] = {}  # what the preset set
+        if self.env is not None and _init_setup_model:
+            given = {name: getattr(self, name) for name in self._given if name in (*settings, "policy_kwargs")}
+            self._chosen = presets.choose(preset, given, self.observation_space, self.action_space, self.n_envs)
+            vars(self).update(self._chosen)
+        self._has_announced = False
         self.trained_on: dict[str, Any] | None = None
         self._episode_costs: deque[np.ndarray] = deque()
         if _init_setup_model:
@@ -150,7 +163,7 @@ class RAMUSafe(OffPolicyAlgorithm):
     def _wrap_env(env: GymEnv, verbose: int = 0, monitor_wrapper: bool = True) -> VecEnv:
         vec_env = OffPolicyAlgorithm._wrap_env(env, verbose, monitor_wrapper)
         check_observation_space(vec_env.observation_space)
-        ContinuousActions(vec_env.action_space)
+        actions_of(vec_env.action_space)
         normalizer = unwrap_vec_normalize(vec_env)
         if normalizer is not None and normalizer.norm_obs and normalizer.observation_space != vec_env.observation_space:
             raise InputError(
@@ -170,6 +183,8 @@ class RAMUSafe(OffPolicyAlgorithm):
         names = list(settings.budgets)
         if (saved := vars(self).pop("_cost_names", names)) != names:
             raise InputError(f"This model has critics for the costs {saved}, so cost_budget must keep those, in that order.")
+        if self.action_noise is not None and isinstance(self.action_space, spaces.Discrete):
+            raise InputError("action_noise is for continuous actions. Leave it out: the policy explores by sampling.")
         if settings.train_freq.unit.value == "episode" and self.n_envs > 1:
             raise InputError("train_freq in episodes needs a single environment. Give it in steps.")
         policy_kwargs = without_sac_only(self.policy_kwargs, SAC_POLICY_KWARGS)
@@ -187,12 +202,27 @@ class RAMUSafe(OffPolicyAlgorithm):
         self._learner = Learner(self.policy, settings).to(self.device)
         self._perturbable = th.as_tensor(perturbable_mask(self.observation_space, settings.unperturbed), device=self.device)
         self._experience, self._budget_keeper = Experience(self.policy.normalizer), BudgetKeeper(len(names))
-        self._collector = Collector(settings, self.policy, self._learner.adversary, self._experience)
+        self._supervisor = Supervisor(self.policy) if self.policy.auto else None
+        self._collector = Collector(settings, self.policy, self._learner.adversary, self._experience, self._supervisor)
         self._env_record = EnvRecord()
+        self._time_limit = time_limit(self.env)
         self._logger = Logger(None, [])  # so that train() works before learn()
         self._while_learning: ExitStack | None = None
         self._updates_start_after = self._direct_updates = 0
         self._updates_before_setup = self._n_updates
+        if not self.num_timesteps:
+            self._choose_late(self._time_limit)
+
+    def _is_open(self, name: str) -> bool:
+        """Whether "auto" chose this setting, and the user has not changed it since."""
+        return self._supervisor is not None and name in self._chosen and getattr(self, name) == self._chosen[name]
+
+    def _choose_late(self, length: int | None, **others: Any) -> None:
+        """Let "auto" fill in the settings that depend on the length of episodes, and any `others`."""
+        length = self._collector.settings.episode_length or length
+        for name, value in ((presets.for_episodes_of(length) if length else {}) | others).items():
+            if self._is_open(name):
+                self._chosen[name] = vars(self)[name] = value
 
     def _follow_vec_normalize(self) -> None:
         """Training uses raw observations. `predict` gets normalised ones, as in SB3, so the policy must undo that."""
@@ -256,9 +286,13 @@ class RAMUSafe(OffPolicyAlgorithm):
         self._collector.study_new_rows(buffer)
         self.trained_on = describe_env(self.env)
         self._env_record.observe(self.env)
-        self._collector.settings = self._read_settings()
+        if not self._n_updates and total_timesteps:  # a short run gets a short warm-up
+            self._choose_late(
+                None, learning_starts=min(self.learning_starts, max((self.num_timesteps + total_timesteps) // 5, 100))
+            )
+        self._time_limit, self._collector.settings = time_limit(self.env), self._read_settings()
         self._episode_costs = deque([] if reset_num_timesteps else self._episode_costs, self._stats_window_size)
-        if reset_num_timesteps or self._last_obs is None:
+        if new_episodes := reset_num_timesteps or self._last_obs is None:
             self._experience.abandon_episodes()
         setup = super()._setup_learn(total_timesteps, callback, reset_num_timesteps, *args, **kwargs)
         if any(shares_envs(eval_env, self.env) for eval_env in _evaluation_envs(setup[1])):
@@ -273,17 +307,39 @@ class RAMUSafe(OffPolicyAlgorithm):
         self._starts_over = bool(self._n_updates or self._updates_start_after > self.learning_starts)
         self._starts_over |= reset_num_timesteps and buffer.size() > 0
         self._updates_before_learn = self._n_updates
+        self._returned: Snapshot | None = None
+        if self._supervisor is not None:
+            self._supervisor.begin(self.num_timesteps, self._total_timesteps, self.n_envs, new_episodes)
+        elif self._is_slow() and (n_updates := self._updates_in(self._total_timesteps - self._updates_start_after)) > 0:
+            notices.announce_duration(self._learner.recipe, self.policy.n_critics, self.batch_size, n_updates)
+            self._has_announced = True
         return setup
+
+    def _is_slow(self) -> bool:
+        """Whether this model has the paper's networks on a CPU, and has not yet said how long that takes."""
+        return self.device.type == "cpu" and self.policy.net_arch == [256] * 3 and not self._has_announced
+
+    def _updates_in(self, n_steps: int) -> float:
+        frequency, recent = self._collector.settings.train_freq, self._experience.recent
+        length = 1 if frequency.unit.value == "step" else recent[-1].length if recent else self._time_limit or 1000
+        return (
+            n_steps
+            if self.gradient_steps < 0
+            else n_steps * self.gradient_steps / (frequency.frequency * length * self.n_envs)
+        )
 
     def collect_rollouts(self, *args: Any, **kwargs: Any) -> RolloutReturn:
         self._collector.step_is_unstored = False
         try:
-            return super().collect_rollouts(*args, **kwargs)
+            rollout = super().collect_rollouts(*args, **kwargs)
         finally:
             # A callback or an error can come between a step and its storing. The next learn() must then start anew.
             if self._collector.step_is_unstored:
                 self._last_obs = None
             self._follow_vec_normalize()
+        if self._supervisor is not None and self.num_timesteps >= self._total_timesteps > 0 and self._while_learning:
+            self._returned = self._supervisor.finish(self._collector.settings)
+        return rollout
 
     def _sample_action(
         self, learning_starts: int, action_noise: ActionNoise | None = None, n_envs: int = 1
@@ -309,46 +365,77 @@ class RAMUSafe(OffPolicyAlgorithm):
 
     def train(self, gradient_steps: int, batch_size: int = 256) -> None:
         """Algorithm 1: for each batch, robust targets, a critic step, the choice of objective, and an actor step."""
-        refilling = self._while_learning is not None and self.num_timesteps <= self._updates_start_after
-        if refilling or gradient_steps < 1:
+        if gradient_steps < 1 or self._is_waiting():
             return
-        settings = self._collector.settings = self._read_settings()
-        budgets, experience, names = settings.budgets, self._experience, self._collector.read_costs.names
-        if list(budgets) != names:
-            raise InputError(f"cost_budget may change its values, but not its constraints: {names}.")
-
-        self._collector.study_new_rows(self.replay_buffer)
-        experience.absorb_pending()
-        length = None if experience.recent else settings.episode_length or time_limit(self.env)
-        thresholds = self._budget_keeper.thresholds(budgets, experience, settings.gamma, length)
-        learning_rate = self.lr_schedule(self._current_progress_remaining)
-        longer = {"n_steps": settings.n_steps} if settings.n_steps > 1 else {}  # a user's buffer need not take it
+        settings = self._settings_for_updates()
+        controls = self._controls(settings)
         updates = range(self._n_updates, self._n_updates + gradient_steps)
-        metrics = self._learner.update(
-            settings,
-            lambda: self.replay_buffer.sample_batch(batch_size, settings.gamma, self._perturbable, **longer),
-            updates,
-            self._expected_updates(gradient_steps),
-            learning_rate=learning_rate,
-            thresholds=thresholds,
-        )
+        batches = self._batches(settings, gradient_steps, batch_size)
+        metrics = self._learner.update(settings, batches.__next__, updates, self._expected_updates(gradient_steps), **controls)
         self._check_finite(metrics, updates)
         self._n_updates += gradient_steps
 
-        if budgets and experience.recent:
-            costs, shares = experience.recent_costs(), metrics["cost_update_share"]
-            self._budget_keeper.observe(budgets, costs, shares, gradient_steps, settings.budget_calibration)
-        self._record_training(metrics, learning_rate, thresholds)
+        if settings.budgets and self._experience.recent:
+            costs, shares = self._experience.recent_costs(), metrics["cost_update_share"]
+            self._budget_keeper.observe(settings.budgets, costs, shares, gradient_steps, settings.budget_calibration)
+        self._record_training(metrics, controls)
+
+    def _is_waiting(self) -> bool:
+        """Whether learn() is still filling the buffer, or "auto" has begun its trial."""
+        if self._while_learning is None:
+            return False
+        frozen = self._supervisor is not None and (self._supervisor.trial_start is not None or not self._supervisor.is_running)
+        return frozen or self.num_timesteps <= self._updates_start_after
+
+    def _settings_for_updates(self) -> Settings:
+        """The settings as they stand, once the statistics are up to date."""
+        experience = self._experience
+        self._collector.study_new_rows(self.replay_buffer)
+        experience.absorb_pending()
+        if self._supervisor is not None:
+            lengths = [self._supervisor.longest_episode, experience.longest_running(), *(e.length for e in experience.recent)]
+            self._choose_late(self._time_limit or max(lengths))
+        settings = self._collector.settings = self._read_settings()
+        if list(settings.budgets) != (names := self._collector.read_costs.names):
+            raise InputError(f"cost_budget may change its values, but not its constraints: {names}.")
+        if self._supervisor is not None and not self._has_announced:
+            notices.announce_choices(self._choices())
+            self._has_announced = True
+        return settings
+
+    def _choices(self) -> dict[str, Any]:
+        shown = ("gamma", "n_steps", "learning_rate", "learning_starts", "batch_size", "n_models")
+        networks = {"net_arch": self.policy.net_arch, "n_critics": self.policy.n_critics}
+        return {name: getattr(self, name) for name in shown if self._is_open(name)} | networks
+
+    def _controls(self, settings: Settings) -> dict[str, Any]:
+        """The entries of the update's state that change as training goes on."""
+        length, rate = settings.episode_length or self._time_limit, self.lr_schedule(self._current_progress_remaining)
+        controls = {"thresholds": self._budget_keeper.thresholds(settings.budgets, self._experience, settings.gamma, length)}
+        if self._supervisor is None:
+            return controls | {"learning_rate": rate}
+        return controls | self._supervisor.controls(settings, rate, decays=self._is_open("learning_rate"))
+
+    def _batches(self, settings: Settings, count: int, size: int) -> Iterator[Batch]:
+        longer = {"n_steps": settings.n_steps} if settings.n_steps > 1 else {}  # a user's buffer need not take it
+        # "auto" draws many batches at once, and stretches an n-step change less, as independent errors would.
+        together, stretch = (BATCHES_AT_ONCE, settings.n_steps**-0.5) if self._supervisor else (1, 1)
+        perturbable = self._perturbable * stretch if stretch != 1 else self._perturbable
+        for start in range(0, count, together):
+            drawn = self.replay_buffer.sample_batch(min(together, count - start) * size, settings.gamma, perturbable, **longer)
+            if together == 1:
+                yield drawn
+            else:
+                yield from (
+                    Batch._make([*part, perturbable]) for part in zip(*(x.split(size) for x in drawn[:-1]), strict=True)
+                )
 
     def _expected_updates(self, gradient_steps: int) -> float:
         """The updates since this model was made or loaded, plus those still to come."""
         if self._while_learning is None:
             self._direct_updates += gradient_steps
             return math.inf if self._direct_updates >= OPEN_ENDED_UPDATES else 0
-        rollout_steps = self._collector.settings.train_freq.frequency * self.n_envs
-        if self._collector.settings.train_freq.unit.value == "episode":
-            rollout_steps *= self._experience.recent[-1].length
-        to_come = (self._total_timesteps - self.num_timesteps) * gradient_steps / rollout_steps
+        to_come = self._updates_in(self._total_timesteps - self.num_timesteps)
         return self._n_updates - self._updates_before_setup + gradient_steps + to_come
 
     def _check_finite(self, metrics: dict[str, np.ndarray], updates: range) -> None:
@@ -359,10 +446,16 @@ class RAMUSafe(OffPolicyAlgorithm):
                 "and costs, or try a lower learning_rate or mixed_precision=False."
             )
 
-    def _record_training(self, metrics: dict[str, np.ndarray], learning_rate: float, thresholds: np.ndarray) -> None:
+    def _record_training(self, metrics: dict[str, np.ndarray], controls: dict[str, Any]) -> None:
         self.logger.record("train/n_updates", self._n_updates, exclude="tensorboard")
-        self.logger.record("train/learning_rate", learning_rate)
-        self._record("train/cost_threshold", thresholds)
+        self.logger.record("train/learning_rate", controls["learning_rate"])
+        self._record("train/cost_threshold", controls["thresholds"])
+        if self._supervisor is not None:
+            for name in ("noise", "fault_size"):
+                self.logger.record(f"auto/{name}", controls[name])
+            self._record("auto/aim", self._supervisor.steering.aims)
+            for name in ("gamma", "n_steps"):
+                self.logger.record(f"auto/{name}", getattr(self, name))
         if self._collector.settings.budget_calibration is not None:
             self._record("train/calibration_factor", self._budget_keeper.factors)
         for name, value in metrics.items():
@@ -392,16 +485,30 @@ class RAMUSafe(OffPolicyAlgorithm):
                 "does), or lower learning_starts.",
                 stacklevel=3,
             )
+        if self._returned is not None:
+            notices.announce_snapshot(self._returned, budgets)
+        elif self._supervisor is not None and self._supervisor.is_running:
+            notices.say("a callback stopped training before the trial, so this is the latest policy, untested.")
         # The adversary's cost is not the policy's, and a handful of updates promises nothing.
-        if recent and self._n_updates >= SHARE_WINDOW and settings.adversary_prob == 0:
+        elif recent and self._n_updates >= SHARE_WINDOW and settings.adversary_prob == 0:
             warn_if_over_budget(budgets, self._experience.recent_costs(), len(recent))
 
     def _excluded_save_params(self) -> list[str]:
-        rebuilt = ["actor", "lr_schedule", "_replay_buffer", "_collector", "_perturbable", "_while_learning"]
+        rebuilt = [
+            "actor",
+            "lr_schedule",
+            "_replay_buffer",
+            "_collector",
+            "_perturbable",
+            "_while_learning",
+            "_supervisor",
+            "_returned",
+        ]
         return [*super()._excluded_save_params(), *rebuilt, *self._parts()]
 
     def _parts(self) -> dict[str, formats.Part]:
-        return {"_experience": self._experience, "_budget_keeper": self._budget_keeper, "_env_record": self._env_record}
+        auto = {} if self._supervisor is None else {"_supervisor": self._supervisor}
+        return auto | {"_experience": self._experience, "_budget_keeper": self._budget_keeper, "_env_record": self._env_record}
 
     def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
         return ["policy", "_learner"], []
@@ -451,8 +558,8 @@ class RAMUSafe(OffPolicyAlgorithm):
         """Take a loaded buffer. A model that has seen no data takes its statistics from it too."""
         if not isinstance(buffer, CostReplayBuffer):
             raise InputError(f"A {type(buffer).__name__} keeps no costs. Use sb3_ramu.buffers.CostReplayBuffer.")
-        found = (buffer.obs_shape[0], buffer.action_dim, list(buffer.cost_names))
-        needed = (spaces.flatdim(self.observation_space), spaces.flatdim(self.action_space), self._collector.read_costs.names)
+        found = (buffer.obs_shape[0], buffer.action_space, list(buffer.cost_names))
+        needed = (spaces.flatdim(self.observation_space), self.policy.actions.stored_space, self._collector.read_costs.names)
         if found != needed:
             raise InputError(f"The buffer's (features, actions, costs) are {found}, and the model's {needed}. Load its own.")
         buffer.device, self._replay_buffer = self.device, buffer

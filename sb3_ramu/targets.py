@@ -4,6 +4,7 @@ A target is any callable `(batch, value) -> (reward_targets, cost_targets)`, wit
 `batch.rewards` and `batch.costs`.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch as th
@@ -13,7 +14,7 @@ from sb3_ramu.core.interfaces import Batch, LearnedTarget, NextValue, Target, Ta
 from sb3_ramu.core.mpo import inverse_softplus
 from sb3_ramu.core.networks import MLP
 from sb3_ramu.risk import RiskLike, make_risk_measure
-from sb3_ramu.utils.validation import check_integer, check_number
+from sb3_ramu.utils.validation import check_integer, check_number, check_scale
 
 __all__ = ["Batch", "NextValue", "NominalTarget", "OTPTarget", "RAMUTarget", "Target"]
 
@@ -36,24 +37,35 @@ class RAMUTarget:
 
     def __init__(
         self,
-        perturbation_scale: float = 0.10,
+        perturbation_scale: float | Sequence[float] = 0.10,
         n_models: int = 5,
         risk_measure: RiskLike = "wang:0.75",
         cost_risk_measure: RiskLike | None = None,
     ) -> None:
-        self.perturbation_scale = check_number("perturbation_scale", perturbation_scale, "[0, inf)")
+        self.perturbation_scale = check_scale("perturbation_scale", perturbation_scale)
         self.n_models = check_integer("n_models", n_models, 1, MAX_MODELS)
         self.reward_risk = make_risk_measure(risk_measure)
         self.cost_risk = self.reward_risk if cost_risk_measure is None else make_risk_measure(cost_risk_measure)
 
     def sample_next_observations(self, batch: Batch) -> th.Tensor:
         """One next observation per model, shaped (models, batch, features)."""
-        uniform = th.rand(self.n_models, *batch.observations.shape, device=batch.observations.device)
-        return batch.perturb((2 * uniform - 1) * 2 * self.perturbation_scale)
+        latents, scale = self._draw(self.n_models, batch), self.perturbation_scale
+        return batch.perturb(latents * 2 * (latents.new_tensor(scale) if isinstance(scale, tuple) else scale))
+
+    def _draw(self, count: int, batch: Batch) -> th.Tensor:
+        return 2 * th.rand(count, *batch.observations.shape, device=batch.observations.device) - 1
 
     def __call__(self, batch: Batch, value: NextValue) -> Targets:
         reward_values, cost_values = value(self.sample_next_observations(batch))
         return batch.bellman(self.reward_risk.of_rewards(reward_values), self.cost_risk.of_costs(cost_values))
+
+
+class MirroredTarget(RAMUTarget):
+    """RAMU with its models in opposite pairs, so that as few as two show which way is worse."""
+
+    def _draw(self, count: int, batch: Batch) -> th.Tensor:
+        half = super()._draw(-(-count // 2), batch)
+        return th.cat([half, -half])[:count]
 
 
 @dataclass(frozen=True)

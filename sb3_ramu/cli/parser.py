@@ -8,7 +8,7 @@ from sb3_ramu import __version__
 from sb3_ramu.utils.validation import InputError
 
 ZOO_COMMANDS = {
-    "train": "RL Zoo's train, with the named methods as --algo; `-conf small` is the preset for CPUs",
+    "train": "RL Zoo's train, with the named methods as --algo; `-conf auto` needs no tuning",
     "enjoy": "RL Zoo's enjoy",
     "plot_train": "RL Zoo's plot of training",
     "all_plots": "RL Zoo's plot of evaluations",

@@ -31,6 +31,14 @@ def bfloat16_pays(device: th.device, widths: tuple[int, ...]) -> bool:
     return device.type == "cpu" and native and min(widths, default=0) >= MIN_BFLOAT16_WIDTH
 
 
+def gigaflops(recipe: Recipe, n_critics: int, batch_size: int) -> float:
+    """The matrix products of one update with MPO's step and one cost. A backward pass counts as two forward ones."""
+    networks, n_models = (recipe.actor.mlp, recipe.critics.mlp), getattr(recipe.target, "n_models", 1)
+    actor, critic = (sum(2 * rows * columns for rows, columns in mlp.shapes if rows > 1) for mlp in networks)
+    proposals = 2 if recipe.critics.discrete else recipe.n_action_samples + (recipe.n_cost_samples or 0)
+    return batch_size * (actor * (n_models + 4) + critic * n_critics * (proposals + 2 * (n_models + 3))) / 1e9
+
+
 def compilation_pays(recipe: Recipe, state: State, batch_size: int, n_updates: float) -> bool:
     """Whether `n_updates` compiled updates save more time than compiling takes."""
     n_critics = state["critics"].shape[1]

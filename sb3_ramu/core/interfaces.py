@@ -65,11 +65,14 @@ class Situation(NamedTuple):
     thresholds: th.Tensor
     scales: th.Tensor
     memory: th.Tensor
+    probabilities: th.Tensor | None = None  # of the actions, where they are listed and not sampled
 
     def all_values(self) -> tuple[th.Tensor, th.Tensor]:
         """Every head's values, and the exact J_c."""
         values = self.values(th.arange(len(self.scales), device=self.scales.device))
-        return values, values[1:].mean((1, 2))
+        if self.probabilities is None:
+            return values, values[1:].mean((1, 2))
+        return values, (values[1:] * self.probabilities).sum(1).mean(1)
 
     def excess(self, estimates: th.Tensor) -> th.Tensor:
         """How far each estimate is over its threshold, as a share of it. A budget of zero borrows the critic's scale."""

@@ -27,7 +27,7 @@ class KLBounds:
     std: float
 
 
-def tempered_weights(values: th.Tensor, kl_bounds: th.Tensor) -> tuple[th.Tensor, th.Tensor]:
+def tempered_weights(values: th.Tensor, kl_bounds: th.Tensor, prior: th.Tensor | None = None) -> tuple[th.Tensor, th.Tensor]:
     """Softmax weights whose mean KL from uniform meets the bound, and their temperature.
 
     That temperature is the minimiser of the E-step's dual. If ties keep the KL below the bound, the
@@ -35,6 +35,7 @@ def tempered_weights(values: th.Tensor, kl_bounds: th.Tensor) -> tuple[th.Tensor
 
     :param values: Several problems at once, shaped (problems, samples, batch).
     :param kl_bounds: One bound per problem.
+    :param prior: Probabilities shaped (samples, batch), to take the place of uniform ones.
     """
     centred = values - values.mean(1, keepdim=True)
     spread = centred.square().mean((1, 2), keepdim=True).sqrt().clamp(min=1e-15)
@@ -46,7 +47,7 @@ def tempered_weights(values: th.Tensor, kl_bounds: th.Tensor) -> tuple[th.Tensor
     low, high = th.full_like(log_bound, -LOG_SHARPNESS_LIMIT), th.full_like(log_bound, LOG_SHARPNESS_LIMIT)
     for _ in range(NEWTON_STEPS):
         logits = gaps * log_sharpness.exp()
-        odds = logits.exp()
+        odds = logits.exp() if prior is None else logits.exp() * prior * values.shape[1]
         total = odds.sum(1, keepdim=True)
         mean = (odds * logits).sum(1, keepdim=True) / total
         variance = (odds * logits.square()).sum(1, keepdim=True) / total - mean.square()
@@ -58,7 +59,8 @@ def tempered_weights(values: th.Tensor, kl_bounds: th.Tensor) -> tuple[th.Tensor
         log_sharpness = th.where((low <= proposal) & (proposal <= high), proposal, (low + high) / 2)
 
     sharpness = log_sharpness.exp()
-    return th.softmax(gaps * sharpness, dim=1), (spread / sharpness).flatten()
+    logits = gaps * sharpness if prior is None else gaps * sharpness + prior.log()
+    return th.softmax(logits, dim=1), (spread / sharpness).flatten()
 
 
 def e_step(values: th.Tensor, actions: th.Tensor, bounds: KLBounds) -> tuple[th.Tensor, th.Tensor]:

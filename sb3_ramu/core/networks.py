@@ -11,12 +11,13 @@ from itertools import pairwise
 
 import torch as th
 
-from sb3_ramu.core.primitives import Array, activate, affine, clamp, elu, layer_norm, softplus, tanh
+from sb3_ramu.core.primitives import Array, activate, affine, clamp, elu, gumbel, layer_norm, log_softmax, softplus, tanh
 
 LAYER_NORM_EPS = 1e-3
 HIDDEN_INIT_GAIN = 0.333
 OUTPUT_INIT_GAIN = 1e-4
 MIN_STD = 1e-3
+INPUT_LIMIT = 10.0
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,8 @@ class MLP:
 
     The flat vector holds each layer's weight (inputs by outputs) and bias, then the norm's gain and shift.
     An `activation` takes the place of both tanh and ELU.
+
+    :param plain: Start as torch's Linear does, and clip the inputs. Its random biases matter when there are few inputs.
     """
 
     n_inputs: int
@@ -32,6 +35,7 @@ class MLP:
     n_outputs: int
     layer_norm: bool = True
     activation: Callable[[th.Tensor], th.Tensor] | None = None
+    plain: bool = False
 
     @property
     def shapes(self) -> list[tuple[int, int]]:
@@ -51,6 +55,9 @@ class MLP:
         for layer, gain in enumerate([HIDDEN_INIT_GAIN] * len(self.widths) + [OUTPUT_INIT_GAIN]):
             matrix = parts[2 * layer]
             limit = math.sqrt(3 * gain / matrix.shape[-1])
+            if self.plain:
+                limit = (1 if layer < len(self.widths) else 0.01) / math.sqrt(matrix.shape[-2])
+                parts[2 * layer + 1].uniform_(-limit, limit)
             matrix.uniform_(-limit, limit)
         if self.layer_norm:
             parts[-2].fill_(1.0)
@@ -65,9 +72,11 @@ class MLP:
             from them. The anchor's rounding error is common to all blocks, so small differences between blocks survive.
         """
         depth = len(self.widths)
+        if self.plain:
+            x, anchor = clamp(x, -INPUT_LIMIT, INPUT_LIMIT), None
         for layer in range(depth):
             weight, bias = parts[2 * layer], parts[2 * layer + 1]
-            if not bfloat16:
+            if not bfloat16 or (self.plain and layer == 0):  # rounded inputs would blur a limit
                 x = affine(x, weight, bias)
             elif anchor is None:
                 x = _rounded_product(x, weight) + bias
@@ -105,17 +114,50 @@ class GaussianActor:
     mlp: MLP
     initial_std: float
 
+    @property
+    def n_actions(self) -> int:
+        return self.mlp.n_outputs // 2
+
+    def act(self, parts: Sequence[Array], states: Array, noise: Array | None) -> Array:
+        """Actions for standard normal `noise`, or the mean ones for None."""
+        mean, std = self(parts, states)
+        return clamp(mean if noise is None else mean + std * noise, -1, 1)
+
     def __call__(self, parts: Sequence[Array], states: Array, bfloat16: bool = False) -> tuple[Array, Array]:
         """The mean and standard deviation at rows of normalised observations."""
-        outputs, n_actions = self.mlp(parts, states, bfloat16), self.mlp.n_outputs // 2
+        outputs, n_actions = self.mlp(parts, states, bfloat16), self.n_actions
         return outputs[:, :n_actions], clamp(softplus(outputs[:, n_actions:]) * (self.initial_std / math.log(2)), MIN_STD)
 
 
 @dataclass(frozen=True)
-class Critics:
-    """Stacked critics, with weights shaped (heads, critics per head, size). Head 0 is reward; the rest are costs."""
+class CategoricalActor:
+    """A distribution over numbered actions."""
 
     mlp: MLP
+
+    @property
+    def n_actions(self) -> int:
+        return self.mlp.n_outputs
+
+    def act(self, parts: Sequence[Array], states: Array, noise: Array | None) -> Array:
+        """The numbers of the actions drawn by standard normal `noise`, or of the likeliest ones for None."""
+        logits = self(parts, states)
+        return (logits if noise is None else logits + gumbel(noise)).argmax(-1)
+
+    def __call__(self, parts: Sequence[Array], states: Array, bfloat16: bool = False) -> Array:
+        """Log-probabilities."""
+        return log_softmax(self.mlp(parts, states, bfloat16))
+
+
+@dataclass(frozen=True)
+class Critics:
+    """Stacked critics, with weights shaped (heads, critics per head, size). Head 0 is reward; the rest are costs.
+
+    :param discrete: There is one output per action, and an action is a row of probabilities, such as a one-hot one.
+    """
+
+    mlp: MLP
+    discrete: bool = False
 
     def __call__(
         self,
@@ -129,13 +171,20 @@ class Critics:
 
         :param anchor_actions: One action per state that all of `actions` lie close to; see `MLP.__call__`.
         """
+        if self.discrete:
+            return (self.of_every_action(weights, states) * actions).sum(-1)
         rows = self._rows(states, actions)
         anchor = None if anchor_actions is None else self._rows(states, anchor_actions)
         outputs = self.mlp(self.mlp.unpack(weights.flatten(0, 1)), rows, bfloat16, anchor)
         return outputs.reshape(*weights.shape[:2], *actions.shape[:-1])
 
-    @staticmethod
-    def _rows(states: th.Tensor, actions: th.Tensor) -> th.Tensor:
+    def of_every_action(self, weights: th.Tensor, states: th.Tensor) -> th.Tensor:
+        """For discrete actions: outputs shaped (heads, critics per head, states, actions)."""
+        return self.mlp(self.mlp.unpack(weights.flatten(0, 1)), states).unflatten(0, weights.shape[:2])
+
+    def _rows(self, states: th.Tensor, actions: th.Tensor) -> th.Tensor:
+        if missing := self.mlp.n_inputs - states.shape[-1] - actions.shape[-1]:  # critics that know of faults get none
+            states = th.nn.functional.pad(states, (0, missing))
         return th.cat([states.expand(*actions.shape[:-1], -1), actions.clamp(-1, 1)], dim=-1).flatten(0, -2)
 
 

@@ -45,15 +45,26 @@ def softplus(x: Array) -> Array:
     return np.logaddexp(x, 0) if isinstance(x, np.ndarray) else F.softplus(x)
 
 
+def log_softmax(x: Array) -> Array:
+    return x - np.logaddexp.reduce(x, -1, keepdims=True) if isinstance(x, np.ndarray) else x.log_softmax(-1)
+
+
 def clamp(x: Array, low: Array, high: Array = None) -> Array:
     if isinstance(x, np.ndarray):
         return np.maximum(x if high is None else np.minimum(x, high), low)
     return x.clamp(low, high)
 
 
-def normal_like(x: Array) -> Array:
+def normal(like: Array, shape: tuple[int, ...]) -> Array:
     """Standard normal numbers, from torch's generator in either case."""
-    return th.randn(x.shape).numpy() if isinstance(x, np.ndarray) else th.randn_like(x)
+    return th.randn(shape).numpy() if isinstance(like, np.ndarray) else th.randn(shape, device=like.device)
+
+
+def gumbel(normal: Array) -> Array:
+    """Standard normal numbers as Gumbel ones: added to log-probabilities, their largest sum is a fair draw."""
+    tensor = th.as_tensor(normal)
+    drawn = -(-(0.5 + 0.5 * th.erf(tensor / 2**0.5)).clamp(1e-7, 1 - 1e-7).log()).log()
+    return drawn.numpy() if isinstance(normal, np.ndarray) else drawn
 
 
 def standardize(x: Array, mean: Array, std: Array) -> Array:

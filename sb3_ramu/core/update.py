@@ -4,13 +4,16 @@ The eager path runs these functions and the fast path compiles them. Each return
 state that it changes, and metrics.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch as th
 
 from sb3_ramu.core import mpo
+from sb3_ramu.core.faults import with_fault
 from sb3_ramu.core.interfaces import Batch, ConstraintRule, LearnedTarget, Situation, Target, Targets
-from sb3_ramu.core.networks import Critics, GaussianActor, pessimistic_values
+from sb3_ramu.core.networks import CategoricalActor, Critics, GaussianActor, pessimistic_values
 from sb3_ramu.core.optimization import State, adam, gradients, train_network
 from sb3_ramu.core.primitives import standardize
 from sb3_ramu.utils.validation import InputError
@@ -22,7 +25,7 @@ Metrics = dict[str, th.Tensor]
 class Recipe:
     """All that is fixed while training. Whatever may change (learning rate, tau, thresholds) is in the state."""
 
-    actor: GaussianActor
+    actor: GaussianActor | CategoricalActor
     critics: Critics
     target: Target | LearnedTarget
     rule: ConstraintRule
@@ -33,25 +36,40 @@ class Recipe:
     max_grad_norm: float
     adversary_prob: float
     bfloat16: bool
+    actor_step: Callable[["Recipe", State, Batch], tuple[State, Metrics]]
+    # The models share their next action's noise, costs are not valued below their floor, and the critics know of faults.
+    auto: bool = False
 
 
 def update_agent(recipe: Recipe, state: State, batch: Batch) -> tuple[State, Metrics]:
-    """Algorithm 1: robust targets, a critic step, the choice of objective, and an MPO step on the actor."""
-    targets, target_changes = compute_targets(recipe, state, batch)
-    critic_gradient, critic_metrics = critic_gradients(recipe, state, batch, targets)
+    """Algorithm 1: robust targets and a critic step, then the choice of objective and a step on the actor."""
+    if recipe.auto and not recipe.critics.discrete:  # any transition can teach the value of any fault
+        state = state | {
+            "faults": 2 * th.rand(len(batch.actions), 1 + batch.actions.shape[1], device=batch.actions.device) - 1
+        }
+    critic_changes, critic_metrics = update_critics(recipe, state, batch)
+    actor_changes, actor_metrics = recipe.actor_step(recipe, state, batch)
+    return critic_changes | actor_changes, critic_metrics | actor_metrics
 
+
+def update_critics(recipe: Recipe, state: State, batch: Batch) -> tuple[State, Metrics]:
+    targets, target_changes = compute_targets(recipe, state, batch)
+    gradient, metrics = critic_gradients(recipe, state, batch, targets)
+    return target_changes | train_network(state, "critics", gradient), metrics
+
+
+def mpo_step(recipe: Recipe, state: State, batch: Batch) -> tuple[State, Metrics]:
+    """The paper's step on the actor."""
     proposals = Proposals(recipe, state, batch, "actor")
     objective, rule_changes, rule_metrics = choose_objective(recipe, state, proposals)
-    actor_changes, actor_metrics = improve_actor(recipe, state, proposals, objective)
-
-    changes = target_changes | train_network(state, "critics", critic_gradient) | rule_changes | actor_changes
-    return changes, critic_metrics | rule_metrics | actor_metrics
+    changes, metrics = improve_actor(recipe, state, proposals, objective)
+    return rule_changes | changes, rule_metrics | metrics
 
 
 def update_adversary(recipe: Recipe, state: State, batch: Batch) -> tuple[State, Metrics]:
     """An MPO step on the adversary, toward more cost. Several costs count in units of their scales."""
     proposals = Proposals(recipe, state, batch, "adversary")
-    costs = proposals.values(_heads(state)[1:]) / state["value_scales"][1:, None, None]
+    costs = proposals.values(all_heads(state)[1:]) / state["value_scales"][1:, None, None]
     changes, metrics = improve_actor(recipe, state, proposals, costs.sum(0))
     return changes, {"adversary_loss": metrics["actor_loss"]}
 
@@ -64,20 +82,34 @@ class TargetValue:
 
     def __call__(self, observations: th.Tensor) -> tuple[th.Tensor, th.Tensor]:
         recipe, state = self._recipe, self._state
-        states = _normalize(state, observations.float()).flatten(0, -2)
-        mean, std = _gaussian(recipe, state["actor_target"], states, recipe.bfloat16)
-        if recipe.adversary_prob > 0:
-            adversary_mean, adversary_std = _gaussian(recipe, state["adversary_target"], states, recipe.bfloat16)
-            takes_over = th.rand(len(states), 1, device=states.device) < recipe.adversary_prob
-            mean, std = th.where(takes_over, adversary_mean, mean), th.where(takes_over, adversary_std, std)
-        actions = mean + std * th.randn(mean.shape, device=mean.device)
-        outputs = recipe.critics(state["critics_target"], states, actions, recipe.bfloat16)
-        values = pessimistic_values(outputs, _heads(state), state["value_scales"]).unflatten(1, observations.shape[:-1])
+        shape, states = observations.shape[:-1], normalize(state, observations.float()).flatten(0, -2)
+        actions = self._next_actions(states, shape)
+        if "faults" in state and shape[-1:] == state["faults"].shape[:1]:
+            faults = state["faults"].expand(*shape, -1).flatten(0, -2)
+            states, actions = th.cat([states, faults], 1), with_fault(actions.clamp(-1, 1), faults, state["fault_size"])
+        values = values_of(recipe, state, "critics_target", states, actions).unflatten(1, shape)
         return values[0], values[1:].movedim(0, -1)
+
+    def _next_actions(self, states: th.Tensor, shape: th.Size) -> th.Tensor:
+        """Drawn actions, or for discrete ones their probabilities."""
+        recipe, state = self._recipe, self._state
+        own = distribution(recipe, state["actor" if recipe.auto else "actor_target"], states, recipe.bfloat16)
+        if recipe.adversary_prob > 0:
+            other = distribution(recipe, state["adversary_target"], states, recipe.bfloat16)
+            if recipe.critics.discrete:
+                return th.lerp(own.exp(), other.exp(), recipe.adversary_prob)
+            takes_over = th.rand(len(states), 1, device=states.device) < recipe.adversary_prob
+            own = [th.where(takes_over, *pair) for pair in zip(other, own, strict=True)]
+        if recipe.critics.discrete:
+            return own.exp()
+        mean, std = own
+        if recipe.auto:
+            return mean + std * th.randn(*shape[-1:], mean.shape[1], device=mean.device).expand(*shape, -1).reshape(mean.shape)
+        return mean + std * th.randn(mean.shape, device=mean.device)
 
     def features(self, batch: Batch) -> th.Tensor:
         change = (batch.next_observations - batch.observations) / self._state["change_std"]
-        return th.cat([_normalize(self._state, batch.observations), batch.actions, change], dim=-1)
+        return th.cat([normalize(self._state, batch.observations), batch.actions, change], dim=-1)
 
 
 def compute_targets(recipe: Recipe, state: State, batch: Batch) -> tuple[Targets, State]:
@@ -112,7 +144,7 @@ def _checked(targets: Targets, batch: Batch) -> Targets:
 def critic_gradients(recipe: Recipe, state: State, batch: Batch, targets: Targets) -> tuple[th.Tensor, Metrics]:
     """The gradient of half the squared error of every critic, in units of its scale."""
     scaled_targets = th.cat([targets[0][None], targets[1].T]) / state["value_scales"][:, None]
-    states = _normalize(state, batch.observations)
+    states = critic_states(state, normalize(state, batch.observations))
 
     def loss(parameters: State) -> tuple[th.Tensor, th.Tensor]:
         outputs = recipe.critics(parameters["critics"], states, batch.actions, recipe.bfloat16)
@@ -129,8 +161,8 @@ class Proposals:
     def __init__(self, recipe: Recipe, state: State, batch: Batch, actor_name: str) -> None:
         self._recipe, self._state = recipe, state
         self.actor_name = actor_name
-        self.states = _normalize(state, batch.observations)
-        self.mean, self.std = _gaussian(recipe, state[f"{actor_name}_target"], self.states)
+        self.states = normalize(state, batch.observations)
+        self.mean, self.std = distribution(recipe, state[f"{actor_name}_target"], self.states)
         self.actions = self.mean + self.std * th.randn(recipe.n_action_samples, *self.mean.shape, device=self.mean.device)
 
     def values(self, heads: th.Tensor) -> th.Tensor:
@@ -139,7 +171,7 @@ class Proposals:
 
     def quick_estimates(self) -> th.Tensor:
         """J_c from the first few actions at each state."""
-        return self._values(_heads(self._state)[1:], self.actions[: self._recipe.n_cost_samples]).mean((1, 2))
+        return self._values(all_heads(self._state)[1:], self.actions[: self._recipe.n_cost_samples]).mean((1, 2))
 
     def _values(self, heads: th.Tensor, actions: th.Tensor, anchor: th.Tensor | None = None) -> th.Tensor:
         weights = self._state["critics_target"].index_select(0, heads)
@@ -149,11 +181,22 @@ class Proposals:
 
 def choose_objective(recipe: Recipe, state: State, proposals: Proposals) -> tuple[th.Tensor, State, Metrics]:
     """The value of each proposed action under the constraint rule, or its reward value if there is no budget."""
-    if len(state["thresholds"]) == 0:
-        return proposals.values(_heads(state))[0], {}, {}
     exact = recipe.n_cost_samples is None or recipe.n_cost_samples >= recipe.n_action_samples
-    quick_estimates = None if exact else proposals.quick_estimates
-    situation = Situation(proposals.values, quick_estimates, state["thresholds"], state["value_scales"], state["rule_memory"])
+    return apply_rule(recipe, state, proposals.values, None if exact else proposals.quick_estimates)
+
+
+def apply_rule(
+    recipe: Recipe,
+    state: State,
+    values: Callable[[th.Tensor], th.Tensor],
+    quick_estimates: Callable[[], th.Tensor] | None = None,
+    probabilities: th.Tensor | None = None,
+) -> tuple[th.Tensor, State, Metrics]:
+    if len(state["thresholds"]) == 0:
+        return values(all_heads(state))[0], {}, {}
+    situation = Situation(
+        values, quick_estimates, state["thresholds"], state["value_scales"], state["rule_memory"], probabilities
+    )
     decision = recipe.rule(situation)
     metrics = {"cost_estimate": decision.estimates, "cost_update_share": decision.cost_shares}
     if decision.multipliers is not None:
@@ -166,7 +209,7 @@ def actor_gradients(recipe: Recipe, state: State, proposals: Proposals, objectiv
     weights, temperatures = mpo.e_step(objective, proposals.actions, recipe.kl_bounds)
 
     def loss(parameters: State) -> tuple[th.Tensor, Metrics]:
-        policy = _gaussian(recipe, parameters["actor"], proposals.states)
+        policy = distribution(recipe, parameters["actor"], proposals.states)
         target = (proposals.mean, proposals.std)
         return mpo.m_step_loss(policy, target, proposals.actions, weights, parameters["duals"], recipe.kl_bounds)
 
@@ -178,20 +221,47 @@ def actor_gradients(recipe: Recipe, state: State, proposals: Proposals, objectiv
 def improve_actor(recipe: Recipe, state: State, proposals: Proposals, objective: th.Tensor) -> tuple[State, Metrics]:
     """One MPO step on the actor that made the proposals."""
     found, metrics = actor_gradients(recipe, state, proposals, objective)
-    norm = found["actor"].square().sum().sqrt()
-    clipped = found["actor"] * (recipe.max_grad_norm / norm.clamp(min=recipe.max_grad_norm))
     name = proposals.actor_name
-    changes = train_network(state, name, clipped) | adam(state, f"{name}_duals", found["duals"], recipe.dual_learning_rate)
-    return changes, metrics | {"actor_grad_norm": norm}
+    changes, norm = descend(recipe, state, name, found["actor"])
+    return changes | adam(state, f"{name}_duals", found["duals"], recipe.dual_learning_rate), metrics | norm
 
 
-def _normalize(state: State, observations: th.Tensor) -> th.Tensor:
+def descend(recipe: Recipe, state: State, name: str, gradient: th.Tensor) -> tuple[State, Metrics]:
+    """A step on an actor, along its clipped gradient."""
+    norm = gradient.square().sum().sqrt()
+    clipped = gradient * (recipe.max_grad_norm / norm.clamp(min=recipe.max_grad_norm))
+    return train_network(state | {"learning_rate": state["actor_learning_rate"]}, name, clipped), {"actor_grad_norm": norm}
+
+
+def values_of(recipe: Recipe, state: State, critics: str, states: th.Tensor, actions: th.Tensor) -> th.Tensor:
+    """Every head's value, in its own units, by the critics of that name."""
+    outputs = recipe.critics(state[critics], states, actions, recipe.bfloat16)
+    return combined(recipe, state, outputs)
+
+
+def combined(recipe: Recipe, state: State, outputs: th.Tensor) -> th.Tensor:
+    """One value per head from its critics. "auto" gets its margin from measured cost, so it needs less pessimism."""
+    if not recipe.auto:
+        return pessimistic_values(outputs, all_heads(state), state["value_scales"])
+    heads, scales, floors = (
+        x.reshape(-1, *[1] * (outputs.dim() - 2)) for x in (all_heads(state), state["value_scales"], state["value_floors"])
+    )
+    mean = outputs.mean(1)
+    return (scales * th.where(heads == 0, (mean + outputs.amin(1)) / 2, mean)).clamp(min=floors)
+
+
+def critic_states(state: State, states: th.Tensor) -> th.Tensor:
+    return th.cat([states, state["faults"]], 1) if "faults" in state else states
+
+
+def normalize(state: State, observations: th.Tensor) -> th.Tensor:
     return standardize(observations, state["observation_mean"], state["observation_std"])
 
 
-def _gaussian(recipe: Recipe, weights: th.Tensor, states: th.Tensor, bfloat16: bool = False) -> mpo.Gaussian:
+def distribution(recipe: Recipe, weights: th.Tensor, states: th.Tensor, bfloat16: bool = False) -> Any:
+    """A mean and a standard deviation, or log-probabilities."""
     return recipe.actor(recipe.actor.mlp.unpack(weights), states, bfloat16)
 
 
-def _heads(state: State) -> th.Tensor:
+def all_heads(state: State) -> th.Tensor:
     return th.arange(len(state["value_scales"]), device=state["value_scales"].device)

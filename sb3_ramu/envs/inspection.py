@@ -44,7 +44,10 @@ def is_safe_to_copy(env: gym.Env) -> bool:
 
 def known_cost_bound(env: gym.Env) -> float | None:
     """The most that an episode of a built-in task can cost."""
-    return env.unwrapped.max_episode_cost if is_safe_to_copy(env) else None  # type: ignore[attr-defined]
+    if not is_safe_to_copy(env):
+        return None
+    limit = min((layer._max_episode_steps for layer in layers(env) if isinstance(layer, gym.wrappers.TimeLimit)), default=None)
+    return getattr(env.unwrapped, "max_episode_cost", limit)  # a velocity task's step costs 1 at most
 
 
 def settings_of(env: gym.Env) -> dict[str, str]:

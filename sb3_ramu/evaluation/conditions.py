@@ -38,10 +38,13 @@ class NoiseWrapper(gym.Wrapper):
         return self._blur(observation), info
 
     def step(self, action: Any) -> Any:
-        if self._action_noise:
+        if self._action_noise and isinstance(space := self.action_space, gym.spaces.Discrete):
+            chance, other = self._random.random(), space.start + self._random.integers(space.n)
+            action = other if chance < self._action_noise else action
+        elif self._action_noise:
             space = self.action_space
             if not (isinstance(space, gym.spaces.Box) and space.is_bounded()):
-                raise InputError(f"action_noise needs bounded continuous actions, not {space}.")
+                raise InputError(f"action_noise needs discrete or bounded continuous actions, not {space}.")
             noise = self._random.normal(0, self._action_noise, space.shape) * (space.high - space.low) / 2
             action = np.clip(action + noise, space.low, space.high).astype(space.dtype)
         observation, *rest = self.env.step(action)

@@ -15,7 +15,7 @@ from sb3_ramu.utils.validation import InputError, check_names
 _PACKAGE = Path(__file__).parents[1]
 # Inside the package when installed from a wheel; beside it in a checkout.
 HYPERPARAMS = _PACKAGE / "hyperparams" if (_PACKAGE / "hyperparams").is_dir() else _PACKAGE.parent / "hyperparams"
-PRESETS = {"paper": HYPERPARAMS / "ramu.yml", "small": HYPERPARAMS / "small.yml"}
+PRESETS = {"paper": HYPERPARAMS / "ramu.yml", "small": HYPERPARAMS / "small.yml", "auto": HYPERPARAMS / "auto.yml"}
 MAX_YAML_VALUES = 200_000
 _MERGED_KEYS = ("policy_kwargs", "env_kwargs")
 
@@ -105,11 +105,16 @@ def preset_path(preset: str, folder: Path = Path()) -> Path:
     return PRESETS[name]
 
 
+class _Shipped(dict[str, Any]):
+    """The settings of a shipped preset. Its learner's make way if a change names another preset."""
+
+
 def preset_settings(path: Path, env_id: str) -> dict[str, Any]:
     entries = read_yaml(path)
     if "default" not in entries:
         check_names(f"environment in {path}:", [env_id], entries)
-    return merge(check_mapping(f"The entry of {path}", entries.get(env_id, entries.get("default"))))
+    settings = merge(check_mapping(f"The entry of {path}", entries.get(env_id, entries.get("default"))))
+    return _Shipped(settings) if path in PRESETS.values() else settings
 
 
 def apply_method(
@@ -120,6 +125,8 @@ def apply_method(
     check_names("method", [method], methods)
     definition = methods[method]
     ranges = definition.pop("randomize", None)
+    if isinstance(preset, _Shipped) and any("preset" in change for change in (*common, definition, *specific)):
+        preset = {name: value for name, value in preset.items() if name in ("policy", "n_timesteps", "env_kwargs")}
     settings = merge(preset, *common, definition, *specific)
     if ranges is not None:
         perturb = settings.setdefault("env_kwargs", {}).get("perturb") or {}

@@ -12,6 +12,7 @@ from sb3_ramu.data.experience import Episode, Experience
 from sb3_ramu.data.spaces import feature_names, flatten
 from sb3_ramu.policies import Actor, RAMUPolicy
 from sb3_ramu.training.settings import Settings
+from sb3_ramu.training.supervisor import Supervisor
 from sb3_ramu.utils.validation import InputError
 
 STUDY_ROWS = 50_000  # at a time, so that a long log takes little extra memory
@@ -20,7 +21,15 @@ STUDY_ROWS = 50_000  # at a time, so that a long log takes little extra memory
 class Collector:
     """The part of RAMUSafe that faces the environment. `step` is the number that errors name."""
 
-    def __init__(self, settings: Settings, policy: RAMUPolicy, adversary: Actor | None, experience: Experience) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        policy: RAMUPolicy,
+        adversary: Actor | None,
+        experience: Experience,
+        supervisor: Supervisor | None,
+    ) -> None:
+        self._supervisor = supervisor
         self.settings, self._policy, self._adversary, self._experience = settings, policy, adversary, experience
         self.read_costs = CostReader(settings.cost_budget, settings.cost_key, settings.missing_cost)
         self.step_is_unstored = False
@@ -30,13 +39,17 @@ class Collector:
         """Actions for the env and for the buffer. They come from the policy, during warm-up too, or from its adversary."""
         policy, self.step_is_unstored = self._policy, True
         self._features = self._finite_features(observations, step)
-        actions = policy.sample_actions(policy.actor, self._features)
-        if self.settings.adversary_prob > 0 and self._adversary is not None:
+        supervisor = self._supervisor
+        actions = supervisor.act(self._features) if supervisor else policy.sample_actions(policy.actor, self._features)
+        on_trial = supervisor is not None and supervisor.trial_start is not None  # then the policy acts alone
+        if self.settings.adversary_prob > 0 and self._adversary is not None and not on_trial:
             takes_over = np.random.random(len(actions)) < self.settings.adversary_prob
             if takes_over.any():
                 actions[takes_over] = policy.sample_actions(self._adversary, self._features[takes_over])
         actions = actions.reshape(len(actions), *(policy.action_space.shape or ()))
-        if action_noise is not None:
+        if policy.actions.is_discrete:
+            return (policy.actions.to_env(actions),) * 2
+        if action_noise is not None and not on_trial:
             actions = np.clip(actions + action_noise(), -1, 1).astype(np.float32)
         return policy.unscale_action(actions), actions
 
@@ -58,11 +71,14 @@ class Collector:
         self.step_is_unstored, self.rows_seen = False, buffer.n_added
         timeouts = [info.get("TimeLimit.truncated", False) for info in infos]
         self._experience.add_transitions(self._features, next_features)
-        return [
-            self._experience.finish_episode(index, bool(done and not timeouts[index]), self.settings.gamma, step)
+        finished = {
+            index: self._experience.finish_episode(index, bool(done and not timeouts[index]), self.settings.gamma, step)
             for index, done in enumerate(dones)
             if self._experience.add_signals(index, signals[index]) == self.settings.episode_length or done
-        ]
+        }
+        if self._supervisor is not None:
+            self._supervisor.observe(self.settings, signals, finished, step)
+        return list(finished.values())
 
     def study_new_rows(self, buffer: CostReplayBuffer) -> None:
         """Take statistics from the rows that something else has added to the buffer."""

@@ -8,6 +8,7 @@ import torch as th
 from torch import nn
 
 from sb3_ramu.core.acceleration import Stepper, compilation_pays
+from sb3_ramu.core.discrete_step import update_discrete_adversary
 from sb3_ramu.core.interfaces import Batch, LearnedTarget
 from sb3_ramu.core.mpo import inverse_softplus
 from sb3_ramu.core.optimization import State, initial_adam_state
@@ -24,7 +25,7 @@ class Learner(nn.Module):
         super().__init__()
         self.recipe = recipe = make_recipe(settings, policy)
         self._settings, self._policy = settings, (policy,)  # in a tuple, so that its parameters are not saved twice
-        n_features, n_actions = recipe.actor.mlp.n_inputs, recipe.actor.mlp.n_outputs // 2
+        n_features, n_actions = recipe.actor.mlp.n_inputs, recipe.actor.n_actions
         duals = th.tensor(
             [[inverse_softplus(dual)] * n_actions for dual in (settings.initial_mean_dual, settings.initial_std_dual)]
         )
@@ -45,7 +46,8 @@ class Learner(nn.Module):
         owned |= {"rule_memory": recipe.rule.initial_memory(policy.n_costs), "change_std": th.ones(n_features)}
         for name, tensor in owned.items():
             self.register_buffer(name, tensor)
-        for name, shape in (("learning_rate", ()), ("tau", ()), ("thresholds", (policy.n_costs,))):
+        controls = dict.fromkeys(("learning_rate", "actor_learning_rate", "tau", "noise", "fault_size"), ())
+        for name, shape in (controls | {"thresholds": (policy.n_costs,), "value_floors": (1 + policy.n_costs,)}).items():
             self.register_buffer(name, th.zeros(shape), persistent=False)
 
         self._signature: Any = None
@@ -78,14 +80,8 @@ class Learner(nn.Module):
         :param expected: How many updates there will be in all, which decides whether compiling pays.
         :param controls: Entries of the state to set first, such as the learning rate.
         """
-        (policy,), state, first_batch = self._policy, self.state(), next_batch()
-        if settings is not self._settings and settings.compiled_values() != self._settings.compiled_values():
-            self.recipe = make_recipe(settings, policy)
-        self._settings = settings
-        policy.refresh_scales()
-        for name, value in (controls | {"tau": settings.tau, "change_std": policy.normalizer.changes.feature_std()}).items():
-            state[name].copy_(th.as_tensor(value))
-        compile = settings.compile if policy.device.type == "cpu" else settings.compile is True
+        state, first_batch = self.prepared_state(settings, controls), next_batch()
+        compile = settings.compile if self._policy[0].device.type == "cpu" else settings.compile is True
         self._prepare(self.recipe, state, first_batch, compile, expected)
 
         totals: dict[Stepper, tuple[Any, int]] = {}
@@ -100,6 +96,18 @@ class Learner(nn.Module):
             for name, mean in stepper.name_metrics((total / count).cpu()).items()
         }
 
+    def prepared_state(self, settings: Settings, controls: dict[str, Any]) -> State:
+        """The state, with the latest statistics and these controls written in. The recipe follows the settings."""
+        (policy,), state = self._policy, self.state()
+        if settings is not self._settings and settings.compiled_values() != self._settings.compiled_values():
+            self.recipe = make_recipe(settings, policy)
+        self._settings = settings
+        policy.refresh_scales()
+        inputs = {"tau": settings.tau, "change_std": policy.normalizer.changes.feature_std()}
+        for name, value in (inputs | {"actor_learning_rate": controls["learning_rate"]} | controls).items():
+            state[name].copy_(th.as_tensor(value))
+        return state
+
     def _prepare(self, recipe: Recipe, state: State, batch: Batch, compile: bool | str, n_updates: float) -> None:
         """Get ready to update with this recipe and batch size, compiling if asked to or if `n_updates` will repay it."""
         # A compiled graph has the hook's attributes baked in, so a change to one must start afresh.
@@ -107,7 +115,8 @@ class Learner(nn.Module):
         signature = (vars(recipe) | {"target": _identity(recipe.target)}, hook_settings, len(batch.rewards), compile)
         if signature != self._signature:
             self._signature = signature
-            functions = [update_agent] if self.adversary is None else [update_agent, update_adversary]
+            adversary_step = update_discrete_adversary if recipe.critics.discrete else update_adversary
+            functions = [update_agent] if self.adversary is None else [update_agent, adversary_step]
             self._steppers = [Stepper(function, recipe) for function in functions]
         if self.is_compiled or self._cannot_compile or not compile:
             return
@@ -119,4 +128,4 @@ def _identity(value: Any) -> Any:
     """Something that compares equal for as long as `value` would compile to the same graph."""
     if isinstance(value, th.Tensor | np.ndarray):
         return value.tolist()
-    return value if isinstance(value, int | float | str | None) else id(value)
+    return value if isinstance(value, int | float | str | tuple | None) else id(value)

@@ -1,18 +1,28 @@
 """Builds the fixed parts of an update from the settings."""
 
+import numpy as np
+
 from sb3_ramu.constraints import make_constraint_rule
 from sb3_ramu.core.acceleration import bfloat16_pays
+from sb3_ramu.core.discrete_step import discrete_step
+from sb3_ramu.core.gradient_step import gradient_step
 from sb3_ramu.core.interfaces import LearnedTarget, Target
 from sb3_ramu.core.mpo import KLBounds
-from sb3_ramu.core.update import Recipe
+from sb3_ramu.core.update import Recipe, mpo_step
 from sb3_ramu.policies import RAMUPolicy
-from sb3_ramu.targets import NominalTarget, OTPTarget, RAMUTarget
+from sb3_ramu.targets import MirroredTarget, NominalTarget, OTPTarget, RAMUTarget
 from sb3_ramu.training.settings import Settings
 from sb3_ramu.utils.validation import InputError, split_spec
 
 
 def make_recipe(settings: Settings, policy: RAMUPolicy) -> Recipe:
     critics, automatic = policy.critic_function, settings.mixed_precision == "auto"
+    if np.ndim(scale := settings.perturbation_scale) and len(scale) != len(policy.observation_mean):
+        raise InputError(
+            f"perturbation_scale has {len(scale)} entries. Give one, or one for each of the {len(policy.observation_mean)} features."
+        )
+    if policy.auto != (settings.preset == "auto"):
+        raise InputError("preset='auto' has networks of its own, so a saved model cannot change to it or from it.")
     return Recipe(
         actor=policy.actor.function,
         critics=critics,
@@ -25,16 +35,19 @@ def make_recipe(settings: Settings, policy: RAMUPolicy) -> Recipe:
         max_grad_norm=settings.max_grad_norm,
         adversary_prob=settings.adversary_prob,
         bfloat16=bfloat16_pays(policy.device, critics.mlp.widths) if automatic else bool(settings.mixed_precision),
+        actor_step=discrete_step if critics.discrete else gradient_step if policy.auto else mpo_step,
+        auto=policy.auto,
     )
 
 
 def _make_target(settings: Settings) -> Target | LearnedTarget:
     own = {name: getattr(settings, name) for name in ("perturbation_scale", "n_models", "risk_measure", "cost_risk_measure")}
     if settings.target == "ramu":
-        target = RAMUTarget(**own)
-        return target if target.perturbation_scale > 0 else NominalTarget()
+        target = (MirroredTarget if settings.preset == "auto" else RAMUTarget)(**own)
+        return target if np.any(target.perturbation_scale) else NominalTarget()
     for name, value in own.items():
-        if value != getattr(Settings, name):
+        sizes_faults = name == "perturbation_scale" and settings.preset == "auto"
+        if value != getattr(Settings, name) and not sizes_faults:
             raise InputError(
                 f"{name} belongs to target='ramu' and would be ignored by target={settings.target!r}. "
                 "Set it on the target itself, as in target='otp:0.02' or target=MyTarget(...)."

@@ -12,7 +12,7 @@ from sb3_ramu.buffers import CostReplayBuffer
 from sb3_ramu.core.interfaces import ConstraintRule, LearnedTarget, Target
 from sb3_ramu.data.costs import DEFAULT_BUDGET, CostBudget, named_budgets
 from sb3_ramu.risk import RiskLike
-from sb3_ramu.utils.validation import InputError, check_integer, check_names, check_number
+from sb3_ramu.utils.validation import InputError, check_integer, check_names, check_number, check_scale
 
 # Takes a setting's name and value. Returns the value to keep, or raises.
 Check = Callable[[str, Any], Any]
@@ -44,6 +44,11 @@ def _frequency(name: str, value: Any) -> TrainFreq:
     count, unit = value if isinstance(value, tuple | list) else (value, "step")
     check_names("train_freq unit", [getattr(unit, "value", unit)], ["step", "episode"])
     return TrainFreq(check_integer(name, count), TrainFrequencyUnit(unit))
+
+
+def _preset(name: str, value: Any) -> str:
+    check_names(name, [value := str(value).strip().lower()], ["paper", "small", "auto"])
+    return value
 
 
 def _switch(name: str, value: Any) -> bool | str:
@@ -78,6 +83,7 @@ _part = partial(_setting, compiled=True)
 class Settings:
     """The defaults are the paper's. A value with no check here is checked by the part that it builds."""
 
+    preset: str = _setting("paper", _preset, '"paper", "small", or "auto", which needs no tuning. An argument wins over it')
     learning_rate: float | Schedule = _setting(1e-4, _rate, "Adam's rate for the actor and critics, or a schedule")
     buffer_size: int = _setting(1_000_000, _integer(1))
     learning_starts: int = _setting(10_000, _integer(0), "Steps collected with the initial policy before the first update")
@@ -94,7 +100,7 @@ class Settings:
     constraint_rule: str | ConstraintRule = _part("crpo", doc='"crpo", "lagrangian", "lagrangian:KP,KI,KD", or a rule object')
     risk_measure: RiskLike = _part("wang:0.75", doc='A string such as "cvar:0.4", a RiskMeasure, or a function g(u)')
     cost_risk_measure: RiskLike | None = _part(None, doc="A different risk measure for costs")
-    perturbation_scale: float = _part(0.10, doc="The paper's ε; 0 is plain safe RL")
+    perturbation_scale: Any = _part(0.10, check_scale, "The paper's ε, or one for each feature; 0 is plain safe RL")
     n_models: int = _part(5, doc="The paper's n: perturbed next states per transition")
     unperturbed: Sequence[int | str] | None = _setting(None, doc="Feature indices, or Dict keys, that are never perturbed")
     target: str | Target | LearnedTarget = _part("ramu", doc='"ramu", "nominal", "otp", "otp:SCALE", or your own hook')
@@ -124,6 +130,10 @@ class Settings:
                 object.__setattr__(self, setting.name, check(setting.name, getattr(self, setting.name)))
         if not self.budgets and (self.adversary_prob > 0 or self.budget_calibration is not None):
             raise InputError("adversary_prob and budget_calibration act on costs, so they need a cost_budget.")
+        if self.constraint_rule == "measured" and self.preset != "auto":
+            raise InputError("constraint_rule='measured' is part of preset='auto'. Use that preset, or another rule.")
+        if self.constraint_rule == "measured" and self.budget_calibration is not None:
+            raise InputError("preset='auto' steers by measured cost already. Leave budget_calibration out.")
 
     @property
     def budgets(self) -> dict[str, float]:

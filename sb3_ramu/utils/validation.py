@@ -52,6 +52,13 @@ def check_integer(name: str, value: Any, low: int = 1, high: float = math.inf) -
     raise InputError(f"{name} must be a whole number {allowed}, not {value!r}.")
 
 
+def check_scale(name: str, value: Any) -> float | tuple[float, ...]:
+    """A size that is not negative, or one for each feature."""
+    if isinstance(value, Iterable) and not isinstance(value, str) and getattr(value, "ndim", True):
+        return tuple(check_number(name, entry, "[0, inf)") for entry in value)
+    return check_number(name, value, "[0, inf)")
+
+
 def split_spec(kind: str, spec: str, known: Iterable[str]) -> tuple[str, list[float]]:
     """Split a string such as "wang:0.75" into its known name and its numbers."""
     name, _, numbers = spec.partition(":")

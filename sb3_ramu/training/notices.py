@@ -1,0 +1,69 @@
+"""What `learn()` tells its user: how long it will take, what "auto" chose, and what to beware of."""
+
+import sys
+import time
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch as th
+
+from sb3_ramu.budget import BudgetWarning
+from sb3_ramu.core.acceleration import gigaflops
+from sb3_ramu.core.update import Recipe
+from sb3_ramu.training.selection import Snapshot
+
+SHARE_OF_PEAK = 0.6  # of the machine's rate of matrix products that an update reaches
+
+
+def say(text: str) -> None:
+    print(f"sb3-ramu: {text}", file=sys.stderr, flush=True)
+
+
+def announce_duration(recipe: Recipe, n_critics: int, batch_size: int, n_updates: float) -> None:
+    rows, weight = (th.ones(size, 256, dtype=th.bfloat16 if recipe.bfloat16 else th.float32) for size in (2048, 256))
+    times = []
+    for _ in range(4):
+        start = time.perf_counter()
+        rows @ weight
+        times.append(time.perf_counter() - start)
+    rate = SHARE_OF_PEAK * 2 * rows.numel() * 256 / 1e9 / min(times)
+    seconds = n_updates * gigaflops(recipe, n_critics, batch_size) / rate
+    duration = f"{seconds / 3600:.1f} hours" if seconds > 5400 else f"{max(seconds / 60, 1):.0f} min"
+    say(
+        f"at the paper's settings, these {n_updates:,.0f} updates will take roughly {duration} on this CPU, and twice "
+        "that without a C++ compiler. preset='auto' learns most plants in minutes, with no tuning."
+    )
+
+
+def announce_choices(choices: Mapping[str, Any]) -> None:
+    say(f"preset='auto' chose {', '.join(f'{name}={value}' for name, value in choices.items())}")
+
+
+def announce_snapshot(snapshot: Snapshot, budgets: dict[str, float]) -> None:
+    episodes = snapshot.trial or snapshot.training
+    if not episodes:
+        if budgets:
+            warnings.warn(
+                "No episode finished, so nothing shows that this policy is within budget. Train for longer, or if "
+                "episodes never end, pass episode_length.",
+                BudgetWarning,
+                stacklevel=4,
+            )
+        return
+    reward, *costs = np.mean(episodes, axis=0)
+    spent = "".join(
+        f", {name} {cost:.4g} (budget {budget:g})" for (name, budget), cost in zip(budgets.items(), costs, strict=False)
+    )
+    source = f"{len(episodes)} episodes of its own" if snapshot.trial else "the training episodes before it, with no trial"
+    found = f"the policy from step {snapshot.step:,}: reward {reward:.4g}{spent}, over {source}"
+    if snapshot.spent(np.array(list(budgets.values()))) <= 1:
+        say(f"returning {found}. A sweep gives a verdict.")
+    else:
+        warnings.warn(
+            f"NO POLICY WAS WITHIN BUDGET. Do not deploy this one. The cheapest was {found}. Train for longer, check that "
+            "the actions can avoid the cost, or raise cost_budget.",
+            BudgetWarning,
+            stacklevel=4,
+        )

@@ -1,0 +1,77 @@
+"""The feedback of `preset="auto"`: from measured episode cost to the price of cost, and to how much it dares to explore."""
+
+from typing import Any
+
+import numpy as np
+
+# Training episodes, with their noise and faults, are held at a share of the budget in this range: the more that their
+# cost varies, the lower.
+AIMS, SPREAD_EPISODES = (0.3, 0.95), 20
+WINDOW_STEPS, WINDOW_EPISODES = 1000, 2
+# PI control of log λ. The error is cost less the aim, in units of the lowest aim, from -1 to 1. The integral gain is per step.
+PROPORTIONAL_GAIN, INTEGRAL_GAIN, LOG_RANGE = 0.3, 2e-4, (-3.0, 4.0)
+# A spike is held and fades over WINDOW_STEPS. A cap alone would let rare, large costs count for less than they are.
+HIGHEST_PEAK = 8.0
+# Per step: boldness falls while violations are common and the budget is broken, and recovers while it is kept,
+# faster below the aim.
+RETREAT_RATE, RECOVERY_RATES, LEAST_BOLDNESS = 4e-4, (4e-5, 1.5e-4), 0.02
+DEAR_MULTIPLIER = 10.0  # beyond it faults shrink, so that they cannot take the whole budget
+
+
+class Steering:
+    def __init__(self, n_costs: int) -> None:
+        self.integrals, self.peaks, self.multipliers = np.zeros(n_costs), np.zeros(n_costs), np.ones(n_costs)
+        self.boldness, self.lowest_aim = 1.0, AIMS[0]
+        self.latest_costs: list[np.ndarray] = []
+        self.window: list[tuple[int, np.ndarray]] = []  # the length and costs of the latest episodes
+        self.step_moments = np.zeros((2, n_costs))  # recent means of each step's cost, and of its square
+        self.has_been_negative = np.zeros(n_costs, bool)
+
+    def add_steps(self, costs: np.ndarray) -> None:
+        """Costs shaped (steps, constraints)."""
+        moments = np.array([costs.mean(0), (costs**2).mean(0)])
+        self.step_moments += -np.expm1(-2 * len(costs) / WINDOW_STEPS) * (moments - self.step_moments)
+        self.has_been_negative |= (costs < 0).any(0)
+
+    def add_episode(self, length: int, costs: np.ndarray) -> None:
+        self.latest_costs = [*self.latest_costs[1 - SPREAD_EPISODES :], costs]
+        self.window.append((length, costs))
+        n_steps = sum(length for length, _ in self.window)
+        while len(self.window) > WINDOW_EPISODES and n_steps - self.window[0][0] >= WINDOW_STEPS:
+            n_steps -= self.window.pop(0)[0]
+
+    def advance(self, n_steps: int, budgets: np.ndarray) -> None:
+        if not self.window or not len(budgets):
+            return
+        shares = np.mean([costs for _, costs in self.window], axis=0) / np.maximum(budgets, 1e-30)
+        excess = (1 + (shares - self.aims) / self.lowest_aim).clip(0)
+        self.peaks = np.minimum(np.maximum(excess, self.peaks * np.exp(-n_steps / WINDOW_STEPS)), HIGHEST_PEAK)
+        errors = np.minimum(self.peaks - 1, 1)
+        # For costs of 0 or 1, the share of steps that have one. While it is high the price is not what is lacking.
+        commonness = np.clip(self.step_moments[0] ** 2 / np.maximum(self.step_moments[1], 1e-300), 0, 0.9)
+        gains = INTEGRAL_GAIN * (1 - commonness * ((errors > 0) & (self.integrals > 0)))
+        self.integrals = np.clip(self.integrals + gains * n_steps * errors, *LOG_RANGE)
+        self.multipliers = np.exp(self.integrals + PROPORTIONAL_GAIN * errors)
+        rate = -RETREAT_RATE * commonness[shares > 1].max() if (shares > 1).any() else RECOVERY_RATES[int(errors.max() < 0)]
+        self.boldness = float(np.clip(self.boldness * np.exp(rate * n_steps), LEAST_BOLDNESS, 1))
+
+    @property
+    def aims(self) -> np.ndarray:
+        """A steady cost, such as fuel, can run near its budget. One that comes in bursts needs a wide margin."""
+        costs = np.array(self.latest_costs).reshape(len(self.latest_costs), len(self.peaks))
+        if len(costs) < 3:
+            return np.full(len(self.peaks), self.lowest_aim)
+        spread = np.sqrt((np.diff(costs, axis=0) ** 2).mean(0) / 2)  # from differences, so that a trend is not spread
+        variation = (spread + 1e-30) / (np.abs(costs).mean(0) + 1e-40)
+        return np.maximum(AIMS[1] / (1 + variation + variation**2 / 2), self.lowest_aim)
+
+    @property
+    def fault_share(self) -> float:
+        """How much of their full size faults have now."""
+        return self.boldness**2 * min(1, DEAR_MULTIPLIER / self.multipliers.max(initial=1))
+
+    def get_state(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
