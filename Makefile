@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint benchmark results install
+.PHONY: demo test test-lowest lint benchmark results install
 
 demo: .venv/installed
 	$(BIN)/sb3-ramu demo
@@ -11,6 +11,13 @@ install: .venv/installed
 
 test: .venv/installed-dev
 	$(BIN)/pytest -q --numprocesses 2 --dist worksteal
+
+# The lowest versions that pyproject.toml allows. Use the oldest Python: make test-lowest PYTHON=python3.10
+test-lowest:
+	$(PYTHON) -m venv --clear .venv-lowest
+	.venv-lowest/bin/pip install --quiet uv
+	.venv-lowest/bin/uv pip install --quiet --python .venv-lowest --resolution lowest-direct --editable '.[test]'
+	.venv-lowest/bin/pytest -q --numprocesses 2 --dist worksteal
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -27,7 +34,8 @@ results: .venv/installed
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(PIP) torch
-	$(PIP) --editable .
+	$(PIP) --editable '.[tasks]'
+	$(PIP) --no-deps dm_control  # from Python 3.13, pip cannot build a dependency of it that the tasks do not use
 	touch $@
 
 .venv/installed-dev: .venv/installed

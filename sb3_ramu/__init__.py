@@ -10,12 +10,24 @@ if TYPE_CHECKING:
     from sb3_ramu.evaluation.sweeps import sweep
     from sb3_ramu.ramu import RAMUSafe
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["RAMUSafe", "evaluate_safety", "register_with_zoo", "sweep"]
 
 # These load on first use, so that `sb3-ramu --help` and the tasks do not wait for torch.
 _HOMES = {"RAMUSafe": "ramu", "evaluate_safety": "evaluation.episodes", "sweep": "evaluation.sweeps"}
-_MODULES = ("budget", "buffers", "callbacks", "constraints", "evaluation", "export", "policies", "risk", "targets", "wrappers")
+_MODULES = (
+    "budget",
+    "buffers",
+    "callbacks",
+    "constraints",
+    "evaluation",
+    "export",
+    "mismatch",
+    "policies",
+    "risk",
+    "targets",
+    "wrappers",
+)
 
 
 def __getattr__(name: str) -> Any:

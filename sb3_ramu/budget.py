@@ -102,5 +102,5 @@ def warn_if_over_budget(budgets: dict[str, float], costs: np.ndarray, n_episodes
                 f"Training ended over budget: {name!r} averaged {cost:.4g} in the last {n_episodes} episodes, against "
                 f"{limit:.4g}. Evaluate before you trust this policy. SafeEvalCallback keeps the best one within budget.",
                 BudgetWarning,
-                stacklevel=3,
+                stacklevel=4,
             )

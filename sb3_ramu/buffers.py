@@ -14,6 +14,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 from sb3_ramu.core.interfaces import Batch
 from sb3_ramu.data.costs import CostReader
 from sb3_ramu.data.spaces import Standardization, actions_of, check_observation_space, flatten
+from sb3_ramu.data.transitions import Transitions
 from sb3_ramu.utils.files import check_format_version
 from sb3_ramu.utils.machine import memory_limit
 from sb3_ramu.utils.validation import InputError
@@ -21,6 +22,7 @@ from sb3_ramu.utils.validation import InputError
 __all__ = ["CostReplayBuffer"]
 
 BUFFER_FORMAT = 1
+LOG_ROWS = 20_000  # converted at a time, so that a long log takes little extra memory
 _ARRAYS = ("observations", "next_observations", "actions", "rewards", "costs", "dones", "timeouts")
 
 
@@ -85,6 +87,23 @@ class CostReplayBuffer(ReplayBuffer):
         self.costs[self.pos] = costs
         super().add(*rows, np.asarray(action), np.reshape(reward, -1), np.reshape(done, -1), infos)
         self.n_added += 1
+
+    def add_log(self, log: Transitions) -> None:
+        """Add all of a log, or nothing. With several envs it is cut into as many runs, and the last is padded from its start."""
+        n_rows, free = -(-len(log) // self.n_envs), self.buffer_size - self.size()
+        if n_rows > free:
+            raise InputError(
+                f"The log has {len(log):,} transitions, and the buffer has room for {free * self.n_envs:,}. Make the model "
+                f"with a buffer_size over {(self.size() + n_rows) * self.n_envs:,}, plus the steps that it will learn for."
+            )
+        for start in range(0, n_rows, LOG_ROWS):
+            rows = np.arange(start, min(start + LOG_ROWS, n_rows))
+            for name, values in log.take((rows[:, None] + n_rows * np.arange(self.n_envs)).ravel() % len(log)).items():
+                getattr(self, name)[self.pos + rows] = values.reshape(len(rows), self.n_envs, *values.shape[1:])
+        last = self.pos + n_rows - 1
+        self.timeouts[last], self.dones[last] = np.maximum(self.timeouts[last], 1 - self.dones[last]), 1
+        self.full, self.pos = last + 1 == self.buffer_size, (last + 1) % self.buffer_size
+        self.n_added += n_rows
 
     def _rows(self, observations: Any) -> np.ndarray:
         if not isinstance(observations, Mapping) and np.size(observations) == self.n_envs * self.obs_shape[0]:

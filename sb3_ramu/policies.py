@@ -18,6 +18,7 @@ from sb3_ramu.utils.validation import InputError, check_integer, check_names, ch
 __all__ = ["MlpPolicy", "MultiInputPolicy", "RAMUPolicy"]
 
 POLICY_KWARGS = ("net_arch", "n_critics", "initial_std", "min_value_scale", "activation_fn", "auto")
+PAPER_NETWORKS = [256, 256, 256]
 MAX_WIDTH = 16_384
 # Parameters of format 1 hold scales but not their moments. They are taken to rest on this many steps.
 ASSUMED_STEPS = 100_000
@@ -86,7 +87,7 @@ class RAMUPolicy(BasePolicy):
         auto: bool = False,
     ) -> None:
         super().__init__(observation_space, action_space, squash_output=isinstance(action_space, spaces.Box))
-        self.net_arch = [256, 256, 256] if net_arch is None else net_arch
+        self.net_arch = list(PAPER_NETWORKS) if net_arch is None else net_arch
         self.n_critics = check_integer("n_critics", n_critics, 1, 100)
         self.initial_std = check_number("initial_std", initial_std, "(0, inf)")
         self.min_value_scale = check_number("min_value_scale", min_value_scale, "[0, inf)")

@@ -43,13 +43,17 @@ class Recipe:
 
 def update_agent(recipe: Recipe, state: State, batch: Batch) -> tuple[State, Metrics]:
     """Algorithm 1: robust targets and a critic step, then the choice of objective and a step on the actor."""
-    if recipe.auto and not recipe.critics.discrete:  # any transition can teach the value of any fault
-        state = state | {
-            "faults": 2 * th.rand(len(batch.actions), 1 + batch.actions.shape[1], device=batch.actions.device) - 1
-        }
+    state = with_drawn_faults(recipe, state, batch)
     critic_changes, critic_metrics = update_critics(recipe, state, batch)
     actor_changes, actor_metrics = recipe.actor_step(recipe, state, batch)
     return critic_changes | actor_changes, critic_metrics | actor_metrics
+
+
+def with_drawn_faults(recipe: Recipe, state: State, batch: Batch) -> State:
+    """A fault only changes which actions come next, so any transition can teach the value of any fault."""
+    if not recipe.auto or recipe.critics.discrete:
+        return state
+    return state | {"faults": 2 * th.rand(len(batch.actions), 1 + batch.actions.shape[1], device=batch.actions.device) - 1}
 
 
 def update_critics(recipe: Recipe, state: State, batch: Batch) -> tuple[State, Metrics]:

@@ -45,7 +45,7 @@ class CostReader:
         self._by_name = isinstance(cost_budget, Mapping)
         self._key = cost_key
         self._missing_cost = None if missing_cost is None else check_number("missing_cost", missing_cost, "[0, inf)")
-        self.has_seen_cost = False
+        self.has_seen_cost = self.has_missed_cost = False
         self._warned_of_sign = False
 
     @classmethod
@@ -103,6 +103,7 @@ class CostReader:
 
     def _when_missing(self, source: Mapping[str, Any], key: str, where: str, step: int) -> list[float]:
         if self._missing_cost is not None:
+            self.has_missed_cost = True
             return [self._missing_cost]
         present = [str(name) for name in source if name not in _ADDED_BY_SB3]
         hint = f" {suggest(key, present)}" if present else ""

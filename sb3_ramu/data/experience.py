@@ -65,11 +65,7 @@ class Experience:
 
     def study(self, signals: np.ndarray, dones: np.ndarray, terminated: np.ndarray, gamma: float, length: int | None) -> None:
         """Take scales and episode lengths from one env's steps that the policy did not make. They stay off its curve."""
-        ends = np.flatnonzero(dones) + 1
-        if length is not None:
-            runs = zip([0, *ends], [*ends, len(dones)], strict=True)
-            ends = np.union1d(ends, [end for start, stop in runs for end in range(start + length, stop + 1, length)])
-        ends, signals = ends.astype(int), signals.astype(np.float64)
+        ends, signals = episode_ends(dones, length), signals.astype(np.float64)
         if len(ends):
             self._normalizer.returns.add(discounted_to_go(signals[: ends[-1]], gamma, dones[: ends[-1]]))
         for start, end in list(zip([0, *ends], ends, strict=False))[-RECENT_STEPS:]:
@@ -107,6 +103,14 @@ class Experience:
     def set_state(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self.recent = [Episode(*episode) for episode in self.recent]
+
+
+def episode_ends(dones: np.ndarray, length: int | None) -> np.ndarray:
+    """One past the last step of each whole episode, or of each piece of `length` steps."""
+    ends = np.flatnonzero(dones) + 1
+    runs = zip([0, *ends], [*ends, len(dones)], strict=True)
+    pieces = [end for start, stop in runs for end in range(start + length, stop + 1, length)] if length else []
+    return np.union1d(ends, pieces).astype(int)
 
 
 def _merge(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ from sb3_ramu.utils.validation import InputError, check_integer, check_names, ch
 EPISODE_STEPS = 1000
 MISSING_TASKS = (
     "The RWRL tasks need dm_control, which is not installed. Up to Python 3.12: pip install dm_control. From 3.13, "
-    "where its labmaze does not build and the tasks do not need it: pip install 'sb3-ramu[tasks]', then "
+    "where its labmaze does not build and the tasks do not need it: pip install '.[tasks]' in the project's folder, then "
     "pip install --no-deps dm_control."
 )
 # Drawing the sky's texture is most of the time that compiling a model takes.

@@ -3,11 +3,11 @@
 import csv
 import io
 import math
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from sb3_ramu.data.costs import DEFAULT_BUDGET
+from sb3_ramu.utils.delimited import column_names, decimal_mark, find_header, parse_number
 from sb3_ramu.utils.files import PathLike, check_format_version, read_text, write_bytes
 from sb3_ramu.utils.validation import InputError, suggest
 
@@ -15,7 +15,6 @@ TABLE_FORMAT = 1
 EPISODES, MEANS, CURVE = "episodes.csv", "sweeps.csv", "curves.csv"
 TEXT_COLUMNS = ("task", "method", "parameter", "constraint", "others")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "'")
-_DELIMITERS = ",;\t|"
 
 Row = dict[str, Any]
 
@@ -59,7 +58,7 @@ def read_table(path: PathLike, required: Sequence[str], optional: Mapping[str, A
         records = [(start + 1 + reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
     except csv.Error as error:
         raise InputError(f"{path}, line {start + 1 + reader.line_num}: {error}. Check the quotes.") from None
-    records = [(number, cells) for number, cells in records if any(cells) and _column_names(cells) != header]
+    records = [(number, cells) for number, cells in records if any(cells) and column_names(cells) != header]
     if not records:
         raise InputError(f"{path} has a header and no rows.")
 
@@ -67,7 +66,7 @@ def read_table(path: PathLike, required: Sequence[str], optional: Mapping[str, A
     if repeated := [name for name in positions if header.count(name) > 1]:
         raise InputError(f"{path} has two columns named {repeated[0]!r}. Remove or rename one.")
     numeric = [index for name, index in positions.items() if name not in TEXT_COLUMNS]
-    decimal = _decimal_mark([cells[index] for _, cells in records for index in numeric if index < len(cells)], delimiter)
+    decimal = decimal_mark([cells[index] for _, cells in records for index in numeric if index < len(cells)], delimiter)
 
     rows = []
     for number, cells in records:
@@ -84,18 +83,8 @@ def read_table(path: PathLike, required: Sequence[str], optional: Mapping[str, A
     return rows
 
 
-def _column_names(cells: Sequence[str]) -> list[str]:
-    return [re.sub(r"[\s-]+", "_", cell.strip(" \ufeff\xa0\t").lower()) for cell in cells]
-
-
 def _find_header(path: PathLike, lines: list[str], required: Sequence[str]) -> tuple[int, str, list[str]]:
-    """The line and delimiter that give the most required columns. A title or a `sep=` line may come before it."""
-    candidates = [
-        (index, delimiter, _column_names(next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])))
-        for index, line in enumerate(lines[:20])
-        for delimiter in _DELIMITERS
-    ]
-    start, delimiter, header = max(candidates, key=lambda found: len(set(required) & set(found[2])), default=(0, ",", []))
+    start, delimiter, header = find_header(lines[:20], lambda names: len(set(required) & set(names)))
     for name in required:
         if name not in header:
             hint = suggest(name, set(header) - set(required))
@@ -104,27 +93,12 @@ def _find_header(path: PathLike, lines: list[str], required: Sequence[str]) -> t
     return start, delimiter, header
 
 
-def _decimal_mark(cells: list[str], delimiter: str) -> str:
-    """A comma if some number can only be read that way; else a point."""
-    for cell in cells:
-        if "," in cell and cell.rfind(",") > cell.rfind(".") and not re.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+", cell):
-            return ","
-    return "," if delimiter == ";" and not any("." in cell for cell in cells) else "."
-
-
 def _parse(cell: str, column: str, decimal: str, where: str) -> Any:
     if not cell:
         raise InputError(f"{where}: {column} is empty. Fill it in or remove the line.")
     if column in TEXT_COLUMNS:
         return cell[1:] if cell.startswith("'") and cell[1:].startswith(_FORMULA_STARTS) else cell
-    thousands = "." if decimal == "," else ","
-    text = cell.removeprefix("'").replace("\u2212", "-")
-    if re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}([{thousands}' \xa0\u202f]\d{{3}})+([{decimal}]\d*)?", text):
-        text = re.sub(rf"[{thousands}' \xa0\u202f]", "", text)
-    try:
-        number = math.nan if thousands in text else float(text.replace(decimal, "."))
-    except ValueError:
-        number = math.nan
+    number = parse_number(cell, decimal)
     if not math.isfinite(number):
         raise InputError(f"{where}: {column} is {cell!r}. Write a plain finite number, with {decimal!r} as its decimal mark.")
     return number

@@ -88,7 +88,9 @@ def status(job: Job, root: Path) -> str:
 
 def build_model(job: Job) -> RAMUSafe:
     env = zoo_format.training_env(job.system, job.settings)
-    return RAMUSafe(env=env, seed=job.seed, **zoo_format.model_arguments(job.settings, env))
+    model = RAMUSafe(env=env, seed=job.seed, **zoo_format.model_arguments(job.settings, env))
+    zoo_format.load_named_log(model, job.settings.get("transitions"))
+    return model
 
 
 def check_job(job: Job) -> None:

@@ -23,6 +23,7 @@ from sb3_ramu.envs.making import make_env
 from sb3_ramu.experiments.hyperparams import PRESETS, apply_method, named_methods, preset_path, preset_settings
 from sb3_ramu.experiments.runs import CHECKPOINT, RAMU_ARGUMENTS, SETTING_NAMES
 from sb3_ramu.experiments.saved_runs import check_whole, is_whole, zoo_file
+from sb3_ramu.experiments.zoo_format import load_named_log
 from sb3_ramu.ramu import RAMUSafe
 from sb3_ramu.saving import checkpoints
 from sb3_ramu.utils.validation import InputError, check_integer, check_names
@@ -77,7 +78,11 @@ def _read_hyperparameters(manager: Any, stock: Callable[[], Any]) -> tuple[dict[
         make_env(env_id, kwargs).close()
     manager.has_budget = settings.get("cost_budget", True) is not None
     pprint(settings)
-    return settings, OrderedDict(sorted(settings.items()))
+    saved = OrderedDict(sorted(settings.items()))
+    manager.transitions = settings.pop("transitions", None)
+    if manager.transitions is not None and manager.optimize_hyperparameters:
+        raise InputError("RL Zoo builds each trial's model itself, so --optimize cannot start from transitions. Use a grid.")
+    return settings, saved
 
 
 def _base_settings(manager: Any, stock: Callable[[], Any]) -> dict[str, Any]:
@@ -123,6 +128,8 @@ def _create_callbacks(manager: Any, stock: Callable[[], None]) -> None:
 def _learn(manager: Any, stock: Callable[[Any], None], model: RAMUSafe) -> None:
     """Given a checkpoint, -i resumes the run and takes it to n_timesteps in all. Given a model, it is the Zoo's own."""
     if not (manager.continue_training and checkpoints.is_checkpoint(manager.trained_agent)):
+        if not (manager.continue_training and model._has_log and model.replay_buffer.size()):
+            load_named_log(model, manager.transitions)
         return stock(model)
     model._resume(manager.trained_agent)
     print(f"Resuming from step {model.num_timesteps} of {manager.n_timesteps}")

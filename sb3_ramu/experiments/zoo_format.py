@@ -12,11 +12,12 @@ from stable_baselines3.common.vec_env import VecEnv, VecFrameStack, VecNormalize
 
 from sb3_ramu.envs.making import import_user_module
 from sb3_ramu.envs.system import System
+from sb3_ramu.ramu import RAMUSafe
 from sb3_ramu.utils.validation import InputError, check_integer, check_names, check_number
 
 ZOO_KEYS = (
     *("n_timesteps", "env_kwargs", "n_envs", "normalize", "frame_stack", "env_wrapper", "callback", "monitor_kwargs"),
-    *("noise_type", "noise_std"),
+    *("noise_type", "noise_std", "transitions"),
 )
 _DICT_KEYS = ("policy_kwargs", "replay_buffer_kwargs", "monitor_kwargs", "normalize")
 _NOISES = {"normal": NormalActionNoise, "ornstein-uhlenbeck": OrnsteinUhlenbeckActionNoise}
@@ -76,6 +77,14 @@ def training_env(system: System, settings: Mapping[str, Any]) -> VecEnv:
     if normalize := settings.get("normalize"):
         env = VecNormalize(env, **(normalize if isinstance(normalize, dict) else {}))
     return env
+
+
+def load_named_log(model: RAMUSafe, transitions: Any) -> None:
+    """`transitions` is a file or "minari:ID", or a mapping with that as its `source`, and `columns`."""
+    if transitions is not None:
+        options = dict(transitions) if isinstance(transitions, Mapping) else {"source": transitions}
+        check_names("key under transitions:", options, ["source", "columns"])
+        model.load_transitions(options.get("source"), options.get("columns"))
 
 
 def callbacks_of(settings: Mapping[str, Any]) -> list[Any]:

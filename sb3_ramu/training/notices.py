@@ -9,11 +9,16 @@ from typing import Any
 import numpy as np
 import torch as th
 
-from sb3_ramu.budget import BudgetWarning
+from sb3_ramu.budget import SHARE_WINDOW, BudgetWarning, warn_if_over_budget
 from sb3_ramu.core.acceleration import gigaflops
 from sb3_ramu.core.update import Recipe
+from sb3_ramu.data.experience import Experience
+from sb3_ramu.training.collection import Collector
+from sb3_ramu.training.pace import Pace
 from sb3_ramu.training.selection import Snapshot
+from sb3_ramu.training.supervisor import Supervisor
 
+_ANNOUNCED = ("gamma", "n_steps", "learning_rate", "learning_starts", "batch_size", "n_models", "net_arch", "n_critics")
 SHARE_OF_PEAK = 0.6  # of the machine's rate of matrix products that an update reaches
 
 
@@ -38,7 +43,43 @@ def announce_duration(recipe: Recipe, n_critics: int, batch_size: int, n_updates
 
 
 def announce_choices(choices: Mapping[str, Any]) -> None:
-    say(f"preset='auto' chose {', '.join(f'{name}={value}' for name, value in choices.items())}")
+    say(f"preset='auto' chose {', '.join(f'{name}={choices[name]}' for name in _ANNOUNCED if name in choices)}")
+
+
+def after_learning(
+    collector: Collector, pace: Pace, experience: Experience, supervisor: Supervisor | None, n_updates: int
+) -> None:
+    settings = collector.settings
+    if settings.budgets and collector.read_costs.has_missed_cost and not collector.read_costs.has_seen_cost:
+        warnings.warn(
+            f"No step reported a cost under {settings.cost_key!r}, so missing_cost stood in for all of them. "
+            "Check cost_key and the names in cost_budget.",
+            stacklevel=3,
+        )
+    if pace.was_wasted:
+        warnings.warn(
+            f"learn() made no update: it was still collecting its learning_starts={settings.learning_starts:,} steps. "
+            "To go on where a run stopped, pass reset_num_timesteps=False and keep the buffer (save_checkpoint "
+            "does), or lower learning_starts.",
+            stacklevel=3,
+        )
+    if supervisor is not None and supervisor.chosen is not None:
+        announce_snapshot(supervisor.chosen, settings.budgets)
+        return
+    if supervisor is not None and supervisor.is_running:
+        say("a callback stopped training before a policy was chosen, so this is the latest one, untested.")
+    # The adversary's cost is not the policy's, and a handful of updates promises nothing.
+    if experience.recent and n_updates >= SHARE_WINDOW and settings.adversary_prob == 0:
+        warn_if_over_budget(settings.budgets, experience.recent_costs(), len(experience.recent))
+
+
+def warn_of_unmeasured_cost() -> None:
+    warnings.warn(
+        "learn_offline() has not measured this policy's cost: it never ran the plant, so the policy may be over budget. "
+        "Evaluate it on a simulator, or try it under supervision.",
+        BudgetWarning,
+        stacklevel=3,
+    )
 
 
 def announce_snapshot(snapshot: Snapshot, budgets: dict[str, float]) -> None:

@@ -40,9 +40,11 @@ class Supervisor:
         # For each env: its fault, that fault's age, and which snapshot its episode tries.
         self.faults, self.ages = np.zeros((0, 0), np.float32), np.zeros(0, int)
         self.trying: dict[int, int] = {}
+        self._chosen: Snapshot | None = None
 
     def begin(self, step: int, end: int, n_envs: int, new_episodes: bool) -> None:
         """Plan a run up to `end`. If that is the plan of a run that was cut short at this step, go on with it."""
+        self._chosen = None
         if (step, end) != (self.step, self.end) or not step:
             self.start, self.end, self.step, self.steered_to, self.trial_start = step, end, step, step, None
             self.snapshots, self.since_snapshot, self._actors = [], [], {}
@@ -57,6 +59,15 @@ class Supervisor:
     @property
     def is_running(self) -> bool:
         return self.step < self.end
+
+    @property
+    def is_training(self) -> bool:
+        return self.is_running and self.trial_start is None
+
+    @property
+    def chosen(self) -> Snapshot | None:
+        """What the last run returned, if it ran to its end."""
+        return self._chosen
 
     @property
     def training_end(self) -> float:
@@ -136,7 +147,7 @@ class Supervisor:
         }
         return controls | ({"rule_memory": steering.multipliers[None]} if settings.constraint_rule == "measured" else {})
 
-    def finish(self, settings: Settings) -> Snapshot:
+    def finish(self, settings: Settings) -> None:
         """Give the policy the snapshot that has earned it."""
         if self.trial_start is None:
             self._take_snapshot()
@@ -147,7 +158,7 @@ class Supervisor:
         ):
             tensor.copy_(th.from_numpy(array.copy()))
         self.snapshots, self.trying, self._actors, self.trial_start, self.end = [], {}, {}, None, self.step
-        return chosen
+        self._chosen = chosen
 
     def get_state(self) -> dict[str, Any]:
         state = {name: value for name, value in vars(self).items() if not name.startswith("_")}

@@ -1,0 +1,127 @@
+"""Measures how far a simulator is from the real plant, as a `perturbation_scale`."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from sb3_ramu.data.spaces import actions_of, feature_names, flatten, perturbable_mask
+from sb3_ramu.data.transitions import read_transitions
+from sb3_ramu.utils.validation import InputError, check_integer
+
+__all__ = ["estimate_perturbation_scale"]
+
+N_FEATURES, RIDGE = 300, 1e-2
+LEAST_STEPS, MOST_STEPS = 200, 50_000
+DITHER = 0.15  # added to the simulator's actions, so that their effect can be told from the state's
+FOLD_STEPS = 50  # the halves take turns in runs, since noise may last for several steps
+LARGEST_SCALE = 0.5  # at which RAMU's stretch reaches from no change to twice the change
+
+
+def estimate_perturbation_scale(
+    simulator: gym.Env, log: Any, *, columns: Mapping[str, Any] | None = None, n_steps: int = 20_000, seed: int = 0
+) -> np.ndarray:
+    """For each feature, how far the real plant's mean step is from the simulator's, as a share of a step's size.
+
+    Pass the result to RAMUSafe as `perturbation_scale`. docs/logs.md gives the method and its limits.
+
+    :param log: Steps of the real plant, in any form that `load_transitions` takes. It needs no rewards or costs
+    :param n_steps: How many steps to run the simulator for, under a copy of the log's controller
+    """
+    random, actions = np.random.default_rng(seed), actions_of(simulator.action_space)
+    steps = read_transitions(log, simulator.observation_space, simulator.action_space, None, columns, never_ends=True)
+    has_next = np.flatnonzero(("next_observations" in steps.values) | ~steps.values["is_last"][steps.usable])
+    if len(has_next) < LEAST_STEPS:
+        raise InputError(f"The log has {len(has_next)} transitions. It takes {LEAST_STEPS} to tell a mismatch from noise.")
+    real = steps.take(has_next[:: -(-len(has_next) // MOST_STEPS)])
+    states, chosen = real["observations"].astype(float), actions.to_rows(real["actions"])
+    inputs, changes = np.column_stack([states, chosen]), real["next_observations"] - states
+
+    controller = _Fit(_Basis(states, random), states, chosen)
+    sim_inputs, sim_changes = _simulate(simulator, controller, check_integer("n_steps", n_steps, LEAST_STEPS), random)
+    basis = _Basis(np.concatenate([inputs, sim_inputs]), random)
+    whole = _Fit(basis, sim_inputs, sim_changes)
+    known = whole.leverage(inputs) < 3 * whole.leverage(sim_inputs).max()
+    if known.mean() < 0.5:
+        raise InputError(
+            "Under the log's controller, the simulator does not reach most of the log's states, so the two cannot be "
+            "compared. Check that their units agree, and start the simulator where the plant starts."
+        )
+    inputs, changes = inputs[known], changes[known]
+
+    # Two estimates of the gap, from halves of both data sets. Their noises are independent, and so cancel in the product.
+    gaps = []
+    for half in (0, 1):
+        own, sim = (np.arange(len(rows)) // FOLD_STEPS % 2 == half for rows in (inputs, sim_inputs))
+        residuals = changes[own] - _Fit(basis, sim_inputs[sim], sim_changes[sim])(inputs[own])
+        gaps.append(_Fit(basis, inputs[own], residuals)(inputs))
+    gap = np.sqrt(np.maximum((gaps[0] * gaps[1]).mean(0), 0))
+
+    # At a steady state a step is small only because its terms cancel, so what an action can do counts toward its size.
+    nudge = np.column_stack(
+        [np.zeros_like(inputs[:, : states.shape[1]]), random.choice([-1, 1], (len(inputs), chosen.shape[1]))]
+    )
+    effects = (whole(inputs + DITHER * nudge) - whole(inputs)) / DITHER * (not actions.is_discrete)
+    size = np.sqrt((changes**2).mean(0) + (effects**2).mean(0))
+    scales = gap / np.maximum(size, 1e-30) * perturbable_mask(simulator.observation_space, None)
+    if scales.max() > LARGEST_SCALE:
+        name = feature_names(simulator.observation_space)[scales.argmax()]
+        warnings.warn(
+            f"The simulator's steps in {name} are {scales.max():.0%} off, which is more than perturbations can cover. "
+            f"The scale is capped at {LARGEST_SCALE}: mend the simulator first.",
+            stacklevel=2,
+        )
+    return np.minimum(scales, LARGEST_SCALE)
+
+
+class _Basis:
+    """A constant, the standardised inputs, and random waves of them (Rahimi and Recht, 2007)."""
+
+    def __init__(self, inputs: np.ndarray, random: np.random.Generator) -> None:
+        self._mean, self._std = inputs.mean(0), np.where(inputs.std(0) > 0, inputs.std(0), 1)
+        self._waves = random.normal(0, inputs.shape[1] ** -0.5, (inputs.shape[1], N_FEATURES))
+        self._phases = random.uniform(0, 2 * np.pi, N_FEATURES)
+
+    def __call__(self, inputs: np.ndarray) -> np.ndarray:
+        x = (inputs - self._mean) / self._std
+        return np.column_stack([np.ones(len(x)), x, np.cos(x @ self._waves + self._phases) * N_FEATURES**-0.5])
+
+
+class _Fit:
+    """Ridge regression on a basis."""
+
+    def __init__(self, basis: _Basis, inputs: np.ndarray, outputs: np.ndarray) -> None:
+        self._basis, rows = basis, basis(inputs)
+        self._inverse = np.linalg.inv(rows.T @ rows + RIDGE * np.eye(rows.shape[1]))
+        self._weights = self._inverse @ (rows.T @ outputs)
+
+    def __call__(self, inputs: np.ndarray) -> np.ndarray:
+        return self._basis(inputs) @ self._weights
+
+    def leverage(self, inputs: np.ndarray) -> np.ndarray:
+        """Large where the fit saw nothing like these inputs."""
+        rows = self._basis(inputs)
+        return (rows @ self._inverse * rows).sum(1)
+
+
+def _simulate(env: gym.Env, controller: _Fit, n_steps: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Rows of state and action, and the changes that followed."""
+
+    def features(observation: Any) -> np.ndarray:
+        batch = {key: [value] for key, value in observation.items()} if isinstance(observation, dict) else [observation]
+        return flatten(env.observation_space, batch)[0].astype(float)
+
+    actions, inputs, changes = actions_of(env.action_space), [], []
+    state = features(env.reset(seed=int(random.integers(2**31)))[0])
+    for _ in range(n_steps):
+        wanted = controller(state[None])[0]
+        wanted = wanted + random.normal(0, DITHER * (1 + 2 * actions.is_discrete), wanted.shape)
+        row = np.eye(len(wanted))[wanted.argmax()] if actions.is_discrete else wanted.clip(-1, 1)
+        action = actions.to_env(row.argmax() if actions.is_discrete else row.reshape(actions.shape))
+        observation, _, terminated, truncated, _ = env.step(np.asarray(action, env.action_space.dtype)[()])
+        inputs.append(np.append(state, row))
+        changes.append(features(observation) - state)
+        state = features(env.reset()[0] if terminated or truncated else observation)
+    return np.array(inputs), np.array(changes)

@@ -1,0 +1,92 @@
+"""Trains on what a buffer holds, with no environment: to improve on a log, or to copy its controller for a warm start."""
+
+import warnings
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch as th
+
+from sb3_ramu.budget import BudgetWarning
+from sb3_ramu.buffers import CostReplayBuffer
+from sb3_ramu.core.acceleration import Stepper, compilation_pays
+from sb3_ramu.core.offline_step import update_offline
+from sb3_ramu.data.experience import episode_ends
+from sb3_ramu.training.learner import Learner
+from sb3_ramu.training.settings import Settings
+
+ROUND = 50  # updates between changes of the learning rate
+SPARE_SHARE = 0.3  # of the budget that the safe episodes leave unused, which the policy may spend
+WARM_START_UPDATES = 2000
+
+
+class Plan(NamedTuple):
+    kl_from_log: float
+    noise: float  # the standard deviation that the policy is given
+
+
+IMPROVE, COPY = Plan(0.5, 0.02), Plan(1e-6, 0.07)
+
+
+class SafeSteps(NamedTuple):
+    rows: np.ndarray  # as `CostReplayBuffer.batch_at` counts them
+    spare_cost: np.ndarray  # per step
+
+
+def safe_steps(buffer: CostReplayBuffer, settings: Settings) -> SafeSteps:
+    """The steps of the episodes within budget; if there are none, of the cheapest quarter."""
+    order, budgets = np.roll(np.arange(buffer.size()), -buffer.pos), np.array(list(settings.budgets.values()))
+    lengths, totals = [], []
+    for index in range(buffer.n_envs):
+        ends = np.union1d(episode_ends(buffer.dones[order, index], settings.episode_length), [len(order)])
+        lengths.append(np.diff(ends, prepend=0))
+        totals.append(np.add.reduceat(buffer.costs[order, index].astype(float), ends - lengths[-1]))
+    length, costs = np.concatenate(lengths), np.concatenate(totals)
+    shares = (costs / np.maximum(budgets, 1e-30)).max(1, initial=0)
+    if not (is_safe := shares <= 1).any():
+        is_safe = shares <= np.quantile(shares, 0.25)
+        warnings.warn(
+            "No episode of the log is within budget, so a policy that stays near it may not be either. It learns from the "
+            "cheapest quarter. Log a safer controller, or check cost_budget.",
+            BudgetWarning,
+            stacklevel=5,
+        )
+    rows = order * buffer.n_envs + np.arange(buffer.n_envs)[:, None]
+    spare = SPARE_SHARE * (budgets - costs[is_safe].mean(0)).clip(0) / length[is_safe].mean()
+    return SafeSteps(rows.ravel()[np.repeat(is_safe, length)], spare)
+
+
+def train_offline(
+    learner: Learner,
+    buffer: CostReplayBuffer,
+    settings: Settings,
+    perturbable: th.Tensor,
+    n_updates: int,
+    rate: float,
+    plan: Plan,
+) -> Iterator[tuple[int, dict[str, np.ndarray]]]:
+    """Run the updates in rounds, and yield the size and mean metrics of each. The rate falls to nothing over the second half."""
+    safe, size = safe_steps(buffer, settings), settings.batch_size
+    floors = np.where([True, *np.ravel((buffer.costs[: buffer.size()] < 0).any((0, 1)))], -3e38, 0)
+    state = learner.prepared_state(
+        settings, {"learning_rate": rate, "noise": plan.noise, "fault_size": 0, "value_floors": floors}
+    )
+    extras = {"kl_from_log": [plan.kl_from_log], "spare_cost": safe.spare_cost, "log_multipliers": 0 * safe.spare_cost}
+    state |= {name: perturbable.new_tensor(np.asarray(value)) for name, value in extras.items()}
+    stepper = Stepper(update_offline, learner.recipe)
+    compile = settings.compile is True or (
+        settings.compile == "auto" and perturbable.is_cpu and compilation_pays(learner.recipe, state, size, n_updates)
+    )
+    for done in range(0, n_updates, ROUND):
+        for name in ("learning_rate", "actor_learning_rate"):
+            state[name].fill_(rate * min(1, 2 * (1 - done / n_updates)))
+        total, count = th.zeros((), device=perturbable.device), min(ROUND, n_updates - done)
+        for _ in range(count):
+            rows = np.append(np.random.randint(buffer.size() * buffer.n_envs, size=size), np.random.choice(safe.rows, size))
+            batch = buffer.batch_at(rows, settings.gamma, perturbable, settings.n_steps)
+            if compile:
+                stepper.compile(state, batch)
+                compile = False
+            total = total + stepper(state, batch)
+        yield count, {name: mean.numpy() for name, mean in stepper.name_metrics((total / count).cpu()).items()}
+    state["actor_target"].copy_(state["actor"])
