@@ -23,7 +23,7 @@ tasks:
     sweep: {parameter: consumption, range: [0.8, 1.2], points: 5, episodes: 20}
   - name: motor
     env: benchmarks.plants:motor
-    settings: {cost_budget: 10}
+    settings: {cost_budget: 10, n_timesteps: 50000}
     sweep: {parameter: inertia_scale, range: [0.8, 1.2], points: 5, episodes: 30}
   - env: cartpole-swingup
     settings: {env_kwargs: {action_repeat: 10}}
@@ -33,3 +33,4 @@ methods:
   - {method: safe-rl, name: auto-nominal}
 seeds: [1, 2, 3]
 preset: auto
+settings: {n_timesteps: 30000}

@@ -14,16 +14,18 @@ def gradient_step(recipe: Recipe, state: State, batch: Batch) -> tuple[State, Me
     states = normalize(state, batch.observations)
 
     def objective(leaves: State) -> tuple[th.Tensor, tuple[State, Metrics]]:
-        applied = with_fault(leaves["actions"].clamp(-1, 1), state["faults"], state["fault_size"])
-        values = values_of(recipe, state, "critics", critic_states(state, states), applied[None])
+        values = values_of(recipe, state, "critics", critic_states(state, states), leaves["actions"][None])
         found, changes, metrics = apply_rule(recipe, state, lambda heads: values[heads])
         return found.sum() / state["value_scales"][0], (changes, metrics)
 
     def loss(parameters: State) -> tuple[th.Tensor, tuple[State, Metrics]]:
         mean, std = distribution(recipe, parameters["actor"], states)
         actions = mean + std * th.randn(mean.shape, device=mean.device)
-        slopes, (changes, metrics) = gradients(objective, {"actions": actions})
-        gain = actions * _balanced(slopes["actions"])
+        applied = with_fault(actions.clamp(-1, 1), state["faults"], state["fault_size"])
+        found, (changes, metrics) = gradients(objective, {"actions": applied})
+        # An action beyond its bound is still drawn back by a slope that points inward.
+        slopes = _balanced(found["actions"], state["balance"])
+        gain = actions * th.where((actions.abs() > 1) & (slopes * actions > 0), 0, slopes)
         penalty = NOISE_PULL * (std / state["noise"]).log().square() + (mean.abs() - 1).relu().square()
         total = (penalty - gain).sum(1).mean()
         return total, (changes, metrics | {"actor_loss": total, "std": std.mean()})
@@ -33,7 +35,7 @@ def gradient_step(recipe: Recipe, state: State, batch: Batch) -> tuple[State, Me
     return {name: tensor.detach() for name, tensor in rule_changes.items()} | changes, metrics | norm
 
 
-def _balanced(slopes: th.Tensor) -> th.Tensor:
-    """Slopes of about unit size. The steepest, at the brink of a violation, would drown those of the states that lead there."""
+def _balanced(slopes: th.Tensor, balance: th.Tensor) -> th.Tensor:
+    """Slopes of about unit size: on average at a `balance` of 0, and each one at 1."""
     sizes = slopes.square().mean(1, keepdim=True).sqrt()
-    return 2 * slopes / (sizes + sizes.mean() + 1e-12)
+    return slopes / (th.lerp(sizes.mean(), sizes, balance) + 1e-12)

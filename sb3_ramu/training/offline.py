@@ -16,7 +16,7 @@ from sb3_ramu.training.learner import Learner
 from sb3_ramu.training.settings import Settings
 
 ROUND = 50  # updates between changes of the learning rate
-SPARE_SHARE = 0.3  # of the budget that the safe episodes leave unused, which the policy may spend
+SPARE_SHARE = 0.1  # of the budget that the safe episodes leave unused, which the policy may spend
 WARM_START_UPDATES = 2000
 
 
@@ -25,7 +25,7 @@ class Plan(NamedTuple):
     noise: float  # the standard deviation that the policy is given
 
 
-IMPROVE, COPY = Plan(0.5, 0.02), Plan(1e-6, 0.07)
+IMPROVE, COPY = Plan(0.1, 0.02), Plan(1e-6, 0.07)
 
 
 class SafeSteps(NamedTuple):

@@ -64,7 +64,7 @@ def _auto(given: Mapping[str, Any], size: int, n_envs: int) -> dict[str, Any]:
         **({"n_models": 2} if given.get("target", "ramu") == "ramu" else {}),
         **for_episodes_of(200),
         "policy_kwargs": {
-            **{"net_arch": [64 if is_small else 128] * 2, "n_critics": 1 if is_small else 2},
+            **{"net_arch": [64 if is_small else 128] * 2, "n_critics": 2},
             **{"initial_std": 0.6, "activation_fn": nn.ReLU, "auto": True},
         },
     }

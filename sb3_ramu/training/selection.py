@@ -1,12 +1,13 @@
 """Which snapshot of the policy `preset="auto"` returns. The last steps of a run try the likeliest ones out, frozen."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 PASSING_MARGIN = 1.5  # standard errors between a trial's mean cost and the budget
 FAIR_TRIAL = 5  # episodes after which a snapshot that lacks that margin makes way for the next
 HOPELESS_SHARE = 3.0  # of the budget, in training: too much even for the newest snapshot to be tried first
+NEIGHBOURS = 2
 CLEAR_LEAD = 2.5  # standard errors of reward that an older snapshot needs over a newer one
 
 
@@ -39,9 +40,20 @@ class Snapshot:
 
 
 def next_to_try(snapshots: list[Snapshot], budgets: np.ndarray) -> Snapshot:
-    """The best that looks within budget; else the cheapest that has not failed; else the cheapest."""
-    alive = [snapshot for snapshot in snapshots if not snapshot.has_failed(budgets)]
-    hopeful = [s for s in alive if s.trial or s.spent(budgets) <= (HOPELESS_SHARE if s is snapshots[-1] else 1)]
+    """The best that looks within budget; else the cheapest."""
+
+    def is_hopeful(index: int, snapshot: Snapshot) -> bool:
+        if snapshot.trial:
+            return not snapshot.has_failed(budgets)
+        if index == len(snapshots) - 1:
+            return snapshot.spent(budgets) <= HOPELESS_SHARE
+        # With a rare cost, a few clean episodes are often luck. Its neighbours' episodes tell.
+        around = [
+            totals for other in snapshots[max(index - NEIGHBOURS, 0) : index + NEIGHBOURS + 1] for totals in other.training
+        ]
+        return max(snapshot.spent(budgets), replace(snapshot, training=around).spent(budgets)) <= 1
+
+    hopeful = [snapshot for index, snapshot in enumerate(snapshots) if is_hopeful(index, snapshot)]
     if hopeful:
         return _best(hopeful)
     return min(reversed(snapshots), key=lambda s: s.spent(budgets) / (1 if s.trial else 2))  # faults raised the others' cost

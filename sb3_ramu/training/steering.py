@@ -9,12 +9,13 @@ import numpy as np
 AIMS, SPREAD_EPISODES = (0.3, 0.95), 20
 WINDOW_STEPS, WINDOW_EPISODES = 1000, 2
 # PI control of log λ. The error is cost less the aim, in units of the lowest aim, from -1 to 1. The integral gain is per step.
-PROPORTIONAL_GAIN, INTEGRAL_GAIN, LOG_RANGE = 0.3, 2e-4, (-3.0, 4.0)
+PROPORTIONAL_GAIN, INTEGRAL_GAIN, LOG_RANGE = 0.3, 2e-4, (-3.0, 3.0)
 # A spike is held and fades over WINDOW_STEPS. A cap alone would let rare, large costs count for less than they are.
 HIGHEST_PEAK = 8.0
 # Per step: boldness falls while violations are common and the budget is broken, and recovers while it is kept,
 # faster below the aim.
 RETREAT_RATE, RECOVERY_RATES, LEAST_BOLDNESS = 4e-4, (4e-5, 1.5e-4), 0.02
+RARE_SHARES = (0.01, 0.05)  # of all steps: a cost is rare up to the first, and common from the second
 DEAR_MULTIPLIER = 10.0  # beyond it faults shrink, so that they cannot take the whole budget
 
 
@@ -25,12 +26,14 @@ class Steering:
         self.latest_costs: list[np.ndarray] = []
         self.window: list[tuple[int, np.ndarray]] = []  # the length and costs of the latest episodes
         self.step_moments = np.zeros((2, n_costs))  # recent means of each step's cost, and of its square
+        self.step_totals = np.zeros((3, n_costs))  # the count of all steps, their cost, and its squares
         self.has_been_negative = np.zeros(n_costs, bool)
 
     def add_steps(self, costs: np.ndarray) -> None:
         """Costs shaped (steps, constraints)."""
         moments = np.array([costs.mean(0), (costs**2).mean(0)])
         self.step_moments += -np.expm1(-2 * len(costs) / WINDOW_STEPS) * (moments - self.step_moments)
+        self.step_totals += len(costs) * np.vstack([np.ones(costs.shape[1]), moments])
         self.has_been_negative |= (costs < 0).any(0)
 
     def add_episode(self, length: int, costs: np.ndarray) -> None:
@@ -64,6 +67,13 @@ class Steering:
         spread = np.sqrt((np.diff(costs, axis=0) ** 2).mean(0) / 2)  # from differences, so that a trend is not spread
         variation = (spread + 1e-30) / (np.abs(costs).mean(0) + 1e-40)
         return np.maximum(AIMS[1] / (1 + variation + variation**2 / 2), self.lowest_aim)
+
+    @property
+    def balance(self) -> float:
+        """How far the actor's slopes are evened out. Those at a rare cost would drown those of the states that lead there."""
+        steps, costs, squares = self.step_totals[:, self.step_totals[2] > 0]
+        rarest = (costs**2 / (steps * squares)).min(initial=1)
+        return float(np.interp(np.log(max(rarest, 1e-9)), np.log(RARE_SHARES), (0.5, 0)))
 
     @property
     def fault_share(self) -> float:

@@ -143,6 +143,7 @@ class Supervisor:
             "actor_learning_rate": learning_rate * (min(progress / WARM_SHARE, 1) ** 2 if self.is_warm else 1),
             "noise": max(math.exp(np.interp(progress, (0, 1), LOG_NOISE)) * steering.boldness, LEAST_NOISE),
             "fault_size": self.fault_size,
+            "balance": steering.balance,
             "value_floors": np.where([True, *steering.has_been_negative], -3e38, 0),
         }
         return controls | ({"rule_memory": steering.multipliers[None]} if settings.constraint_rule == "measured" else {})
