@@ -15,7 +15,7 @@ __all__ = ["estimate_perturbation_scale"]
 
 N_FEATURES, RIDGE = 300, 1e-2
 LEAST_STEPS, MOST_STEPS = 200, 50_000
-DITHER = 0.15  # added to the simulator's actions, so that their effect can be told from the state's
+LEAST_DITHER, PROBING_DITHER = 0.02, 0.15  # noise on the simulator's actions, and in the run that measures their effect
 FOLD_STEPS = 50  # the halves take turns in runs, since noise may last for several steps
 LARGEST_SCALE = 0.5  # at which RAMU's stretch reaches from no change to twice the change
 
@@ -40,7 +40,9 @@ def estimate_perturbation_scale(
     inputs, changes = np.column_stack([states, chosen]), real["next_observations"] - states
 
     controller = _Fit(_Basis(states, random), states, chosen)
-    sim_inputs, sim_changes = _simulate(simulator, controller, check_integer("n_steps", n_steps, LEAST_STEPS), random)
+    # With the log's own noise on its actions, what a hidden disturbance does to a regression is the same in both.
+    dither = 0.3 if actions.is_discrete else np.maximum((chosen - controller(states)).std(0), LEAST_DITHER)
+    sim_inputs, sim_changes = _simulate(simulator, controller, dither, check_integer("n_steps", n_steps, LEAST_STEPS), random)
     basis = _Basis(np.concatenate([inputs, sim_inputs]), random)
     whole = _Fit(basis, sim_inputs, sim_changes)
     known = whole.leverage(inputs) < 3 * whole.leverage(sim_inputs).max()
@@ -59,12 +61,13 @@ def estimate_perturbation_scale(
         gaps.append(_Fit(basis, inputs[own], residuals)(inputs))
     gap = np.sqrt(np.maximum((gaps[0] * gaps[1]).mean(0), 0))
 
-    # At a steady state a step is small only because its terms cancel, so what an action can do counts toward its size.
-    nudge = np.column_stack(
-        [np.zeros_like(inputs[:, : states.shape[1]]), random.choice([-1, 1], (len(inputs), chosen.shape[1]))]
-    )
-    effects = (whole(inputs + DITHER * nudge) - whole(inputs)) / DITHER * (not actions.is_discrete)
-    size = np.sqrt((changes**2).mean(0) + (effects**2).mean(0))
+    # At a steady state a step is small only because its terms cancel, so they count toward its size: what the states'
+    # spread does, and what the actions do, from their physical zero.
+    zero = chosen.mean(0) if actions.is_discrete else actions.from_env(np.zeros(actions.shape)).ravel().clip(-1, 1)
+    reach = np.append(states.std(0), np.sqrt(((chosen - zero) ** 2).mean(0)))
+    nudge = 0.1 * reach * random.choice([-1, 1], inputs.shape)
+    probed = _Fit(basis, *_simulate(simulator, controller, PROBING_DITHER, n_steps // 4, random))
+    size = np.sqrt((changes**2).mean(0) + ((probed(inputs + nudge) - probed(inputs)) ** 2).mean(0) / 0.1**2)
     scales = gap / np.maximum(size, 1e-30) * perturbable_mask(simulator.observation_space, None)
     if scales.max() > LARGEST_SCALE:
         name = feature_names(simulator.observation_space)[scales.argmax()]
@@ -106,7 +109,7 @@ class _Fit:
         return (rows @ self._inverse * rows).sum(1)
 
 
-def _simulate(env: gym.Env, controller: _Fit, n_steps: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def _simulate(env: gym.Env, controller: _Fit, dither: Any, n_steps: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Rows of state and action, and the changes that followed."""
 
     def features(observation: Any) -> np.ndarray:
@@ -117,7 +120,7 @@ def _simulate(env: gym.Env, controller: _Fit, n_steps: int, random: np.random.Ge
     state = features(env.reset(seed=int(random.integers(2**31)))[0])
     for _ in range(n_steps):
         wanted = controller(state[None])[0]
-        wanted = wanted + random.normal(0, DITHER * (1 + 2 * actions.is_discrete), wanted.shape)
+        wanted = wanted + random.normal(0, dither, wanted.shape)
         row = np.eye(len(wanted))[wanted.argmax()] if actions.is_discrete else wanted.clip(-1, 1)
         action = actions.to_env(row.argmax() if actions.is_discrete else row.reshape(actions.shape))
         observation, _, terminated, truncated, _ = env.step(np.asarray(action, env.action_space.dtype)[()])

@@ -61,6 +61,21 @@ class Doubled(Edit):
         super().__init__(env, lambda step, _: {"info": {"cost": 2 * step["info"]["cost"]}})
 
 
+class Switch(gym.ActionWrapper):
+    """A dial with three settings, numbered from 1: off, half and full."""
+
+    def __init__(self, **kwargs):
+        super().__init__(Dial(**kwargs))
+        self.action_space = gym.spaces.Discrete(3, start=1)
+
+    def action(self, action):
+        assert self.action_space.contains(action)
+        return np.array([action - 2.0])
+
+
+gym.register("Switch-v0", entry_point=lambda price=1.0: Switch(price=price), disable_env_checker=True)
+
+
 def dict_dial():
     """A dial whose Dict observation has every supported kind of entry, at awkward scales."""
     spaces = gym.spaces
@@ -100,6 +115,17 @@ TINY = {
 
 def tiny_model(env=None, policy="MlpPolicy", seed=0, **changes):
     return RAMUSafe(policy, Dial() if env is None else env, seed=seed, **(TINY | changes))
+
+
+def tiny_auto(env=None, policy="MlpPolicy", seed=0, **changes):
+    sizes = {
+        "cost_budget": 6,
+        "batch_size": 32,
+        "train_freq": 20,
+        "buffer_size": 5000,
+        "policy_kwargs": {"net_arch": [16, 16]},
+    }
+    return RAMUSafe(policy, env or Dial(), preset="auto", seed=seed, **(sizes | {"compile": False, "device": "cpu"} | changes))
 
 
 def state_of(model):
