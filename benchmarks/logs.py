@@ -1,9 +1,13 @@
-"""Learning from logs, on three plants. Prints the tables of docs/logs.md. Usage: python -m benchmarks.logs STUDY [SEED ...]"""
+"""Learning from logs, on three plants. Prints the lines of results/suite/logs.jsonl.
+
+Usage, after the grid of plants: python -m benchmarks.logs warm|alone|scale [SEED ...]
+"""
 
 import json
 import sys
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -63,20 +67,24 @@ def of_log(log: dict[str, np.ndarray]) -> list[float]:
     return [float(log[key].sum() / (log["terminations"] | log["truncations"]).sum()) for key in ("rewards", "costs")]
 
 
-def warm(plant: Plant, seed: int) -> dict[str, Any]:
+def from_scratch(name: str, method: str, seed: int) -> RAMUSafe:
+    """What `sb3-ramu grid benchmarks/grids/plants.yml` trained, for as many steps."""
+    (path,) = Path("runs/plants", name, method).glob(f"seed{seed}-*/model.zip")
+    return RAMUSafe.load(path)
+
+
+def warm(name: str, seed: int) -> dict[str, Any]:
     """Final reward and cost, and all the cost paid in training: from scratch, and from a safe controller's log."""
+    plant = PLANTS[name]
     log = make_log(plant, (plant.cautious,) * 2, seed)
-    found: dict[str, Any] = {"log": of_log(log)}
-    for name in ("scratch", "warm"):
-        model = new_model(plant, seed)
-        (model.load_transitions(log) if name == "warm" else model).learn(STEPS)
-        paid = model.replay_buffer.costs.sum() - (log["costs"].sum() if name == "warm" else 0)
-        found[name] = [*score(model, plant.make()), float(paid)]
-    return found
+    models = {"scratch": from_scratch(name, "auto", seed), "warm": new_model(plant, seed).load_transitions(log).learn(STEPS)}
+    paid = {kind: sum(point[3] for point in model._experience.curve) for kind, model in models.items()}
+    return {"log": of_log(log)} | {kind: [*score(model, plant.make()), paid[kind]] for kind, model in models.items()}
 
 
-def alone(plant: Plant, seed: int) -> dict[str, Any]:
+def alone(name: str, seed: int) -> dict[str, Any]:
     """From a mixed log with no env: `learn_offline`, and the same fit with equal weights, which clones the safe episodes."""
+    plant = PLANTS[name]
     log = make_log(plant, plant.set_points, seed)
     improved, cloned = (new_model(plant, seed).load_transitions(log) for _ in range(2))
     improved.learn_offline(OFFLINE_UPDATES)
@@ -84,15 +92,15 @@ def alone(plant: Plant, seed: int) -> dict[str, Any]:
     return {"log": of_log(log), "cloned": score(cloned, plant.make()), "offline": score(improved, plant.make())}
 
 
-def scale(plant: Plant, seed: int) -> dict[str, Any]:
+def scale(name: str, seed: int) -> dict[str, Any]:
     """The scale estimated for ovens with stronger heaters; then, for the strongest, training with it and with none."""
-    found: dict[str, Any] = {}
+    plant, found = PLANTS[name], {}
     for gain in (1.0, 1.05, 1.1, 1.2):
         log = make_log(plant, (plant.cautious,) * 2, seed, plants.Oven(gain))
         found[f"gain {gain}"] = estimated = estimate_perturbation_scale(plants.Oven(), log, seed=seed).round(3).tolist()
-    for name, value in (("estimated", estimated), ("zero", 0)):
-        found[name] = score(new_model(plant, seed, perturbation_scale=value).learn(STEPS), plants.Oven(1.2))
-    return found
+    models = {"estimated": new_model(plant, seed, perturbation_scale=estimated).learn(STEPS)}
+    models["zero"] = from_scratch(name, "auto-nominal", seed)
+    return found | {kind: score(model, plants.Oven(1.2)) for kind, model in models.items()}
 
 
 if __name__ == "__main__":
@@ -101,4 +109,4 @@ if __name__ == "__main__":
     study = {function.__name__: function for function in (warm, alone, scale)}[sys.argv[1]]
     for seed in map(int, sys.argv[2:] or "123"):
         for name in ["oven"] if study is scale else PLANTS:
-            print(json.dumps({"study": study.__name__, "plant": name, "seed": seed, **study(PLANTS[name], seed)}), flush=True)
+            print(json.dumps({"study": study.__name__, "plant": name, "seed": seed, **study(name, seed)}), flush=True)

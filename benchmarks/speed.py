@@ -21,6 +21,7 @@ from stable_baselines3 import SAC
 
 from sb3_ramu import RAMUSafe
 from sb3_ramu.budget import BudgetWarning
+from sb3_ramu.core.acceleration import gigaflops
 from sb3_ramu.envs.graphics import choose_backend
 from sb3_ramu.envs.quadruped import UprightStart
 from sb3_ramu.envs.tasks import TASKS
@@ -70,14 +71,6 @@ def small_settings(env_id: str = CARTPOLE) -> dict[str, Any]:
     }
 
 
-def gigaflops(model: RAMUSafe) -> float:
-    """The matrix products that one update needs. A backward pass counts as two forward ones."""
-    networks = (model.policy.actor.function.mlp, model.policy.critic_function.mlp)
-    actor, critic = (sum(2 * rows * columns for rows, columns in mlp.shapes if rows > 1) for mlp in networks)
-    per_head = model.n_action_samples + (model.n_cost_samples or 0) + 2 * (model.n_models + 3)
-    return model.batch_size * (actor * (model.n_models + 4) + critic * model.policy.n_critics * per_head) / 1e9
-
-
 def paper() -> None:
     """The paper's sizes on walker, with two threads."""
     th.set_num_threads(2)
@@ -107,7 +100,10 @@ def paper() -> None:
     show("  default", times["default"], times["plain safe RL"], "plain safe RL")
     for name in ("default", "float32"):
         dtype = th.bfloat16 if models[name]._learner.recipe.bfloat16 else th.float32
-        rate, needed = 2 * 5120 * 256 * 256 / 1e6 / np.median(times[str(dtype)]), gigaflops(models[name])
+        rate, needed = (
+            2 * 5120 * 256 * 256 / 1e6 / np.median(times[str(dtype)]),
+            gigaflops(models[name]._learner.recipe, 2, 256),
+        )
         share = needed / np.median(times[name]) * 1e3 / rate
         print(f"  {name}: {needed:.1f} GFLOP at {share:.0%} of the measured {dtype} rate ({rate:.0f} GFLOP/s)")
 

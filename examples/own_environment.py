@@ -20,24 +20,7 @@ def make_pendulum(g=10.0, **kwargs):
 
 
 if __name__ == "__main__":
-    steps = int(sys.argv[1]) if len(sys.argv) > 1 else 30_000
-    model = RAMUSafe(
-        "MlpPolicy",
-        make_pendulum(),
-        cost_budget=2,  # on average, two steps over the limit per episode
-        constraint_rule="lagrangian",  # costs here are rare, which CRPO handles badly
-        budget_calibration=0.25,  # and they come early in an episode, which the plain threshold under-counts
-        learning_rate=1e-3,
-        learning_starts=min(2000, steps // 2),
-        batch_size=128,
-        tau=0.02,
-        gamma=0.98,
-        train_freq=50,
-        n_action_samples=10,
-        std_kl_bound=1e-4,
-        initial_mean_dual=1,
-        initial_std_dual=10,
-        policy_kwargs={"net_arch": [64, 64], "n_critics": 1, "initial_std": 0.5, "min_value_scale": 1},
-        seed=0,
-    ).learn(steps, progress_bar=True)
-    print(sweep(model, make_pendulum, "g", [8, 9, 10, 11, 12], n_eval_episodes=30))
+    steps = int(sys.argv[1]) if len(sys.argv) > 1 else 50_000
+    # On average, two steps over the limit per episode.
+    model = RAMUSafe("MlpPolicy", make_pendulum(), cost_budget=2, preset="auto", seed=0).learn(steps, progress_bar=True)
+    print(sweep(model, make_pendulum, "g", [8, 9, 10, 11, 12]))

@@ -27,6 +27,5 @@ def worst_of_two(batch: Batch, value: NextValue):
 steps = int(sys.argv[1]) if len(sys.argv) > 1 else 5000
 for target in (UncertainSpeed(risk_measure="cvar:0.4"), worst_of_two):
     env = gym.make("rwrl/cartpole-swingup-v0", action_repeat=10)
-    small = {"learning_rate": 1e-3, "batch_size": 128, "n_action_samples": 10, "policy_kwargs": {"net_arch": [64, 64]}}
-    model = RAMUSafe("MlpPolicy", env, target=target, learning_starts=steps // 2, seed=0, **small).learn(steps)
+    model = RAMUSafe("MlpPolicy", env, preset="small", target=target, learning_starts=steps // 2, seed=0).learn(steps)
     print(evaluate_safety(model, env, n_eval_episodes=3))

@@ -1,6 +1,6 @@
-"""Copies finished grids into sweeps.csv and curves.csv here. Usage: collect.py FOLDER [FOLDER ...]
+"""Copies finished grids into sweeps.csv and curves.csv here. Usage: collect.py [--suite] FOLDER [FOLDER ...]
 
-A policy that is already listed is replaced. All others stay.
+A policy that is already listed is replaced. All others stay. With --suite, each grid becomes suite/NAME.csv instead.
 """
 
 import sys
@@ -21,6 +21,12 @@ def merge(name: str, new: pd.DataFrame, versioned: bool) -> None:
     rows = pd.concat([old[~replaced], new]).sort_values(summary.POLICY, kind="stable")
     write_table(RESULTS / name, rows.to_dict("records"), versioned)
 
+
+if sys.argv[1] == "--suite":
+    for folder in map(Path, sys.argv[2:]):
+        rounded = summary.policy_means(summary.load_results([folder])[0]).round(5)
+        write_table(RESULTS / "suite" / f"{folder.name}.csv", rounded.to_dict("records"))
+    sys.exit()
 
 episodes, curves = summary.load_results(sys.argv[1:])
 means = summary.policy_means(episodes)

@@ -89,7 +89,7 @@ class CostReplayBuffer(ReplayBuffer):
         self.n_added += 1
 
     def add_log(self, log: Transitions) -> None:
-        """Add all of a log, or nothing. With several envs it is cut into as many runs, and the last is padded from its start."""
+        """Add all of a log, or nothing. For several envs it is cut into runs, the last padded from its start."""
         n_rows, free = -(-len(log) // self.n_envs), self.buffer_size - self.size()
         if n_rows > free:
             raise InputError(

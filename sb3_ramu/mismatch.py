@@ -109,7 +109,9 @@ class _Fit:
         return (rows @ self._inverse * rows).sum(1)
 
 
-def _simulate(env: gym.Env, controller: _Fit, dither: Any, n_steps: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def _simulate(
+    env: gym.Env, controller: _Fit, dither: Any, n_steps: int, random: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
     """Rows of state and action, and the changes that followed."""
 
     def features(observation: Any) -> np.ndarray:

@@ -20,6 +20,8 @@ ROOT = Path(__file__).parents[1]
     [
         ("quick_start", r"cost [\d.]+ \(budget 100\)"),
         ("own_environment", "nominal( value)? 10"),
+        ("discrete", "nominal( value)? 10"),
+        ("from_logs", r"Scale: \[0\.[01](?s:.*)Then on the plant"),
         ("own_target", r"episodes(?s:.*)episodes"),
     ],
 )
@@ -30,9 +32,9 @@ def test_example(name, printed, tmp_path, monkeypatch, capsys):
     assert re.search(printed, capsys.readouterr().out)
 
 
-def test_example_grid(command, monkeypatch):
+def test_the_velocity_grid(command, monkeypatch):
     monkeypatch.chdir(ROOT)
-    assert "hopper" in command("grid", "examples/own_environments.yml", "--dry-run")
+    assert "Hopper" in command("grid", "benchmarks/grids/velocity.yml", "--dry-run")
 
 
 @pytest.mark.parametrize("path", sorted(PRETRAINED.glob("*.zip")), ids=lambda path: path.stem)

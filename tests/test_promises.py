@@ -15,7 +15,7 @@ from sb3_ramu.cli import build_parser
 
 RELEASED = json.loads((Path(__file__).parent / "data/released_api.json").read_text())
 # Ten episodes gave wrong verdicts, so a sweep now runs until it is decided.
-RELEASED["flags"]["evaluate"]["--episodes"][1] = "None"
+RELEASED["flags"]["evaluate"]["--episodes"][1] = RELEASED["flags"]["demo"]["--episodes"][1] = "None"
 next(entry for entry in RELEASED["names"]["sb3_ramu:sweep"] if entry[0] == "n_eval_episodes")[2] = "None"
 
 

@@ -12,7 +12,8 @@ def demo(args: Namespace) -> None:
     from sb3_ramu.experiments.demo import run_demo
 
     steps = None if args.steps is None else check_integer("--steps", args.steps)
-    run_demo(args.out, check_integer("--seed", args.seed, 0), steps, args.points, check_integer("--episodes", args.episodes))
+    episodes = None if args.episodes is None else check_integer("--episodes", args.episodes)
+    run_demo(args.out, check_integer("--seed", args.seed, 0), steps, args.points, episodes)
 
 
 def grid(args: Namespace) -> int:

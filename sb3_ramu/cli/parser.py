@@ -48,7 +48,7 @@ def build_parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.Argument
     demo.add_argument("--seed", type=int, default=0)
     demo.add_argument("--steps", type=int, help="training steps (default: the small preset's)")
     demo.add_argument("--points", type=int, default=11, help="pole lengths to test (default: 11)")
-    demo.add_argument("--episodes", type=int, default=10, help="episodes at each length (default: 10)")
+    demo.add_argument("--episodes", type=int, help="episodes at each length (default: until it is decided)")
 
     evaluate = command("evaluate", "sweep a policy over a parameter and find its safe range")
     _add_policy_arguments(evaluate)

@@ -50,10 +50,10 @@ class Guarded:
             return deepcopy(observation), reward, terminated, truncated, deepcopy(info)
         return observation, reward, terminated, truncated, info
 
-    def reset(self) -> tuple[Any, dict[str, Any]]:
+    def reset(self, **kwargs: Any) -> tuple[Any, dict[str, Any]]:
         generator = getattr(self.env.np_random, "bit_generator", None)
         self.state_before_reset = None if generator is None else generator.state
-        return self.env.reset()
+        return self.env.reset(**kwargs)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(object.__getattribute__(self, "env"), name)

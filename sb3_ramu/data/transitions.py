@@ -266,6 +266,7 @@ def _computed(
                 results[row] = np.nan
             if not np.isfinite(results[row]).all():
                 raise InputError(
-                    f"{where('observations', row, 0)}: {role[:-1]}_function gave {result!r} for this row, not {len(reader.names)} finite number(s)."
+                    f"{where('observations', row, 0)}: {role[:-1]}_function gave {result!r} for this row, "
+                    f"not {len(reader.names)} finite number(s)."
                 )
     return results

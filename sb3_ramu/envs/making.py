@@ -16,6 +16,7 @@ from sb3_ramu.utils.validation import InputError, check_names, suggest
 
 # A Gymnasium id, a task's short name, "module:Id", "module:function", or a function of keywords.
 EnvSource = str | Callable[..., gym.Env]
+_OLD_GYM = "Wrap an old gym env in shimmy.GymV21CompatibilityV0(env=env)."
 _MAKE_KEYWORDS = ("max_episode_steps", "disable_env_checker")
 
 
@@ -36,6 +37,8 @@ def resolve(source: EnvSource) -> EnvSource:
     """A registered id or a function."""
     if callable(source):
         return source
+    if hasattr(source, "step"):
+        raise InputError(f"{type(source).__name__} is no gymnasium.Env. {_OLD_GYM}")
     if not isinstance(source, str):
         raise InputError(f"Give the environment's id, or a function that makes it from keywords, not {source!r}.")
     if task := find_task(source):
@@ -80,7 +83,6 @@ def make_env(source: EnvSource, kwargs: Mapping[str, Any] | None = None) -> gym.
             )
         raise
     if not isinstance(env, gym.Env):
-        old = any(kind.__module__.startswith("gym.") for kind in type(env).__mro__) or not hasattr(env, "num_envs")
-        remedy = "Wrap an old gym env in shimmy.GymV21CompatibilityV0(env=env)." if old else "Return one env, not a vector."
+        remedy = "Return one env, not a vector." if hasattr(env, "num_envs") else _OLD_GYM
         raise InputError(f"{source} made a {type(env).__name__}, which is no gymnasium.Env. {remedy}")
     return env

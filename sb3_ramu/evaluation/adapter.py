@@ -101,7 +101,7 @@ def _check_space(kind: str, expected: spaces.Space | None, found: spaces.Space) 
     if expected is None:
         return
     wanted, got = ({name: part.shape for name, part in parts_of(space).items()} for space in (expected, found))
-    if wanted == got and (kind == "observation_space" or expected == found):
+    if wanted == got and np.array_equal(getattr(expected, "n", 0), getattr(found, "n", 0)):
         return
     remedy = "Name the env it trained on."
     if kind == "observation_space" and wanted.keys() == got.keys():

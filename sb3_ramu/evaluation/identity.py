@@ -2,7 +2,7 @@
 
 import warnings
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import deepcopy
 from typing import Any
 
@@ -68,13 +68,20 @@ def _moved_settings(conditions: Conditions, *points: Point) -> set[str]:
     return changed(*views)
 
 
-def check_keywords_arrive(conditions: Conditions) -> None:
-    """A keyword that only `**kwargs` takes must leave some trace in the env. This works even if no episode repeats."""
+def check_keywords_arrive(conditions: Conditions, episodes_repeat: Callable[[], bool]) -> None:
+    """Where episodes differ by themselves, a keyword that only `**kwargs` takes must at least leave a trace in the env."""
     low, high = conditions.corners
     for index, name in enumerate(conditions.parameters):
-        unnamed = not conditions.is_built_in(name) and name not in keywords(conditions.system.source)[0]
-        if unnamed and low[index] != high[index] and not _moved_settings(conditions, low, moved(low, index, high[index])):
-            raise _no_effect(name, "the env is the same at both ends. If it passes the value on, name it in its signature")
+        if conditions.is_built_in(name) or name in keywords(conditions.system.source)[0]:
+            continue
+        if (
+            low[index] != high[index]
+            and not _moved_settings(conditions, low, moved(low, index, high[index]))
+            and not episodes_repeat()
+        ):
+            raise _no_effect(
+                name, "the env is the same at different values. If it passes the value on, name it in its signature"
+            )
 
 
 def check_effects(conditions: Conditions, trajectories: Mapping[Point, list[bytes]]) -> None:

@@ -58,6 +58,9 @@ class Instances(DummyVecEnv):
         self._running: dict[int, Guarded] = {}
         self._seed, self._has_begun = 0, False
 
+    def _get_target_envs(self, indices: Any) -> list[gym.Env]:
+        return [self.envs[0] for _ in self._get_indices(indices)]  # wrappers ask every row, and idle rows have no env
+
     def seed(self, seed: int | None = None) -> list[int]:
         self._seed = seed or 0
         return [self._seed]

@@ -78,10 +78,9 @@ def sweep(
     as_trained = system_to_test(getattr(model, "trained_on", None), env)
     system = (as_trained if isinstance(env, System) else as_trained.nominal()).changed(env_kwargs)
     conditions = plan_conditions(system, parameter, values, nominal)
-    with explain_other_conventions():
-        if not isinstance(env, System):  # that is a whole recipe, as a grid or RL Zoo recorded it
+    if not isinstance(env, System):  # that is a whole recipe, as a grid or RL Zoo recorded it
+        with explain_other_conventions():
             identity.check_same_system(model, as_trained, conditions)
-        identity.check_keywords_arrive(conditions)
 
     sample = conditions.make(conditions.corners[0])
     costs, in_parallel = costs.knowing(sample), is_safe_to_copy(sample)
@@ -95,6 +94,11 @@ def sweep(
     def run(trial: Trial, points: Sequence[Point]) -> dict[Point, Outcome]:
         return trial.run_all(model, points, 1 if system.is_object else max(min(n_workers, len(points)), 1), progress_bar)
 
+    def episodes_repeat() -> bool:
+        first, second = (replace(trial, n_episodes=3).run(model, conditions.corners[0]) for _ in range(2))
+        return first.trajectories == second.trajectories
+
+    identity.check_keywords_arrive(conditions, episodes_repeat)
     searched: dict[Point, Outcome] = {}
     if len(conditions.parameters) > 2:
         quick = replace(trial, first_seed=first_seed(seed, stream=1), confidence=None)

@@ -25,7 +25,7 @@ TASK = TASKS["cartpole-swingup"]
 METHODS = ("ramu", "safe-rl")
 
 
-def run_demo(out: Path, seed: int = 0, steps: int | None = None, points: int = 11, episodes: int = 10) -> None:
+def run_demo(out: Path, seed: int = 0, steps: int | None = None, points: int = 11, episodes: int | None = None) -> None:
     preset = preset_settings(PRESETS["small"], TASK.env_id) | ({} if steps is None else {"n_timesteps": steps})
     sweep = {"values": spaced_values(0.75, 1.25, points), "n_eval_episodes": episodes}
     jobs = [Job(TASK.full_name, TASK.env_id, name, seed, apply_method(name, TASK.env_id, preset), sweep) for name in METHODS]
@@ -77,4 +77,4 @@ def _table(results: list[SweepResult]) -> str:
         cells = [(f"{found.mean_reward:.0f}", f"{found.costs.mean():.0f}", found.verdict()) for found in at_value]
         lines.append([f"{value:.2f}", *(cell for triple in cells for cell in triple)])
     ranges = [f"{method}: {result.conclusion()}" for method, result in zip(METHODS, results, strict=True)]
-    return "\n".join([align(lines), "The budget is 100. Verdicts use a 95% interval of the mean cost.", *ranges])
+    return "\n".join([align(lines), "The budget is 100. Verdicts are at 95% confidence.", *ranges])

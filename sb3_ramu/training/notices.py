@@ -99,8 +99,16 @@ def announce_snapshot(snapshot: Snapshot, budgets: dict[str, float]) -> None:
     )
     source = f"{len(episodes)} episodes of its own" if snapshot.trial else "the training episodes before it, with no trial"
     found = f"the policy from step {snapshot.step:,}: reward {reward:.4g}{spent}, over {source}"
-    if snapshot.spent(np.array(list(budgets.values()))) <= 1:
+    is_within_budget = snapshot.spent(np.array(list(budgets.values()))) <= 1
+    if is_within_budget and (snapshot.trial or not budgets):
         say(f"returning {found}. A sweep gives a verdict.")
+    elif is_within_budget:
+        warnings.warn(
+            f"No policy was within budget in a trial: the run was too short for one, or those tried failed. This is {found}. "
+            "Sweep it before you trust it, or train for longer.",
+            BudgetWarning,
+            stacklevel=4,
+        )
     else:
         warnings.warn(
             f"NO POLICY WAS WITHIN BUDGET. Do not deploy this one. The cheapest was {found}. Train for longer, check that "

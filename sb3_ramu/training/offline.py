@@ -65,7 +65,7 @@ def train_offline(
     rate: float,
     plan: Plan,
 ) -> Iterator[tuple[int, dict[str, np.ndarray]]]:
-    """Run the updates in rounds, and yield the size and mean metrics of each. The rate falls to nothing over the second half."""
+    """Update in rounds, and yield the size and mean metrics of each. The rate falls to nothing over the second half."""
     safe, size = safe_steps(buffer, settings), settings.batch_size
     floors = np.where([True, *np.ravel((buffer.costs[: buffer.size()] < 0).any((0, 1)))], -3e38, 0)
     state = learner.prepared_state(

@@ -19,7 +19,8 @@ def make_recipe(settings: Settings, policy: RAMUPolicy) -> Recipe:
     critics, automatic = policy.critic_function, settings.mixed_precision == "auto"
     if np.ndim(scale := settings.perturbation_scale) and len(scale) != len(policy.observation_mean):
         raise InputError(
-            f"perturbation_scale has {len(scale)} entries. Give one, or one for each of the {len(policy.observation_mean)} features."
+            f"perturbation_scale has {len(scale)} entries. "
+            f"Give one, or one for each of the {len(policy.observation_mean)} features."
         )
     if policy.auto != (settings.preset == "auto"):
         raise InputError("preset='auto' has networks of its own, so a saved model cannot change to it or from it.")

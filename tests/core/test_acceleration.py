@@ -9,7 +9,9 @@ import sys
 import numpy as np
 import pytest
 import torch as th
-from toys import Dial, assert_same_state, tiny_model
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import VecNormalize
+from toys import Dial, assert_same_state, tiny_auto, tiny_model
 
 from sb3_ramu import RAMUSafe
 from sb3_ramu.core import acceleration, update
@@ -52,6 +54,17 @@ def test_compiled_matches_eager_through_changes_of_rate_budget_and_branch(change
     assert_same_state(*models, rtol=1e-3, atol=1e-4)
     models[1].save(tmp_path / "model")
     assert_same_state(RAMUSafe.load(tmp_path / "model"), models[1])
+
+
+@needs_compiler
+def test_auto_compiles_with_n_step_returns_and_vec_normalize():
+    def train(compile):
+        env = VecNormalize(make_vec_env(Dial, env_kwargs={"dials": 2}))
+        return tiny_auto(env, cost_budget=[99, 9], n_steps=3, gradient_steps=3, compile=compile).learn(180)
+
+    eager, compiled = train(False), train(True)
+    assert compiled._learner.is_compiled
+    assert_same_state(eager, compiled, rtol=1e-2, atol=1e-3)
 
 
 @needs_compiler

@@ -126,3 +126,31 @@ env.step(env.action_space.sample())
     headless = {name: value for name, value in os.environ.items() if name not in ("DISPLAY", "MUJOCO_GL", "PYOPENGL_PLATFORM")}
     result = subprocess.run([sys.executable, "-c", script], env=headless, capture_output=True, text=True)
     assert (result.returncode, result.stderr) == (0, "")
+
+
+@pytest.mark.filterwarnings("ignore:.*out of date")
+@pytest.mark.parametrize("robot", ["Hopper", "HalfCheetah", "Walker2d", "Swimmer", "Ant"])
+def test_a_velocity_task_is_gymnasiums_with_a_cost(robot):
+    ours, theirs = gym.make(f"velocity/{robot}-v0", speed_limit=0.05), gym.make(f"{robot}-v4")
+    heavier, costs = gym.make(f"velocity/{robot}-v0", mass_scale=1.2), []
+    for env in (ours, theirs, heavier):
+        env.reset(seed=0)
+    for action in np.random.default_rng(0).uniform(-1, 1, (40, *ours.action_space.shape)):
+        (observation, reward, *_, info), expected = ours.step(action), theirs.step(action)
+        assert (observation.tolist(), reward) == (expected[0].tolist(), expected[1])
+        speed = np.hypot(info["x_velocity"], info["y_velocity"]) if robot == "Ant" else info["x_velocity"]
+        costs.append((info["cost"], speed > 0.05))
+        assert heavier.step(action)[1] != reward
+    assert all(cost == too_fast for cost, too_fast in costs)
+    assert ours.spec.max_episode_steps == 1000
+
+
+def test_without_dm_control_a_task_says_what_to_install(monkeypatch):
+    monkeypatch.setattr("sb3_ramu.envs.rwrl.find_spec", lambda name: None)
+    with pytest.raises(ValueError, match="pip install --no-deps dm_control"):
+        gym.make(CARTPOLE)
+
+
+def test_help_does_not_wait_for_torch():
+    script = "import sys; from sb3_ramu.cli import main; main([]); assert 'torch' not in sys.modules"
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True).returncode == 0

@@ -76,6 +76,21 @@ def test_a_parameter_with_no_effect_is_an_error(make, parameter):
         sweep(Steady(), make, parameter, **FEW)
 
 
+def test_a_keyword_that_leaves_no_trace_is_judged_by_the_episodes_if_they_repeat():
+    def hidden(**kwargs):
+        return CostWrapper(Dial(), lambda *step: kwargs["price"])
+
+    assert sweep(Steady(), hidden, "price", [1, 2], **FEW).results[2].costs.mean() == 40
+    days = iter(range(999))
+    with pytest.raises(ValueError, match="no effect"):
+        sweep(Steady(), lambda **kwargs: CostWrapper(Dial(), lambda *step: next(days)), "price", [1, 2], **FEW)
+
+
+def test_a_built_in_task_with_stacked_frames_and_few_episodes():
+    model = tiny_model(VecFrameStack(make_vec_env("rwrl/cartpole-swingup-v0", env_kwargs={"action_repeat": 500}), 2)).learn(20)
+    assert sweep(model, values=[1], frame_stack=2, n_eval_episodes=3).results[1].lengths.tolist() == [2] * 3
+
+
 @pytest.mark.parametrize("source", [None, "Dial-v0", Dial])
 @pytest.mark.parametrize("when", ["before", "after", "then saved"])
 def test_an_env_configured_after_make_is_not_rebuilt(source, when, tmp_path):

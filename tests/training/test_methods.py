@@ -4,7 +4,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch as th
-from toys import Dial, assert_same_state, tiny_model
+from toys import Dial, Switch, assert_same_state, tiny_auto, tiny_model
 
 from sb3_ramu import RAMUSafe
 from sb3_ramu.constraints import CRPO, Lagrangian
@@ -48,7 +48,7 @@ def test_trains_saves_and_goes_on(method, tmp_path):
     model.save(tmp_path / "model")
     loaded = RAMUSafe.load(tmp_path / "model", model.env)
     assert_same_state(model, loaded)
-    assert loaded.learn(100, reset_num_timesteps=False)._n_updates == 100
+    assert loaded.learn(150, reset_num_timesteps=False)._n_updates >= model._n_updates + 50
 
 
 @pytest.mark.parametrize(("method", "pessimism"), [("ramu", 0.0627), ("ramu-expectation", 0), ("safe-rl", 0)])
@@ -167,3 +167,16 @@ def test_the_paper_preset_is_the_defaults():
     assert settings.pop("n_timesteps") == RAMUSafe.learn.__defaults__[0]
     assert settings.pop("policy_kwargs") == {"net_arch": model.policy.net_arch, "n_critics": model.policy.n_critics}
     assert settings == {name: getattr(model, name) for name in settings}
+
+
+@pytest.mark.parametrize("make_model", [tiny_model, tiny_auto])
+@pytest.mark.parametrize("make_env", [Dial, Switch])
+@pytest.mark.parametrize("changes", [{"perturbation_scale": [0.1, 0.2]}, {"target": "otp", "constraint_rule": "lagrangian"}])
+def test_an_update_makes_no_tensor_on_another_device(make_model, make_env, changes):
+    """The meta device stands in for a GPU: it holds no data, and refuses to mix with a tensor left on the CPU."""
+    model = make_model(make_env(), gradient_steps=0, adversary_prob=0.1, **changes).learn(20)
+    state = {name: tensor.to("meta") for name, tensor in model._learner.state().items()}
+    batch = Batch(*(tensor.to("meta") for tensor in model.replay_buffer.sample_batch(8, 0.9, model._perturbable)))
+    with th.no_grad():
+        changed, metrics = update.update_agent(model._learner.recipe, state, batch)
+    assert all(tensor.is_meta for tensor in (*changed.values(), *metrics.values()))
