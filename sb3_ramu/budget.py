@@ -50,8 +50,8 @@ class BudgetKeeper:
         """From recent episodes; before any has finished, from the `length` that they are said to have."""
         if budgets and not experience.recent and length is None:
             warnings.warn(
-                "No episode has finished and the env states no time limit, so cost_budget is spread over the steps "
-                "seen so far. Pass episode_length to say how many steps the budget covers.",
+                "No episode has finished and the env states no time limit, so it is not yet known how many steps cost_budget "
+                "covers, and it may not be kept. Pass episode_length to say.",
                 stacklevel=2,
             )
         episodes = experience.recent or [Episode(length or max(experience.longest_running(), 1), False, np.zeros(0))]

@@ -16,6 +16,7 @@ __all__ = ["estimate_perturbation_scale"]
 N_FEATURES, RIDGE = 300, 1e-2
 LEAST_STEPS, MOST_STEPS = 200, 50_000
 LEAST_DITHER, PROBING_DITHER = 0.02, 0.15  # noise on the simulator's actions, and in the run that measures their effect
+WIDER_DITHERS = (0.15, 0.4)
 FOLD_STEPS = 50  # the halves take turns in runs, since noise may last for several steps
 LARGEST_SCALE = 0.5  # at which RAMU's stretch reaches from no change to twice the change
 
@@ -42,11 +43,16 @@ def estimate_perturbation_scale(
     controller = _Fit(_Basis(states, random), states, chosen)
     # With the log's own noise on its actions, what a hidden disturbance does to a regression is the same in both.
     dither = 0.3 if actions.is_discrete else np.maximum((chosen - controller(states)).std(0), LEAST_DITHER)
-    sim_inputs, sim_changes = _simulate(simulator, controller, dither, check_integer("n_steps", n_steps, LEAST_STEPS), random)
-    basis = _Basis(np.concatenate([inputs, sim_inputs]), random)
-    whole = _Fit(basis, sim_inputs, sim_changes)
-    known = whole.leverage(inputs) < 3 * whole.leverage(sim_inputs).max()
-    if known.mean() < 0.5:
+    n_steps = check_integer("n_steps", n_steps, LEAST_STEPS)
+    # A wrong simulator settles elsewhere under the same controller. More noise then takes it through the log's states.
+    for noise in (dither, *(np.maximum(dither, wider) for wider in WIDER_DITHERS)):
+        sim_inputs, sim_changes = _simulate(simulator, controller, noise, n_steps, random)
+        basis = _Basis(np.concatenate([inputs, sim_inputs]), random)
+        whole = _Fit(basis, sim_inputs, sim_changes)
+        known = whole.leverage(inputs) < 3 * whole.leverage(sim_inputs).max()
+        if known.mean() >= 0.5:
+            break
+    else:
         raise InputError(
             "Under the log's controller, the simulator does not reach most of the log's states, so the two cannot be "
             "compared. Check that their units agree, and start the simulator where the plant starts."

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
+from itertools import chain
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -30,6 +31,7 @@ from sb3_ramu.saving.model import SavableAlgorithm
 from sb3_ramu.training import notices, offline, presets
 from sb3_ramu.training.collection import Collector
 from sb3_ramu.training.learner import Learner
+from sb3_ramu.training.overlap import Overlap
 from sb3_ramu.training.pace import Pace
 from sb3_ramu.training.sac_arguments import SAC_ARGUMENTS, SAC_POLICY_KWARGS, without_sac_only
 from sb3_ramu.training.settings import SETTING_DOCS, SETTING_NAMES, Settings
@@ -97,6 +99,7 @@ class RAMUSafe(SavableAlgorithm):
         max_grad_norm: float = Settings.max_grad_norm,
         compile: bool | str = Settings.compile,
         mixed_precision: bool | str = Settings.mixed_precision,
+        overlap_updates: bool = Settings.overlap_updates,
         action_noise: ActionNoise | None = None,
         replay_buffer_class: type[CostReplayBuffer] | None = Settings.replay_buffer_class,
         replay_buffer_kwargs: dict[str, Any] | None = None,
@@ -183,6 +186,7 @@ class RAMUSafe(SavableAlgorithm):
         self._time_limit = time_limit(self.env)
         self._logger = Logger(None, [])  # so that train() works before learn()
         self._while_learning = None
+        self._overlap: Overlap | None = None
         self._pace = Pace()
         if not self.num_timesteps:
             self._choose_late(self._time_limit)
@@ -213,7 +217,7 @@ class RAMUSafe(SavableAlgorithm):
             with ExitStack() as self._while_learning, explain_other_conventions():
                 super().learn(total_timesteps, callback, log_interval, tb_log_name, reset_num_timesteps, progress_bar)
         finally:
-            self._while_learning = None
+            self._while_learning = self._overlap = None
             self._env_record.observe_run(self.env)
         notices.after_learning(self._collector, self._pace, self._experience, self._supervisor, self._n_updates)
         self._pace.end()
@@ -240,6 +244,9 @@ class RAMUSafe(SavableAlgorithm):
         self._pace.begin(settings, range(self.num_timesteps, end), stored, capacity, self.n_envs, self._n_updates > 0)
         if self._supervisor is not None:
             self._supervisor.begin(self.num_timesteps, end, self.n_envs, new_episodes)
+        if settings.overlap_updates and self._while_learning is not None:
+            self._overlap = self._while_learning.enter_context(Overlap())
+            self._while_learning.callback(self._await_updates)
         is_slow = self.device.type == "cpu" and self.policy.net_arch == PAPER_NETWORKS and self._supervisor is None
         if is_slow and not self._has_announced and (n_updates := self._updates_to_come()):
             notices.announce_duration(self._learner.recipe, self.policy.n_critics, self.batch_size, n_updates)
@@ -256,6 +263,7 @@ class RAMUSafe(SavableAlgorithm):
         if self._while_learning is None:
             return rollout
         if self._supervisor is not None and self.num_timesteps >= self._total_timesteps:
+            self._await_updates()
             self._supervisor.finish(self._collector.settings)
         elif self._has_log and self.num_timesteps <= self.learning_starts and rollout.continue_training:
             # SB3 counts only the env's steps toward learning_starts.
@@ -264,6 +272,7 @@ class RAMUSafe(SavableAlgorithm):
 
     def train(self, gradient_steps: int, batch_size: int = 256) -> None:
         """Algorithm 1: for each batch, robust targets, a critic step, the choice of objective, and an actor step."""
+        self._await_updates()
         if gradient_steps < 1 or self._is_waiting():
             return
         settings = self._settings_for_updates()
@@ -271,13 +280,23 @@ class RAMUSafe(SavableAlgorithm):
         updates = range(self._n_updates, self._n_updates + gradient_steps)
         batches = self._batches(settings, gradient_steps, batch_size)
         expected = self._pace.count(gradient_steps, None if self._while_learning is None else self._updates_to_come())
-        metrics = self._learner.update(settings, batches.__next__, updates, expected, **controls)
-        self._check_finite(metrics, updates)
-        self._n_updates += gradient_steps
+        state = self._learner.prepare(settings, first := next(batches), expected, controls)
+        if self._overlap is not None and self.num_timesteps < self._total_timesteps:
+            drawn = [first, *batches]  # now, since the buffer is about to change
+            self._overlap.start(state, lambda copy: (self._learner.update(copy, drawn, updates), updates, controls))
+        else:
+            self._account_for(self._learner.update(state, chain([first], batches), updates), updates, controls)
 
+    def _await_updates(self) -> None:
+        if self._overlap is not None and (outcome := self._overlap.finish(lambda: self._learner.changed)):
+            self._account_for(*outcome)
+
+    def _account_for(self, metrics: dict[str, np.ndarray], updates: range, controls: dict[str, Any]) -> None:
+        self._check_finite(metrics, updates)
+        self._n_updates, settings = updates.stop, self._collector.settings
         if settings.budgets and self._experience.recent:
             costs, shares = self._experience.recent_costs(), metrics["cost_update_share"]
-            self._budget_keeper.observe(settings.budgets, costs, shares, gradient_steps, settings.budget_calibration)
+            self._budget_keeper.observe(settings.budgets, costs, shares, len(updates), settings.budget_calibration)
         self._record_training(metrics, controls)
 
     def _is_waiting(self) -> bool:

@@ -1,22 +1,26 @@
-"""Runs an update function in place, eagerly or compiled as one graph, and decides which pays."""
+"""Runs an update function in place: eagerly, replayed from a trace, or compiled. Decides which pays."""
 
+import gc
 import sys
 import threading
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import torch as th
 
 from sb3_ramu.core.interfaces import Batch
 from sb3_ramu.core.optimization import State
+from sb3_ramu.core.replay import Replay
 from sb3_ramu.core.update import Metrics, Recipe
 
 UpdateFunction = Callable[[Recipe, State, Batch], tuple[State, Metrics]]
 
 # Rough figures for one CPU core. They only decide whether a run is long enough to compile for.
-COMPILE_SECONDS = 40.0
+LEAST_SECONDS_SAVED = 40.0
+LEAST_REPLAYED_UPDATES = 2000
 SECONDS_SAVED_PER_UPDATE = 4e-3
 SECONDS_SAVED_PER_ACTIVATION = 3e-9
 # Narrower layers gain less from bfloat16 than the conversions cost.
@@ -40,10 +44,10 @@ def gigaflops(recipe: Recipe, n_critics: int, batch_size: int) -> float:
 
 
 def compilation_pays(recipe: Recipe, state: State, batch_size: int, n_updates: float) -> bool:
-    """Whether `n_updates` compiled updates save more time than compiling takes."""
+    """Whether `n_updates` compiled updates save clearly more time than compiling takes."""
     n_critics = state["critics"].shape[1]
     activations = 2 * batch_size * recipe.n_action_samples * n_critics * sum(recipe.critics.mlp.widths)
-    return n_updates * (SECONDS_SAVED_PER_UPDATE + SECONDS_SAVED_PER_ACTIVATION * activations) > COMPILE_SECONDS
+    return n_updates * (SECONDS_SAVED_PER_UPDATE + SECONDS_SAVED_PER_ACTIVATION * activations) > LEAST_SECONDS_SAVED
 
 
 class Stepper:
@@ -52,6 +56,9 @@ class Stepper:
     def __init__(self, function: UpdateFunction, recipe: Recipe) -> None:
         self._function, self._recipe = function, recipe
         self._compiled: Callable[..., Any] | None = None
+        self._replay: Replay | None = None
+        self._has_recorded = False
+        self.changed: set[str] = set()  # the entries of the state that it has written
         self._metric_shapes: dict[str, th.Size] = {}
 
     @property
@@ -60,9 +67,9 @@ class Stepper:
 
     def __call__(self, state: State, batch: Batch) -> th.Tensor:
         with th.no_grad():
-            if self._compiled is None:
-                return self._step(state, batch)
-            return self._compiled(*state.values(), *batch)[0]
+            if graph := self._compiled or self._replay:
+                return graph(*state.values(), *batch)[0]
+            return self._step(state, batch)
 
     def name_metrics(self, vector: th.Tensor) -> Metrics:
         parts = vector.split([shape.numel() for shape in self._metric_shapes.values()])
@@ -72,24 +79,22 @@ class Stepper:
         changes, metrics = self._function(self._recipe, state, batch)
         vector = th.cat([metric.detach().flatten() for metric in metrics.values()])
         self._metric_shapes = {name: metric.shape for name, metric in metrics.items()}
+        self.changed.update(changes)
         for name, tensor in changes.items():
             state[name].copy_(tensor)
         return vector
 
     def compile(self, state: State, batch: Batch) -> bool:
-        """Compile for tensors shaped like these. On failure, warn, stay eager and return False."""
-        print("sb3-ramu: compiling the update (about a minute, then cached; compile=False skips it)", file=sys.stderr)
+        """Compile for tensors shaped like these. On failure, warn and return False."""
+        print("sb3-ramu: compiling the update (about 20 s, then cached; compile=False skips it)", file=sys.stderr)
         start = time.perf_counter()
-        devices = [batch.rewards.device] if batch.rewards.is_cuda else []
-        with _COMPILE_LOCK, th.random.fork_rng(devices), th.no_grad():
-            copies = {name: tensor.clone() for name, tensor in state.items()}
-            self._step(copies, batch)  # an error in a user's hook surfaces here, as itself
+        with self._rehearsal(state, batch) as copies:
             try:
                 self._compiled = self._build(copies, batch)
             except Exception as error:
                 reason = (str(error).strip().splitlines() or [""])[0][:300]
                 warnings.warn(
-                    f"The update could not be compiled, so it runs eagerly: the same mathematics, a few times slower. "
+                    f"The update could not be compiled, so it runs uncompiled: the same mathematics, a few times slower. "
                     f"Compiling needs a C++ compiler, and a target hook that does not branch on tensor values. "
                     f"Pass compile=False to silence this. The cause: {type(error).__name__}: {reason}",
                     stacklevel=2,
@@ -98,37 +103,81 @@ class Stepper:
         print(f"sb3-ramu: compiled in {time.perf_counter() - start:.0f} s", file=sys.stderr)
         return True
 
-    def _build(self, state: State, batch: Batch) -> Callable[..., Any]:
-        # Tracing once, with no guards, spares every call torch.compile's checks on some forty tensors.
-        from torch import _inductor
-        from torch._inductor.cpp_builder import get_cpp_compiler
-        from torch.fx.experimental.proxy_tensor import make_fx
+    def record(self, state: State, batch: Batch) -> None:
+        """On a CPU, replay a trace from now on, if it gives the eager path's bits."""
+        if self._has_recorded or batch.rewards.device.type != "cpu":
+            return
+        self._has_recorded = True
+        # A hook that cannot be traced stays eager, which loses nothing but time.
+        with self._rehearsal(state, batch) as copies, suppress(RuntimeError, ValueError, TypeError):
+            replay = Replay(self._trace(copies, batch), len(state))
+            twins, random = {name: tensor.clone() for name, tensor in copies.items()}, th.get_rng_state()
+            self._step(twins, batch)
+            th.set_rng_state(random)
+            replay(*copies.values(), *batch)
+            if all(map(th.equal, copies.values(), twins.values())):
+                self._replay = replay
 
-        get_cpp_compiler()  # if there is none, fail before the slow part
+    @contextmanager
+    def _rehearsal(self, state: State, batch: Batch) -> Iterator[State]:
+        """A copy of the state to trace with, and random numbers that are then put back."""
+        devices = [batch.rewards.device] if batch.rewards.is_cuda else []
+        with _COMPILE_LOCK, th.random.fork_rng(devices), th.no_grad(), _no_garbage_collection():
+            copies = {name: tensor.clone() for name, tensor in state.items()}
+            self._step(copies, batch)  # an error in a user's hook surfaces here, as itself
+            yield copies
+
+    def _trace(self, state: State, batch: Batch, decompositions: Any = None) -> th.fx.GraphModule:
+        # Tracing once, with no guards, spares every call torch.compile's checks on some forty tensors.
+        from torch.fx.experimental.proxy_tensor import make_fx
 
         def flat_step(*tensors: th.Tensor) -> list[th.Tensor]:
             return [self._step(dict(zip(state, tensors, strict=False)), Batch(*tensors[len(state) :]))]
 
+        return make_fx(flat_step, decompositions)(*state.values(), *batch)
+
+    def _build(self, state: State, batch: Batch) -> Callable[..., Any]:
+        from torch import _inductor
+        from torch._inductor.cpp_builder import get_cpp_compiler
+
+        get_cpp_compiler()  # if there is none, fail before the slow part
         inputs: list[Any] = [*state.values(), *batch]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the compiler's own deprecation notices
-            graph = make_fx(flat_step, _INLINE_ACTIVATIONS)(*inputs)
+            graph = self._trace(state, batch, _INLINE_ACTIVATIONS)
             for node in graph.graph.nodes:
                 node.meta.clear()  # Inductor rejects the tracer's notes on shapes, and makes its own
-            compiled = _inductor.standalone_compile(
-                graph, inputs, dynamic_shapes="from_example_inputs", options={"config_patches": dict(_INDUCTOR_OPTIONS)}
-            )
-            compiled(*inputs)
+            with _inductor.config.patch(_INDUCTOR_OPTIONS):
+                compiled = _inductor.standalone_compile(graph, inputs, dynamic_shapes="from_example_inputs")
+                compiled(*inputs)
         return compiled
+
+
+@contextmanager
+def _no_garbage_collection() -> Iterator[None]:
+    """Tracing makes millions of objects that live on, and each collection would visit them all."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 _INDUCTOR_OPTIONS = {
     "fallback_random": True,  # the same random numbers as the eager path
-    "cpp_wrapper": True,  # one C++ file: quicker to build, and no Python between kernels
+    "cpp_wrapper": True,  # quicker to build than a file per kernel, and no Python between kernels
     "compile_threads": 1,  # no pool of workers left behind
     "cpp.enable_floating_point_contract_flag": "fast",
     "size_asserts": False,
     "alignment_asserts": False,
+    # These only shorten the build.
+    "cpp.vec_isa_ok": True,  # trust the CPU's flags. A compiler that lacks its instructions fails, and the update falls back
+    "cpp_cache_precompile_headers": False,
+    "cpp_wrapper_build_separate": True,
+    "aot_inductor.compile_wrapper_opt_level": "O0",
+    "pattern_matcher": False,
 }
 
 

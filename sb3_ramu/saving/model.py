@@ -31,7 +31,7 @@ class SavableAlgorithm(CostAlgorithm):
 
     def _excluded_save_params(self) -> list[str]:
         rebuilt = ["actor", "lr_schedule", "_replay_buffer", "_collector", "_perturbable", "_while_learning", "_pace"]
-        return [*super()._excluded_save_params(), *rebuilt, "_supervisor", *self._parts()]
+        return [*super()._excluded_save_params(), *rebuilt, "_overlap", "_supervisor", *self._parts()]
 
     def _parts(self) -> dict[str, formats.Part]:
         auto = {} if self._supervisor is None else {"_supervisor": self._supervisor}

@@ -1,13 +1,13 @@
 """Holds the training state that is not part of the policy, and runs updates on it."""
 
-from collections.abc import Callable
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import torch as th
 from torch import nn
 
-from sb3_ramu.core.acceleration import Stepper, compilation_pays
+from sb3_ramu.core.acceleration import LEAST_REPLAYED_UPDATES, Stepper, compilation_pays
 from sb3_ramu.core.discrete_step import update_discrete_adversary
 from sb3_ramu.core.interfaces import Batch, LearnedTarget
 from sb3_ramu.core.mpo import inverse_softplus
@@ -72,22 +72,27 @@ class Learner(nn.Module):
         }
         return {name: tensor.detach() for name, tensor in tensors.items()}
 
-    def update(
-        self, settings: Settings, next_batch: Callable[[], Batch], updates: range, expected: float, **controls: Any
-    ) -> dict[str, np.ndarray]:
-        """Run the numbered updates in place, and return the mean of each metric.
+    @property
+    def changed(self) -> set[str]:
+        """The entries of the state that updates write."""
+        return {name for stepper in self._steppers for name in stepper.changed}
+
+    def prepare(self, settings: Settings, batch: Batch, expected: float, controls: dict[str, Any]) -> State:
+        """Get ready for updates on batches like this one, and return the state to run them on.
 
         :param expected: How many updates there will be in all, which decides whether compiling pays.
         :param controls: Entries of the state to set first, such as the learning rate.
         """
-        state, first_batch = self.prepared_state(settings, controls), next_batch()
+        state = self.prepared_state(settings, controls)
         compile = settings.compile if self._policy[0].device.type == "cpu" else settings.compile is True
-        self._prepare(self.recipe, state, first_batch, compile, expected)
+        self._choose_steppers(self.recipe, state, batch, compile, expected)
+        return state
 
+    def update(self, state: State, batches: Iterable[Batch], updates: range) -> dict[str, np.ndarray]:
+        """Run the numbered updates in place, and return the mean of each metric."""
         totals: dict[Stepper, tuple[Any, int]] = {}
-        for number in updates:
-            batch = first_batch if number == updates.start else next_batch()
-            for stepper in self._steppers if number % settings.adversary_interval == 0 else self._steppers[:1]:
+        for number, batch in zip(updates, batches, strict=True):
+            for stepper in self._steppers if number % self._settings.adversary_interval == 0 else self._steppers[:1]:
                 total, count = totals.get(stepper, (0, 0))
                 totals[stepper] = (total + stepper(state, batch), count + 1)
         return {
@@ -108,20 +113,29 @@ class Learner(nn.Module):
             state[name].copy_(th.as_tensor(value))
         return state
 
-    def _prepare(self, recipe: Recipe, state: State, batch: Batch, compile: bool | str, n_updates: float) -> None:
+    def _choose_steppers(self, recipe: Recipe, state: State, batch: Batch, compile: bool | str, n_updates: float) -> None:
         """Get ready to update with this recipe and batch size, compiling if asked to or if `n_updates` will repay it."""
         # A compiled graph has the hook's attributes baked in, so a change to one must start afresh.
         hook_settings = {name: _identity(value) for name, value in getattr(recipe.target, "__dict__", {}).items()}
-        signature = (vars(recipe) | {"target": _identity(recipe.target)}, hook_settings, len(batch.rewards), compile)
+        signature: tuple[Any, ...] = (
+            vars(recipe) | {"target": _identity(recipe.target)},
+            hook_settings,
+            len(batch.rewards),
+            compile,
+        )
+        signature += (self._settings.overlap_updates,)  # a graph is built for a number of threads
         if signature != self._signature:
             self._signature = signature
             adversary_step = update_discrete_adversary if recipe.critics.discrete else update_adversary
             functions = [update_agent] if self.adversary is None else [update_agent, adversary_step]
             self._steppers = [Stepper(function, recipe) for function in functions]
-        if self.is_compiled or self._cannot_compile or not compile:
+        if self.is_compiled or not compile:
             return
-        if compile is True or compilation_pays(recipe, state, len(batch.rewards), n_updates):
+        if not self._cannot_compile and (compile is True or compilation_pays(recipe, state, len(batch.rewards), n_updates)):
             self._cannot_compile = not all(stepper.compile(state, batch) for stepper in self._steppers)
+        if self._cannot_compile or (recipe.auto and not self.is_compiled and n_updates >= LEAST_REPLAYED_UPDATES):
+            for stepper in self._steppers:
+                stepper.record(state, batch)
 
 
 def _identity(value: Any) -> Any:

@@ -95,7 +95,8 @@ def announce_snapshot(snapshot: Snapshot, budgets: dict[str, float]) -> None:
         return
     reward, *costs = np.mean(episodes, axis=0)
     spent = "".join(
-        f", {name} {cost:.4g} (budget {budget:g})" for (name, budget), cost in zip(budgets.items(), costs, strict=False)
+        f", {f'cost[{name}]' if name.isdigit() else name} {cost:.4g} (budget {budget:g})"
+        for (name, budget), cost in zip(budgets.items(), costs, strict=False)
     )
     source = f"{len(episodes)} episodes of its own" if snapshot.trial else "the training episodes before it, with no trial"
     found = f"the policy from step {snapshot.step:,}: reward {reward:.4g}{spent}, over {source}"

@@ -18,7 +18,8 @@ class Pace:
         """Plan a learn() over `steps`. A model that was loaded without its buffer refills it before it updates."""
         self.start_after = steps.start + max(min(settings.learning_starts, capacity) - stored, 0)
         self._end, self._n_envs, self._updates_before_run = steps.stop, n_envs, self.updates
-        self._starts_over = bool(steps) and settings.gradient_steps != 0 and (has_trained or stored != steps.start)
+        warms_up = bool(steps) and steps.start < max(self.start_after, settings.learning_starts)
+        self._starts_over = warms_up and settings.gradient_steps != 0 and (has_trained or stored != steps.start)
 
     @property
     def was_wasted(self) -> bool:

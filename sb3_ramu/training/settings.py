@@ -57,6 +57,12 @@ def _switch(name: str, value: Any) -> bool | str:
     return value
 
 
+def _flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+    return value
+
+
 def _unsupported(reason: str) -> Check:
     def check(name: str, value: Any) -> None:
         if value:
@@ -118,6 +124,7 @@ class Settings:
     max_grad_norm: float = _part(0.5, _POSITIVE, "The actor's gradient is clipped to this norm")
     compile: bool | str = _setting("auto", _switch, 'Compile the update; "auto" does so on a CPU if the run will repay it')
     mixed_precision: bool | str = _part("auto", _switch, 'bfloat16 in large matrix products; "auto" where that is faster')
+    overlap_updates: bool = _setting(False, _flag, "Update in a thread while the env steps; a seed then does not repeat")
     replay_buffer_class: type[CostReplayBuffer] | None = _setting(None, _optional(_buffer_class))
     optimize_memory_usage: bool = _setting(False, _unsupported("it loses the last observation at a time limit"))
     n_steps: int = _setting(1, _integer(1, 1000), "Steps of reward before bootstrapping; their whole change is perturbed")

@@ -153,3 +153,29 @@ def test_a_million_quadruped_steps_take_little_more_than_their_raw_size():
     buffer = RAMUSafe("MlpPolicy", "rwrl/quadruped-walk-v0").replay_buffer
     used = sum(array.nbytes for array in vars(buffer).values() if isinstance(array, np.ndarray))
     assert used <= 1.2 * 10**6 * 4 * (2 * 78 + 12 + 3)
+
+
+@pytest.mark.parametrize(
+    ("make", "changes"),
+    [
+        (tiny_model, {"adversary_prob": 0.2, "mixed_precision": True}),
+        (tiny_model, {"target": "otp", "constraint_rule": "lagrangian"}),
+        (tiny_auto, {"n_steps": 2}),
+    ],
+)
+def test_with_no_compiler_a_replay_gives_the_eager_bits(make, changes, monkeypatch):
+    monkeypatch.setattr(acceleration.Stepper, "_build", lambda *_: 1 / 0)
+    with pytest.warns(UserWarning, match="could not be compiled"):
+        replayed = make(compile=True, gradient_steps=3, **changes).learn(200)
+    assert all(stepper._replay for stepper in replayed._learner._steppers)
+    assert_same_state(replayed, make(gradient_steps=3, **changes).learn(200))
+
+
+def test_a_hook_whose_sizes_depend_on_data_is_not_replayed(monkeypatch):
+    def masked(batch, value):
+        return batch.rewards - batch.rewards[batch.rewards > 0.5].sum(), batch.costs
+
+    monkeypatch.setattr(acceleration.Stepper, "_build", lambda *_: 1 / 0)
+    with pytest.warns(UserWarning, match="could not be compiled"):
+        model = tiny_model(target=masked, compile=True).learn(100)
+    assert_same_state(model, tiny_model(target=masked).learn(100))

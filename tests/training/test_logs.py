@@ -240,7 +240,7 @@ def test_the_scale_from_data_is_near_zero_for_the_same_plant_and_rises_with_the_
         return np.float32([1400 + 15 * (435 - observation[0]) + random.normal(0, 100)])
 
     found = [estimate_perturbation_scale(Oven(), log_of(Oven(gain), control, 10), n_steps=3000) for gain in (1, 1.1, 1.2)]
-    assert found[0].max() < 0.02
+    assert found[0].max() < 0.03
     assert [scales[1] for scales in found[1:]] == pytest.approx([0.1, 0.2], abs=0.035)  # the heater acts on the element
     model = tiny_model(gym.wrappers.TimeLimit(Oven(), 20), perturbation_scale=found[2]).learn(60)
     assert model._learner.recipe.target.perturbation_scale == tuple(found[2])
