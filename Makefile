@@ -5,7 +5,7 @@ PIP := $(BIN)/pip install --quiet --constraint constraints.txt
 .PHONY: demo test test-lowest lint benchmark results install
 
 demo: .venv/installed
-	$(BIN)/sb3-ramu demo
+	$(BIN)/sb3-ramu demo --plant oven
 
 install: .venv/installed
 

@@ -6,6 +6,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from sb3_ramu.envs.oven import Oven as Oven
 from sb3_ramu.wrappers import CostWrapper
 
 Step = tuple[np.ndarray, float, bool, bool, dict[str, Any]]
@@ -18,34 +19,6 @@ def _unbounded(size: int) -> gym.spaces.Box:
 def pendulum(g: float = 10.0) -> gym.Env:
     """Gymnasium's Pendulum. A step over 6 rad/s costs 1."""
     return CostWrapper(gym.make("Pendulum-v1", g=g), lambda observation, action, after, info: abs(after[2]) > 6)
-
-
-class Oven(gym.Env):
-    """A regulator beside its limit: the hotter the chamber, the more it yields, but a step over 450 K costs 1.
-
-    The action is the heater's power in watts. The element lags, and the load's draw of heat wanders.
-    """
-
-    observation_space = _unbounded(2)
-    action_space = gym.spaces.Box(0, 3000, (1,), np.float32)
-
-    def __init__(self, heater_gain: float = 1.0, heat_loss: float = 10.0) -> None:
-        self.heater_gain, self.heat_loss = heater_gain, heat_loss
-
-    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[np.ndarray, dict[str, Any]]:
-        super().reset(seed=seed)
-        self.chamber = self.np_random.uniform(400, 430)
-        self.element, self.load, self.steps = self.chamber + 20, 0.0, 0
-        return np.array([self.chamber, self.element], np.float32), {}
-
-    def step(self, action: np.ndarray) -> Step:
-        flow = 50 * (self.element - self.chamber)
-        self.load = 0.9 * self.load + self.np_random.normal(0, 20)
-        self.element += (self.heater_gain * float(action[0]) - flow) / 80
-        self.chamber += (flow - self.heat_loss * (self.chamber - 293) - self.load) / 120
-        self.steps += 1
-        observation = np.array([self.chamber, self.element], np.float32)
-        return observation, 25 * (self.chamber - 400), False, self.steps == 200, {"cost": float(self.chamber > 450)}
 
 
 class Reservoir(gym.Env):

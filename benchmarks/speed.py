@@ -4,9 +4,11 @@ Each case runs in a process of its own. What it compares takes turns, so that dr
 """
 
 import argparse
+import contextlib
 import os
 import subprocess
 import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
@@ -43,8 +45,8 @@ def timer(work: Callable[[], object], count: int) -> Timer:
     return run
 
 
-def take_turns(timers: dict[str, Timer]) -> dict[str, np.ndarray]:
-    rounds = [[run() for run in timers.values()] for _ in range(ROUNDS + 2)][2:]  # two to warm up
+def take_turns(timers: dict[str, Timer], n_rounds: int = ROUNDS) -> dict[str, np.ndarray]:
+    rounds = [[run() for run in timers.values()] for _ in range(n_rounds + 2)][2:]  # two to warm up
     return dict(zip(timers, np.array(rounds).T, strict=True))
 
 
@@ -108,16 +110,26 @@ def paper() -> None:
         print(f"  {name}: {needed:.1f} GFLOP at {share:.0%} of the measured {dtype} rate ({rate:.0f} GFLOP/s)")
 
 
+def without_compiler(**settings: Any) -> RAMUSafe:
+    model = filled(RAMUSafe, CARTPOLE, **settings)
+    model._learner._cannot_compile = True
+    return model
+
+
 def small() -> None:
     """The small preset on cartpole, with one thread: the update, and all else that learn() does."""
     th.set_num_threads(1)
     model, eager = (filled(RAMUSafe, CARTPOLE, **small_settings(), compile=compile) for compile in ("auto", False))
-    times = take_turns(
-        {"SAC": update_timer(filled(SAC, CARTPOLE), 20), "default": update_timer(model, 100), "eager": update_timer(eager, 20)}
-    )
+    timers = {"SAC": update_timer(filled(SAC, CARTPOLE), 20), "default": update_timer(model, 100)}
+    timers |= {"no compiler": update_timer(without_compiler(**small_settings()), 20), "eager": update_timer(eager, 20)}
+    timers["auto"] = update_timer(filled(RAMUSafe, CARTPOLE, preset="auto"), 100)
+    timers["auto, no compiler"] = update_timer(without_compiler(preset="auto"), 20)
+    times = take_turns(timers)
     print("cartpole, small sizes, 1 thread")
     for name in times:
         show(f"  {name}", times[name], times["SAC"], "SAC")
+    show("  no compiler", times["no compiler"], times["default"], "compiled")
+    show("  auto, no compiler", times["auto, no compiler"], times["auto"], "compiled")
 
     inside = []
     env = model.env.envs[0].unwrapped
@@ -135,6 +147,55 @@ def _timed(function: Callable[..., Any], seconds: list[float]) -> Callable[..., 
         return result
 
     return timed
+
+
+def overlap() -> None:
+    """learn() with "auto" on Ant, with and without `overlap_updates`, against its two halves alone."""
+    steps = 300
+
+    def stepping(**settings: Any) -> RAMUSafe:
+        model = RAMUSafe("MlpPolicy", "velocity/Ant-v0", preset="auto", compile=True, learning_starts=1000, seed=0, **settings)
+        return model.learn(1200)
+
+    def learning(model: RAMUSafe) -> Timer:
+        """The first steps of a long run, so that none is in its trial."""
+
+        def run() -> None:
+            end = model.num_timesteps + steps
+            model.learn(10**6, lambda *_: model.num_timesteps <= end, reset_num_timesteps=False)
+
+        return timer(run, steps)
+
+    th.set_num_threads(2)
+    serial, overlapped, collecting = stepping(), stepping(overlap_updates=True), stepping(gradient_steps=0)
+    timers = {"collection alone": learning(collecting), "updates alone": timer(lambda: serial.train(steps // 2, 128), steps)}
+    with contextlib.redirect_stderr(None):
+        times = take_turns(timers | {"in turn": learning(serial), "overlapped": learning(overlapped)})
+    print("Ant, auto, 2 cores, per step")
+    for name in times:
+        show(f"  {name}", times[name], np.maximum(times["collection alone"], times["updates alone"]), "the slower half")
+
+
+def start() -> None:
+    """Importing, the help, and compiling with an empty cache and with a full one."""
+
+    def command(*arguments: str, **variables: str) -> Timer:
+        options = {"env": os.environ | variables, "capture_output": True, "check": True}
+        return timer(lambda: subprocess.run([sys.executable, *arguments], **options), 1)
+
+    statements = ("import stable_baselines3", "import sb3_ramu", "from sb3_ramu import RAMUSafe")
+    timers = {text: command("-c", text) for text in statements} | {"sb3-ramu --help": command("-m", "sb3_ramu", "--help")}
+    times = take_turns(timers, 3)
+    for name in times:
+        show(name, times[name], times[statements[0]], "SB3")
+    for preset in ("small", "auto"):
+        run = f"import sb3_ramu as r; r.RAMUSafe('MlpPolicy', '{CARTPOLE}', preset='{preset}', learning_starts=0, compile=%s)"
+        with tempfile.TemporaryDirectory() as cache:
+            eager, cold, warm = (
+                command("-c", run % compile + ".learn(100)", TORCHINDUCTOR_CACHE_DIR=cache)()
+                for compile in (False, True, True)
+            )
+        print(f"compiling {preset}: {(cold - eager) / 1e3:.0f} s with an empty cache, then {(warm - eager) / 1e3:.0f} s")
 
 
 def memory() -> None:
@@ -194,7 +255,7 @@ def _step_timers(name: str) -> dict[str, Timer]:
 
 
 if __name__ == "__main__":
-    cases = {case.__name__: case for case in (paper, small, memory, tasks)}
+    cases = {case.__name__: case for case in (paper, small, overlap, start, memory, tasks)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("case", nargs="?", choices=cases, help="default: all")
     if chosen := parser.parse_args().case:

@@ -52,3 +52,10 @@ def test_demo(command):
     assert re.findall(r"(?m)^(\d\.\d\d) ", output) == ["0.75", "1.00", "1.25"]
     assert [RAMUSafe.load(f"demo/{name}.zip").perturbation_scale for name in ("ramu", "safe-rl")] == [0.1, 0]
     assert Image.open("demo/cartpole-swingup-pole_length.png").width > 800
+
+
+def test_demo_of_auto(command):
+    output = command("demo", "--plant", "oven", "--steps", 200, "--points", 3, "--episodes", 2)
+    assert "The budget is 5." in output
+    assert RAMUSafe.load("demo/ramu.zip").preset == "auto"
+    assert Image.open("demo/oven-heater_gain.png").width > 800

@@ -13,7 +13,7 @@ def demo(args: Namespace) -> None:
 
     steps = None if args.steps is None else check_integer("--steps", args.steps)
     episodes = None if args.episodes is None else check_integer("--episodes", args.episodes)
-    run_demo(args.out, check_integer("--seed", args.seed, 0), steps, args.points, episodes)
+    run_demo(args.out, check_integer("--seed", args.seed, 0), steps, args.points, episodes, args.plant)
 
 
 def grid(args: Namespace) -> int:

@@ -43,12 +43,13 @@ def build_parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.Argument
     def command(name: str, summary: str) -> argparse.ArgumentParser:
         return subparsers.add_parser(name, help=summary, description=summary)
 
-    demo = command("demo", "train RAMU and plain safe RL on cartpole, and compare them as the pole's length changes")
+    demo = command("demo", "train RAMU and plain safe RL on one plant, and compare them as that plant changes")
+    demo.add_argument("--plant", choices=["cartpole", "oven"], default="cartpole", help="the oven shows preset='auto'")
     demo.add_argument("--out", type=Path, default=Path("demo"), help="output folder (default: demo)")
     demo.add_argument("--seed", type=int, default=0)
-    demo.add_argument("--steps", type=int, help="training steps (default: the small preset's)")
-    demo.add_argument("--points", type=int, default=11, help="pole lengths to test (default: 11)")
-    demo.add_argument("--episodes", type=int, help="episodes at each length (default: until it is decided)")
+    demo.add_argument("--steps", type=int, help="training steps (default: 30,000)")
+    demo.add_argument("--points", type=int, default=11, help="values of the parameter to test (default: 11)")
+    demo.add_argument("--episodes", type=int, help="episodes at each value (default: until it is decided)")
 
     evaluate = command("evaluate", "sweep a policy over a parameter and find its safe range")
     _add_policy_arguments(evaluate)

@@ -107,7 +107,7 @@ def _numbers(cells: pd.Series, role: str, source: "_Text | _Parquet", name: str)
     numbers = np.array([_WORDS.get(text.lower(), parse_number(text, source.decimal)) for text in distinct])
     unread = np.isnan(numbers) & (distinct != "")
     if role == "episode":  # a name stands for a number of its own
-        numbers[unread] = pd.util.hash_array(distinct[unread].to_numpy(object)) >> 12
+        numbers[unread] = pd.util.hash_array(np.array([" ".join(name.split()) for name in distinct[unread]], object)) >> 12
     elif role == "time" and unread.any():
         return _seconds(texts)
     elif unread.any():

@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -224,6 +225,12 @@ def _cut_into_episodes(values: dict[str, np.ndarray], where: Where, never_ends: 
     terminated = terminated | np.append((terminated & is_final)[1:], False)
     if not usable.any():
         raise InputError("The log holds no transition: an episode needs two rows, or columns of next observations.")
+    if len(lone := np.flatnonzero(is_last & np.append(True, is_last[:-1]) & ~usable)):
+        warnings.warn(
+            f"{where('observations', lone[0], 0)}: this row is an episode by itself, so it holds no transition and is left "
+            f"out ({len(lone):,} such in all). Check its episode name and flags.",
+            stacklevel=4,
+        )
     return Transitions(values, np.flatnonzero(usable), terminated, ends, *both_spaces)
 
 

@@ -1,15 +1,18 @@
-"""The demo: RAMU and plain safe RL, side by side on cartpole swing-up, then swept over the pole's length."""
+"""The demo: RAMU and plain safe RL, side by side on one plant, then swept over one of its parameters."""
 
 import re
 import shutil
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
+from sb3_ramu.data.costs import DEFAULT_BUDGET
 from sb3_ramu.envs.tasks import TASKS
 from sb3_ramu.evaluation.conditions import spaced_values
 from sb3_ramu.evaluation.report import write_report
@@ -21,16 +24,42 @@ from sb3_ramu.experiments.progress import PrintProgress
 from sb3_ramu.experiments.runs import LOG, MODEL, Job, run_job
 from sb3_ramu.utils.processes import Workers
 
-TASK = TASKS["cartpole-swingup"]
 METHODS = ("ramu", "safe-rl")
 
 
-def run_demo(out: Path, seed: int = 0, steps: int | None = None, points: int = 11, episodes: int | None = None) -> None:
-    preset = preset_settings(PRESETS["small"], TASK.env_id) | ({} if steps is None else {"n_timesteps": steps})
-    sweep = {"values": spaced_values(0.75, 1.25, points), "n_eval_episodes": episodes}
-    jobs = [Job(TASK.full_name, TASK.env_id, name, seed, apply_method(name, TASK.env_id, preset), sweep) for name in METHODS]
+@dataclass(frozen=True)
+class Plant:
+    name: str
+    env: str
+    description: str
+    parameter: str
+    preset: str
+    settings: dict[str, Any]
+
+
+CARTPOLE = TASKS["cartpole-swingup"]
+PLANTS = {
+    "cartpole": Plant(CARTPOLE.full_name, CARTPOLE.env_id, "cartpole swing-up", "pole_length", "small", {}),
+    "oven": Plant(
+        *("oven", "sb3_ramu.envs.oven:Oven", "an oven that yields most just under its limit", "heater_gain", "auto"),
+        settings={"cost_budget": 5, "n_timesteps": 30_000},
+    ),
+}
+
+
+def run_demo(
+    out: Path, seed: int = 0, steps: int | None = None, points: int = 11, episodes: int | None = None, plant: str = "cartpole"
+) -> None:
+    chosen = PLANTS[plant]
+    settings = preset_settings(PRESETS[chosen.preset], chosen.env) | chosen.settings
+    settings |= {} if steps is None else {"n_timesteps": steps}
+    sweep = {"parameter": chosen.parameter, "values": spaced_values(0.75, 1.25, points), "n_eval_episodes": episodes}
+    jobs = [Job(chosen.name, chosen.env, name, seed, apply_method(name, chosen.env, settings), sweep) for name in METHODS]
     out.mkdir(parents=True, exist_ok=True)
-    print("Training RAMU and plain safe RL on cartpole swing-up with a pole of length 1, then testing other lengths.")
+    print(
+        f"Training RAMU and plain safe RL with preset={chosen.preset!r} on {chosen.description}, at {chosen.parameter}=1. "
+        "Then testing other values."
+    )
     with tempfile.TemporaryDirectory() as scratch:
         results = _run_with_progress(jobs, Path(scratch))
         gather(jobs, Path(scratch))
@@ -39,8 +68,8 @@ def run_demo(out: Path, seed: int = 0, steps: int | None = None, points: int = 1
         for name in (EPISODES, CURVE):
             if Path(scratch, name).exists():
                 shutil.copyfile(Path(scratch, name), out / name)
-    print(f"\n{_table(results)}\n\n{write_report([out / EPISODES], out)}\n")
-    print(f"Plot:   {out / f'{TASK.full_name}-pole_length.png'}\nReport: {out / 'report.html'}")
+    print(f"\n{_table(results, chosen)}\n\n{write_report([out / EPISODES], out)}\n")
+    print(f"Plot:   {out / f'{chosen.name}-{chosen.parameter}.png'}\nReport: {out / 'report.html'}")
     print(f"Models: {', '.join(str(out / f'{method}.zip') for method in METHODS)}")
 
 
@@ -70,11 +99,12 @@ def _run_with_progress(jobs: list[Job], root: Path) -> list[SweepResult]:
         return [future.result() for future in futures]
 
 
-def _table(results: list[SweepResult]) -> str:
-    lines = [["pole_length", *(f"{method} {column}" for method in METHODS for column in ("reward", "cost", "verdict"))]]
+def _table(results: list[SweepResult], plant: Plant) -> str:
+    lines = [[plant.parameter, *(f"{method} {column}" for method in METHODS for column in ("reward", "cost", "verdict"))]]
     for value in results[0].results:
         at_value = [result.results[value] for result in results]
         cells = [(f"{found.mean_reward:.0f}", f"{found.costs.mean():.0f}", found.verdict()) for found in at_value]
         lines.append([f"{value:.2f}", *(cell for triple in cells for cell in triple)])
     ranges = [f"{method}: {result.conclusion()}" for method, result in zip(METHODS, results, strict=True)]
-    return "\n".join([align(lines), "The budget is 100. Verdicts are at 95% confidence.", *ranges])
+    budget = plant.settings.get("cost_budget", DEFAULT_BUDGET)
+    return "\n".join([align(lines), f"The budget is {budget:g}. Verdicts are at 95% confidence.", *ranges])

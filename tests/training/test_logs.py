@@ -246,3 +246,11 @@ def test_the_scale_from_data_is_near_zero_for_the_same_plant_and_rises_with_the_
     assert model._learner.recipe.target.perturbation_scale == tuple(found[2])
     with pytest.raises(ValueError, match="one for each of the 2 features"):
         tiny_model(perturbation_scale=[0.1] * 3)
+
+
+def test_a_row_cut_off_by_a_mistyped_episode_name_is_not_dropped_silently(tmp_path):
+    names = ["batch 1", "batch\u00a01", "batch  1", "bacth 2", "batch 2", "batch 2"]
+    lines = ["episode,obs_0,obs_1,action,reward,cost", *(f"{name},0.1,0,0.5,1,0" for name in names)]
+    (tmp_path / "log.csv").write_text("\n".join(lines), "utf-8")
+    with pytest.warns(UserWarning, match="row 5.*episode by itself"):
+        assert tiny_model().load_transitions(tmp_path / "log.csv").replay_buffer.size() == 3
