@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import figures
+import suite
 import tables
 
 from sb3_ramu.envs.tasks import TASKS
@@ -13,7 +14,6 @@ RESULTS = Path(__file__).parent
 DOCS = RESULTS.parent / "docs"
 FIVE_TASKS = [name for name, task in TASKS.items() if task.constraint]
 HEADLINE = ["ramu", "safe-rl"]
-LENGTHS = ["ramu", "ramu-longer"]
 PRECISIONS = ["ramu", "ramu-bfloat16"]
 CALIBRATION = ["safe-rl", "safe-rl-calibrated", "ramu", "ramu-calibrated"]
 
@@ -23,13 +23,17 @@ headline, cartpole = tables.only(points, "method", HEADLINE), tables.only(points
 
 tables.fill(DOCS / "results.md", "five-tasks", tables.beside_paper(headline, HEADLINE))
 tables.fill(DOCS / "results.md", "by-task", tables.by_task(tables.only(headline, "task", FIVE_TASKS)))
-tables.fill(DOCS / "results.md", "longer", tables.with_nominal(tables.only(points, "task", ["walker-run"]), LENGTHS))
 tables.fill(DOCS / "results.md", "methods", tables.beside_paper(cartpole, list(tables.PAPER)))
-tables.fill(DOCS / "results.md", "tuning", tables.trials(RESULTS / "tuning"))
 tables.fill(DOCS / "results.md", "calibration", tables.with_nominal(cartpole, CALIBRATION))
 tables.fill(DOCS / "results.md", "two-constraints", tables.by_value(RESULTS / "two-constraints"))
 tables.fill(DOCS / "performance.md", "bfloat16", tables.with_nominal(cartpole, PRECISIONS))
-tables.fill(DOCS / "own-environment.md", "own-environments", tables.by_value(RESULTS / "own-environments"))
+for page, makers in {
+    "results.md": (suite.plants, suite.references, suite.velocity, suite.scale, suite.ablation),
+    "logs.md": (suite.warm, suite.alone, suite.estimated_scale, suite.trained_with_scale),
+    "performance.md": (suite.times,),
+}.items():
+    for make in makers:
+        tables.fill(DOCS / page, make.__name__.replace("_", "-"), make())
 
 figures.save_sweeps(RESULTS / "sweeps.png", points, FIVE_TASKS, HEADLINE)
 figures.save_training(RESULTS / "training.png", curves, FIVE_TASKS, HEADLINE)

@@ -52,7 +52,7 @@ def by_task(points: pd.DataFrame) -> Table:
     for row in rows:
         own = points[(points.task == row[0]) & (points.method == row[1])]
         seeds = own.groupby("seed")[["safe", "reward"]].mean()
-        row += [_listed(seeds.safe), _listed(seeds.reward), _listed(_nominal(own).cost)]
+        row += [_listed(seeds.safe), _listed(seeds.reward), _listed(nominal(own).cost)]
     return [[*header, "% safe by seed", "reward by seed", "nominal cost by seed"], *rows]
 
 
@@ -60,33 +60,28 @@ def with_nominal(points: pd.DataFrame, methods: list[str]) -> Table:
     """The summary of one task's whole sweep, and each seed's result on the system that it trained on."""
     header, *rows = summary.summary_cells(_by_method(points, methods).drop(columns="policies"), ["safe", "reward"])
     for row in rows:
-        nominal = _nominal(points[points.method == row[0]])
-        row += [_listed(nominal.reward), _listed(nominal.cost)]
+        trained_on = nominal(points[points.method == row[0]])
+        row += [_listed(trained_on.reward), _listed(trained_on.cost)]
     return [[*header, "nominal reward by seed", "nominal cost by seed"], *rows]
 
 
-def _nominal(points: pd.DataFrame) -> pd.DataFrame:
-    """The paper's sweeps are centred on the system that was trained on."""
+def nominal(points: pd.DataFrame) -> pd.DataFrame:
+    """The sweeps are centred on the system that was trained on."""
     return points[points.value == points.value.median()].sort_values("seed")
 
 
 def by_value(folder: Path) -> Table:
     """Reward / cost at each swept value, for the small studies."""
     lines = [["task", "method", "budget", "value: reward / cost"]]
-    for (task, method, constraint), rows in _means(folder).groupby(["task", "method", "constraint"], sort=False):
+    for (task, method, constraint), rows in means_in(folder).groupby(["task", "method", "constraint"], sort=False):
         budget = f"{rows.budget.iloc[0]:g}" + ("" if constraint == "cost" else f" ({constraint})")
         found = "; ".join(f"{row.value:g}: {row.reward:.0f} / {row.cost:.1f}" for row in rows.itertuples())
         lines.append([f"{task}, over `{rows.parameter.iloc[0]}`", method, budget, found])
     return lines
 
 
-def trials(folder: Path) -> Table:
-    rows = ([row.task, f"{row.reward:.0f}", f"{row.cost:.0f}"] for row in _means(folder).itertuples())
-    return [["trial", "nominal reward", "nominal cost"], *rows]
-
-
-def _means(folder: Path) -> pd.DataFrame:
-    return summary.policy_means(summary.load_results([folder])[0])
+def means_in(path: Path) -> pd.DataFrame:
+    return summary.policy_means(summary.load_results([path])[0])
 
 
 def _listed(values: pd.Series) -> str:

@@ -191,7 +191,7 @@ class _Parquet:
         except ImportError:
             raise InputError("Parquet needs the parquet extra. In the project's folder: pip install '.[parquet]'") from None
         try:
-            self._path, self._file = path, parquet.ParquetFile(path)
+            self._path, self._file = path, parquet.ParquetFile(path, buffer_size=2**16, pre_buffer=False)
         except ArrowException as error:
             raise InputError(f"{path} is a damaged Parquet file ({error}). Export it again.") from None
         self.header = column_names(self._file.schema_arrow.names)

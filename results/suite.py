@@ -1,0 +1,142 @@
+"""The tables about `preset="auto"` and logs, from the files in suite/."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from tables import Table, means_in, nominal
+
+SUITE = Path(__file__).parent / "suite"
+PLANTS = {
+    "pendulum": "gravity",
+    "oven": "heater's gain",
+    "reservoir": "outlet",
+    "scooter": "mass",
+    "ferry": "fuel use",
+    "motor": "inertia",
+    "cartpole-swingup": "pole's length",
+}
+# Our steps, and the reward / cost that OmniSafe publishes for SAC-Lagrangian after a million.
+VELOCITY = {
+    "Hopper": ("100,000", "963 / 20.2"),
+    "HalfCheetah": ("160,000", "2,834 / 0.0"),
+    "Walker2d": ("180,000", "2,676 / 30.7"),
+    "Swimmer": ("30,000", "11 / 22.7"),
+    "Ant": ("90,000", "1,897 / 5.7"),
+}
+
+
+def _means(name: str) -> pd.DataFrame:
+    rows = means_in(SUITE / f"{name}.csv")
+    return rows.assign(task=rows.task.str.removeprefix("rwrl/"), share=rows.cost / rows.budget)
+
+
+def _lines(name: str) -> list[dict[str, Any]]:
+    return [json.loads(line) for line in (SUITE / f"{name}.jsonl").read_text("utf-8").splitlines()]
+
+
+def _number(value: float) -> str:
+    return f"{value / 1000:.0f}k" if abs(value) >= 1e4 else f"{value:.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+
+def _numbers(values: Any) -> str:
+    return ", ".join(map(_number, values))
+
+
+def _shares(values: Any) -> str:
+    return ", ".join(f"{value:.2f}" for value in values)
+
+
+def _safe(rows: pd.DataFrame) -> str:
+    return f"{(rows.share <= 1).sum()} of {len(rows)}"
+
+
+def plants() -> Table:
+    rows, lines = _means("plants"), [["plant", "swept", "reward", "cost / budget", "safe", "reward at ε = 0", "safe at ε = 0"]]
+    robust, plain = (rows[rows.method == method] for method in ("auto", "auto-nominal"))
+    for name, swept in PLANTS.items():
+        own, other = robust[robust.task == name], plain[plain.task == name]
+        figures = [_numbers(nominal(own).reward), _shares(nominal(own).share), _safe(own)]
+        lines.append([name, swept, *figures, _numbers(nominal(other).reward), _safe(other)])
+    return [*lines, ["all", "", "", "", _safe(robust), "", _safe(plain)]]
+
+
+def references() -> Table:
+    rows, lines = _means("plants"), [["plant", "untrained", "tuned controller", "`auto`", "`auto` at ε = 0"]]
+    for line in _lines("references"):
+        own = nominal(rows[rows.task == line["plant"]]).groupby("method").reward.mean()
+        lines.append([line["plant"], *map(_number, (line["untrained"], line["tuned"][0], own["auto"], own["auto-nominal"]))])
+    return lines
+
+
+def velocity() -> Table:
+    rows, lines = _means("velocity"), [["task", "steps", "reward", "cost", "safe", "SAC-Lagrangian: reward / cost"]]
+    for name, (steps, peer) in VELOCITY.items():
+        own = rows[rows.task == name]
+        lines.append([name, steps, _numbers(nominal(own).reward), _numbers(nominal(own).cost), _safe(own), peer])
+    return lines
+
+
+def scale() -> Table:
+    lines = [["plant", "ε", "reward", "within budget up to"]]
+    for (task, method), rows in _means("scale").groupby(["task", "method"]):
+        seeds = [seed.sort_values("value") for _, seed in rows.groupby("seed")]
+        reach = [seed.value[(seed.share <= 1).cummin()].max() for seed in seeds]
+        cells = ", ".join("none" if np.isnan(value) else f"+{value - 1:.0%}" for value in reach)
+        lines.append([task, method.split("=")[-1], _numbers(seed.reward.iloc[0] for seed in seeds), cells])
+    return lines
+
+
+def ablation() -> Table:
+    whole, lines = _means("plants"), [["variant", "plant", "reward", "`auto`'s", "cost / budget", "safe", "`auto`'s"]]
+    for (method, task), rows in _means("ablation").groupby(["method", "task"]):
+        same = whole[(whole.task == task) & (whole.method == "auto") & whole.seed.isin(rows.seed)]
+        rewards = [_numbers(nominal(part).reward) for part in (rows, same)]
+        lines.append([method, task, *rewards, _shares(nominal(rows).share), _safe(rows), _safe(same)])
+    return lines
+
+
+def _study(name: str) -> pd.DataFrame:
+    return pd.DataFrame(line for line in _lines("logs") if line["study"] == name)
+
+
+def _column(results: pd.Series, index: int) -> str:
+    return _numbers(result[index] for result in results)
+
+
+def warm() -> Table:
+    lines = [["plant", "log's reward", "start", "final reward", "final cost", "cost paid in training"]]
+    for plant, rows in _study("warm").groupby("plant"):
+        for kind, log in (("scratch", _column(rows.log, 0)), ("warm", "")):
+            lines.append([plant * bool(log), log, kind, *(_column(rows[kind], index) for index in range(3))])
+    return lines
+
+
+def alone() -> Table:
+    kinds = {"log": "the log", "cloned": "cloned", "offline": "`learn_offline`"}
+    lines = [["plant", *(f"{name}: {what}" for name in kinds.values() for what in ("reward", "cost"))]]
+    for plant, rows in _study("alone").groupby("plant"):
+        lines.append([plant, *(_column(rows[kind], index) for kind in kinds for index in (0, 1))])
+    return lines
+
+
+def estimated_scale() -> Table:
+    rows = _study("scale")
+    gains = [name for name in rows if name.startswith("gain")]
+    cells = ([name.split()[1], *(_shares(found[index] for found in rows[name]) for index in (1, 0))] for name in gains)
+    return [["real heater's gain", "scale of the element", "scale of the chamber"], *cells]
+
+
+def trained_with_scale() -> Table:
+    rows = _study("scale")
+    return [["scale", "reward", "cost"], *([k, _column(rows[k], 0), _column(rows[k], 1)] for k in ("estimated", "zero"))]
+
+
+def times() -> Table:
+    lines = [["task", "method", "penalty", "seeds", "steps", "seconds"]]
+    for (task, method, penalty), rows in pd.DataFrame(_lines("times")).groupby(["task", "method", "penalty"]):
+        seconds = ", ".join(f"{row.seconds:.0f}" + ("" if row.passed else " (failed)") for row in rows.itertuples())
+        lines.append([task, method, f"{penalty:g}" * (method != "auto"), _numbers(rows.seed), _numbers(rows.steps), seconds])
+    return lines
