@@ -57,7 +57,15 @@ def test_compiled_matches_eager_through_changes_of_rate_budget_and_branch(change
 
 
 @needs_compiler
-def test_auto_compiles_with_n_step_returns_and_vec_normalize():
+def test_auto_compiles_with_n_step_returns_and_vec_normalize(monkeypatch):
+    def fixed(*shape, device=None):
+        shape = th.Size(shape[0] if isinstance(shape[0], tuple) else shape)
+        return (th.arange(shape.numel()) * 5 % 8 / 8).reshape(shape)
+
+    if th.__version__ < "2.13":  # an older compiler may draw the random numbers in another order
+        monkeypatch.setattr(th, "rand", fixed)
+        monkeypatch.setattr(th, "randn", lambda *shape, device=None: fixed(*shape) - 0.5)
+
     def train(compile):
         env = VecNormalize(make_vec_env(Dial, env_kwargs={"dials": 2}))
         return tiny_auto(env, cost_budget=[99, 9], n_steps=3, gradient_steps=3, compile=compile).learn(180)
