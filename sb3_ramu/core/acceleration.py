@@ -11,6 +11,7 @@ from typing import Any
 
 import torch as th
 
+from sb3_ramu.core.agreement import agrees
 from sb3_ramu.core.interfaces import Batch
 from sb3_ramu.core.optimization import State
 from sb3_ramu.core.replay import Replay
@@ -90,7 +91,10 @@ class Stepper:
         start = time.perf_counter()
         with self._rehearsal(state, batch) as copies:
             try:
-                self._compiled = self._build(copies, batch)
+                built = self._build(copies, batch)
+                if not agrees(lambda own: built(*own.values(), *batch), lambda own: self._step(own, batch), state):
+                    raise ArithmeticError(f"torch {th.__version__} compiled it to give other numbers. Try a newer torch.")
+                self._compiled = built
             except Exception as error:
                 reason = (str(error).strip().splitlines() or [""])[0][:300]
                 warnings.warn(

@@ -1,0 +1,41 @@
+"""Checks a compiled update against the eager one. Compilers have faults: torch 2.8 gets the slopes of "auto" wrong."""
+
+from collections.abc import Callable
+
+import torch as th
+
+from sb3_ramu.core.optimization import State
+
+Step = Callable[[State], object]
+# Gradients may differ by a share of their size, and by a multiple of what a nudge of the weights does to them.
+TOLERANCE, NUDGE, NUDGES = 3e-3, 1e-5, 10
+
+
+def agrees(candidate: Step, reference: Step, state: State) -> bool:
+    """Rounding can tip a switch such as CRPO's, so it has a second try with other random numbers."""
+    return any(disagreement(candidate, reference, state) <= 1 for _ in range(2))
+
+
+def disagreement(candidate: Step, reference: Step, state: State) -> float:
+    """The largest error in any gradient, as a share of what is allowed."""
+    nudged = state | {
+        name: tensor * (1 + NUDGE * th.randn_like(tensor))
+        for name, tensor in state.items()
+        if f"{name.removesuffix('_target')}_momentum" in state
+    }
+    found, expected, nearby = _gradients(candidate, state), _gradients(reference, state), _gradients(reference, nudged)
+    shares = [
+        (found[name] - gradient).norm() / (TOLERANCE * gradient.norm() + NUDGES * (nearby[name] - gradient).norm() + 1e-12)
+        for name, gradient in expected.items()
+        if gradient.isfinite().all()
+    ]
+    return float(th.stack(shares).max()) if shares else 0.0
+
+
+def _gradients(step: Step, state: State) -> State:
+    """From rest, Adam's momentum is a multiple of the gradient."""
+    copies = {name: th.zeros_like(tensor) if name.endswith("_momentum") else tensor.clone() for name, tensor in state.items()}
+    device = next(iter(state.values())).device
+    with th.random.fork_rng([device] if device.type == "cuda" else []):
+        step(copies)
+    return {name: tensor for name, tensor in copies.items() if name.endswith("_momentum")}
