@@ -16,6 +16,7 @@ HIGHEST_PEAK = 8.0
 # faster below the aim.
 RETREAT_RATE, RECOVERY_RATES, LEAST_BOLDNESS = 4e-4, (4e-5, 1.5e-4), 0.02
 RARE_SHARES = (0.01, 0.05)  # of all steps: a cost is rare up to the first, and common from the second
+WARY_LOG_RANGE, OCCASIONAL_SHARES = (2.5, 3.5), (0.2, 0.6)  # that floor fades as the share of steps with a cost rises
 DEAR_MULTIPLIER = 10.0  # beyond it faults shrink, so that they cannot take the whole budget
 
 
@@ -43,7 +44,8 @@ class Steering:
         while len(self.window) > WINDOW_EPISODES and n_steps - self.window[0][0] >= WINDOW_STEPS:
             n_steps -= self.window.pop(0)[0]
 
-    def advance(self, n_steps: int, budgets: np.ndarray) -> None:
+    def advance(self, n_steps: int, budgets: np.ndarray, is_wary: bool = False) -> None:
+        """`is_wary` keeps the price of an occasional cost high, so that the policy does not drift back to its limit."""
         if not self.window or not len(budgets):
             return
         shares = np.mean([costs for _, costs in self.window], axis=0) / np.maximum(budgets, 1e-30)
@@ -53,7 +55,13 @@ class Steering:
         # For costs of 0 or 1, the share of steps that have one. While it is high the price is not what is lacking.
         commonness = np.clip(self.step_moments[0] ** 2 / np.maximum(self.step_moments[1], 1e-300), 0, 0.9)
         gains = INTEGRAL_GAIN * (1 - commonness * ((errors > 0) & (self.integrals > 0)))
-        self.integrals = np.clip(self.integrals + gains * n_steps * errors, *LOG_RANGE)
+        low: Any
+        low, high = LOG_RANGE
+        if is_wary:
+            steps, costs, squares = self.step_totals
+            low = np.interp(costs**2 / np.maximum(steps * squares, 1e-300), OCCASIONAL_SHARES, (WARY_LOG_RANGE[0], low))
+            high = WARY_LOG_RANGE[1]
+        self.integrals = np.clip(self.integrals + gains * n_steps * errors, low, high)
         self.multipliers = np.exp(self.integrals + PROPORTIONAL_GAIN * errors)
         rate = -RETREAT_RATE * commonness[shares > 1].max() if (shares > 1).any() else RECOVERY_RATES[int(errors.max() < 0)]
         self.boldness = float(np.clip(self.boldness * np.exp(rate * n_steps), LEAST_BOLDNESS, 1))

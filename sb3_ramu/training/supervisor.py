@@ -22,9 +22,11 @@ LOG_NOISE = (-1.0, -3.0)  # of the actions' standard deviation, at the start and
 LEAST_NOISE = 0.01  # with less, the critics lose track of what actions do
 FINAL_RATE_SHARE = 0.05  # of the learning rate, which falls over the second half
 FAULT_STEPS = 250  # a fault lasts this long, or until its episode ends
-# After a warm start: how much it dares at first, the share of the budget that it aims at, and the share of the run over
-# which the actor is let go.
-WARM_BOLDNESS, WARM_AIM, WARM_SHARE = 0.2, 0.1, 0.2
+# After a warm start: how much it dares at first, and the share of the budget that it aims at.
+WARM_BOLDNESS, WARM_AIM = 0.2, 0.1
+# The actor then creeps toward a limit that the log may not show. Its share of the learning rate grows from the first figure to
+# 1 over that share of the run, and is multiplied by the last once a cost has been seen, so that it can back off.
+CREEP_RATE, CREEP_SHARE, RETREAT_BOOST = 1e-3, 0.6, 10
 
 
 class Supervisor:
@@ -132,17 +134,20 @@ class Supervisor:
         steering = self.steering
         if self.step_costs:
             steering.add_steps(np.concatenate(self.step_costs))
-        steering.advance(self.step - self.steered_to, _budgets(settings))
+        steering.advance(self.step - self.steered_to, _budgets(settings), is_wary=self.is_warm)
         self.step_costs, self.steered_to = [], self.step
         progress = min((self.step - self.start) / max(self.training_end - self.start, 1), 1)
         if decays:
             learning_rate *= min(1, FINAL_RATE_SHARE + 2 * (1 - FINAL_RATE_SHARE) * (1 - progress))
-        self.fault_size = 2 * float(np.max(settings.perturbation_scale)) * steering.fault_share
+        # After a warm start the env may be the real plant, so only the networks meet faults.
+        full_size = 2 * float(np.max(settings.perturbation_scale))
+        self.fault_size = 0.0 if self.is_warm else full_size * steering.fault_share
+        creep = CREEP_RATE ** (1 - progress / CREEP_SHARE) * (RETREAT_BOOST if steering.step_totals[2].any() else 1)
         controls = {
             "learning_rate": learning_rate,
-            "actor_learning_rate": learning_rate * (min(progress / WARM_SHARE, 1) ** 2 if self.is_warm else 1),
+            "actor_learning_rate": learning_rate * (min(creep, 1) if self.is_warm else 1),
             "noise": max(math.exp(np.interp(progress, (0, 1), LOG_NOISE)) * steering.boldness, LEAST_NOISE),
-            "fault_size": self.fault_size,
+            "fault_size": full_size if self.is_warm else self.fault_size,
             "balance": steering.balance,
             "value_floors": np.where([True, *steering.has_been_negative], -3e38, 0),
         }

@@ -126,8 +126,6 @@ def read_text(path: PathLike, comments: bool = False) -> str:
 
 def check_format_version(what: str, found: Any, newest: int) -> None:
     if not isinstance(found, int | float) or not found >= 1:
-        raise InputError(
-            f"{what} has no sb3-ramu format version, so sb3-ramu did not write it. (A version is a plain number, with no quotes.)"
-        )
+        raise InputError(f"{what} has no sb3-ramu format version, so sb3-ramu did not write it. A version has no quotes.")
     if found > newest:
         raise InputError(f"{what} has the newer format {found:g}; this release reads up to {newest}. Upgrade sb3-ramu.")

@@ -18,6 +18,7 @@ from sb3_ramu.envs import SpacesOnly
 from sb3_ramu.experiments.grid_file import read_grid
 from sb3_ramu.experiments.runs import build_model
 from sb3_ramu.mismatch import estimate_perturbation_scale
+from sb3_ramu.training.steering import Steering
 
 LOG = """episode,step,obs_0,obs_1,action,reward,cost,terminated
 1,0,0.5,1250.5,-1,0.25,0,0
@@ -254,3 +255,13 @@ def test_a_row_cut_off_by_a_mistyped_episode_name_is_not_dropped_silently(tmp_pa
     (tmp_path / "log.csv").write_text("\n".join(lines), "utf-8")
     with pytest.warns(UserWarning, match="row 5.*episode by itself"):
         assert tiny_model().load_transitions(tmp_path / "log.csv").replay_buffer.size() == 3
+
+
+@pytest.mark.parametrize(("share_of_steps", "stays_high"), [(0.02, True), (1, False)])
+def test_after_a_warm_start_only_an_occasional_cost_keeps_a_high_price(share_of_steps, stays_high):
+    steering = Steering(1)
+    for _ in range(100):
+        steering.add_steps(1.0 * (np.arange(100) < 100 * share_of_steps)[:, None])
+        steering.add_episode(100, np.array([100.0 * share_of_steps]))
+        steering.advance(100, np.array([1000.0]), is_wary=True)
+    assert (steering.multipliers[0] > 5) if stays_high else (steering.multipliers[0] < 1)
