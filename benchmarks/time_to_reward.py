@@ -1,6 +1,6 @@
 """Wall time to a given reward within budget, beside SAC with a fixed cost penalty. Prints lines of results/suite/times.jsonl.
 
-Usage, on one core: python -m benchmarks.time_to_reward pendulum|Hopper auto|sb3|sbx SEED [PENALTY]
+Usage, on one core: python -m benchmarks.time_to_reward pendulum|Swimmer auto|sb3|sbx SEED [PENALTY]
 
 SAC is tested as it learns, and stops at the first test that it passes. "auto" plans its run, so it starts anew with twice the
 steps until the policy that it returns passes. Testing is not timed, and compiling is, with torch's cache as you leave it.
@@ -31,8 +31,8 @@ class Task(NamedTuple):
 
 
 TASKS = {
-    "pendulum": Task(plants.pendulum, 2, -200, 4000, 32_000, 20),
-    "Hopper": Task(lambda: gym.make("velocity/Hopper-v0"), 25, 963, 15_000, 60_000, 5),
+    "pendulum": Task(plants.pendulum, 2, -200, 4000, 16_000, 20),
+    "Swimmer": Task(lambda: gym.make("velocity/Swimmer-v0"), 25, 20, 8000, 16_000, 3),
 }
 
 

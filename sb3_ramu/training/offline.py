@@ -25,7 +25,8 @@ class Plan(NamedTuple):
     noise: float  # the standard deviation that the policy is given
 
 
-IMPROVE, COPY = Plan(0.1, 0.02), Plan(1e-6, 0.07)
+# With a KL of 0.1 the policy drifts to where safe episodes were only lucky, and breaks the budget.
+IMPROVE, COPY = Plan(0.01, 0.02), Plan(1e-6, 0.07)
 
 
 class SafeSteps(NamedTuple):
