@@ -107,6 +107,6 @@ if __name__ == "__main__":
     th.set_num_threads(1)
     warnings.filterwarnings("ignore", "learn_offline")
     study = {function.__name__: function for function in (warm, alone, scale)}[sys.argv[1]]
-    for seed in map(int, sys.argv[2:] or "123"):
+    for seed in map(int, sys.argv[2:] or ("456" if study is alone else "123")):  # its KL was chosen on the first three
         for name in ["oven"] if study is scale else PLANTS:
             print(json.dumps({"study": study.__name__, "plant": name, "seed": seed, **study(name, seed)}), flush=True)

@@ -30,7 +30,6 @@ tables.fill(DOCS / "performance.md", "bfloat16", tables.with_nominal(cartpole, P
 for page, makers in {
     "results.md": (suite.plants, suite.references, suite.velocity,),
     "logs.md": (suite.warm, suite.alone, suite.estimated_scale, suite.trained_with_scale),
-    "performance.md": (suite.times,),
 }.items():
     for make in makers:
         tables.fill(DOCS / page, make.__name__.replace("_", "-"), make())

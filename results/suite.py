@@ -4,7 +4,6 @@ import json
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from tables import Table, means_in, nominal
 
@@ -79,25 +78,6 @@ def velocity() -> Table:
     return lines
 
 
-def scale() -> Table:
-    lines = [["plant", "ε", "reward", "within budget up to"]]
-    for (task, method), rows in _means("scale").groupby(["task", "method"]):
-        seeds = [seed.sort_values("value") for _, seed in rows.groupby("seed")]
-        reach = [seed.value[(seed.share <= 1).cummin()].max() for seed in seeds]
-        cells = ", ".join("none" if np.isnan(value) else f"+{value - 1:.0%}" for value in reach)
-        lines.append([task, method.split("=")[-1], _numbers(seed.reward.iloc[0] for seed in seeds), cells])
-    return lines
-
-
-def ablation() -> Table:
-    whole, lines = _means("plants"), [["variant", "plant", "reward", "`auto`'s", "cost / budget", "safe", "`auto`'s"]]
-    for (method, task), rows in _means("ablation").groupby(["method", "task"]):
-        same = whole[(whole.task == task) & (whole.method == "auto") & whole.seed.isin(rows.seed)]
-        rewards = [_numbers(nominal(part).reward) for part in (rows, same)]
-        lines.append([method, task, *rewards, _shares(nominal(rows).share), _safe(rows), _safe(same)])
-    return lines
-
-
 def _study(name: str) -> pd.DataFrame:
     return pd.DataFrame(line for line in _lines("logs") if line["study"] == name)
 
@@ -132,11 +112,3 @@ def estimated_scale() -> Table:
 def trained_with_scale() -> Table:
     rows = _study("scale")
     return [["scale", "reward", "cost"], *([k, _column(rows[k], 0), _column(rows[k], 1)] for k in ("estimated", "zero"))]
-
-
-def times() -> Table:
-    lines = [["task", "method", "penalty", "seeds", "steps", "seconds"]]
-    for (task, method, penalty), rows in pd.DataFrame(_lines("times")).groupby(["task", "method", "penalty"]):
-        seconds = ", ".join(f"{row.seconds:.0f}" + ("" if row.passed else " (failed)") for row in rows.itertuples())
-        lines.append([task, method, f"{penalty:g}" * (method != "auto"), _numbers(rows.seed), _numbers(rows.steps), seconds])
-    return lines
