@@ -28,7 +28,7 @@ tables.fill(DOCS / "results.md", "calibration", tables.with_nominal(cartpole, CA
 tables.fill(DOCS / "results.md", "two-constraints", tables.by_value(RESULTS / "two-constraints"))
 tables.fill(DOCS / "performance.md", "bfloat16", tables.with_nominal(cartpole, PRECISIONS))
 for page, makers in {
-    "results.md": (suite.plants, suite.references, suite.velocity,),
+    "results.md": (suite.plants, suite.references, suite.velocity, suite.scale),
     "logs.md": (suite.warm, suite.alone, suite.estimated_scale, suite.trained_with_scale),
 }.items():
     for make in makers:

@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from tables import Table, means_in, nominal
 
@@ -75,6 +76,16 @@ def velocity() -> Table:
     for name, (steps, peer) in VELOCITY.items():
         own = rows[rows.task == name]
         lines.append([name, steps, _numbers(nominal(own).reward), _numbers(nominal(own).cost), _safe(own), peer])
+    return lines
+
+
+def scale() -> Table:
+    lines = [["plant", "ε", "reward", "within budget up to"]]
+    for (task, method), rows in _means("scale").groupby(["task", "method"]):
+        seeds = [seed.sort_values("value") for _, seed in rows.groupby("seed")]
+        reach = [seed.value[(seed.share <= 1).cummin()].max() for seed in seeds]
+        cells = ", ".join("none" if np.isnan(value) else f"+{value - 1:.0%}" for value in reach)
+        lines.append([task, method.split("=")[-1], _numbers(seed.reward.iloc[0] for seed in seeds), cells])
     return lines
 
 

@@ -181,7 +181,6 @@ _INDUCTOR_OPTIONS = {
     "cpp_cache_precompile_headers": False,
     "cpp_wrapper_build_separate": True,
     "aot_inductor.compile_wrapper_opt_level": "O0",
-    "pattern_matcher": False,
 }
 
 
