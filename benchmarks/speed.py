@@ -112,7 +112,7 @@ def paper() -> None:
 
 def without_compiler(**settings: Any) -> RAMUSafe:
     model = filled(RAMUSafe, CARTPOLE, **settings)
-    model._learner._cannot_compile = True
+    model._learner._can_compile = False
     return model
 
 

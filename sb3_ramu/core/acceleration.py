@@ -11,7 +11,7 @@ from typing import Any
 
 import torch as th
 
-from sb3_ramu.core.agreement import agrees
+from sb3_ramu.core.agreement import agrees, same_random_numbers
 from sb3_ramu.core.interfaces import Batch
 from sb3_ramu.core.optimization import State
 from sb3_ramu.core.replay import Replay
@@ -85,6 +85,16 @@ class Stepper:
             state[name].copy_(tensor)
         return vector
 
+    def speed_up(self, state: State, batch: Batch, compile: bool | str, n_updates: float, can_compile: bool = True) -> bool:
+        """Compile or record, as `compile` asks or as `n_updates` will repay. Returns False once compiling has failed."""
+        if self.is_compiled or not (compile is True or (compile and batch.rewards.is_cpu)):
+            return can_compile
+        if can_compile and (compile is True or compilation_pays(self._recipe, state, len(batch.rewards), n_updates)):
+            can_compile = self.compile(state, batch)
+        if not self.is_compiled and (not can_compile or (self._recipe.auto and n_updates >= LEAST_REPLAYED_UPDATES)):
+            self.record(state, batch)
+        return can_compile
+
     def compile(self, state: State, batch: Batch) -> bool:
         """Compile for tensors shaped like these. On failure, warn and return False."""
         print("sb3-ramu: compiling the update (about 20 s, then cached; compile=False skips it)", file=sys.stderr)
@@ -125,8 +135,7 @@ class Stepper:
     @contextmanager
     def _rehearsal(self, state: State, batch: Batch) -> Iterator[State]:
         """A copy of the state to trace with, and random numbers that are then put back."""
-        devices = [batch.rewards.device] if batch.rewards.is_cuda else []
-        with _COMPILE_LOCK, th.random.fork_rng(devices), th.no_grad(), _no_garbage_collection():
+        with _COMPILE_LOCK, same_random_numbers(state), th.no_grad(), _no_garbage_collection():
             copies = {name: tensor.clone() for name, tensor in state.items()}
             self._step(copies, batch)  # an error in a user's hook surfaces here, as itself
             yield copies

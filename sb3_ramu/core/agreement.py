@@ -1,6 +1,7 @@
 """Checks a compiled update against the eager one. Compilers have faults: torch 2.8 gets the slopes of "auto" wrong."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 
 import torch as th
 
@@ -9,6 +10,12 @@ from sb3_ramu.core.optimization import State
 Step = Callable[[State], object]
 # Gradients may differ by a share of their size, and by a multiple of what a nudge of the weights does to them.
 TOLERANCE, NUDGE, NUDGES = 3e-3, 1e-5, 10
+
+
+def same_random_numbers(state: State) -> AbstractContextManager[None]:
+    """Afterwards, the generators of the state's device are as they were."""
+    tensor = next(iter(state.values()))
+    return th.random.fork_rng([tensor.device] if tensor.is_cuda else [])
 
 
 def agrees(candidate: Step, reference: Step, state: State) -> bool:
@@ -35,7 +42,6 @@ def disagreement(candidate: Step, reference: Step, state: State) -> float:
 def _gradients(step: Step, state: State) -> State:
     """From rest, Adam's momentum is a multiple of the gradient."""
     copies = {name: th.zeros_like(tensor) if name.endswith("_momentum") else tensor.clone() for name, tensor in state.items()}
-    device = next(iter(state.values())).device
-    with th.random.fork_rng([device] if device.type == "cuda" else []):
+    with same_random_numbers(state):
         step(copies)
     return {name: tensor for name, tensor in copies.items() if name.endswith("_momentum")}

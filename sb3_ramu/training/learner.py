@@ -7,7 +7,7 @@ import numpy as np
 import torch as th
 from torch import nn
 
-from sb3_ramu.core.acceleration import LEAST_REPLAYED_UPDATES, Stepper, compilation_pays
+from sb3_ramu.core.acceleration import Stepper
 from sb3_ramu.core.discrete_step import update_discrete_adversary
 from sb3_ramu.core.interfaces import Batch, LearnedTarget
 from sb3_ramu.core.mpo import inverse_softplus
@@ -52,7 +52,7 @@ class Learner(nn.Module):
 
         self._signature: Any = None
         self._steppers: list[Stepper] = []
-        self._cannot_compile = False
+        self._can_compile = True
 
     @property
     def is_compiled(self) -> bool:
@@ -84,8 +84,9 @@ class Learner(nn.Module):
         :param controls: Entries of the state to set first, such as the learning rate.
         """
         state = self.prepared_state(settings, controls)
-        compile = settings.compile if self._policy[0].device.type == "cpu" else settings.compile is True
-        self._choose_steppers(self.recipe, state, batch, compile, expected)
+        self._choose_steppers(len(batch.rewards))
+        for stepper in self._steppers:
+            self._can_compile = stepper.speed_up(state, batch, settings.compile, expected, self._can_compile)
         return state
 
     def update(self, state: State, batches: Iterable[Batch], updates: range) -> dict[str, np.ndarray]:
@@ -113,29 +114,17 @@ class Learner(nn.Module):
             state[name].copy_(th.as_tensor(value))
         return state
 
-    def _choose_steppers(self, recipe: Recipe, state: State, batch: Batch, compile: bool | str, n_updates: float) -> None:
-        """Get ready to update with this recipe and batch size, compiling if asked to or if `n_updates` will repay it."""
-        # A compiled graph has the hook's attributes baked in, so a change to one must start afresh.
+    def _choose_steppers(self, batch_size: int) -> None:
+        """Start afresh on a change to anything that a graph has baked in: the hook's attributes too, and the threads."""
+        recipe, settings = self.recipe, self._settings
         hook_settings = {name: _identity(value) for name, value in getattr(recipe.target, "__dict__", {}).items()}
-        signature: tuple[Any, ...] = (
-            vars(recipe) | {"target": _identity(recipe.target)},
-            hook_settings,
-            len(batch.rewards),
-            compile,
-        )
-        signature += (self._settings.overlap_updates,)  # a graph is built for a number of threads
+        fixed = vars(recipe) | {"target": _identity(recipe.target)}
+        signature = (fixed, hook_settings, batch_size, settings.compile, settings.overlap_updates)
         if signature != self._signature:
             self._signature = signature
             adversary_step = update_discrete_adversary if recipe.critics.discrete else update_adversary
             functions = [update_agent] if self.adversary is None else [update_agent, adversary_step]
             self._steppers = [Stepper(function, recipe) for function in functions]
-        if self.is_compiled or not compile:
-            return
-        if not self._cannot_compile and (compile is True or compilation_pays(recipe, state, len(batch.rewards), n_updates)):
-            self._cannot_compile = not all(stepper.compile(state, batch) for stepper in self._steppers)
-        if self._cannot_compile or (recipe.auto and not self.is_compiled and n_updates >= LEAST_REPLAYED_UPDATES):
-            for stepper in self._steppers:
-                stepper.record(state, batch)
 
 
 def _identity(value: Any) -> Any:

@@ -9,7 +9,7 @@ import torch as th
 
 from sb3_ramu.budget import BudgetWarning
 from sb3_ramu.buffers import CostReplayBuffer
-from sb3_ramu.core.acceleration import LEAST_REPLAYED_UPDATES, Stepper, compilation_pays
+from sb3_ramu.core.acceleration import Stepper
 from sb3_ramu.core.offline_step import update_offline
 from sb3_ramu.data.experience import episode_ends
 from sb3_ramu.training.learner import Learner
@@ -75,21 +75,15 @@ def train_offline(
     extras = {"kl_from_log": [plan.kl_from_log], "spare_cost": safe.spare_cost, "log_multipliers": 0 * safe.spare_cost}
     state |= {name: perturbable.new_tensor(np.asarray(value)) for name, value in extras.items()}
     stepper = Stepper(update_offline, learner.recipe)
-    compile = settings.compile is True or (
-        settings.compile == "auto" and perturbable.is_cpu and compilation_pays(learner.recipe, state, size, n_updates)
-    )
-    replay, is_ready = settings.compile and learner.recipe.auto and n_updates >= LEAST_REPLAYED_UPDATES, False
     for done in range(0, n_updates, ROUND):
         for name in ("learning_rate", "actor_learning_rate"):
             state[name].fill_(rate * min(1, 2 * (1 - done / n_updates)))
         total, count = th.zeros((), device=perturbable.device), min(ROUND, n_updates - done)
-        for _ in range(count):
+        for index in range(count):
             rows = np.append(np.random.randint(buffer.size() * buffer.n_envs, size=size), np.random.choice(safe.rows, size))
             batch = buffer.batch_at(rows, settings.gamma, perturbable, settings.n_steps)
-            if not is_ready:
-                if not (compile and stepper.compile(state, batch)) and (compile or replay):
-                    stepper.record(state, batch)
-                is_ready = True
+            if done == index == 0:
+                stepper.speed_up(state, batch, settings.compile, n_updates)
             total = total + stepper(state, batch)
         yield count, {name: mean.numpy() for name, mean in stepper.name_metrics((total / count).cpu()).items()}
     state["actor_target"].copy_(state["actor"])

@@ -29,8 +29,9 @@ class Overlap:
         th.set_num_threads(self._n_threads)
 
     def start(self, state: State, work: Callable[[State], Any]) -> None:
+        self._copy = self._copy or {name: th.empty_like(tensor) for name, tensor in state.items()}
         for name, tensor in state.items():
-            self._copy.setdefault(name, th.empty_like(tensor)).copy_(tensor)  # in the same memory, which a replay relies on
+            self._copy[name].copy_(tensor)  # in the same memory, which a replay relies on
         self._pending = self._worker.submit(work, self._copy), state, _versions(state)
 
     def finish(self, written: Callable[[], set[str]]) -> Any:

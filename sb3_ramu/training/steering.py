@@ -52,14 +52,13 @@ class Steering:
         excess = (1 + (shares - self.aims) / self.lowest_aim).clip(0)
         self.peaks = np.minimum(np.maximum(excess, self.peaks * np.exp(-n_steps / WINDOW_STEPS)), HIGHEST_PEAK)
         errors = np.minimum(self.peaks - 1, 1)
-        # For costs of 0 or 1, the share of steps that have one. While it is high the price is not what is lacking.
-        commonness = np.clip(self.step_moments[0] ** 2 / np.maximum(self.step_moments[1], 1e-300), 0, 0.9)
+        # While most steps have a cost, its price is not what is lacking.
+        commonness = np.minimum(_costly_share(1, *self.step_moments), 0.9)
         gains = INTEGRAL_GAIN * (1 - commonness * ((errors > 0) & (self.integrals > 0)))
         low: Any
         low, high = LOG_RANGE
         if is_wary:
-            steps, costs, squares = self.step_totals
-            low = np.interp(costs**2 / np.maximum(steps * squares, 1e-300), OCCASIONAL_SHARES, (WARY_LOG_RANGE[0], low))
+            low = np.interp(_costly_share(*self.step_totals), OCCASIONAL_SHARES, (WARY_LOG_RANGE[0], low))
             high = WARY_LOG_RANGE[1]
         self.integrals = np.clip(self.integrals + gains * n_steps * errors, low, high)
         self.multipliers = np.exp(self.integrals + PROPORTIONAL_GAIN * errors)
@@ -79,8 +78,7 @@ class Steering:
     @property
     def balance(self) -> float:
         """How far the actor's slopes are evened out. Those at a rare cost would drown those of the states that lead there."""
-        steps, costs, squares = self.step_totals[:, self.step_totals[2] > 0]
-        rarest = (costs**2 / (steps * squares)).min(initial=1)
+        rarest = _costly_share(*self.step_totals)[self.step_totals[2] > 0].min(initial=1)
         return float(np.interp(np.log(max(rarest, 1e-9)), np.log(RARE_SHARES), (0.5, 0)))
 
     @property
@@ -93,3 +91,8 @@ class Steering:
 
     def set_state(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
+
+
+def _costly_share(steps: Any, costs: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """From sums over steps: the share that have a cost, if it is 0 or 1, and the like of that for other costs."""
+    return costs**2 / np.maximum(steps * squares, 1e-300)

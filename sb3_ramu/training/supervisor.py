@@ -35,7 +35,8 @@ class Supervisor:
         self._actors: dict[int, Actor] = {}
         self.start = self.end = self.step = self.steered_to = 0
         self.trial_start: int | None = None
-        self.longest_episode, self.fault_size, self.is_warm = 0, 0.0, False
+        self.longest_episode, self.fault_size = 0, 0.0
+        self.is_warm = self.creeps = False
         self.snapshots: list[Snapshot] = []
         self.since_snapshot: list[np.ndarray] = []
         self.step_costs: list[np.ndarray] = []
@@ -50,7 +51,7 @@ class Supervisor:
         if (step, end) != (self.step, self.end) or not step:
             self.start, self.end, self.step, self.steered_to, self.trial_start = step, end, step, step, None
             self.snapshots, self.since_snapshot, self._actors = [], [], {}
-            self.is_warm &= not self.steering.window
+            self.creeps = self.is_warm and not self.steering.window
         if new_episodes or len(self.faults) != n_envs:
             self.faults = np.zeros((n_envs, 1 + self._policy.actor.function.n_actions), np.float32)
             self.ages, self.trying = np.zeros(n_envs, int), {}
@@ -145,7 +146,7 @@ class Supervisor:
         creep = CREEP_RATE ** (1 - progress / CREEP_SHARE) * (RETREAT_BOOST if steering.step_totals[2].any() else 1)
         controls = {
             "learning_rate": learning_rate,
-            "actor_learning_rate": learning_rate * (min(creep, 1) if self.is_warm else 1),
+            "actor_learning_rate": learning_rate * (min(creep, 1) if self.creeps else 1),
             "noise": max(math.exp(np.interp(progress, (0, 1), LOG_NOISE)) * steering.boldness, LEAST_NOISE),
             "fault_size": full_size if self.is_warm else self.fault_size,
             "balance": steering.balance,

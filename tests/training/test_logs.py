@@ -265,3 +265,12 @@ def test_after_a_warm_start_only_an_occasional_cost_keeps_a_high_price(share_of_
         steering.add_episode(100, np.array([100.0 * share_of_steps]))
         steering.advance(100, np.array([1000.0]), is_wary=True)
     assert (steering.multipliers[0] > 5) if stays_high else (steering.multipliers[0] < 1)
+
+
+def test_faults_stay_off_the_plant_in_every_run_after_a_warm_start(monkeypatch):
+    monkeypatch.setattr("sb3_ramu.training.offline.WARM_START_UPDATES", 5)
+    model = tiny_auto(Dial(), cost_budget=1000).load_transitions(log_of(Dial(), low, 10))
+    for is_first in (True, False):
+        sizes = []
+        model.learn(120, lambda *_, sizes=sizes: sizes.append(model._supervisor.fault_size) or True, reset_num_timesteps=False)
+        assert (max(sizes), model._supervisor.creeps) == (0, is_first)
