@@ -20,6 +20,7 @@ __all__ = ["MlpPolicy", "MultiInputPolicy", "RAMUPolicy"]
 POLICY_KWARGS = ("net_arch", "n_critics", "initial_std", "min_value_scale", "activation_fn", "auto")
 PAPER_NETWORKS = [256, 256, 256]
 MAX_WIDTH = 16_384
+MOST_RESCALING = 2.0
 # Parameters of format 1 hold scales but not their moments. They are taken to rest on this many steps.
 ASSUMED_STEPS = 100_000
 
@@ -71,6 +72,7 @@ class RAMUPolicy(BasePolicy):
     observation_mean: th.Tensor
     observation_std: th.Tensor
     value_scales: th.Tensor
+    signed_heads: th.Tensor | None  # with `auto`: 1 for the reward, and for each cost that has been negative
 
     def __init__(
         self,
@@ -112,6 +114,7 @@ class RAMUPolicy(BasePolicy):
         self.register_buffer("observation_mean", th.zeros(n_features))
         self.register_buffer("observation_std", th.ones(n_features))
         self.register_buffer("value_scales", th.ones(1 + n_costs))
+        self.register_buffer("signed_heads", th.eye(1, 1 + n_costs)[0] if auto else None)
 
     def _mlp(self, network: str, n_inputs: int, n_outputs: int) -> MLP:
         widths = _widths(self.net_arch, network)
@@ -123,7 +126,17 @@ class RAMUPolicy(BasePolicy):
         observations, scales = self.normalizer.observations, self.normalizer.returns.value_scale()[: 1 + self.n_costs]
         self.observation_mean.copy_(th.as_tensor(observations.mean))
         self.observation_std.copy_(th.as_tensor(observations.feature_std()))
+        earlier = self.value_scales.clone()
         self.value_scales.copy_(th.as_tensor(np.maximum(scales, self.min_value_scale)))
+        if self.auto:  # keep what the critics have learned, unless the earlier scale was only a guess
+            factors = (earlier / self.value_scales).clamp(1 / MOST_RESCALING, MOST_RESCALING)
+            for critics in (self.critics, self.critics_target):
+                self.critic_function.mlp.rescale_outputs(critics.detach(), factors[:, None])
+
+    def note_signs(self, costs: np.ndarray) -> None:
+        """Let the critics of `auto` go below zero for each column of `costs` that does."""
+        if self.signed_heads is not None and costs.min(initial=0) < 0:
+            self.signed_heads[1 + np.flatnonzero((costs < 0).any(0))] = 1
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         super()._load_from_state_dict(state_dict, prefix, *args)
@@ -168,7 +181,8 @@ class RAMUPolicy(BasePolicy):
         scaled = self.scale_action(np.reshape(action, (len(states), *(self.action_space.shape or ()))))
         actions = th.as_tensor(self.actions.to_rows(scaled), dtype=th.float32, device=self.device).flatten(1)
         heads = th.arange(1 + self.n_costs, device=self.device)
-        values = pessimistic_values(self.critic_function(self.critics, states, actions), heads, self.value_scales)
+        outputs = self.critic_function(self.critics, states, actions, signed=self.signed_heads)
+        values = pessimistic_values(outputs, heads, self.value_scales)
         return values[0].cpu().numpy(), values[1:].T.cpu().numpy()
 
 

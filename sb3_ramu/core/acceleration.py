@@ -194,11 +194,12 @@ _INDUCTOR_OPTIONS = {
 
 
 def _exp(x: th.Tensor) -> th.Tensor:
-    """exp as (a short series at x / 32) ** 32, good to about 4e-6. Unlike the library's, it compiles inline."""
-    x, series = x.clamp(-18, 18) / 32, 1 / 120
-    for coefficient in (1 / 24, 1 / 6, 1 / 2, 1, 1):
-        series = series * x + coefficient  # type: ignore[assignment]
-    return series.square().square().square().square().square()  # type: ignore[attr-defined]
+    """exp as (a short series at x / 16) ** 16, which compiles inline. tanh and ELU from it are good to about 6e-6."""
+    x = th.where(x < -18, -18, x)  # cheaper than a clamp
+    series = x / (24 * 16**4) + 1 / (6 * 16**3)
+    for coefficient in (1 / (2 * 16**2), 1 / 16, 1):
+        series = series * x + coefficient
+    return series.square().square().square().square()
 
 
 _INLINE_ACTIVATIONS: Any = {

@@ -32,7 +32,8 @@ def update_discrete_adversary(recipe: Recipe, state: State, batch: Batch) -> tup
 
 def every_value(recipe: Recipe, state: State, states: th.Tensor) -> th.Tensor:
     """Target values shaped (heads, actions, batch)."""
-    return combined(recipe, state, recipe.critics.of_every_action(state["critics_target"], states)).mT
+    outputs = recipe.critics.of_every_action(state["critics_target"], states, state.get("signed_heads"))
+    return combined(recipe, state, outputs).mT
 
 
 def _improve(

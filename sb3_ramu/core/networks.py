@@ -18,6 +18,7 @@ HIDDEN_INIT_GAIN = 0.333
 OUTPUT_INIT_GAIN = 1e-4
 MIN_STD = 1e-3
 INPUT_LIMIT = 10.0
+LINK_SHARPNESS, LINK_SHIFT = 4.0, 2.0
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class MLP:
     An `activation` takes the place of both tanh and ELU.
 
     :param plain: Start as torch's Linear does, and clip the inputs. Its random biases matter when there are few inputs.
+        With `layer_norm`, normalise the later layers too: where most targets are 0, their ReLUs would otherwise all die.
     """
 
     n_inputs: int
@@ -48,6 +50,12 @@ class MLP:
         shapes = self.shapes
         parts = weights.split([rows * columns for rows, columns in shapes], dim=-1)
         return [part.unflatten(-1, shape) for part, shape in zip(parts, shapes, strict=True)]
+
+    def rescale_outputs(self, weights: th.Tensor, factors: th.Tensor) -> None:
+        """In place, with one factor for each network of the stack."""
+        last = 2 * len(self.widths)
+        for part in self.unpack(weights)[last : last + 2]:
+            part *= factors[..., None, None]
 
     def initial_weights(self, *stack: int) -> th.Tensor:
         weights = th.zeros(*stack, sum(rows * columns for rows, columns in self.shapes))
@@ -94,6 +102,8 @@ class MLP:
     def _activate(self, parts: Sequence[Array], layer: int, x: Array) -> Array:
         if layer == 0 and self.layer_norm:
             x = layer_norm(x, LAYER_NORM_EPS) * parts[-2] + parts[-1]
+        elif self.plain and self.layer_norm:
+            x = layer_norm(x, LAYER_NORM_EPS)
         if self.activation is not None:
             return activate(self.activation, x)
         return tanh(x) if layer == 0 and self.layer_norm else elu(x)
@@ -166,26 +176,36 @@ class Critics:
         actions: th.Tensor,
         bfloat16: bool = False,
         anchor_actions: th.Tensor | None = None,
+        signed: th.Tensor | None = None,
     ) -> th.Tensor:
         """Every critic's unscaled output, shaped (heads, critics per head, *actions.shape[:-1]).
 
         :param anchor_actions: One action per state that all of `actions` lie close to; see `MLP.__call__`.
+        :param signed: See `linked`.
         """
         if self.discrete:
-            return (self.of_every_action(weights, states) * actions).sum(-1)
+            return (self.of_every_action(weights, states, signed) * actions).sum(-1)
         rows = self._rows(states, actions)
         anchor = None if anchor_actions is None else self._rows(states, anchor_actions)
         outputs = self.mlp(self.mlp.unpack(weights.flatten(0, 1)), rows, bfloat16, anchor)
-        return outputs.reshape(*weights.shape[:2], *actions.shape[:-1])
+        return linked(outputs.reshape(*weights.shape[:2], *actions.shape[:-1]), signed)
 
-    def of_every_action(self, weights: th.Tensor, states: th.Tensor) -> th.Tensor:
+    def of_every_action(self, weights: th.Tensor, states: th.Tensor, signed: th.Tensor | None = None) -> th.Tensor:
         """For discrete actions: outputs shaped (heads, critics per head, states, actions)."""
-        return self.mlp(self.mlp.unpack(weights.flatten(0, 1)), states).unflatten(0, weights.shape[:2])
+        return linked(self.mlp(self.mlp.unpack(weights.flatten(0, 1)), states).unflatten(0, weights.shape[:2]), signed)
 
     def _rows(self, states: th.Tensor, actions: th.Tensor) -> th.Tensor:
         if missing := self.mlp.n_inputs - states.shape[-1] - actions.shape[-1]:  # critics that know of faults get none
             states = th.nn.functional.pad(states, (0, missing))
         return th.cat([states.expand(*actions.shape[:-1], -1), actions.clamp(-1, 1)], dim=-1).flatten(0, -2)
+
+
+def linked(outputs: th.Tensor, signed: th.Tensor | None) -> th.Tensor:
+    """Pass the heads that are not `signed` through a softplus. Far from any cost, their value and its slope then vanish."""
+    if signed is None:
+        return outputs
+    positive = softplus(LINK_SHARPNESS * outputs - LINK_SHIFT) / LINK_SHARPNESS
+    return th.where(signed.reshape(-1, *[1] * (outputs.dim() - 1)) > 0, outputs, positive)
 
 
 def pessimistic_values(outputs: th.Tensor, heads: th.Tensor, scales: th.Tensor) -> th.Tensor:

@@ -13,7 +13,7 @@ import torch as th
 from sb3_ramu.core import mpo
 from sb3_ramu.core.faults import with_fault
 from sb3_ramu.core.interfaces import Batch, ConstraintRule, LearnedTarget, Situation, Target, Targets
-from sb3_ramu.core.networks import CategoricalActor, Critics, GaussianActor, pessimistic_values
+from sb3_ramu.core.networks import CategoricalActor, Critics, GaussianActor, linked, pessimistic_values
 from sb3_ramu.core.optimization import State, adam, gradients, train_network
 from sb3_ramu.core.primitives import standardize
 from sb3_ramu.utils.validation import InputError
@@ -37,7 +37,7 @@ class Recipe:
     adversary_prob: float
     bfloat16: bool
     actor_step: Callable[["Recipe", State, Batch], tuple[State, Metrics]]
-    # The models share their next action's noise, costs are not valued below their floor, and the critics know of faults.
+    # The models share their next action's noise, two critics count by their mean, and the critics know of faults.
     auto: bool = False
 
 
@@ -152,6 +152,8 @@ def critic_gradients(recipe: Recipe, state: State, batch: Batch, targets: Target
 
     def loss(parameters: State) -> tuple[th.Tensor, th.Tensor]:
         outputs = recipe.critics(parameters["critics"], states, batch.actions, recipe.bfloat16)
+        if recipe.auto:  # the gradient skips the link, so that it does not vanish where a cost was unexpected
+            outputs = outputs + (linked(outputs, state["signed_heads"]) - outputs).detach()
         per_head = 0.5 * (outputs - scaled_targets[:, None]).square().mean(2).sum(1)
         return per_head.sum(), per_head
 
@@ -179,7 +181,8 @@ class Proposals:
 
     def _values(self, heads: th.Tensor, actions: th.Tensor, anchor: th.Tensor | None = None) -> th.Tensor:
         weights = self._state["critics_target"].index_select(0, heads)
-        outputs = self._recipe.critics(weights, self.states, actions, self._recipe.bfloat16, anchor)
+        signed = self._state["signed_heads"][heads] if self._recipe.auto else None
+        outputs = self._recipe.critics(weights, self.states, actions, self._recipe.bfloat16, anchor, signed)
         return pessimistic_values(outputs, heads, self._state["value_scales"])
 
 
@@ -239,7 +242,7 @@ def descend(recipe: Recipe, state: State, name: str, gradient: th.Tensor) -> tup
 
 def values_of(recipe: Recipe, state: State, critics: str, states: th.Tensor, actions: th.Tensor) -> th.Tensor:
     """Every head's value, in its own units, by the critics of that name."""
-    outputs = recipe.critics(state[critics], states, actions, recipe.bfloat16)
+    outputs = recipe.critics(state[critics], states, actions, recipe.bfloat16, signed=state.get("signed_heads"))
     return combined(recipe, state, outputs)
 
 
@@ -247,11 +250,9 @@ def combined(recipe: Recipe, state: State, outputs: th.Tensor) -> th.Tensor:
     """One value per head from its critics. "auto" gets its margin from measured cost, so it needs less pessimism."""
     if not recipe.auto:
         return pessimistic_values(outputs, all_heads(state), state["value_scales"])
-    heads, scales, floors = (
-        x.reshape(-1, *[1] * (outputs.dim() - 2)) for x in (all_heads(state), state["value_scales"], state["value_floors"])
-    )
+    heads, scales = (x.reshape(-1, *[1] * (outputs.dim() - 2)) for x in (all_heads(state), state["value_scales"]))
     mean = outputs.mean(1)
-    return (scales * th.where(heads == 0, (mean + outputs.amin(1)) / 2, mean)).clamp(min=floors)
+    return scales * th.where(heads == 0, (mean + outputs.amin(1)) / 2, mean)
 
 
 def critic_states(state: State, states: th.Tensor) -> th.Tensor:

@@ -69,6 +69,7 @@ class Collector:
         self.study_new_rows(buffer)
         buffer.add(self._features, next_features, actions, rewards, dones, infos, signals[:, 1 : 1 + self._policy.n_costs])
         self.step_is_unstored, self.rows_seen = False, buffer.n_added
+        self._policy.note_signs(signals[:, 1 : 1 + self._policy.n_costs])
         timeouts = [info.get("TimeLimit.truncated", False) for info in infos]
         self._experience.add_transitions(self._features, next_features)
         finished = {
@@ -90,6 +91,7 @@ class Collector:
             for chunk in np.array_split(rows, math.ceil(count / STUDY_ROWS)):
                 self._experience.add_transitions(buffer.observations[chunk, index], buffer.next_observations[chunk, index])
                 self._experience.absorb_pending()
+            self._policy.note_signs(buffer.costs[rows, index])
             costs = buffer.costs[rows, index] if buffer.cost_names else np.full(count, np.nan)
             signals, dones = np.column_stack([buffer.rewards[rows, index], costs]), buffer.dones[rows, index] > 0
             terminated = dones & (buffer.timeouts[rows, index] == 0)

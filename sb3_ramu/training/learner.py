@@ -47,7 +47,7 @@ class Learner(nn.Module):
         for name, tensor in owned.items():
             self.register_buffer(name, tensor)
         controls = dict.fromkeys(("learning_rate", "actor_learning_rate", "tau", "noise", "fault_size", "balance"), ())
-        for name, shape in (controls | {"thresholds": (policy.n_costs,), "value_floors": (1 + policy.n_costs,)}).items():
+        for name, shape in (controls | {"thresholds": (policy.n_costs,)}).items():
             self.register_buffer(name, th.zeros(shape), persistent=False)
 
         self._signature: Any = None

@@ -28,14 +28,12 @@ class Steering:
         self.window: list[tuple[int, np.ndarray]] = []  # the length and costs of the latest episodes
         self.step_moments = np.zeros((2, n_costs))  # recent means of each step's cost, and of its square
         self.step_totals = np.zeros((3, n_costs))  # the count of all steps, their cost, and its squares
-        self.has_been_negative = np.zeros(n_costs, bool)
 
     def add_steps(self, costs: np.ndarray) -> None:
         """Costs shaped (steps, constraints)."""
         moments = np.array([costs.mean(0), (costs**2).mean(0)])
         self.step_moments += -np.expm1(-2 * len(costs) / WINDOW_STEPS) * (moments - self.step_moments)
         self.step_totals += len(costs) * np.vstack([np.ones(costs.shape[1]), moments])
-        self.has_been_negative |= (costs < 0).any(0)
 
     def add_episode(self, length: int, costs: np.ndarray) -> None:
         self.latest_costs = [*self.latest_costs[1 - SPREAD_EPISODES :], costs]

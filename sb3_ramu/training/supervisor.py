@@ -150,7 +150,6 @@ class Supervisor:
             "noise": max(math.exp(np.interp(progress, (0, 1), LOG_NOISE)) * steering.boldness, LEAST_NOISE),
             "fault_size": full_size if self.is_warm else self.fault_size,
             "balance": steering.balance,
-            "value_floors": np.where([True, *steering.has_been_negative], -3e38, 0),
         }
         return controls | ({"rule_memory": steering.multipliers[None]} if settings.constraint_rule == "measured" else {})
 

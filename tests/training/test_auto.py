@@ -60,6 +60,24 @@ def test_it_spends_most_of_a_steady_budget_in_any_units(units):
     assert 0.4 < evaluate_safety(model, env, 30, seed=0).costs.mean() / (6 * units) <= 1
 
 
+@pytest.mark.filterwarnings("ignore:.*the cost is negative")
+@pytest.mark.parametrize("price", [1, -1])
+def test_a_cost_is_valued_below_zero_only_if_it_has_been(price):
+    model = tiny_auto(Dial(price=price), cost_budget=99, gradient_steps=5, tau=0.2, gamma=0.5).learn(1500)
+    anywhere = np.random.default_rng(0).normal(0, 30, (200, 2))
+    assert (model.policy.action_values(anywhere, np.full((200, 1), -1))[1] >= 0).all() == (price > 0)
+    assert np.sign(model.policy.action_values(np.zeros((1, 2)), np.ones((1, 1)))[1]) == price
+
+
+def test_a_new_scale_of_returns_keeps_what_the_critics_have_learned():
+    policy = tiny_auto(cost_budget=99, gradient_steps=2).learn(300).policy
+    policy.refresh_scales()
+    policy.value_scales *= 1.5
+    before = policy.action_values(np.zeros((1, 2)), np.ones((1, 1)))[0]
+    policy.refresh_scales()
+    np.testing.assert_allclose(policy.action_values(np.zeros((1, 2)), np.ones((1, 1)))[0], before, rtol=1e-5)
+
+
 def test_it_returns_an_earlier_policy_if_the_last_one_has_collapsed():
     def spoil(local, _):
         model = local["self"]
