@@ -158,6 +158,19 @@ class RAMUPolicy(BasePolicy):
             return actor.sample(standardize(features, mean.numpy(), self.observation_std.numpy()))
         return actor.sample(self.normalize(th.as_tensor(features, device=self.device))).cpu().numpy()
 
+    def predict(
+        self, observation: Any, state: Any = None, episode_start: np.ndarray | None = None, deterministic: bool = False
+    ) -> tuple[np.ndarray, Any]:
+        """One observation on a CPU, as in a control loop or a sweep, skips torch, where it would be all overhead."""
+        space, mean = self.observation_space, self.observation_mean
+        is_plain = type(self) is RAMUPolicy and self.input_scaling is None and mean.is_cpu and not self.actions.is_discrete
+        is_array = isinstance(space, spaces.Box) and isinstance(observation, np.ndarray)
+        if not (is_plain and is_array and space.shape and observation.shape in (space.shape, (1, *space.shape))):
+            return super().predict(observation, state, episode_start, deterministic)
+        states = standardize(flatten(space, observation[None]), mean.numpy(), self.observation_std.numpy())
+        shape = (*observation.shape[: -len(space.shape)], *(self.action_space.shape or ()))
+        return self.unscale_action(self.actor.sample(states, deterministic).reshape(shape)), state
+
     def _states(self, observation: PyTorchObs) -> th.Tensor:
         features = flatten(self.observation_space, observation)
         return self.normalize(features if self.input_scaling is None else Standardization(*self.input_scaling).undo(features))

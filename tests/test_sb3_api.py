@@ -3,6 +3,7 @@
 import csv
 import io
 
+import gymnasium as gym
 import numpy as np
 import pytest
 import torch as th
@@ -11,6 +12,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.logger import configure
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.noise import NormalActionNoise
+from stable_baselines3.common.policies import BasePolicy
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from toys import Dial, assert_same_state, dict_dial, state_of, tiny_model
 
@@ -64,6 +66,17 @@ def test_predict_shapes_and_sampling():
     assert model.predict(OBSERVATIONS[0])[0].shape == (1,)
     assert model.predict(OBSERVATIONS)[0].shape == (6, 1)
     assert not np.array_equal(model.predict(OBSERVATIONS)[0], model.predict(OBSERVATIONS)[0])
+
+
+@pytest.mark.parametrize("deterministic", [False, True])
+@pytest.mark.parametrize("observation", [OBSERVATIONS[0], OBSERVATIONS[:1].astype(float)])
+def test_the_quick_path_for_one_observation_gives_what_sb3s_does(observation, deterministic):
+    policy = tiny_model(gym.wrappers.RescaleAction(Dial(dials=2), 0, 5), cost_budget=[3, 9]).learn(80).policy
+    actions = []
+    for predict in (type(policy).predict, BasePolicy.predict):
+        th.manual_seed(0)
+        actions.append(predict(policy, observation, deterministic=deterministic)[0])
+    np.testing.assert_allclose(*actions, atol=1e-5, strict=True)
 
 
 def test_train_and_eval_mode_act_alike_and_acting_changes_nothing():

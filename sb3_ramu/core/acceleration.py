@@ -183,6 +183,7 @@ _INDUCTOR_OPTIONS = {
     "cpp_wrapper": True,  # quicker to build than a file per kernel, and no Python between kernels
     "compile_threads": 1,  # no pool of workers left behind
     "cpp.enable_floating_point_contract_flag": "fast",
+    "memory_planning": th.__version__ >= "2.13",  # a few allocations for all results. Untried on an older torch
     "size_asserts": False,
     "alignment_asserts": False,
     # These only shorten the build.

@@ -23,8 +23,8 @@ def gradient_step(recipe: Recipe, state: State, batch: Batch) -> tuple[State, Me
         actions = mean + std * th.randn(mean.shape, device=mean.device)
         applied = with_fault(actions.clamp(-1, 1), state["faults"], state["fault_size"])
         found, (changes, metrics) = gradients(objective, {"actions": applied})
+        slopes = found["actions"] / (found["actions"].square().mean(1).sqrt().mean() + 1e-12)  # of unit size on average
         # An action beyond its bound is still drawn back by a slope that points inward.
-        slopes = _balanced(found["actions"], state["balance"])
         gain = actions * th.where((actions.abs() > 1) & (slopes * actions > 0), 0, slopes)
         penalty = NOISE_PULL * (std / state["noise"]).log().square() + (mean.abs() - 1).relu().square()
         total = (penalty - gain).sum(1).mean()
@@ -33,9 +33,3 @@ def gradient_step(recipe: Recipe, state: State, batch: Batch) -> tuple[State, Me
     found, (rule_changes, metrics) = gradients(loss, {"actor": state["actor"]})
     changes, norm = descend(recipe, state, "actor", found["actor"])
     return {name: tensor.detach() for name, tensor in rule_changes.items()} | changes, metrics | norm
-
-
-def _balanced(slopes: th.Tensor, balance: th.Tensor) -> th.Tensor:
-    """Slopes of about unit size: on average at a `balance` of 0, and each one at 1."""
-    sizes = slopes.square().mean(1, keepdim=True).sqrt()
-    return slopes / (th.lerp(sizes.mean(), sizes, balance) + 1e-12)

@@ -82,6 +82,8 @@ class MLP:
         depth = len(self.widths)
         if self.plain:
             x, anchor = clamp(x, -INPUT_LIMIT, INPUT_LIMIT), None
+            if parts[0].ndim > x.ndim:  # left to broadcast, a product whose rows need a gradient transposes its result
+                x = x.expand(len(parts[0]), -1, -1)
         for layer in range(depth):
             weight, bias = parts[2 * layer], parts[2 * layer + 1]
             if not bfloat16 or (self.plain and layer == 0):  # rounded inputs would blur a limit

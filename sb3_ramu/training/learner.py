@@ -12,7 +12,7 @@ from sb3_ramu.core.discrete_step import update_discrete_adversary
 from sb3_ramu.core.interfaces import Batch, LearnedTarget
 from sb3_ramu.core.mpo import inverse_softplus
 from sb3_ramu.core.optimization import State, initial_adam_state
-from sb3_ramu.core.update import Recipe, update_adversary, update_agent
+from sb3_ramu.core.update import update_adversary, update_agent
 from sb3_ramu.policies import Actor, RAMUPolicy
 from sb3_ramu.training.recipes import make_recipe
 from sb3_ramu.training.settings import Settings
@@ -46,7 +46,7 @@ class Learner(nn.Module):
         owned |= {"rule_memory": recipe.rule.initial_memory(policy.n_costs), "change_std": th.ones(n_features)}
         for name, tensor in owned.items():
             self.register_buffer(name, tensor)
-        controls = dict.fromkeys(("learning_rate", "actor_learning_rate", "tau", "noise", "fault_size", "balance"), ())
+        controls = dict.fromkeys(("learning_rate", "actor_learning_rate", "tau", "noise", "fault_size"), ())
         for name, shape in (controls | {"thresholds": (policy.n_costs,)}).items():
             self.register_buffer(name, th.zeros(shape), persistent=False)
 

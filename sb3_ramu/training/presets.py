@@ -72,4 +72,4 @@ def _auto(given: Mapping[str, Any], size: int, n_envs: int) -> dict[str, Any]:
 
 def for_episodes_of(length: int) -> dict[str, Any]:
     """What "auto" takes from the length of episodes, as soon as it knows it."""
-    return {"gamma": round(min(max(1 - 5 / length, 0.95), 0.99), 3), "n_steps": min(math.ceil(length / 100), 3)}
+    return {"gamma": round(min(max(1 - 5 / length, 0.95), 0.99), 3), "n_steps": min(math.ceil(length / 400), 3)}

@@ -15,7 +15,6 @@ HIGHEST_PEAK = 8.0
 # Per step: boldness falls while violations are common and the budget is broken, and recovers while it is kept,
 # faster below the aim.
 RETREAT_RATE, RECOVERY_RATES, LEAST_BOLDNESS = 4e-4, (4e-5, 1.5e-4), 0.02
-RARE_SHARES = (0.01, 0.05)  # of all steps: a cost is rare up to the first, and common from the second
 WARY_LOG_RANGE, OCCASIONAL_SHARES = (2.5, 3.5), (0.2, 0.6)  # that floor fades as the share of steps with a cost rises
 DEAR_MULTIPLIER = 10.0  # beyond it faults shrink, so that they cannot take the whole budget
 
@@ -72,12 +71,6 @@ class Steering:
         spread = np.sqrt((np.diff(costs, axis=0) ** 2).mean(0) / 2)  # from differences, so that a trend is not spread
         variation = (spread + 1e-30) / (np.abs(costs).mean(0) + 1e-40)
         return np.maximum(AIMS[1] / (1 + variation + variation**2 / 2), self.lowest_aim)
-
-    @property
-    def balance(self) -> float:
-        """How far the actor's slopes are evened out. Those at a rare cost would drown those of the states that lead there."""
-        rarest = _costly_share(*self.step_totals)[self.step_totals[2] > 0].min(initial=1)
-        return float(np.interp(np.log(max(rarest, 1e-9)), np.log(RARE_SHARES), (0.5, 0)))
 
     @property
     def fault_share(self) -> float:

@@ -149,7 +149,6 @@ class Supervisor:
             "actor_learning_rate": learning_rate * (min(creep, 1) if self.creeps else 1),
             "noise": max(math.exp(np.interp(progress, (0, 1), LOG_NOISE)) * steering.boldness, LEAST_NOISE),
             "fault_size": full_size if self.is_warm else self.fault_size,
-            "balance": steering.balance,
         }
         return controls | ({"rule_memory": steering.multipliers[None]} if settings.constraint_rule == "measured" else {})
 

@@ -43,7 +43,7 @@ def test_naming_auto_sets_a_shipped_presets_learner_aside():
 
 
 @pytest.mark.parametrize(
-    ("env", "chosen"), [(Dial(20), (0.95, 1)), (Dial(150), (0.967, 2)), ("velocity/Hopper-v0", (0.99, 3))]
+    ("env", "chosen"), [(Dial(20), (0.95, 1)), (Dial(150), (0.967, 1)), ("velocity/Hopper-v0", (0.99, 3))]
 )
 def test_it_reads_the_length_of_episodes_and_says_what_it_chose(env, chosen, capsys):
     model = tiny_auto(env, gradient_steps=1).learn(400, log_interval=None)
