@@ -150,7 +150,7 @@ def _timed(function: Callable[..., Any], seconds: list[float]) -> Callable[..., 
 
 
 def overlap() -> None:
-    """learn() with "auto" on Ant, with and without `overlap_updates`, against its two halves alone."""
+    """learn() with "auto" on Ant, with and without `overlap_updates`, against its two halves alone on a core each."""
     steps = 300
 
     def stepping(**settings: Any) -> RAMUSafe:
@@ -166,11 +166,18 @@ def overlap() -> None:
 
         return timer(run, steps)
 
-    th.set_num_threads(2)
+    def with_two_threads(work: Callable[[], Any]) -> Any:
+        th.set_num_threads(2)
+        result = work()
+        th.set_num_threads(1)
+        return result
+
+    wide = with_two_threads(stepping)
     serial, overlapped, collecting = stepping(), stepping(overlap_updates=True), stepping(gradient_steps=0)
     timers = {"collection alone": learning(collecting), "updates alone": timer(lambda: serial.train(steps // 2, 128), steps)}
+    timers |= {"in turn": learning(serial), "overlapped": learning(overlapped)}
     with contextlib.redirect_stderr(None):
-        times = take_turns(timers | {"in turn": learning(serial), "overlapped": learning(overlapped)})
+        times = take_turns(timers | {"in turn, updates on two threads": lambda: with_two_threads(learning(wide))})
     print("Ant, auto, 2 cores, per step")
     for name in times:
         show(f"  {name}", times[name], np.maximum(times["collection alone"], times["updates alone"]), "the slower half")

@@ -272,20 +272,22 @@ class RAMUSafe(SavableAlgorithm):
 
     def train(self, gradient_steps: int, batch_size: int = 256) -> None:
         """Algorithm 1: for each batch, robust targets, a critic step, the choice of objective, and an actor step."""
-        self._await_updates()
         if gradient_steps < 1 or self._is_waiting():
-            return
+            return self._await_updates()
         settings = self._settings_for_updates()
+        batches = self._batches(settings, gradient_steps, batch_size)
+        if self._overlap is not None:
+            batches = iter(list(batches))  # while the last updates still run, and before the buffer changes
+            self._await_updates()
         controls = self._controls(settings)
         updates = range(self._n_updates, self._n_updates + gradient_steps)
-        batches = self._batches(settings, gradient_steps, batch_size)
         expected = self._pace.count(gradient_steps, None if self._while_learning is None else self._updates_to_come())
         state = self._learner.prepare(settings, first := next(batches), expected, controls)
+        drawn = chain([first], batches)
         if self._overlap is not None and self.num_timesteps < self._total_timesteps:
-            drawn = [first, *batches]  # now, since the buffer is about to change
             self._overlap.start(state, lambda copy: (self._learner.update(copy, drawn, updates), updates, controls))
         else:
-            self._account_for(self._learner.update(state, chain([first], batches), updates), updates, controls)
+            self._account_for(self._learner.update(state, drawn, updates), updates, controls)
 
     def _await_updates(self) -> None:
         if self._overlap is not None and (outcome := self._overlap.finish(lambda: self._learner.changed)):
