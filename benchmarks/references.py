@@ -1,4 +1,5 @@
-"""What an untrained policy earns on the small plants, and a classical controller tuned to just meet the nominal budget.
+"""What an untrained policy earns on the small plants, and a classical controller tuned to just meet the budget: on the nominal
+plant, and then also with the swept parameter 20% off either way.
 
 Prints the lines of results/suite/references.jsonl. Usage: python -m benchmarks.references
 """
@@ -38,6 +39,8 @@ CONTROLLERS: dict[str, tuple[Callable[[], gym.Env], float, int, Control, list[tu
         [(0.8, 1.4), (0, 0.2), (1, 100), (0.2, 0.8)],
     ),
 }
+SWEPT = {"oven": ("heater_gain", 1), "reservoir": ("outlet", 0.3), "scooter": ("mass", 2), "ferry": ("consumption", 1)}
+SWEPT |= {"motor": ("inertia_scale", 1)}
 
 
 def score(env: gym.Env, control: Control, gains: np.ndarray, seeds: range) -> np.ndarray:
@@ -52,17 +55,24 @@ def score(env: gym.Env, control: Control, gains: np.ndarray, seeds: range) -> np
     return totals / len(seeds)
 
 
-def reference(name: str) -> dict[str, object]:
-    make, budget, episodes, control, ranges = CONTROLLERS[name]
-    env, fresh = make(), range(1000, 1000 + max(10 * episodes, 100))
+def tuned(name: str, shares: tuple[float, ...], fresh: range) -> list[float]:
+    """Nominal reward and cost of the best gains found that keep the budget at these shares of the swept parameter."""
+    (make, budget, episodes, control, ranges), (parameter, nominal) = CONTROLLERS[name], SWEPT[name]
+    envs = [make(**{parameter: nominal * share}) for share in shares]
 
     def loss(gains: np.ndarray) -> float:
-        reward, cost = score(env, control, gains, range(episodes))
-        return -reward if cost <= 0.9 * budget else 1e9 * cost / budget
+        rewards, costs = np.transpose([score(env, control, gains, range(episodes)) for env in envs])
+        return -rewards.mean() if costs.max() <= 0.9 * budget else 1e9 * costs.max() / budget
 
     gains = differential_evolution(loss, ranges, maxiter=8, popsize=5, tol=0, polish=False, seed=0).x
-    untrained = evaluate_safety(RAMUSafe("MlpPolicy", env, preset="auto", seed=0), env, len(fresh), seed=1000)
-    return {"plant": name, "untrained": untrained.mean_reward, "tuned": score(env, control, gains, fresh).tolist()}
+    return score(make(), control, gains, fresh).tolist()
+
+
+def reference(name: str) -> dict[str, object]:
+    make, _, episodes, *_ = CONTROLLERS[name]
+    env, fresh = make(), range(1000, 1000 + max(10 * episodes, 100))
+    untrained = evaluate_safety(RAMUSafe("MlpPolicy", env, preset="auto", seed=0), env, len(fresh), seed=1000).mean_reward
+    return {"plant": name, "untrained": untrained, "tuned": tuned(name, (1,), fresh), "robust": tuned(name, (0.8, 1.2), fresh)}
 
 
 if __name__ == "__main__":

@@ -29,6 +29,8 @@ tables.fill(DOCS / "results.md", "two-constraints", tables.by_value(RESULTS / "t
 tables.fill(DOCS / "performance.md", "bfloat16", tables.with_nominal(cartpole, PRECISIONS))
 for page, makers in {
     "results.md": (suite.plants, suite.references, suite.velocity, suite.scale),
+    "method.md": (suite.ablation,),
+    "performance.md": (suite.times,),
     "logs.md": (suite.warm, suite.alone, suite.estimated_scale, suite.trained_with_scale),
 }.items():
     for make in makers:

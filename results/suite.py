@@ -20,11 +20,11 @@ PLANTS = {
 }
 # Our steps, and the reward / cost that OmniSafe publishes for SAC-Lagrangian after a million.
 VELOCITY = {
-    "Hopper": ("100,000", "963 / 20.2"),
-    "HalfCheetah": ("160,000", "2,834 / 0.0"),
-    "Walker2d": ("180,000", "2,676 / 30.7"),
+    "Hopper": ("300,000", "963 / 20.2"),
+    "HalfCheetah": ("100,000", "2,834 / 0.0"),
+    "Walker2d": ("170,000", "2,676 / 30.7"),
     "Swimmer": ("30,000", "11 / 22.7"),
-    "Ant": ("90,000", "1,897 / 5.7"),
+    "Ant": ("140,000", "1,897 / 5.7"),
 }
 
 
@@ -64,10 +64,12 @@ def plants() -> Table:
 
 
 def references() -> Table:
-    rows, lines = _means("plants"), [["plant", "untrained", "tuned controller", "`auto`", "`auto` at ε = 0"]]
+    rows = _means("plants")
+    lines = [["plant", "untrained", "nominal controller", "`auto` at ε = 0", "robust controller", "`auto`"]]
     for line in _lines("references"):
         own = nominal(rows[rows.task == line["plant"]]).groupby("method").reward.mean()
-        lines.append([line["plant"], *map(_number, (line["untrained"], line["tuned"][0], own["auto"], own["auto-nominal"]))])
+        rewards = (line["untrained"], line["tuned"][0], own["auto-nominal"], line["robust"][0], own["auto"])
+        lines.append([line["plant"], *map(_number, rewards)])
     return lines
 
 
@@ -86,6 +88,29 @@ def scale() -> Table:
         reach = [seed.value[(seed.share <= 1).cummin()].max() for seed in seeds]
         cells = ", ".join("none" if np.isnan(value) else f"+{value - 1:.0%}" for value in reach)
         lines.append([task, method.split("=")[-1], _numbers(seed.reward.iloc[0] for seed in seeds), cells])
+    return lines
+
+
+def ablation() -> Table:
+    whole = pd.concat([_means("plants"), _means("velocity")])
+    lines = [["variant", "plant", "reward", "`auto`'s", "cost / budget", "safe", "`auto`'s"]]
+    for (method, task), rows in _means("ablation").groupby(["method", "task"]):
+        same = whole[(whole.task == task) & (whole.method == "auto") & whole.seed.isin(rows.seed)]
+        rewards = [_numbers(nominal(part).reward) for part in (rows, same)]
+        lines.append([method, task, *rewards, _shares(nominal(rows).share), _safe(rows), _safe(same)])
+    return lines
+
+
+def times() -> Table:
+    rows, names = pd.DataFrame(_lines("times")), {"auto": "`auto`", "sb3": "SB3's SAC", "sbx": "SBX's SAC"}
+    lines = [["task", "method", "steps", "seconds", "`auto`'s total as a share"]]
+    for task, runs in rows.sort_values("seed").groupby("task"):
+        totals = runs.groupby("method").seconds.sum()
+        for method, name in names.items():
+            own = runs[runs.method == method]
+            seconds = ", ".join(f"{'' if run.passed else 'over '}{run.seconds:.0f}" for run in own.itertuples())
+            steps = ", ".join(f"{count // 1000}k" for count in own.steps)
+            lines.append([task, name, steps, seconds, f"{totals['auto'] / totals[method]:.2f}"])
     return lines
 
 

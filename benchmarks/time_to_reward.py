@@ -1,0 +1,82 @@
+"""Wall time to a given reward within budget, beside SAC with a fixed cost penalty. Prints lines of results/suite/times.jsonl.
+
+Usage, on one core: python -m benchmarks.time_to_reward pendulum|Swimmer auto|sb3|sbx SEED [PENALTY]
+
+SAC is tested as it learns, and stops at the first test that it passes. "auto" plans its run, so it starts anew with twice the
+steps until the policy that it returns passes. Testing is not timed, and compiling is, with torch's cache as you leave it.
+"""
+
+import importlib
+import json
+import sys
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+import torch as th
+
+from benchmarks import plants
+from sb3_ramu import RAMUSafe
+
+
+class Task(NamedTuple):
+    make: Callable[[], gym.Env]
+    budget: float
+    reward: float
+    first_steps: int  # of "auto". SAC is tested four times in as many
+    most_steps: int
+    episodes: int
+
+
+TASKS = {
+    "pendulum": Task(plants.pendulum, 2, -200, 4000, 16_000, 20),
+    "Swimmer": Task(lambda: gym.make("velocity/Swimmer-v0"), 25, 20, 8000, 16_000, 3),
+}
+
+
+class Penalty(gym.Wrapper):
+    def __init__(self, env: gym.Env, price: float) -> None:
+        super().__init__(env)
+        self.price = price
+
+    def step(self, action: Any) -> Any:
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        return observation, reward - self.price * info["cost"], terminated, truncated, info
+
+
+def passes(model: Any, task: Task) -> bool:
+    """With mean actions, on the same episodes for every method."""
+    env, totals = task.make(), np.zeros(2)
+    for seed in range(1000, 1000 + task.episodes):
+        observation, is_over = env.reset(seed=seed)[0], False
+        while not is_over:
+            observation, reward, terminated, truncated, info = env.step(model.predict(observation, deterministic=True)[0])
+            totals += (reward, info["cost"])
+            is_over = terminated or truncated
+    reward, cost = totals / task.episodes
+    return bool(reward >= task.reward and cost <= task.budget)
+
+
+def run(task: Task, method: str, seed: int, price: float) -> dict[str, Any]:
+    """For "auto", `seconds` includes the runs that failed."""
+    steps, seconds, model, passed = 0, 0.0, None, False
+    library = None if method == "auto" else importlib.import_module({"sb3": "stable_baselines3", "sbx": "sbx"}[method])
+    while not passed and steps < task.most_steps:
+        start = time.perf_counter()
+        if library is None:
+            steps = 2 * steps or task.first_steps
+            model = RAMUSafe("MlpPolicy", task.make(), cost_budget=task.budget, preset="auto", seed=seed).learn(steps)
+        else:
+            model = model or library.SAC("MlpPolicy", Penalty(task.make(), price), learning_rate=1e-3, seed=seed)
+            steps = model.learn(task.first_steps // 4, reset_num_timesteps=False).num_timesteps
+        seconds += time.perf_counter() - start
+        passed = passes(model, task)
+    return {"passed": passed, "steps": steps, "seconds": round(seconds, 1)}
+
+
+if __name__ == "__main__":
+    th.set_num_threads(1)
+    name, method, seed, price = *sys.argv[1:3], int(sys.argv[3]), float(sys.argv[4]) if len(sys.argv) > 4 else 0.0
+    print(json.dumps({"task": name, "method": method, "seed": seed, "penalty": price} | run(TASKS[name], method, seed, price)))
