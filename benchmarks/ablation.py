@@ -36,7 +36,7 @@ if __name__ == "__main__":
     th.set_num_threads(1)
     grids = [read_grid(Path(f"benchmarks/grids/{name}.yml")) for name in ("plants", "velocity")]
     jobs = {(job.task, job.seed): job for grid in grids for job in grid if job.method == "auto"}
-    for seed in map(int, sys.argv[1:2] or "123"):
+    for seed in map(int, sys.argv[1:2] or "12"):
         for name in sys.argv[2:] or PARTS:
             task, changes, patch = PARTS[name]
             job = replace(jobs[task, seed], method=name, settings=jobs[task, seed].settings | changes)
