@@ -43,16 +43,21 @@ SWEPT = {"oven": ("heater_gain", 1), "reservoir": ("outlet", 0.3), "scooter": ("
 SWEPT |= {"motor": ("inertia_scale", 1)}
 
 
-def score(env: gym.Env, control: Control, gains: np.ndarray, seeds: range) -> np.ndarray:
-    totals, space = np.zeros(2), env.action_space
+def mean_totals(env: gym.Env, act: Callable[[np.ndarray], np.ndarray], seeds: range) -> np.ndarray:
+    """Reward and cost per episode, over one episode for each seed."""
+    totals = np.zeros(2)
     for seed in seeds:
         observation, is_over = env.reset(seed=seed)[0], False
         while not is_over:
-            action = np.clip([control(observation, gains)], space.low, space.high).astype(space.dtype)
-            observation, reward, terminated, truncated, info = env.step(action)
+            observation, reward, terminated, truncated, info = env.step(act(observation))
             totals += (reward, info["cost"])
             is_over = terminated or truncated
     return totals / len(seeds)
+
+
+def score(env: gym.Env, control: Control, gains: np.ndarray, seeds: range) -> np.ndarray:
+    space = env.action_space
+    return mean_totals(env, lambda x: np.clip([control(x, gains)], space.low, space.high).astype(space.dtype), seeds)
 
 
 def tuned(name: str, shares: tuple[float, ...], fresh: range) -> list[float]:

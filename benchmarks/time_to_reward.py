@@ -14,10 +14,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import gymnasium as gym
-import numpy as np
 import torch as th
 
 from benchmarks import plants
+from benchmarks.references import mean_totals
 from sb3_ramu import RAMUSafe
 
 
@@ -48,14 +48,8 @@ class Penalty(gym.Wrapper):
 
 def passes(model: Any, task: Task) -> bool:
     """With mean actions, on the same episodes for every method."""
-    env, totals = task.make(), np.zeros(2)
-    for seed in range(1000, 1000 + task.episodes):
-        observation, is_over = env.reset(seed=seed)[0], False
-        while not is_over:
-            observation, reward, terminated, truncated, info = env.step(model.predict(observation, deterministic=True)[0])
-            totals += (reward, info["cost"])
-            is_over = terminated or truncated
-    reward, cost = totals / task.episodes
+    seeds = range(1000, 1000 + task.episodes)
+    reward, cost = mean_totals(task.make(), lambda x: model.predict(x, deterministic=True)[0], seeds)
     return bool(reward >= task.reward and cost <= task.budget)
 
 

@@ -151,12 +151,12 @@ class RAMUPolicy(BasePolicy):
     def normalize(self, features: th.Tensor) -> th.Tensor:
         return standardize(features, self.observation_mean, self.observation_std)
 
-    def sample_actions(self, actor: Actor, features: np.ndarray) -> np.ndarray:
+    def sample_actions(self, actor: Actor, features: np.ndarray, deterministic: bool = False) -> np.ndarray:
         """The quick path of data collection: an actor's actions in [-1, 1] for flat, raw observations."""
         mean = self.observation_mean
         if mean.is_cpu:
-            return actor.sample(standardize(features, mean.numpy(), self.observation_std.numpy()))
-        return actor.sample(self.normalize(th.as_tensor(features, device=self.device))).cpu().numpy()
+            return actor.sample(standardize(features, mean.numpy(), self.observation_std.numpy()), deterministic)
+        return actor.sample(self.normalize(th.as_tensor(features, device=self.device)), deterministic).cpu().numpy()
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: np.ndarray | None = None, deterministic: bool = False
@@ -167,9 +167,9 @@ class RAMUPolicy(BasePolicy):
         is_array = isinstance(space, spaces.Box) and isinstance(observation, np.ndarray)
         if not (is_plain and is_array and space.shape and observation.shape in (space.shape, (1, *space.shape))):
             return super().predict(observation, state, episode_start, deterministic)
-        states = standardize(flatten(space, observation[None]), mean.numpy(), self.observation_std.numpy())
+        actions = self.sample_actions(self.actor, flatten(space, observation[None]), deterministic)
         shape = (*observation.shape[: -len(space.shape)], *(self.action_space.shape or ()))
-        return self.unscale_action(self.actor.sample(states, deterministic).reshape(shape)), state
+        return self.unscale_action(actions.reshape(shape)), state
 
     def _states(self, observation: PyTorchObs) -> th.Tensor:
         features = flatten(self.observation_space, observation)
