@@ -83,6 +83,7 @@ class RAMUSafe(SavableAlgorithm):
         cost_risk_measure: RiskLike | None = Settings.cost_risk_measure,
         perturbation_scale: float | Sequence[float] = Settings.perturbation_scale,
         n_models: int = Settings.n_models,
+        shared_action_noise: bool = Settings.shared_action_noise,
         unperturbed: Sequence[int | str] | None = Settings.unperturbed,
         target: str | Target | LearnedTarget = Settings.target,
         adversary_prob: float = Settings.adversary_prob,

@@ -37,7 +37,8 @@ class Recipe:
     adversary_prob: float
     bfloat16: bool
     actor_step: Callable[["Recipe", State, Batch], tuple[State, Metrics]]
-    # The models share their next action's noise, two critics count by their mean, and the critics know of faults.
+    shared_action_noise: bool = False
+    # Next actions come from the newest actor, two critics count by their mean, and the critics know of faults.
     auto: bool = False
 
 
@@ -107,7 +108,7 @@ class TargetValue:
         if recipe.critics.discrete:
             return own.exp()
         mean, std = own
-        if recipe.auto:
+        if recipe.shared_action_noise:
             return mean + std * th.randn(*shape[-1:], mean.shape[1], device=mean.device).expand(*shape, -1).reshape(mean.shape)
         return mean + std * th.randn(mean.shape, device=mean.device)
 

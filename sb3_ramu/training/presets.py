@@ -62,6 +62,7 @@ def _auto(given: Mapping[str, Any], size: int, n_envs: int) -> dict[str, Any]:
         "gradient_steps": -1 if is_small or rollout < 2 else rollout // 2,
         **{"batch_size": 128, "tau": 0.02, "constraint_rule": "measured", "n_action_samples": 10, "max_grad_norm": 1e3},
         **({"n_models": 2} if given.get("target", "ramu") == "ramu" else {}),
+        "shared_action_noise": True,
         **for_episodes_of(200),
         "policy_kwargs": {
             **{"net_arch": [64 if is_small else 128] * 2, "n_critics": 2},

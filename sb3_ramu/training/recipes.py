@@ -37,6 +37,7 @@ def make_recipe(settings: Settings, policy: RAMUPolicy) -> Recipe:
         adversary_prob=settings.adversary_prob,
         bfloat16=bfloat16_pays(policy.device, critics.mlp.widths) if automatic else bool(settings.mixed_precision),
         actor_step=discrete_step if critics.discrete else gradient_step if policy.auto else mpo_step,
+        shared_action_noise=settings.shared_action_noise,
         auto=policy.auto,
     )
 
