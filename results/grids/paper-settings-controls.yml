@@ -6,5 +6,5 @@ methods:
   - {method: ramu, name: paper-no-budget, settings: {cost_budget: null}}
 seeds: [0]
 preset: paper
-settings: {n_timesteps: 60000}
+settings: {n_timesteps: 80000}
 sweep: {cost_budget: 100}

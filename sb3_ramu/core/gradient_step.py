@@ -26,6 +26,7 @@ def gradient_step(recipe: Recipe, state: State, batch: Batch) -> tuple[State, Me
         slopes = found["actions"] / (found["actions"].square().mean(1).sqrt().mean() + 1e-12)  # of unit size on average
         # An action beyond its bound is still drawn back by a slope that points inward.
         gain = actions * th.where((actions.abs() > 1) & (slopes * actions > 0), 0, slopes)
+        gain = th.where(state["stillness"] > 0, -mean.square(), gain)
         penalty = NOISE_PULL * (std / state["noise"]).log().square() + (mean.abs() - 1).relu().square()
         total = (penalty - gain).sum(1).mean()
         return total, (changes, metrics | {"actor_loss": total, "std": std.mean()})

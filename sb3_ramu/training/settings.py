@@ -108,7 +108,7 @@ class Settings:
     cost_risk_measure: RiskLike | None = _part(None, doc="A different risk measure for costs")
     perturbation_scale: Any = _part(0.10, check_scale, "The paper's ε, or one for each feature; 0 is plain safe RL")
     n_models: int = _part(5, doc="The paper's n: perturbed next states per transition")
-    shared_action_noise: bool = _part(False, _flag, "Those n draw their next actions with the same noise, as in \"auto\"")
+    shared_action_noise: bool = _part(False, _flag, 'Those n draw their next actions with the same noise, as in "auto"')
     unperturbed: Sequence[int | str] | None = _setting(None, doc="Feature indices, or Dict keys, that are never perturbed")
     target: str | Target | LearnedTarget = _part("ramu", doc='"ramu", "nominal", "otp", "otp:SCALE", or your own hook')
     adversary_prob: float = _part(0.0, _number("[0, 1)"), "How often an adversary that seeks cost acts in training")

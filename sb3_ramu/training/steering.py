@@ -17,6 +17,9 @@ HIGHEST_PEAK = 8.0
 RETREAT_RATE, RECOVERY_RATES, LEAST_BOLDNESS = 4e-4, (4e-5, 1.5e-4), 0.02
 WARY_LOG_RANGE, OCCASIONAL_SHARES = (2.5, 3.5), (0.2, 0.6)  # that floor fades as the share of steps with a cost rises
 DEAR_MULTIPLIER = 10.0  # beyond it faults shrink, so that they cannot take the whole budget
+# A cost that starts at its ceiling on the first share of steps has no slope to follow. Whenever it is there on over the
+# second share, the policy keeps to the middle of its actions.
+CEILING_SHARES = (0.97, 0.8)
 
 
 class Steering:
@@ -27,11 +30,18 @@ class Steering:
         self.window: list[tuple[int, np.ndarray]] = []  # the length and costs of the latest episodes
         self.step_moments = np.zeros((2, n_costs))  # recent means of each step's cost, and of its square
         self.step_totals = np.zeros((3, n_costs))  # the count of all steps, their cost, and its squares
+        self.ceilings, self.ceiling_shares = np.full(n_costs, np.inf), np.zeros(n_costs)
+        self.keeps_still = False
 
     def add_steps(self, costs: np.ndarray) -> None:
         """Costs shaped (steps, constraints)."""
         moments = np.array([costs.mean(0), (costs**2).mean(0)])
-        self.step_moments += -np.expm1(-2 * len(costs) / WINDOW_STEPS) * (moments - self.step_moments)
+        weight = -np.expm1(-2 * len(costs) / WINDOW_STEPS)
+        self.step_moments += weight * (moments - self.step_moments)
+        if not self.step_totals[0].any():
+            is_flat = (costs == costs.max(0)).mean(0) > CEILING_SHARES[0]
+            self.ceilings, self.ceiling_shares = np.where(is_flat & (costs.max(0) > 0), costs.max(0), np.inf), 1.0 * is_flat
+        self.ceiling_shares += weight * ((costs >= self.ceilings).mean(0) - self.ceiling_shares)
         self.step_totals += len(costs) * np.vstack([np.ones(costs.shape[1]), moments])
 
     def add_episode(self, length: int, costs: np.ndarray) -> None:
@@ -61,6 +71,10 @@ class Steering:
         self.multipliers = np.exp(self.integrals + PROPORTIONAL_GAIN * errors)
         rate = -RETREAT_RATE * commonness[shares > 1].max() if (shares > 1).any() else RECOVERY_RATES[int(errors.max() < 0)]
         self.boldness = float(np.clip(self.boldness * np.exp(rate * n_steps), LEAST_BOLDNESS, 1))
+        is_stuck = (self.ceiling_shares > CEILING_SHARES[1]) & np.isfinite(self.ceilings) & (shares > 1)
+        self.keeps_still = bool(is_stuck.any()) and not is_wary
+        if self.keeps_still and self.boldness == LEAST_BOLDNESS:  # the way out lies elsewhere, and only noise can find it
+            self.boldness, self.keeps_still, self.ceilings = 1.0, False, np.where(is_stuck, np.inf, self.ceilings)
 
     @property
     def aims(self) -> np.ndarray:

@@ -11,6 +11,7 @@ from sb3_ramu.core.faults import with_fault
 from sb3_ramu.core.primitives import standardize
 from sb3_ramu.data.experience import Episode
 from sb3_ramu.policies import Actor, RAMUPolicy
+from sb3_ramu.training.presets import SMALL_PLANT
 from sb3_ramu.training.selection import Snapshot, final_choice, next_to_try
 from sb3_ramu.training.settings import Settings
 from sb3_ramu.training.steering import Steering
@@ -20,6 +21,10 @@ N_SNAPSHOTS = 25
 TRIAL_SHARES, TRIAL_EPISODES = (0.1, 0.25), 4
 LOG_NOISE = (-1.0, -3.0)  # of the actions' standard deviation, at the start and the end
 LEAST_NOISE = 0.01  # with less, the critics lose track of what actions do
+# A large plant has poor habits to settle into, such as walking on its knees. If no mistake ends an episode, it roams first:
+# with more noise, and with a budget that starts this many times larger.
+ROAMING_SHARE, ROAMING_LOG_NOISE, ROAMING_BUDGET = 0.65, (-0.5, -1.2), 6.0
+TIGHTENING_STEPS = 25_000  # that budget is the true one for at least so long, since the price of cost rises slowly
 FINAL_RATE_SHARE = 0.05  # of the learning rate, which falls over the second half
 FAULT_STEPS = 250  # a fault lasts this long, or until its episode ends
 # After a warm start: how much it dares at first, and the share of the budget that it aims at.
@@ -36,7 +41,7 @@ class Supervisor:
         self.start = self.end = self.step = self.steered_to = 0
         self.trial_start: int | None = None
         self.longest_episode, self.fault_size = 0, 0.0
-        self.is_warm = self.creeps = False
+        self.is_warm = self.creeps = self.has_terminated = False
         self.snapshots: list[Snapshot] = []
         self.since_snapshot: list[np.ndarray] = []
         self.step_costs: list[np.ndarray] = []
@@ -99,6 +104,7 @@ class Supervisor:
             self.step_costs.append(signals[:, 1 : 1 + self._policy.n_costs])
         for row, episode in finished.items():
             self.longest_episode = max(self.longest_episode, episode.length)
+            self.has_terminated |= episode.terminated
             if row in self.trying:
                 self.snapshots[self.trying.pop(row)].trial.append(episode.totals)
             elif self.trial_start is None:
@@ -135,9 +141,10 @@ class Supervisor:
         steering = self.steering
         if self.step_costs:
             steering.add_steps(np.concatenate(self.step_costs))
-        steering.advance(self.step - self.steered_to, _budgets(settings), is_wary=self.is_warm)
-        self.step_costs, self.steered_to = [], self.step
         progress = min((self.step - self.start) / max(self.training_end - self.start, 1), 1)
+        log_noise, allowance = self._exploration(progress)
+        steering.advance(self.step - self.steered_to, allowance * _budgets(settings), is_wary=self.is_warm)
+        self.step_costs, self.steered_to = [], self.step
         if decays:
             learning_rate *= min(1, FINAL_RATE_SHARE + 2 * (1 - FINAL_RATE_SHARE) * (1 - progress))
         # After a warm start the env may be the real plant, so only the networks meet faults.
@@ -147,10 +154,21 @@ class Supervisor:
         controls = {
             "learning_rate": learning_rate,
             "actor_learning_rate": learning_rate * (min(creep, 1) if self.creeps else 1),
-            "noise": max(math.exp(np.interp(progress, (0, 1), LOG_NOISE)) * steering.boldness, LEAST_NOISE),
+            "noise": max(math.exp(log_noise) * steering.boldness, LEAST_NOISE),
             "fault_size": full_size if self.is_warm else self.fault_size,
+            "stillness": float(steering.keeps_still),
         }
         return controls | ({"rule_memory": steering.multipliers[None]} if settings.constraint_rule == "measured" else {})
+
+    def _exploration(self, progress: float) -> tuple[float, float]:
+        """The log of the actions' noise, and the multiple of the budget to steer by."""
+        policy, steps = self._policy, self.training_end - self.start
+        is_large = len(policy.observation_mean) + policy.actor.function.n_actions > SMALL_PLANT
+        until = min(ROAMING_SHARE, 1 - TIGHTENING_STEPS / max(steps, 1))
+        if not is_large or until <= 0 or self.has_terminated or self.is_warm or policy.actions.is_discrete:
+            return float(np.interp(progress, (0, 1), LOG_NOISE)), 1.0
+        log_noise = np.interp(progress, (0, until, 1), (*ROAMING_LOG_NOISE, LOG_NOISE[1]))
+        return float(log_noise), ROAMING_BUDGET ** max(1 - progress / until, 0)
 
     def finish(self, settings: Settings) -> None:
         """Give the policy the snapshot that has earned it."""

@@ -122,6 +122,53 @@ def test_steering_aims_lower_for_bursts_and_remembers_a_rare_spike():
     assert steady.multipliers[0] < 1 < 3 < bursts.multipliers[0]  # both spend 0.9 of the budget
 
 
+def band(centre):
+    """A dial that costs 1 unless it is near `centre`."""
+    return Edit(Dial(), lambda step, _: {"info": {"cost": float(abs(step["reward"] - centre) > 0.005)}})
+
+
+def test_it_keeps_still_while_the_cost_has_no_slope():
+    model = tiny_auto(band(0.5), gradient_steps=2, learning_starts=400)
+    model.learn(50_000, lambda *_: model.num_timesteps < 1200)
+    free = tiny_auto(band(0.5), gradient_steps=2, learning_starts=400, cost_budget=99)
+    free.learn(50_000, lambda *_: free.num_timesteps < 1200)
+    still, eager = (each.predict(np.zeros(2), deterministic=True)[0][0] for each in (model, free))
+    assert abs(still) < 0.1 < 0.3 < eager
+
+
+def test_stillness_ends_once_it_has_helped_or_cannot():
+    def after(first, later, n_steps):
+        steering = Steering(1)
+        for costs in [first] + [later] * (n_steps // 100):
+            steering.add_steps(np.array(costs, float)[:, None])
+            steering.add_episode(100, np.array([sum(costs)]))
+            steering.advance(100, ONE)
+        return steering
+
+    flat, mixed = [1] * 100, [1, 0] * 50
+    assert after(flat, flat, 1000).keeps_still
+    assert not after(flat, mixed, 1000).keeps_still
+    assert not after(mixed, flat, 3000).keeps_still  # it has seen where the cost ends
+    assert not after(np.linspace(5, 5.1, 100), flat, 0).keeps_still  # a steady cost has a slope
+    hopeless = after(flat, flat, 12_000)
+    assert not hopeless.keeps_still
+    assert hopeless.boldness > 0.5
+
+
+@pytest.mark.parametrize(
+    ("dials", "terminates", "steps", "roams"),
+    [(9, False, 50_000, True), (8, False, 50_000, False), (9, True, 50_000, False), (9, False, 25_000, False)],
+)
+def test_a_large_plant_that_cannot_fail_roams_first(dials, terminates, steps, roams):
+    env = Edit(Dial(dials=dials, terminates=terminates), lambda step, _: {"info": {"cost": step["reward"] / dials}})
+    model = tiny_auto(env, cost_budget=3, learning_rate=0.0, gradient_steps=1, learning_starts=100)
+    model.learn(steps, lambda *_: model.num_timesteps < 400)
+    supervisor = model._supervisor
+    assert (supervisor.steering.multipliers[0] < 1) == roams  # episodes cost over three budgets
+    assert (model._learner.noise > 0.5) == roams
+    assert supervisor._exploration(1) == (-3, 1)
+
+
 def test_faults_persist_and_follow_epsilon():
     def offsets(scale):
         model = tiny_auto(

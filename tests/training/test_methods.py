@@ -94,6 +94,13 @@ def test_adversary_seeks_cost_and_acts_only_in_training():
     assert next_cost(model._learner.recipe) - next_cost(alone) == pytest.approx(0.3, abs=0.1)
 
 
+@pytest.mark.parametrize("shared", [False, True])
+def test_models_at_one_state_agree_only_if_they_share_their_action_noise(shared):
+    learner = tiny_model(shared_action_noise=shared).learn(100)._learner
+    values, _ = update.TargetValue(learner.recipe, learner.state())(th.zeros(5, 30, 2))
+    assert (values.std(0).mean() < 1e-3 * values.std(1).mean()) == shared
+
+
 def test_otp_learns_the_worst_direction_within_its_budget():
     th.manual_seed(0)
     target = OTPTarget(0.02, learning_rate=3e-3, initial_dual=0.1, dual_learning_rate=0.05)
