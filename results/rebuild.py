@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import figures
+import frontier
 import suite
 import tables
 
@@ -15,6 +16,7 @@ DOCS = RESULTS.parent / "docs"
 FIVE_TASKS = [name for name, task in TASKS.items() if task.constraint]
 HEADLINE = ["ramu", "safe-rl"]
 PRECISIONS = ["ramu", "ramu-bfloat16"]
+PAPER_SETTINGS = ["ramu-paper-settings", "paper-shared-noise", "paper-no-budget"]
 CALIBRATION = ["safe-rl", "safe-rl-calibrated", "ramu", "ramu-calibrated"]
 
 episodes, curves = summary.load_results([RESULTS / "sweeps.csv"])
@@ -23,6 +25,8 @@ headline, cartpole = tables.only(points, "method", HEADLINE), tables.only(points
 
 tables.fill(DOCS / "results.md", "five-tasks", tables.beside_paper(headline, HEADLINE))
 tables.fill(DOCS / "results.md", "by-task", tables.by_task(tables.only(headline, "task", FIVE_TASKS)))
+tables.fill(DOCS / "results.md", "frontier", frontier.table(points))
+tables.fill(DOCS / "results.md", "slow-start", tables.by_stretch(curves, PAPER_SETTINGS, 20_000))
 tables.fill(DOCS / "results.md", "methods", tables.beside_paper(cartpole, list(tables.PAPER)))
 tables.fill(DOCS / "results.md", "calibration", tables.with_nominal(cartpole, CALIBRATION))
 tables.fill(DOCS / "results.md", "two-constraints", tables.by_value(RESULTS / "two-constraints"))
@@ -36,9 +40,10 @@ for page, makers in {
     for make in makers:
         tables.fill(DOCS / page, make.__name__.replace("_", "-"), make())
 
+frontier.save(RESULTS / "frontier.png", points)
 figures.save_sweeps(RESULTS / "sweeps.png", points, FIVE_TASKS, HEADLINE)
 figures.save_training(RESULTS / "training.png", curves, FIVE_TASKS, HEADLINE)
-for name, methods in {"cartpole-bfloat16": PRECISIONS, "paper-settings": ["ramu-paper-settings"]}.items():
+for name, methods in {"cartpole-bfloat16": PRECISIONS, "paper-settings": PAPER_SETTINGS}.items():
     rows = curves[curves.task.isin(curves[curves.method == methods[-1]].task)]
     (RESULTS / f"{name}.png").write_bytes(plots.curve_png(tables.only(rows, "method", methods), methods, {"cost": [100]}))
 print(write_report([RESULTS / "sweeps.csv"], RESULTS.parent / "report"))

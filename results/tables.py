@@ -80,6 +80,15 @@ def by_value(folder: Path) -> Table:
     return lines
 
 
+def by_stretch(curves: pd.DataFrame, methods: list[str], width: int) -> Table:
+    """Reward / cost of training episodes in each stretch of steps that all the methods ran."""
+    rows = summary.bin_timesteps(only(curves, "method", methods), width)
+    means = rows.groupby(["method", "timesteps"])[["reward", "cost"]].mean()
+    ends = range(width, int(rows.groupby("method").timesteps.max().min()) + 1, width)
+    lines = [[name, *("{:.0f} / {:.0f}".format(*means.loc[name, end]) for end in ends)] for name in methods]
+    return [["run", *(f"{(end - width) // 1000}k to {end // 1000}k" for end in ends)], *lines]
+
+
 def means_in(path: Path) -> pd.DataFrame:
     return summary.policy_means(summary.load_results([path])[0])
 

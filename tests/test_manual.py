@@ -1,0 +1,63 @@
+"""The manual's snippets, run with few steps and episodes."""
+
+import re
+from functools import partial
+from pathlib import Path
+
+import gymnasium as gym
+import pandas as pd
+import pytest
+
+import sb3_ramu
+from sb3_ramu import RAMUSafe
+from sb3_ramu.envs.oven import Oven
+from sb3_ramu.evaluation.results import SweepResult
+
+ROOT = Path(__file__).parents[1]
+
+
+def blocks(language):
+    return [
+        pytest.param(code, id=f"{page.stem}-{number}")
+        for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+        for number, code in enumerate(re.findall(rf"(?s)```{language}\n(.*?)```", page.read_text("utf-8")))
+    ]
+
+
+def make_plant(mass=1.0, friction=1.0):
+    return gym.wrappers.TimeLimit(Oven(heater_gain=friction / mass), 20)
+
+
+def write_log(path):
+    env, rows = make_plant(), []
+    for episode in range(30):
+        observation, over = env.reset(seed=episode)[0], False
+        while not over:
+            row = {f"obs_{i}": x for i, x in enumerate(observation)} | {"action": (action := env.action_space.sample())[0]}
+            observation, reward, _, over, info = env.step(action)
+            rows.append(row | {"episode": episode, "reward": reward, "cost": info["cost"]})
+    pd.DataFrame(rows).to_csv(path, index=False)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("code", blocks("python"))
+def test_python(code, tmp_path, monkeypatch):
+    if "realworldrl_suite" in code:
+        pytest.importorskip("realworldrl_suite")
+    learn = RAMUSafe.learn
+    monkeypatch.setattr(RAMUSafe, "learn", lambda model, _=None, **options: learn(model, 50, **options))
+    monkeypatch.setattr(sb3_ramu, "sweep", quick_sweep := partial(sb3_ramu.sweep, n_eval_episodes=2))
+    monkeypatch.setattr("sb3_ramu.training.offline.WARM_START_UPDATES", 5)
+    monkeypatch.chdir(tmp_path)
+    write_log("plant_log.csv")
+    given = {"gym": gym, "RAMUSafe": RAMUSafe, "sweep": quick_sweep, "make_plant": make_plant, "env": make_plant()}
+    given["model"] = untrained = RAMUSafe("MlpPolicy", make_plant(), cost_budget=5, preset="auto")
+    exec(code, given)
+    assert given["model"] is not untrained or any(isinstance(value, SweepResult) for value in given.values())
+
+
+@pytest.mark.parametrize("code", blocks("yaml"))
+def test_grid(code, command, tmp_path, monkeypatch):
+    (tmp_path / "grid.yml").write_text(code)
+    monkeypatch.chdir(ROOT)
+    assert "pendulum" in command("grid", tmp_path / "grid.yml", "--dry-run", "--out", tmp_path)
