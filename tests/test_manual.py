@@ -30,6 +30,7 @@ def make_plant(mass=1.0, friction=1.0):
 
 def write_log(path):
     env, rows = make_plant(), []
+    env.action_space.seed(0)
     for episode in range(30):
         observation, over = env.reset(seed=episode)[0], False
         while not over:
@@ -51,7 +52,7 @@ def test_python(code, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_log("plant_log.csv")
     given = {"gym": gym, "RAMUSafe": RAMUSafe, "sweep": quick_sweep, "make_plant": make_plant, "env": make_plant()}
-    given["model"] = untrained = RAMUSafe("MlpPolicy", make_plant(), cost_budget=5, preset="auto")
+    given["model"] = untrained = RAMUSafe("MlpPolicy", make_plant(), cost_budget=5, preset="auto", seed=0)
     exec(code, given)
     assert given["model"] is not untrained or any(isinstance(value, SweepResult) for value in given.values())
 
