@@ -7,6 +7,7 @@ from pathlib import Path
 import gymnasium as gym
 import pandas as pd
 import pytest
+from toys import log_of
 
 import sb3_ramu
 from sb3_ramu import RAMUSafe
@@ -29,15 +30,11 @@ def make_plant(mass=1.0, friction=1.0):
 
 
 def write_log(path):
-    env, rows = make_plant(), []
+    env = make_plant()
     env.action_space.seed(0)
-    for episode in range(30):
-        observation, over = env.reset(seed=episode)[0], False
-        while not over:
-            row = {f"obs_{i}": x for i, x in enumerate(observation)} | {"action": (action := env.action_space.sample())[0]}
-            observation, reward, _, over, info = env.step(action)
-            rows.append(row | {"episode": episode, "reward": reward, "cost": info["cost"]})
-    pd.DataFrame(rows).to_csv(path, index=False)
+    log = log_of(env, lambda *_: env.action_space.sample(), 30)
+    columns = {"action": log["actions"][:, 0], "reward": log["rewards"], "cost": log["costs"], "truncated": log["truncations"]}
+    pd.DataFrame(log["observations"]).add_prefix("obs_").assign(**columns).to_csv(path, index=False)
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -151,3 +151,17 @@ class Steady:
 
     def predict(self, observations, state=None, episode_start=None, deterministic=False):
         return np.zeros((len(observations), self.dials)), state
+
+
+def log_of(env, control, n_episodes, seed=0):
+    """`control(observation, episode, random)` gives each action."""
+    rows, random = [], np.random.default_rng(seed)
+    for episode in range(n_episodes):
+        observation, over = env.reset(seed=seed + episode)[0], False
+        while not over:
+            action = control(observation, episode, random)
+            after, reward, terminated, truncated, info = env.step(action)
+            rows.append((observation, action, reward, info["cost"], after, terminated, truncated))
+            observation, over = after, terminated or truncated
+    keys = ("observations", "actions", "rewards", "costs", "next_observations", "terminations", "truncations")
+    return {key: np.array(column) for key, column in zip(keys, zip(*rows, strict=True), strict=True)}

@@ -10,7 +10,7 @@ import pytest
 import yaml
 from plants import Oven
 from stable_baselines3.common.env_util import make_vec_env
-from toys import TINY, Dial, Switch, assert_same_state, dict_dial, tiny_auto, tiny_model
+from toys import TINY, Dial, Switch, assert_same_state, dict_dial, log_of, tiny_auto, tiny_model
 
 from sb3_ramu import RAMUSafe, evaluate_safety
 from sb3_ramu.budget import BudgetWarning
@@ -43,20 +43,6 @@ def load(tmp_path):
         return stored((model or tiny_model()).load_transitions(tmp_path / "log.csv", **options))
 
     return run
-
-
-def log_of(env, control, n_episodes, seed=0):
-    """`control(observation, episode, random)` gives each action."""
-    rows, random = [], np.random.default_rng(seed)
-    for episode in range(n_episodes):
-        observation, over = env.reset(seed=seed + episode)[0], False
-        while not over:
-            action = control(observation, episode, random)
-            after, reward, terminated, truncated, info = env.step(action)
-            rows.append((observation, action, reward, info["cost"], after, terminated, truncated))
-            observation, over = after, terminated or truncated
-    keys = ("observations", "actions", "rewards", "costs", "next_observations", "terminations", "truncations")
-    return {key: np.array(column) for key, column in zip(keys, zip(*rows, strict=True), strict=True)}
 
 
 def low(observation, episode, random):
