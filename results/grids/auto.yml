@@ -9,6 +9,6 @@ tasks:
 methods:
   - {method: ramu, name: ramu-auto}
   - {method: safe-rl, name: safe-rl-auto}
-seeds: [11, 12, 13]
+seeds: [21, 22, 23]
 preset: auto
 settings: {env_kwargs: {action_repeat: 2}}

@@ -7,7 +7,7 @@ methods:
   - {method: ramu, name: ramu-auto-epsilon-0.05, settings: {perturbation_scale: 0.05}}
   - {method: ramu, name: ramu-auto-epsilon-0.25, settings: {perturbation_scale: 0.25}}
   - {method: domain-rand, name: domain-rand-auto}
-seeds: [11, 12, 13]
+seeds: [21, 22, 23]
 preset: auto
 settings: {n_timesteps: 80000, env_kwargs: {action_repeat: 2}}
 sweep: {cost_budget: 100}

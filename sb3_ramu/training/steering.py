@@ -33,6 +33,11 @@ class Steering:
         self.ceilings, self.ceiling_shares = np.full(n_costs, np.inf), np.zeros(n_costs)
         self.keeps_still = False
 
+    def start_cheap(self, budgets: np.ndarray) -> None:
+        """Give the lowest price to each cost that is within its budget, rather than wait for the price to sink."""
+        if self.window:
+            self.integrals = np.where(self.episode_costs <= budgets, LOG_RANGE[0], self.integrals)
+
     def add_steps(self, costs: np.ndarray) -> None:
         """Costs shaped (steps, constraints)."""
         moments = np.array([costs.mean(0), (costs**2).mean(0)])
@@ -55,7 +60,7 @@ class Steering:
         """`is_wary` keeps the price of an occasional cost high, so that the policy does not drift back to its limit."""
         if not self.window or not len(budgets):
             return
-        shares = np.mean([costs for _, costs in self.window], axis=0) / np.maximum(budgets, 1e-30)
+        shares = self.episode_costs / np.maximum(budgets, 1e-30)
         excess = (1 + (shares - self.aims) / self.lowest_aim).clip(0)
         self.peaks = np.minimum(np.maximum(excess, self.peaks * np.exp(-n_steps / WINDOW_STEPS)), HIGHEST_PEAK)
         errors = np.minimum(self.peaks - 1, 1)
@@ -75,6 +80,10 @@ class Steering:
         self.keeps_still = bool(is_stuck.any()) and not is_wary
         if self.keeps_still and self.boldness == LEAST_BOLDNESS:  # the way out lies elsewhere, and only noise can find it
             self.boldness, self.keeps_still, self.ceilings = 1.0, False, np.where(is_stuck, np.inf, self.ceilings)
+
+    @property
+    def episode_costs(self) -> np.ndarray:
+        return np.mean([costs for _, costs in self.window], axis=0)
 
     @property
     def aims(self) -> np.ndarray:

@@ -22,8 +22,9 @@ TRIAL_SHARES, TRIAL_EPISODES = (0.1, 0.25), 4
 LOG_NOISE = (-1.0, -3.0)  # of the actions' standard deviation, at the start and the end
 LEAST_NOISE = 0.01  # with less, the critics lose track of what actions do
 # A large plant has poor habits to settle into, such as walking on its knees. If no mistake ends an episode, it roams first:
-# with more noise, and with a budget that starts this many times larger.
-ROAMING_SHARE, ROAMING_LOG_NOISE, ROAMING_BUDGET = 0.65, (-0.5, -1.2), 6.0
+# with more noise, and with cost at its lowest price.
+ROAMING_SHARE, ROAMING_LOG_NOISE = 0.65, (-0.5, -1.2)
+ROAMING_BUDGET, LOOSE_SHARE = 6.0, 0.55  # the budget is so many times larger for that share of the roaming, then shrinks
 TIGHTENING_STEPS = 25_000  # that budget is the true one for at least so long, since the price of cost rises slowly
 FINAL_RATE_SHARE = 0.05  # of the learning rate, which falls over the second half
 FAULT_STEPS = 250  # a fault lasts this long, or until its episode ends
@@ -139,10 +140,12 @@ class Supervisor:
     def controls(self, settings: Settings, learning_rate: float, decays: bool) -> dict[str, Any]:
         """Steer by what has been measured since the last call, and return the entries of the update's state that follow."""
         steering = self.steering
-        if self.step_costs:
-            steering.add_steps(np.concatenate(self.step_costs))
         progress = min((self.step - self.start) / max(self.training_end - self.start, 1), 1)
         log_noise, allowance = self._exploration(progress)
+        if allowance > 1 and not steering.step_totals[0].any():
+            steering.start_cheap(allowance * _budgets(settings))
+        if self.step_costs:
+            steering.add_steps(np.concatenate(self.step_costs))
         steering.advance(self.step - self.steered_to, allowance * _budgets(settings), is_wary=self.is_warm)
         self.step_costs, self.steered_to = [], self.step
         if decays:
@@ -168,7 +171,7 @@ class Supervisor:
         if not is_large or until <= 0 or self.has_terminated or self.is_warm or policy.actions.is_discrete:
             return float(np.interp(progress, (0, 1), LOG_NOISE)), 1.0
         log_noise = np.interp(progress, (0, until, 1), (*ROAMING_LOG_NOISE, LOG_NOISE[1]))
-        return float(log_noise), ROAMING_BUDGET ** max(1 - progress / until, 0)
+        return float(log_noise), ROAMING_BUDGET ** float(np.interp(progress / until, (LOOSE_SHARE, 1), (1, 0)))
 
     def finish(self, settings: Settings) -> None:
         """Give the policy the snapshot that has earned it."""

@@ -169,6 +169,16 @@ def test_a_large_plant_that_cannot_fail_roams_first(dials, terminates, steps, ro
     assert supervisor._exploration(1) == (-3, 1)
 
 
+def test_roaming_starts_only_the_costs_within_the_loose_budget_at_the_lowest_price():
+    env = Edit(Dial(dials=9), lambda step, _: {"info": {"cost": [step["reward"] / 9] * 2}})
+    model = tiny_auto(env, cost_budget=[3, 0.5], learning_rate=0.0, gradient_steps=1, learning_starts=100)
+    model.learn(50_000, lambda *_: model.num_timesteps < 400)
+    cheap, dear = model._supervisor.steering.multipliers
+    assert cheap < 0.1 and dear > 1
+    loose, shrinking, true = (model._supervisor._exploration(progress)[1] for progress in (0.2, 0.35, 0.5))
+    assert loose == 6 > shrinking > true == 1
+
+
 def test_faults_persist_and_follow_epsilon():
     def offsets(scale):
         model = tiny_auto(
