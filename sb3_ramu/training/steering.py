@@ -32,11 +32,14 @@ class Steering:
         self.step_totals = np.zeros((3, n_costs))  # the count of all steps, their cost, and its squares
         self.ceilings, self.ceiling_shares = np.full(n_costs, np.inf), np.zeros(n_costs)
         self.keeps_still = False
+        self.margin = 0.0  # an occasional cost aims as if it varied by at least this much
 
     def start_cheap(self, budgets: np.ndarray) -> None:
-        """Give the lowest price to each cost that is within its budget, rather than wait for the price to sink."""
-        if self.window:
-            self.integrals = np.where(self.episode_costs <= budgets, LOG_RANGE[0], self.integrals)
+        """Give the lowest price to each cost that is known to be within its budget, rather than wait for it to sink."""
+        if self.latest_costs:
+            costs = np.array(self.latest_costs)
+            is_known = (costs > 0).all(0)  # a few episodes say nothing of a rare cost
+            self.integrals = np.where(is_known & (costs.mean(0) <= budgets), LOG_RANGE[0], self.integrals)
 
     def add_steps(self, costs: np.ndarray) -> None:
         """Costs shaped (steps, constraints)."""
@@ -60,7 +63,7 @@ class Steering:
         """`is_wary` keeps the price of an occasional cost high, so that the policy does not drift back to its limit."""
         if not self.window or not len(budgets):
             return
-        shares = self.episode_costs / np.maximum(budgets, 1e-30)
+        shares = np.mean([costs for _, costs in self.window], axis=0) / np.maximum(budgets, 1e-30)
         excess = (1 + (shares - self.aims) / self.lowest_aim).clip(0)
         self.peaks = np.minimum(np.maximum(excess, self.peaks * np.exp(-n_steps / WINDOW_STEPS)), HIGHEST_PEAK)
         errors = np.minimum(self.peaks - 1, 1)
@@ -82,10 +85,6 @@ class Steering:
             self.boldness, self.keeps_still, self.ceilings = 1.0, False, np.where(is_stuck, np.inf, self.ceilings)
 
     @property
-    def episode_costs(self) -> np.ndarray:
-        return np.mean([costs for _, costs in self.window], axis=0)
-
-    @property
     def aims(self) -> np.ndarray:
         """A steady cost, such as fuel, can run near its budget. One that comes in bursts needs a wide margin."""
         costs = np.array(self.latest_costs).reshape(len(self.latest_costs), len(self.peaks))
@@ -93,7 +92,8 @@ class Steering:
             return np.full(len(self.peaks), self.lowest_aim)
         spread = np.sqrt((np.diff(costs, axis=0) ** 2).mean(0) / 2)  # from differences, so that a trend is not spread
         variation = (spread + 1e-30) / (np.abs(costs).mean(0) + 1e-40)
-        return np.maximum(AIMS[1] / (1 + variation + variation**2 / 2), self.lowest_aim)
+        least = np.interp(_costly_share(1, *self.step_moments), OCCASIONAL_SHARES, (self.margin, 0))
+        return np.maximum(AIMS[1] / (1 + np.maximum(variation + variation**2 / 2, least)), self.lowest_aim)
 
     @property
     def fault_share(self) -> float:

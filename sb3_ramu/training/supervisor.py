@@ -22,10 +22,12 @@ TRIAL_SHARES, TRIAL_EPISODES = (0.1, 0.25), 4
 LOG_NOISE = (-1.0, -3.0)  # of the actions' standard deviation, at the start and the end
 LEAST_NOISE = 0.01  # with less, the critics lose track of what actions do
 # A large plant has poor habits to settle into, such as walking on its knees. If no mistake ends an episode, it roams first:
-# with more noise, and with cost at its lowest price.
+# with more noise, and with a looser budget.
 ROAMING_SHARE, ROAMING_LOG_NOISE = 0.65, (-0.5, -1.2)
 ROAMING_BUDGET, LOOSE_SHARE = 6.0, 0.55  # the budget is so many times larger for that share of the roaming, then shrinks
 TIGHTENING_STEPS = 25_000  # that budget is the true one for at least so long, since the price of cost rises slowly
+# Faults hardly move such a plant's cost, though a wrong parameter does. So after roaming it keeps a margin that grows with ε.
+MARGIN_PER_SCALE = 10.0
 FINAL_RATE_SHARE = 0.05  # of the learning rate, which falls over the second half
 FAULT_STEPS = 250  # a fault lasts this long, or until its episode ends
 # After a warm start: how much it dares at first, and the share of the budget that it aims at.
@@ -146,6 +148,8 @@ class Supervisor:
             steering.start_cheap(allowance * _budgets(settings))
         if self.step_costs:
             steering.add_steps(np.concatenate(self.step_costs))
+        is_settling = allowance == 1 and self._is_large_and_unfailing
+        steering.margin = MARGIN_PER_SCALE * float(np.max(settings.perturbation_scale)) * is_settling
         steering.advance(self.step - self.steered_to, allowance * _budgets(settings), is_wary=self.is_warm)
         self.step_costs, self.steered_to = [], self.step
         if decays:
@@ -163,12 +167,16 @@ class Supervisor:
         }
         return controls | ({"rule_memory": steering.multipliers[None]} if settings.constraint_rule == "measured" else {})
 
+    @property
+    def _is_large_and_unfailing(self) -> bool:
+        size = len(self._policy.observation_mean) + self._policy.actor.function.n_actions
+        return size > SMALL_PLANT and not self.has_terminated
+
     def _exploration(self, progress: float) -> tuple[float, float]:
         """The log of the actions' noise, and the multiple of the budget to steer by."""
         policy, steps = self._policy, self.training_end - self.start
-        is_large = len(policy.observation_mean) + policy.actor.function.n_actions > SMALL_PLANT
         until = min(ROAMING_SHARE, 1 - TIGHTENING_STEPS / max(steps, 1))
-        if not is_large or until <= 0 or self.has_terminated or self.is_warm or policy.actions.is_discrete:
+        if not self._is_large_and_unfailing or until <= 0 or self.is_warm or policy.actions.is_discrete:
             return float(np.interp(progress, (0, 1), LOG_NOISE)), 1.0
         log_noise = np.interp(progress, (0, until, 1), (*ROAMING_LOG_NOISE, LOG_NOISE[1]))
         return float(log_noise), ROAMING_BUDGET ** float(np.interp(progress / until, (LOOSE_SHARE, 1), (1, 0)))

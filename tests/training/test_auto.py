@@ -169,14 +169,27 @@ def test_a_large_plant_that_cannot_fail_roams_first(dials, terminates, steps, ro
     assert supervisor._exploration(1) == (-3, 1)
 
 
-def test_roaming_starts_only_the_costs_within_the_loose_budget_at_the_lowest_price():
-    env = Edit(Dial(dials=9), lambda step, _: {"info": {"cost": [step["reward"] / 9] * 2}})
-    model = tiny_auto(env, cost_budget=[3, 0.5], learning_rate=0.0, gradient_steps=1, learning_starts=100)
+def test_roaming_starts_only_the_known_costs_within_the_loose_budget_at_the_lowest_price():
+    env = Edit(Dial(dials=9), lambda step, count: {"info": {"cost": [step["reward"] / 9] * 2 + [count % 50 == 0]}})
+    model = tiny_auto(env, cost_budget=[3, 0.5, 3], learning_rate=0.0, gradient_steps=1, learning_starts=100)
     model.learn(50_000, lambda *_: model.num_timesteps < 400)
-    cheap, dear = model._supervisor.steering.multipliers
-    assert cheap < 0.1 and dear > 1
+    within, over, rare = model._supervisor.steering.multipliers
+    assert within < 0.1 < 0.5 < rare < 1 < over
     loose, shrinking, true = (model._supervisor._exploration(progress)[1] for progress in (0.2, 0.35, 0.5))
     assert loose == 6 > shrinking > true == 1
+
+
+@pytest.mark.parametrize(
+    ("dials", "terminates", "period", "scale", "aim"),
+    [
+        *[(9, False, 10, 0.1, 0.475), (9, False, 10, 0.05, 0.633), (9, False, 10, 0, 0.95)],
+        *[(9, False, 1, 0.1, 0.95), (8, False, 10, 0.1, 0.95), (9, True, 10, 0.1, 0.95)],
+    ],
+)
+def test_an_occasional_cost_on_a_large_plant_keeps_a_margin_that_follows_epsilon(dials, terminates, period, scale, aim):
+    env = Edit(Dial(dials=dials, terminates=terminates), lambda _, count: {"info": {"cost": count % period == 0}})
+    model = tiny_auto(env, perturbation_scale=scale, learning_rate=0.0, gradient_steps=1, learning_starts=100).learn(2000)
+    assert model._supervisor.steering.aims[0] == pytest.approx(aim, abs=0.01)
 
 
 def test_faults_persist_and_follow_epsilon():
