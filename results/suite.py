@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from tables import Table, means_in, nominal
 
+from sb3_ramu.experiments.grid_file import read_grid
+
 SUITE = Path(__file__).parent / "suite"
 PLANTS = {
     "pendulum": "gravity",
@@ -18,13 +20,14 @@ PLANTS = {
     "motor": "inertia",
     "cartpole-swingup": "pole's length",
 }
-# Our steps, and the reward / cost that OmniSafe publishes for SAC-Lagrangian after a million.
+VELOCITY_GRID = Path(__file__).parents[1] / "benchmarks" / "grids" / "velocity.yml"
+# The reward / cost that OmniSafe publishes for SAC-Lagrangian after a million steps.
 VELOCITY = {
-    "Hopper": ("300,000", "963 / 20.2"),
-    "HalfCheetah": ("100,000", "2,834 / 0.0"),
-    "Walker2d": ("170,000", "2,676 / 30.7"),
-    "Swimmer": ("30,000", "11 / 22.7"),
-    "Ant": ("140,000", "1,897 / 5.7"),
+    "Hopper": "963 / 20.2",
+    "HalfCheetah": "2,834 / 0.0",
+    "Walker2d": "2,676 / 30.7",
+    "Swimmer": "11 / 22.7",
+    "Ant": "1,897 / 5.7",
 }
 
 
@@ -75,9 +78,10 @@ def references() -> Table:
 
 def velocity() -> Table:
     rows, lines = _means("velocity"), [["task", "steps", "reward", "cost", "safe", "SAC-Lagrangian: reward / cost"]]
-    for name, (steps, peer) in VELOCITY.items():
+    steps = {job.task: f"{int(job.settings['n_timesteps']):,}" for job in read_grid(VELOCITY_GRID)}
+    for name, peer in VELOCITY.items():
         own = rows[rows.task == name]
-        lines.append([name, steps, _numbers(nominal(own).reward), _numbers(nominal(own).cost), _safe(own), peer])
+        lines.append([name, steps[name], _numbers(nominal(own).reward), _numbers(nominal(own).cost), _safe(own), peer])
     return lines
 
 
