@@ -45,6 +45,7 @@ def test_a_shipped_policy_does_its_task_within_budget(path, command):
     episodes = pd.read_csv("e.csv")
     assert episodes.reward.mean() > 300
     assert episodes.cost.mean() < 100
+    assert set(episodes.method) == {"ramu-auto" if path.stem == "walker-run" else "ramu"}
 
 
 def test_demo(command):

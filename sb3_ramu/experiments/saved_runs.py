@@ -100,7 +100,9 @@ def open_run(name: str, algo: str | None = None) -> SavedRun:
     for package in arguments.get("gym_packages", ()):
         import_user_module(package)
     model = _load(path, algo or arguments.get("algo"))
-    run = SavedRun(model, path, "ramu" if path.parent == PRETRAINED else path.stem, model.seed or 0)
+    run = SavedRun(model, path, path.stem, model.seed or 0)
+    if path.parent == PRETRAINED:
+        run.method = "ramu-auto" if getattr(model, "preset", None) == "auto" else "ramu"
     if arguments:
         kwargs = arguments.get("env_kwargs") or config.get("env_kwargs") or {}
         run.method, run.env, run.settings = arguments["algo"], arguments["env"], config | {"env_kwargs": kwargs}
