@@ -15,16 +15,19 @@ RESULTS = Path(__file__).parent
 DOCS = RESULTS.parent / "docs"
 FIVE_TASKS = [name for name, task in TASKS.items() if task.constraint]
 HEADLINE = ["ramu", "safe-rl"]
+AUTO = ["ramu-auto", "safe-rl-auto"]
 PRECISIONS = ["ramu", "ramu-bfloat16"]
 PAPER_SETTINGS = ["ramu-paper-settings", "paper-shared-noise", "paper-no-budget"]
 CALIBRATION = ["safe-rl", "safe-rl-calibrated", "ramu", "ramu-calibrated"]
 
 episodes, curves = summary.load_results([RESULTS / "sweeps.csv"])
 points = summary.score_points(summary.policy_means(episodes), "safe-rl")
-headline, cartpole = tables.only(points, "method", HEADLINE), tables.only(points, "task", ["cartpole-swingup"])
+cartpole = tables.only(points, "task", ["cartpole-swingup"])
 
-tables.fill(DOCS / "results.md", "five-tasks", tables.beside_paper(headline, HEADLINE))
-tables.fill(DOCS / "results.md", "by-task", tables.by_task(tables.only(headline, "task", FIVE_TASKS)))
+tables.fill(DOCS / "results.md", "five-tasks", tables.beside_paper(points, HEADLINE + AUTO))
+for name, methods in {"by-task": HEADLINE, "auto-by-task": AUTO}.items():
+    rows = tables.only(tables.only(points, "method", methods), "task", FIVE_TASKS)
+    tables.fill(DOCS / "results.md", name, tables.by_task(rows))
 tables.fill(DOCS / "results.md", "frontier", frontier.table(points))
 tables.fill(DOCS / "results.md", "slow-start", tables.by_stretch(curves, PAPER_SETTINGS, 20_000))
 tables.fill(DOCS / "results.md", "methods", tables.beside_paper(cartpole, list(tables.PAPER)))

@@ -42,7 +42,7 @@ def _by_method(points: pd.DataFrame, methods: list[str]) -> pd.DataFrame:
 
 def beside_paper(points: pd.DataFrame, methods: list[str]) -> Table:
     header, *rows = summary.summary_cells(_by_method(points, methods))
-    return [[*header, "paper"], *([*row, PAPER[row[0]]] for row in rows)]
+    return [[*header, "paper"], *([*row, PAPER.get(row[0], "")] for row in rows)]
 
 
 def by_task(points: pd.DataFrame) -> Table:
