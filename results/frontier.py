@@ -16,8 +16,13 @@ CURVES = {
         RAMU: {"ε = 0.025": "ramu-epsilon-0.025", "ε = 0.05": "ramu-epsilon-0.05", "ε = 0.1": "ramu"},
         RANDOMISED: {"": "domain-rand"},
     },
+    "auto": {
+        PLAIN: {"budget 100": "safe-rl-auto", **{f"budget {budget}": f"safe-rl-auto-budget-{budget}" for budget in (30, 10)}},
+        RAMU: {"ε = 0.05": "ramu-auto-epsilon-0.05", "ε = 0.1": "ramu-auto", "ε = 0.25": "ramu-auto-epsilon-0.25"},
+        RANDOMISED: {"": "domain-rand-auto"},
+    },
 }
-PANELS = [("cartpole-swingup", "small")]
+PANELS = [("cartpole-swingup", "small"), ("walker-walk", "auto")]
 
 
 def table(points: pd.DataFrame) -> Table:
