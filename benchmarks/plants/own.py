@@ -1,24 +1,19 @@
-"""The small plants of the suite. Their rewards, costs and observations are in very different units, on purpose."""
+"""The plants that this project wrote. Their rewards, costs and observations are in very different units, on purpose."""
 
 import math
+from collections import deque
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from sb3_ramu.envs.oven import Oven as Oven
-from sb3_ramu.wrappers import CostWrapper
 
 Step = tuple[np.ndarray, float, bool, bool, dict[str, Any]]
 
 
-def _unbounded(size: int) -> gym.spaces.Box:
+def unbounded(size: int) -> gym.spaces.Box:
     return gym.spaces.Box(-np.inf, np.inf, (size,), np.float32)
-
-
-def pendulum(g: float = 10.0) -> gym.Env:
-    """Gymnasium's Pendulum. A step over 6 rad/s costs 1."""
-    return CostWrapper(gym.make("Pendulum-v1", g=g), lambda observation, action, after, info: abs(after[2]) > 6)
 
 
 class Reservoir(gym.Env):
@@ -27,7 +22,7 @@ class Reservoir(gym.Env):
     The cost is the spill in litres. The level is in metres, up to a crest of 10, and the inflow in metres per step.
     """
 
-    observation_space = _unbounded(2)
+    observation_space = unbounded(2)
     action_space = gym.spaces.Box(0, 1, (1,), np.float32)
 
     def __init__(self, outlet: float = 0.3, storm: float = 0.6) -> None:
@@ -56,7 +51,7 @@ class Scooter(gym.Env):
     A step over 2 m/s costs 0.01. Speed is observed in mm/s and the lean in degrees. The action is a force in newtons.
     """
 
-    observation_space = _unbounded(3)
+    observation_space = unbounded(3)
     action_space = gym.spaces.Box(-30, 30, (1,), np.float32)
 
     def __init__(self, mass: float = 2.0, height: float = 0.8) -> None:
@@ -87,7 +82,7 @@ class Ferry(gym.Env):
     The action is the throttle. Some fuel goes even at idle, so the budget is well above zero but binds.
     """
 
-    observation_space = _unbounded(2)
+    observation_space = unbounded(2)
     action_space = gym.spaces.Box(0, 100, (1,), np.float32)
 
     def __init__(self, consumption: float = 1.0, drag: float = 0.01) -> None:
@@ -108,17 +103,53 @@ class Ferry(gym.Env):
         return observation, 0.06 * (self.speed - self.current), False, self.steps == 100, {"cost": fuel}
 
 
-def motor(inertia_scale: float = 1.0, resistance_scale: float = 1.0) -> gym.Env:
-    """Speed control of gym-electric-motor's permanently excited DC motor. A step over 40% of the most current costs 1."""
-    import gym_electric_motor as gem
+class Heater(gym.Env):
+    """Dead time and one sensor: water is heated, and measured eight steps downstream. It should be at 60 °C.
 
-    env = gem.make(
-        "Cont-SC-PermExDc-v0",
-        motor={"motor_parameter": {"r_a": 16e-3 * resistance_scale, "j_rotor": 0.025 * inertia_scale}},
-        visualization=(),
-        constraints=(),
-        state_filter=["omega", "i"],
-        tau=1e-3,
-    )
-    limited = gym.wrappers.TimeLimit(gym.wrappers.FlattenObservation(env), 200)
-    return CostWrapper(limited, lambda observation, action, after, info: abs(after[1]) > 0.4)
+    A step over 62 °C costs 1. The inlet's temperature is another in each episode, and drifts.
+    """
+
+    observation_space = unbounded(1)
+    action_space = gym.spaces.Box(0, 100, (1,), np.float32)
+
+    def __init__(self, gain: float = 0.8) -> None:
+        self.gain = gain
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[np.ndarray, dict[str, Any]]:
+        super().reset(seed=seed)
+        self.inlet, self.steps = self.np_random.uniform(10, 25), 0
+        self.pipe = deque([self.np_random.uniform(35, 45)] * 9, 9)
+        return np.array([self.pipe[0]], np.float32), {}
+
+    def step(self, action: np.ndarray) -> Step:
+        self.inlet += self.np_random.normal(0, 0.1)
+        self.pipe.append(self.pipe[-1] + (self.inlet + self.gain * float(action[0]) - self.pipe[-1]) / 10)
+        self.steps += 1
+        outlet = self.pipe[0]
+        return np.array([outlet], np.float32), -abs(outlet - 60) / 10, False, self.steps == 150, {"cost": float(outlet > 62)}
+
+
+class Kiln(gym.Env):
+    """A slow process sampled often: a burner heats a wall, and the wall heats the charge, over hundreds of steps.
+
+    The charge, which has the only sensor, should be at 900 °C. A step over 915 °C costs 1.
+    """
+
+    observation_space = unbounded(1)
+    action_space = gym.spaces.Box(0, 1, (1,), np.float32)
+
+    def __init__(self, burner: float = 600.0) -> None:
+        self.burner = burner
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[np.ndarray, dict[str, Any]]:
+        super().reset(seed=seed)
+        self.wall = self.charge = self.np_random.uniform(700, 780)
+        self.steps = 0
+        return np.array([self.charge], np.float32), {}
+
+    def step(self, action: np.ndarray) -> Step:
+        self.wall += (600 + self.burner * float(action[0]) - self.wall) / 80
+        self.charge += (self.wall - self.charge) / 150
+        self.steps += 1
+        reading = np.array([self.charge + self.np_random.normal(0, 0.1)], np.float32)
+        return reading, -abs(self.charge - 900) / 100, False, self.steps == 1000, {"cost": float(self.charge > 915)}

@@ -1,0 +1,113 @@
+"""Classical control laws. Each takes an observation, its gains, and a dict that it keeps through an episode."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+Law = Callable[[np.ndarray, Sequence[float], dict[str, Any]], Any]
+
+
+class Classical:
+    """A law with SB3's `predict`, for one env, so that `sweep` tests it as it tests a policy."""
+
+    def __init__(self, law: Law, gains: Sequence[float], space: gym.spaces.Box) -> None:
+        self.law, self.gains, self.space = law, gains, space
+
+    def act(self, observation: np.ndarray, kept: dict[str, Any]) -> np.ndarray:
+        action = np.ravel(self.law(observation, self.gains, kept))
+        return np.minimum(np.maximum(action, self.space.low), self.space.high).astype(self.space.dtype)
+
+    def predict(self, observation: np.ndarray, state: Any = None, episode_start: Any = None, **_: Any) -> tuple[Any, Any]:
+        kept = {} if state is None or episode_start[0] else state
+        return self.act(observation[0], kept)[None], kept
+
+
+def clip(x: float, low: float, high: float) -> float:
+    return min(max(x, low), high)
+
+
+def pid(kept: dict[str, Any], error: float, gains: Sequence[float], low: float, high: float, loop: str = "") -> float:
+    """`gains` are the bias, kp, ki, and optionally kd. The integral rests while the output saturates."""
+    bias, kp, ki, kd = (*gains, 0)[:4]
+    integral, smooth = kept.get(loop, (0.0, error))
+    output = bias + kp * error + integral + kd * (error - smooth)
+    kept[loop] = integral + ki * error * (low < output < high or (output >= high) == (error < 0)), (error + 2 * smooth) / 3
+    return clip(output, low, high)
+
+
+def oven(x: Any, k: Any, kept: Any) -> Any:
+    return pid(kept, k[0] - x[0], (1550 - k[1] * (x[1] - x[0] - 31), k[2], k[3]), 0, 3000)
+
+
+def reservoir(x: Any, k: Any, kept: Any) -> Any:
+    return 0.4 + k[0] * (x[0] - k[1]) + k[2] * (x[1] - 0.1)
+
+
+def scooter(x: Any, k: Any, kept: Any) -> Any:
+    return 1.5 * k[0] + k[1] * x[1] + k[2] * x[2] + k[3] * (x[0] / 1000 - k[0])
+
+
+def ferry(x: Any, k: Any, kept: Any) -> Any:
+    return k[0] + k[1] * (6.6 - x[0])
+
+
+def motor(x: Any, k: Any, kept: Any) -> Any:
+    """A speed loop that asks for a limited current, around a current loop that cancels the back EMF."""
+    return k[0] * x[0] + k[1] * (clip(k[2] * (x[2] - x[0]), -k[3], k[3]) - x[1])
+
+
+def reactor(x: Any, k: Any, kept: Any) -> Any:
+    return pid(kept, k[0] - x[1], (300, *k[1:]), 280, 310)
+
+
+def tanks(x: Any, k: Any, kept: Any) -> Any:
+    """Crossed PI loops, since each pump mostly fills the far tank, and an override that guards tank 3."""
+    first, second = (pid(kept, error, (7.5, k[0], k[1]), 0, 12, str(n)) for n, error in enumerate((0.25 - x[1], 0.2 - x[0])))
+    return first, min(second, 6 + k[2] * (k[3] - x[2]))
+
+
+def column(x: Any, k: Any, kept: Any) -> Any:
+    effort = pid(kept, k[0] - x[0], (0.4, k[1], k[2]), 0, 1)
+    return k[3] + k[4] * effort, 300 + 600 * effort
+
+
+def extraction(x: Any, k: Any, kept: Any) -> Any:
+    return pid(kept, k[0] - x[8], (30, k[1], k[2]), 5, 60), k[3]
+
+
+def cart(x: Any, k: Any, kept: Any) -> Any:
+    """State feedback around a limited demand for speed."""
+    return k[0] * x[1] + k[1] * x[3] + k[2] * (x[2] - clip(k[3] * (x[4] - x[0]), -k[4], k[4]))
+
+
+def reacher(x: Any, k: Any, kept: Any) -> Any:
+    """Inverse kinematics, with the elbow that is nearer, and a limited demand for each joint's speed."""
+    angles, elbow = np.arctan2(x[2:4], x[:2]), math.acos(clip((x[4] ** 2 + x[5] ** 2 - 0.0221) / 0.022, -1, 1))
+    errors = []
+    for bend in (elbow, -elbow):
+        shoulder = math.atan2(x[5], x[4]) - math.atan2(0.11 * math.sin(bend), 0.1 + 0.11 * math.cos(bend))
+        errors.append(np.array([math.remainder(shoulder - angles[0], 2 * math.pi), bend - angles[1]]))
+    return k[0] * (np.clip(k[1] * min(errors, key=np.linalg.norm), -k[2], k[2]) - x[6:8])
+
+
+def lander(x: Any, k: Any, kept: Any) -> Any:
+    """Lean toward the pad, and follow a rate of descent that falls with height. The engines stop on the ground."""
+    if x[6] or x[7]:
+        return -1, 0
+    lean, descent = clip(k[0] * x[0] + k[1] * x[2], -0.4, 0.4), min(k[2] * max(x[1] - abs(x[0]), 0) + 0.08, k[3])
+    return k[4] * (-descent - x[3]), k[5] * (x[4] - lean) + k[6] * x[5]
+
+
+def heater(x: Any, k: Any, kept: Any) -> Any:
+    return pid(kept, k[0] - x[0], k[1:], 0, 100)
+
+
+def kiln(x: Any, k: Any, kept: Any) -> Any:
+    return pid(kept, k[0] - x[0], k[1:], 0, 1)
+
+
+def insulin(x: Any, k: Any, kept: Any) -> Any:
+    return pid(kept, x[0] - k[0], k[1:], 0, 4)
