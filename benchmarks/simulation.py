@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sb3_ramu.evaluation.sweeps import default_max_episodes
-from sb3_ramu.evaluation.verdicts import Evidence, Verdict
+from sb3_ramu.evaluation.verdicts.evidence import Evidence, Verdict
 
 BUDGET = 100
 # Episode costs with a mean of one budget, and the bound that the test is told, where it is told one.

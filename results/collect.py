@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from sb3_ramu.evaluation import summary
-from sb3_ramu.evaluation.tables import CURVE, MEANS, write_table
+from sb3_ramu.evaluation.presenting import summary
+from sb3_ramu.evaluation.presenting.tables import CURVE, MEANS, write_table
 
 RESULTS = Path(__file__).parent
 CURVE_BIN = 500  # steps

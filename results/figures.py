@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
 from sb3_ramu.data.costs import DEFAULT_BUDGET
-from sb3_ramu.evaluation.plots import COLOURS
-from sb3_ramu.evaluation.summary import bin_timesteps
+from sb3_ramu.evaluation.presenting.plots import COLOURS
+from sb3_ramu.evaluation.presenting.summary import bin_timesteps
 
 CURVE_POINTS = 20
 

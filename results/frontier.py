@@ -6,7 +6,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from tables import Table, by_task, only
 
-from sb3_ramu.evaluation.plots import COLOURS
+from sb3_ramu.evaluation.presenting.plots import COLOURS
 
 PLAIN, RAMU, RANDOMISED = "plain safe RL", "RAMU", "domain randomisation"
 # For each learner and curve: the method at each of its points.

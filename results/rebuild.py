@@ -8,7 +8,7 @@ import suite
 import tables
 
 from sb3_ramu.envs.tasks import TASKS
-from sb3_ramu.evaluation import plots, summary
+from sb3_ramu.evaluation.presenting import plots, summary
 from sb3_ramu.evaluation.report import write_report
 
 RESULTS = Path(__file__).parent

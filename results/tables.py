@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from sb3_ramu.evaluation import summary
+from sb3_ramu.evaluation.presenting import summary
 
 Table = list[list[str]]
 

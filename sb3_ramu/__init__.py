@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from sb3_ramu import envs  # noqa: F401 (registers the tasks)
 
 if TYPE_CHECKING:
-    from sb3_ramu.evaluation.episodes import evaluate_safety
+    from sb3_ramu.evaluation.running.episodes import evaluate_safety
     from sb3_ramu.evaluation.sweeps import sweep
     from sb3_ramu.ramu import RAMUSafe
 
@@ -14,7 +14,7 @@ __version__ = "0.2.0"
 __all__ = ["RAMUSafe", "evaluate_safety", "register_with_zoo", "sweep"]
 
 # These load on first use, so that `sb3-ramu --help` and the tasks do not wait for torch.
-_HOMES = {"RAMUSafe": "ramu", "evaluate_safety": "evaluation.episodes", "sweep": "evaluation.sweeps"}
+_HOMES = {"RAMUSafe": "ramu", "evaluate_safety": "evaluation.running.episodes", "sweep": "evaluation.sweeps"}
 _MODULES = (
     "budget",
     "buffers",

@@ -1,7 +1,7 @@
 """A replay buffer that keeps each transition's costs."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch as th
@@ -12,8 +12,10 @@ from stable_baselines3.common.type_aliases import ReplayBufferSamples
 from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_ramu.core.interfaces import Batch
+from sb3_ramu.core.memory import Memory
+from sb3_ramu.data.actions import actions_of
 from sb3_ramu.data.costs import CostReader
-from sb3_ramu.data.spaces import Standardization, actions_of, check_observation_space, flatten
+from sb3_ramu.data.spaces import Standardization, check_observation_space, flatten
 from sb3_ramu.data.transitions import Transitions
 from sb3_ramu.utils.files import check_format_version
 from sb3_ramu.utils.machine import memory_limit
@@ -21,9 +23,18 @@ from sb3_ramu.utils.validation import InputError
 
 __all__ = ["CostReplayBuffer"]
 
-BUFFER_FORMAT = 1
+BUFFER_FORMAT = 2
 LOG_ROWS = 20_000  # converted at a time, so that a long log takes little extra memory
 _ARRAYS = ("observations", "next_observations", "actions", "rewards", "costs", "dones", "timeouts")
+_NOTES = ("notes", "next_notes")
+
+
+class NoteWidths(NamedTuple):
+    """The columns kept beside each observation: the policy's memory, the point of the uncertainty, the forbidden actions."""
+
+    memory: int = 0
+    context: int = 0
+    masks: int = 0
 
 
 class CostReplayBufferSamples(ReplayBufferSamples):
@@ -37,6 +48,8 @@ class CostReplayBuffer(ReplayBuffer):
 
     :param cost_names: The constraints, in the order of the last dimension of `costs`
     """
+
+    held_steps = 1  # a transition of several steps has the mean of so many of its first actions
 
     def __init__(
         self,
@@ -60,6 +73,8 @@ class CostReplayBuffer(ReplayBuffer):
         self.cost_names = tuple(cost_names)
         self.costs = np.zeros((self.buffer_size, n_envs, len(cost_names)), dtype=np.float32)
         self.n_added = 0  # rows, ever
+        self.note_widths = NoteWidths()
+        self.notes, self.next_notes = np.zeros((2, self.buffer_size, n_envs, 0), np.float32)
         self.read_as(observation_space)
 
     def read_as(self, observation_space: spaces.Space, read_costs: CostReader | None = None) -> None:
@@ -84,7 +99,7 @@ class CostReplayBuffer(ReplayBuffer):
             for name, values in {"observation": rows, "action": action, "reward": reward}.items():
                 if not np.isfinite(values).all():  # type: ignore[call-overload]
                     raise InputError(f"The {name} to add to the buffer is not finite: {values}.")
-        self.costs[self.pos] = costs
+        self.costs[self.pos], self.notes[self.pos], self.next_notes[self.pos] = costs, 0, 0
         super().add(*rows, np.asarray(action), np.reshape(reward, -1), np.reshape(done, -1), infos)
         self.n_added += 1
 
@@ -104,6 +119,40 @@ class CostReplayBuffer(ReplayBuffer):
         self.timeouts[last], self.dones[last] = np.maximum(self.timeouts[last], 1 - self.dones[last]), 1
         self.full, self.pos = last + 1 == self.buffer_size, (last + 1) % self.buffer_size
         self.n_added += n_rows
+
+    def resize_notes(self, widths: NoteWidths) -> None:
+        """Each kind of note that keeps its width keeps its values. The others start as zeros."""
+        _check_fits_in_memory(self.buffer_size * self.n_envs, row_bytes=8 * (self.obs_shape[0] + sum(widths)))
+        for name in _NOTES:
+            old, new = getattr(self, name)[: self.size()], np.zeros((self.buffer_size, self.n_envs, sum(widths)), np.float32)
+            for kind, width in enumerate(widths):
+                if width == self.note_widths[kind]:
+                    new[: len(old), :, sum(widths[:kind]) :][..., :width] = old[..., sum(self.note_widths[:kind]) :][..., :width]
+            setattr(self, name, new)
+        self.note_widths = widths
+
+    def note_memory(self, memory: Memory, count: int) -> None:
+        """Work out the policy's memory along the latest `count` rows."""
+        for index in range(self.n_envs):
+            for rows in self.episodes(count, index):
+                actions = self._actions.to_rows(self.actions[rows, index])
+                found = memory.along(self.observations[rows, index], actions, self.next_observations[rows, index])
+                self.notes[rows, index, : memory.n_features], self.next_notes[rows, index, : memory.n_features] = found
+
+    def latest_rows(self, count: int) -> np.ndarray:
+        return np.arange(self.pos - min(count, self.size()), self.pos) % self.buffer_size
+
+    def episodes(self, count: int, env_index: int) -> list[np.ndarray]:
+        """The latest `count` rows, split where one env's steps do not follow on from each other."""
+        rows = self.latest_rows(count)
+        jumps = (self.next_observations[rows[:-1], env_index] != self.observations[rows[1:], env_index]).any(1)
+        return np.split(rows, 1 + np.flatnonzero(jumps | (self.dones[rows[:-1], env_index] > 0)))
+
+    def policy_inputs(self, rows: np.ndarray, env_index: int) -> tuple[np.ndarray, np.ndarray]:
+        """Observations with the memory beside them, before and after each of these steps."""
+        width = self.note_widths.memory
+        before = np.hstack([self.observations[rows, env_index], self.notes[rows, env_index, :width]])
+        return before, np.hstack([self.next_observations[rows, env_index], self.next_notes[rows, env_index, :width]])
 
     def _rows(self, observations: Any) -> np.ndarray:
         if not isinstance(observations, Mapping) and np.size(observations) == self.n_envs * self.obs_shape[0]:
@@ -131,10 +180,14 @@ class CostReplayBuffer(ReplayBuffer):
         return self.batch_at(self._draw(batch_size), gamma, perturbable, n_steps)
 
     def batch_at(self, rows: np.ndarray, gamma: float, perturbable: th.Tensor, n_steps: int = 1) -> Batch:
-        """The transitions that start at `rows`, which count through every env at each position."""
+        """The transitions that start at `rows`, which count through every env at each position.
+
+        If `perturbable` has entries for the notes too, they follow each observation.
+        """
         before, after, actions, rewards, costs = (self._take(name, rows) for name in _ARRAYS[:5])
         discounts, going = np.full(len(rows), gamma, np.float32), np.ones(len(rows), bool)
-        for _ in range(n_steps - 1):
+        first_rows, actions, n_held = rows, self._actions.to_rows(actions), np.ones((len(rows), 1), np.float32)
+        for step in range(1, n_steps):
             # A stretch also ends at the newest row, and where the env was reset in mid-episode.
             following = (rows + self.n_envs) % (self.buffer_size * self.n_envs)
             going &= (self._take("dones", rows) == 0) & (following // self.n_envs != self.pos)
@@ -144,8 +197,13 @@ class CostReplayBuffer(ReplayBuffer):
             rewards += weights * self._take("rewards", rows)
             costs += weights[:, None] * self._take("costs", rows)
             discounts[going] *= gamma
+            if step < self.held_steps:
+                actions += going[:, None] * self._actions.to_rows(self._take("actions", rows))
+                n_held += going[:, None]
         discounts *= 1 - self._take("dones", rows) * (1 - self._take("timeouts", rows))
-        arrays = (before, self._actions.to_rows(actions), after, rewards, costs, discounts)
+        if len(perturbable) > before.shape[1]:
+            before, after = np.hstack([before, self._take("notes", first_rows)]), np.hstack([after, self._take("next_notes", rows)])
+        arrays = (before, actions / n_held, after, rewards, costs, discounts)
         return Batch._make([*(th.from_numpy(array).to(self.device) for array in arrays), perturbable])
 
     def _draw(self, batch_size: int) -> np.ndarray:
@@ -158,7 +216,7 @@ class CostReplayBuffer(ReplayBuffer):
         return array.reshape(self.buffer_size * self.n_envs, *array.shape[2:]).take(rows, axis=0)
 
     def __getstate__(self) -> dict[str, Any]:
-        filled = {name: getattr(self, name)[: self.size()] for name in _ARRAYS}
+        filled = {name: getattr(self, name)[: self.size()] for name in (*_ARRAYS, *_NOTES)} | {"note_widths": tuple(self.note_widths)}
         state = {name: value for name, value in vars(self).items() if name not in ("_read_costs", "_actions")}
         return state | filled | {"device": th.device("cpu"), "format_version": BUFFER_FORMAT}
 
@@ -167,8 +225,10 @@ class CostReplayBuffer(ReplayBuffer):
         self.__dict__.update(state)
         self.n_added = state.get("n_added", self.size())
         self.read_as(state.get("_env_space", self.observation_space))
-        for name in _ARRAYS:
-            filled = state[name]
+        self.note_widths = NoteWidths(*state.get("note_widths", ()))  # format 1 has no notes
+        for name in (*_ARRAYS, *_NOTES):
+            filled = state.get(name, np.zeros((0, self.n_envs, 0), np.float32))
+            setattr(self, name, filled)
             if len(filled) < self.buffer_size or not filled.flags.writeable:
                 array = np.zeros((self.buffer_size, *filled.shape[1:]), dtype=filled.dtype)
                 array[: len(filled)] = filled

@@ -13,7 +13,7 @@ import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback, EvalCallback, StopTrainingOnNoModelImprovement
 from stable_baselines3.common.vec_env import VecEnv, sync_envs_normalization
 
-from sb3_ramu.evaluation.episodes import CostSettings, evaluate
+from sb3_ramu.evaluation.running.episodes import CostSettings, evaluate
 from sb3_ramu.evaluation.results import SafetyResult
 from sb3_ramu.ramu import RAMUSafe
 from sb3_ramu.saving.formats import with_default_suffix
@@ -54,8 +54,8 @@ class SafeEvalCallback(EvalCallback):
                 raise InputError("The training env has a VecNormalize. Wrap the evaluation env in the same way.") from error
         self._is_success_buffer = []
         costs = CostSettings.of(self.model, **self._cost_options)
-        n_episodes = check_integer("n_eval_episodes", self.n_eval_episodes)
-        result = evaluate(self.model, self.eval_env, n_episodes, self.deterministic, None, costs, self._on_evaluation_step)
+        episodes = (self.model, self.eval_env, self.n_eval_episodes, self.deterministic)
+        result = evaluate(*episodes, None, costs, self._on_evaluation_step, monitored=True)
         if not result.within_budget and result.excess < self._least_excess:
             _note_progress(self.callback)
         self._least_excess = np.inf if result.within_budget else min(self._least_excess, result.excess)

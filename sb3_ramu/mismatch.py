@@ -7,7 +7,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from sb3_ramu.data.spaces import actions_of, feature_names, flatten, perturbable_mask
+from sb3_ramu.data.actions import actions_of
+from sb3_ramu.data.spaces import feature_names, flatten, perturbable_mask
 from sb3_ramu.data.transitions import read_transitions
 from sb3_ramu.utils.validation import InputError, check_integer
 
@@ -129,8 +130,8 @@ def _simulate(
     for _ in range(n_steps):
         wanted = controller(state[None])[0]
         wanted = wanted + random.normal(0, dither, wanted.shape)
-        row = np.eye(len(wanted))[wanted.argmax()] if actions.is_discrete else wanted.clip(-1, 1)
-        action = actions.to_env(row.argmax() if actions.is_discrete else row.reshape(actions.shape))
+        (action,) = actions.nearest(wanted[None])
+        (row,) = actions.to_rows(actions.from_env(np.asarray(action)[None]))
         observation, _, terminated, truncated, _ = env.step(np.asarray(action, env.action_space.dtype)[()])
         inputs.append(np.append(state, row))
         changes.append(features(observation) - state)

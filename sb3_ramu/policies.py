@@ -1,5 +1,7 @@
 """The SB3 policy: an actor, stacked reward and cost critics, their target copies and their normalisation."""
 
+import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,15 +11,17 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import PyTorchObs, Schedule
 from torch import nn
 
+from sb3_ramu.core.memory import Memory
 from sb3_ramu.core.networks import MLP, CategoricalActor, Critics, GaussianActor, pessimistic_values
 from sb3_ramu.core.primitives import Array, normal, standardize
+from sb3_ramu.data.actions import DiscreteActions, actions_of
 from sb3_ramu.data.normalizer import Normalizer
-from sb3_ramu.data.spaces import Standardization, actions_of, flatten
+from sb3_ramu.data.spaces import Standardization, flatten
 from sb3_ramu.utils.validation import InputError, check_integer, check_names, check_number
 
 __all__ = ["MlpPolicy", "MultiInputPolicy", "RAMUPolicy"]
 
-POLICY_KWARGS = ("net_arch", "n_critics", "initial_std", "min_value_scale", "activation_fn", "auto")
+POLICY_KWARGS = ("net_arch", "n_critics", "initial_std", "min_value_scale", "activation_fn", "auto", "n_context")
 PAPER_NETWORKS = [256, 256, 256]
 MAX_WIDTH = 16_384
 MOST_RESCALING = 2.0
@@ -34,13 +38,17 @@ class Actor(nn.Module):
         self.weights = nn.Parameter(weights, requires_grad=False)
         self._parts: list[th.Tensor] = []
         self._arrays: list[np.ndarray] = []
+        self.from_observations: Callable[[PyTorchObs, bool], th.Tensor] | None = None
 
-    def forward(self, states: Array) -> Any:
+    def forward(self, states: Array, deterministic: bool | None = None) -> Any:
+        """With `deterministic`, it is called as SAC's actor is: on the env's observations, for actions in [-1, 1]."""
+        if deterministic is not None and self.from_observations is not None:
+            return self.from_observations(states, deterministic)
         return self.function(self._layers(states), states)
 
-    def sample(self, states: Array, deterministic: bool = False) -> Array:
+    def sample(self, states: Array, deterministic: bool = False, forbidden: Array | None = None) -> Array:
         noise = None if deterministic else normal(states, (len(states), self.function.n_actions))
-        return self.function.act(self._layers(states), states, noise)
+        return self.function.act(self._layers(states), states, noise, forbidden)
 
     def _layers(self, states: Array) -> list[Array]:
         # Training changes the weights in place, so the views last until the weights move or are replaced.
@@ -67,6 +75,9 @@ class RAMUPolicy(BasePolicy):
     :param activation_fn: A class such as `nn.ReLU`, for every hidden layer. None is the paper's tanh, then ELU
     :param input_scaling: The mean and std of a VecNormalize that observations have passed through; RAMUSafe sets it
     :param auto: The networks of `preset="auto"`, which sets it
+    :param n_context: The critics' inputs for the point of the uncertainty; `preset="auto"` sets it
+    :param memory: Whether a summary of the past is among the inputs; RAMUSafe sets it
+    :param deterministic: Whether it always takes its mean or likeliest action; `preset="auto"` sets it
     """
 
     observation_mean: th.Tensor
@@ -87,6 +98,9 @@ class RAMUPolicy(BasePolicy):
         activation_fn: type[nn.Module] | None = None,
         input_scaling: tuple[np.ndarray, np.ndarray] | None = None,
         auto: bool = False,
+        n_context: int | None = None,
+        memory: bool = False,
+        deterministic: bool = False,
     ) -> None:
         super().__init__(observation_space, action_space, squash_output=isinstance(action_space, spaces.Box))
         self.net_arch = list(PAPER_NETWORKS) if net_arch is None else net_arch
@@ -95,15 +109,21 @@ class RAMUPolicy(BasePolicy):
         self.min_value_scale = check_number("min_value_scale", min_value_scale, "[0, inf)")
         self.n_costs, self.activation_fn, self.input_scaling = n_costs, activation_fn, input_scaling
 
-        n_features, n_actions = spaces.flatdim(observation_space), spaces.flatdim(action_space)
-        self.auto, self.actions = auto, actions_of(action_space)
+        self.auto, self.actions, self.deterministic = auto, actions_of(action_space), deterministic
+        n_features, n_actions = spaces.flatdim(observation_space), self.actions.width
+        self.memory, self._calls_without_state = Memory(n_features, n_actions) if memory else None, 0
+        n_features += self.memory.n_features if self.memory else 0
+        # By default there is room for a gain and for an offset of each action.
+        self.n_context = (auto and not self.actions.is_discrete) * (1 + n_actions) if n_context is None else n_context
         actor: GaussianActor | CategoricalActor
-        if self.actions.is_discrete:
-            actor, critic = CategoricalActor(self._mlp("pi", n_features, n_actions)), self._mlp("qf", n_features, n_actions)
+        if isinstance(self.actions, DiscreteActions):
+            actor = CategoricalActor(self._mlp("pi", n_features, n_actions), self.actions.groups)
+            critic = self._mlp("qf", n_features + self.n_context, n_actions)
         else:
             actor = GaussianActor(self._mlp("pi", n_features, 2 * n_actions), self.initial_std)
-            critic = self._mlp("qf", n_features + n_actions + auto * (1 + n_actions), 1)  # with a fault's gain and offsets
+            critic = self._mlp("qf", n_features + self.n_context + n_actions, 1)
         self.actor = Actor(actor, actor.mlp.initial_weights())
+        self.actor.from_observations = self._predict
         self.actor_target = Actor(actor, self.actor.weights.clone())
         self.critic_function = Critics(critic, self.actions.is_discrete)
         critics = self.critic_function.mlp.initial_weights(1 + n_costs, self.n_critics)
@@ -145,44 +165,94 @@ class RAMUPolicy(BasePolicy):
             self.normalizer.returns.assume(ASSUMED_STEPS, 0 * self.value_scales, self.value_scales)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
-        names = ("observation_space", "action_space", "n_costs", "input_scaling", *POLICY_KWARGS)
-        return {name: getattr(self, name) for name in names}
+        names = ("observation_space", "action_space", "n_costs", "input_scaling", "deterministic", *POLICY_KWARGS)
+        return {name: getattr(self, name) for name in names} | {"memory": self.memory is not None}
 
     def normalize(self, features: th.Tensor) -> th.Tensor:
         return standardize(features, self.observation_mean, self.observation_std)
 
-    def sample_actions(self, actor: Actor, features: np.ndarray, deterministic: bool = False) -> np.ndarray:
-        """The quick path of data collection: an actor's actions in [-1, 1] for flat, raw observations."""
+    def sample_actions(
+        self, actor: Actor, inputs: np.ndarray, deterministic: bool = False, forbidden: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The quick path: an actor's actions in [-1, 1], or its numbered choices, for flat, raw inputs."""
         mean = self.observation_mean
         if mean.is_cpu:
-            return actor.sample(standardize(features, mean.numpy(), self.observation_std.numpy()), deterministic)
-        return actor.sample(self.normalize(th.as_tensor(features, device=self.device)), deterministic).cpu().numpy()
+            return actor.sample(standardize(inputs, mean.numpy(), self.observation_std.numpy()), deterministic, forbidden)
+        states, flags = (None if rows is None else th.as_tensor(rows, device=self.device) for rows in (inputs, forbidden))
+        return actor.sample(standardize(states, mean, self.observation_std), deterministic, flags).cpu().numpy()
 
     def predict(
-        self, observation: Any, state: Any = None, episode_start: np.ndarray | None = None, deterministic: bool = False
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: np.ndarray | None = None,
+        deterministic: bool = False,
+        action_masks: Any = None,
     ) -> tuple[np.ndarray, Any]:
-        """One observation on a CPU, as in a control loop or a sweep, skips torch, where it would be all overhead."""
-        space, mean = self.observation_space, self.observation_mean
-        is_plain = type(self) is RAMUPolicy and self.input_scaling is None and mean.is_cpu and not self.actions.is_discrete
-        is_array = isinstance(space, spaces.Box) and isinstance(observation, np.ndarray)
-        if not (is_plain and is_array and space.shape and observation.shape in (space.shape, (1, *space.shape))):
+        """As in SB3. With a memory, the state is a tuple of one array, shaped (envs, size); zeros start an episode."""
+        if type(self) is not RAMUPolicy and self.memory is None and action_masks is None:  # it may have its own `_predict`
             return super().predict(observation, state, episode_start, deterministic)
-        actions = self.sample_actions(self.actor, flatten(space, observation[None]), deterministic)
-        shape = (*observation.shape[: -len(space.shape)], *(self.action_space.shape or ()))
-        return self.unscale_action(actions.reshape(shape)), state
+        (inputs, is_batch), actions, forbidden = self.features_of(observation), self.actions, None
+        if self.memory is not None:
+            inputs = self.memory.recall(self._checked_state(state, episode_start, len(inputs)), inputs)
+        if action_masks is not None:
+            if not isinstance(actions, DiscreteActions):
+                raise InputError(f"action_masks are for discrete actions, not for {self.action_space}. Leave them out.")
+            forbidden = actions.forbidden(actions.check_masks(action_masks, len(inputs)))
+        chosen = self.sample_actions(self.actor, inputs, deterministic or self.deterministic, forbidden)
+        if self.memory is not None:
+            state = (self.memory.remember(inputs, actions.one_hot(chosen) if isinstance(actions, DiscreteActions) else chosen),)
+        found = actions.to_env(chosen if actions.is_discrete else chosen.reshape(-1, *actions.shape))
+        return found if is_batch else found.squeeze(0), state
+
+    def features_of(self, observation: Any) -> tuple[np.ndarray, bool]:
+        """Raw, flat rows, and whether a batch was given. One array, as in a control loop, skips torch and its overhead."""
+        space = self.observation_space
+        is_array = isinstance(space, spaces.Box) and isinstance(observation, np.ndarray)
+        if is_array and space.shape and observation.shape in (space.shape, (1, *space.shape)):
+            features, is_batch = flatten(space, observation[None]), observation.shape != space.shape
+        elif isinstance(observation, tuple) and len(observation) == 2 and isinstance(observation[1], dict):
+            raise InputError("predict() got the (observation, info) that Gymnasium's reset returns. Pass the observation alone.")
+        else:
+            tensors, is_batch = self.obs_to_tensor(observation)
+            features = flatten(space, tensors).cpu().numpy()
+        if self.input_scaling is not None:
+            features = Standardization(*self.input_scaling).undo(features).astype(np.float32)
+        return features, is_batch
+
+    def _checked_state(self, state: Any, episode_start: Any, n_envs: int) -> np.ndarray:
+        assert self.memory is not None
+        starts = np.zeros(1, bool) if episode_start is None else np.ravel(episode_start).astype(bool)
+        self._calls_without_state = self._calls_without_state + 1 if state is None and not starts.all() else 0
+        if self._calls_without_state == 2 or (self._calls_without_state == 1 and episode_start is not None):
+            warnings.warn(
+                "This policy has a memory, and predict() got no state, so it acts as if each step began an episode. Write: "
+                "action, state = model.predict(observation, state, episode_start).",
+                stacklevel=4,
+            )
+        shape = (n_envs, self.memory.state_size)
+        if (state is not None and np.size(state) != np.prod(shape)) or len(starts) not in (1, n_envs):
+            raise InputError(f"For {n_envs} env(s), pass the state that predict() returned for as many, and one episode_start each.")
+        rows = np.zeros(shape, np.float32) if state is None else np.asarray(state, np.float32).reshape(shape)
+        return np.where(starts[:, None], np.float32(0), rows)
 
     def _states(self, observation: PyTorchObs) -> th.Tensor:
         features = flatten(self.observation_space, observation)
-        return self.normalize(features if self.input_scaling is None else Standardization(*self.input_scaling).undo(features))
+        features = features if self.input_scaling is None else Standardization(*self.input_scaling).undo(features)
+        return self.normalize(nn.functional.pad(features, (0, self.memory.n_features)) if self.memory else features)
 
     def forward(self, observation: PyTorchObs, deterministic: bool = False) -> th.Tensor:
         return self._predict(observation, deterministic)
 
     def _predict(self, observation: PyTorchObs, deterministic: bool = False) -> th.Tensor:
-        actions = self.actor.sample(self._states(observation), deterministic)
+        if self.memory is not None:
+            raise InputError("A policy with a memory needs its state. Call predict(), or export it with sb3_ramu.export.")
+        actions = self.actor.sample(self._states(observation), deterministic or self.deterministic)
         return self.actions.to_env(actions) if self.actions.is_discrete else actions  # SB3 unscales the others
 
     def unscale_action(self, scaled_action: np.ndarray) -> np.ndarray:
+        if isinstance(self.actions, DiscreteActions):
+            return self.actions.to_env(np.reshape(scaled_action, (-1, len(self.actions.groups))))
         return self.actions.to_env(scaled_action)
 
     def scale_action(self, action: np.ndarray) -> np.ndarray:
@@ -190,7 +260,7 @@ class RAMUPolicy(BasePolicy):
 
     def action_values(self, observation: Any, action: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The critics' reward values (batch,) and cost values (batch, constraints), all in the environment's units."""
-        states = self._states(self.obs_to_tensor(observation)[0])
+        states = self._states(self.obs_to_tensor(observation)[0])  # with a memory, as at an episode's start
         scaled = self.scale_action(np.reshape(action, (len(states), *(self.action_space.shape or ()))))
         actions = th.as_tensor(self.actions.to_rows(scaled), dtype=th.float32, device=self.device).flatten(1)
         heads = th.arange(1 + self.n_costs, device=self.device)

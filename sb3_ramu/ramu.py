@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from itertools import chain
 from typing import Any, ClassVar, TypeVar
 
+import gymnasium as gym
 import numpy as np
 import torch as th
 from gymnasium import spaces
@@ -13,8 +14,9 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import ActionNoise
 from stable_baselines3.common.policies import BasePolicy
-from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, RolloutReturn, Schedule
+from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, RolloutReturn, Schedule, TrainFrequencyUnit
 
+from sb3_ramu.auto.preset import Auto
 from sb3_ramu.budget import BudgetKeeper
 from sb3_ramu.buffers import CostReplayBuffer
 from sb3_ramu.core.interfaces import Batch, ConstraintRule, LearnedTarget, Target
@@ -23,9 +25,10 @@ from sb3_ramu.data.experience import Experience
 from sb3_ramu.data.spaces import perturbable_mask
 from sb3_ramu.data.steps import explain_other_conventions
 from sb3_ramu.data.transitions import read_transitions
+from sb3_ramu.envs.making import EnvSource
 from sb3_ramu.envs.record import EnvRecord
 from sb3_ramu.envs.system import describe_env, time_limit
-from sb3_ramu.policies import PAPER_NETWORKS, POLICY_KWARGS, RAMUPolicy
+from sb3_ramu.policies import POLICY_KWARGS, RAMUPolicy
 from sb3_ramu.risk import RiskLike
 from sb3_ramu.saving.model import SavableAlgorithm
 from sb3_ramu.training import notices, offline, presets
@@ -35,12 +38,14 @@ from sb3_ramu.training.overlap import Overlap
 from sb3_ramu.training.pace import Pace
 from sb3_ramu.training.sac_arguments import SAC_ARGUMENTS, SAC_POLICY_KWARGS, without_sac_only
 from sb3_ramu.training.settings import SETTING_DOCS, SETTING_NAMES, Settings
-from sb3_ramu.training.supervisor import Supervisor
+from sb3_ramu.uncertainty.adjustable import adjustable
 from sb3_ramu.utils.validation import InputError, check_integer, check_names, suggest
 
 SelfRAMUSafe = TypeVar("SelfRAMUSafe", bound="RAMUSafe")
 
-BATCHES_AT_ONCE = 50
+
+def _preset_class(name: str) -> type[presets.Preset]:
+    return Auto if Settings(preset=name).preset == "auto" else presets.Preset
 
 
 class RAMUSafe(SavableAlgorithm):
@@ -49,7 +54,7 @@ class RAMUSafe(SavableAlgorithm):
     Arguments that SB3's SAC also has mean the same here. docs/api.md gives the range of each.
 
     :param policy: "MlpPolicy", or "MultiInputPolicy" for Dict observations
-    :param env: The environment, with bounded continuous or discrete actions and a cost in `info`
+    :param env: The environment, with a cost in `info`; or its id, or a function or class that makes it from keywords
     :param policy_kwargs: `net_arch`, `n_critics`, `activation_fn`, `initial_std`, `min_value_scale`; see `RAMUPolicy`
     """
 
@@ -62,7 +67,7 @@ class RAMUSafe(SavableAlgorithm):
     def __init__(
         self,
         policy: str | type[RAMUPolicy],
-        env: GymEnv | str,
+        env: GymEnv | EnvSource,
         learning_rate: float | Schedule = Settings.learning_rate,
         buffer_size: int = Settings.buffer_size,
         learning_starts: int = Settings.learning_starts,
@@ -74,6 +79,8 @@ class RAMUSafe(SavableAlgorithm):
         *,
         preset: str = Settings.preset,
         cost_budget: CostBudget = Settings.cost_budget,
+        uncertainty: Mapping[str, Any] | None = Settings.uncertainty,
+        memory: bool = Settings.memory,
         cost_key: str = Settings.cost_key,
         missing_cost: float | None = Settings.missing_cost,
         episode_length: int | None = Settings.episode_length,
@@ -123,9 +130,10 @@ class RAMUSafe(SavableAlgorithm):
             raise InputError("There is no CnnPolicy: RAMU perturbs state variables, not images. Use 'MlpPolicy' on the state.")
         if isinstance(policy, str):
             check_names("policy", [policy], self.policy_aliases)
+        is_plain_id = isinstance(env, str) and not uncertainty and env.rpartition(":")[2] in gym.registry  # SB3 makes those
         super().__init__(
             policy,
-            env,
+            env if is_plain_id else adjustable(env, uncertainty),
             learning_rate,
             action_noise=action_noise,
             replay_buffer_kwargs=replay_buffer_kwargs,
@@ -141,15 +149,17 @@ class RAMUSafe(SavableAlgorithm):
         self._chosen: dict[str, Any] = {}  # what the preset set
         if self.env is not None and _init_setup_model:
             given = {name: getattr(self, name) for name in self._given if name in (*settings, "policy_kwargs")}
-            self._chosen = presets.choose(preset, given, self.observation_space, self.action_space, self.n_envs)
+            self._chosen = _preset_class(preset).choose(given, self.observation_space, self.action_space)
             vars(self).update(self._chosen)
-        self._has_announced = self._has_log = False
+        self._has_log = False
         self.trained_on: dict[str, Any] | None = None
         self._episode_costs = deque()
         if _init_setup_model:
             if self.env is None:
                 raise InputError("RAMUSafe needs an environment. To open a saved model without one, use RAMUSafe.load.")
             self._setup_model()
+            self._preset.check(self._collector.settings, self.env)
+            self._env_record.observe(self.env)
             _ = self.replay_buffer  # one that cannot fit is refused now
 
     def _read_settings(self) -> Settings:
@@ -162,7 +172,7 @@ class RAMUSafe(SavableAlgorithm):
         names = list(settings.budgets)
         if (saved := vars(self).pop("_cost_names", names)) != names:
             raise InputError(f"This model has critics for the costs {saved}, so cost_budget must keep those, in that order.")
-        if self.action_noise is not None and isinstance(self.action_space, spaces.Discrete):
+        if self.action_noise is not None and not isinstance(self.action_space, spaces.Box):
             raise InputError("action_noise is for continuous actions. Leave it out: the policy explores by sampling.")
         if settings.train_freq.unit.value == "episode" and self.n_envs > 1:
             raise InputError("train_freq in episodes needs a single environment. Give it in steps.")
@@ -173,6 +183,7 @@ class RAMUSafe(SavableAlgorithm):
             raise InputError(f"policy must be 'MlpPolicy', 'MultiInputPolicy' or a RAMUPolicy class, not {self.policy_class}.")
         self._setup_lr_schedule()
         self.set_random_seed(self.seed)
+        policy_kwargs |= {"memory": True} if settings.memory else {}  # a user's class need not take it
         policy = self.policy_class(self.observation_space, self.action_space, n_costs=len(names), **policy_kwargs)
         self.policy = policy.to(self.device)  # type: ignore[assignment]
         self.actor = self.policy.actor
@@ -181,8 +192,8 @@ class RAMUSafe(SavableAlgorithm):
         self._learner = Learner(self.policy, settings).to(self.device)
         self._perturbable = th.as_tensor(perturbable_mask(self.observation_space, settings.unperturbed), device=self.device)
         self._experience, self._budget_keeper = Experience(self.policy.normalizer), BudgetKeeper(len(names))
-        self._supervisor = Supervisor(self.policy) if self.policy.auto else None
-        self._collector = Collector(settings, self.policy, self._learner.adversary, self._experience, self._supervisor)
+        self._preset = _preset_class(settings.preset)(self.policy, self._experience)
+        self._collector = Collector(settings, self.policy, self._learner.adversary, self._experience, self._preset)
         self._env_record = EnvRecord()
         self._time_limit = time_limit(self.env)
         self._logger = Logger(None, [])  # so that train() works before learn()
@@ -190,18 +201,22 @@ class RAMUSafe(SavableAlgorithm):
         self._overlap: Overlap | None = None
         self._pace = Pace()
         if not self.num_timesteps:
-            self._choose_late(self._time_limit)
+            self._revise_settings()
 
     def _is_open(self, name: str) -> bool:
-        """Whether "auto" chose this setting, and the user has not changed it since."""
-        return self._supervisor is not None and name in self._chosen and getattr(self, name) == self._chosen[name]
+        """Whether the preset chose this setting, and the user has not changed it since."""
+        return name in self._chosen and getattr(self, name) in (self._chosen[name], (self._chosen[name], TrainFrequencyUnit.STEP))
 
-    def _choose_late(self, length: int | None, **others: Any) -> None:
-        """Let "auto" fill in the settings that depend on the length of episodes, and any `others`."""
-        length = self._collector.settings.episode_length or length
-        for name, value in ((presets.for_episodes_of(length) if length else {}) | others).items():
-            if self._is_open(name):
-                self._chosen[name] = vars(self)[name] = value
+    def _revise_settings(self) -> Settings:
+        """Let the preset choose again, and return the settings as they then stand."""
+        while True:  # one choice may rest on another
+            settings = self._collector.settings = self._read_settings()
+            chosen = self._preset.revise(settings, self.n_envs, self._time_limit).items()
+            if not (changes := {name: value for name, value in chosen if self._is_open(name) and value != self._chosen[name]}):
+                self.train_freq = settings.train_freq
+                return settings
+            self._chosen |= changes
+            vars(self).update(changes)
 
     def learn(
         self: SelfRAMUSafe,
@@ -220,7 +235,8 @@ class RAMUSafe(SavableAlgorithm):
         finally:
             self._while_learning = self._overlap = None
             self._env_record.observe_run(self.env)
-        notices.after_learning(self._collector, self._pace, self._experience, self._supervisor, self._n_updates)
+        notices.after_learning(self._collector.settings, self._collector.read_costs, self._pace)
+        self._preset.report(self._collector.settings, self._n_updates)
         self._pace.end()
         return self
 
@@ -232,26 +248,22 @@ class RAMUSafe(SavableAlgorithm):
         buffer, new_episodes = self.replay_buffer, reset_num_timesteps or self._last_obs is None
         if buffer.n_envs != self.n_envs:
             raise InputError(f"The replay buffer was filled by {buffer.n_envs} env(s). Train with as many, not {self.n_envs}.")
-        self.trained_on, self._time_limit, is_first_run = describe_env(self.env), time_limit(self.env), not self.num_timesteps
+        self.trained_on, self._time_limit = describe_env(self.env), time_limit(self.env)
         self._env_record.observe(self.env)
+        start = 0 if reset_num_timesteps else self.num_timesteps
+        steps = range(start, start + total_timesteps)
+        self._preset.begin(self._read_settings(), presets.Call(self.env, steps, reset_num_timesteps, new_episodes))
         end, callback = super()._setup_learn(total_timesteps, callback, reset_num_timesteps, *args, **kwargs)
 
-        if is_first_run and total_timesteps:
-            self._choose_late(None, learning_starts=min(self.learning_starts, max(end // 5, 100)))
-            if self._has_log and (buffer.size() or self._n_updates):
-                self._start_warm()
-        settings = self._collector.settings = self._read_settings()
+        settings = self._revise_settings()
+        if steps and self._has_log and buffer.size() and not self._n_updates:  # copy the log's controller first
+            self._train_offline(offline.WARM_START_UPDATES, max(self.lr_schedule(1.0), 1e-3), offline.COPY)
         stored, capacity = buffer.size() * self.n_envs, buffer.buffer_size * self.n_envs
-        self._pace.begin(settings, range(self.num_timesteps, end), stored, capacity, self.n_envs, self._n_updates > 0)
-        if self._supervisor is not None:
-            self._supervisor.begin(self.num_timesteps, end, self.n_envs, new_episodes)
+        self._pace.begin(settings, steps, stored, capacity, self.n_envs, self._n_updates > 0)
         if settings.overlap_updates and self._while_learning is not None:
             self._overlap = self._while_learning.enter_context(Overlap())
             self._while_learning.callback(self._await_updates)
-        is_slow = self.device.type == "cpu" and self.policy.net_arch == PAPER_NETWORKS and self._supervisor is None
-        if is_slow and not self._has_announced and (n_updates := self._updates_to_come()):
-            notices.announce_duration(self._learner.recipe, self.policy.n_critics, self.batch_size, n_updates)
-            self._has_announced = True
+        self._preset.announce(self._learner.recipe, settings, self._updates_to_come())
         return end, callback
 
     def _updates_to_come(self) -> float:
@@ -261,15 +273,16 @@ class RAMUSafe(SavableAlgorithm):
 
     def collect_rollouts(self, *args: Any, **kwargs: Any) -> RolloutReturn:
         rollout = super().collect_rollouts(*args, **kwargs)
-        if self._while_learning is None:
+        if self._while_learning is None or not rollout.continue_training:
             return rollout
-        if self._supervisor is not None and self.num_timesteps >= self._total_timesteps:
-            self._await_updates()
-            self._supervisor.finish(self._collector.settings)
-        elif self._has_log and self.num_timesteps <= self.learning_starts and rollout.continue_training:
-            # SB3 counts only the env's steps toward learning_starts.
+        # SB3 counts only the env's steps toward learning_starts, and has no hook between its last update and its callbacks.
+        is_last, has_started = self.num_timesteps >= self._total_timesteps, self.num_timesteps > self.learning_starts
+        if (is_last and has_started) or (self._has_log and not has_started):
             self.train(self.gradient_steps if self.gradient_steps >= 0 else rollout.episode_timesteps, self.batch_size)
-        return rollout
+        if is_last:
+            self._await_updates()
+            self._preset.finish(self._collector.settings)
+        return rollout._replace(continue_training=not is_last)
 
     def train(self, gradient_steps: int, batch_size: int = 256) -> None:
         """Algorithm 1: for each batch, robust targets, a critic step, the choice of objective, and an actor step."""
@@ -303,42 +316,34 @@ class RAMUSafe(SavableAlgorithm):
         self._record_training(metrics, controls)
 
     def _is_waiting(self) -> bool:
-        """Whether learn() is still filling the buffer, or "auto" has begun its trial."""
-        is_frozen = self._supervisor is not None and not self._supervisor.is_training
-        return self._while_learning is not None and (is_frozen or self.num_timesteps <= self._pace.start_after)
+        """Whether learn() is still filling the buffer, or the preset has frozen the policy."""
+        is_filling = self.num_timesteps <= self._pace.start_after
+        return self._while_learning is not None and (is_filling or not self._preset.is_updating)
 
     def _settings_for_updates(self) -> Settings:
         """The settings as they stand, once the statistics are up to date."""
-        experience = self._experience
         self._collector.study_new_rows(self.replay_buffer)
-        experience.absorb_pending()
-        if self._supervisor is not None:
-            lengths = [self._supervisor.longest_episode, experience.longest_running(), *(e.length for e in experience.recent)]
-            self._choose_late(self._time_limit or max(lengths))
-        settings = self._collector.settings = self._read_settings()
+        self._preset.study(self._revise_settings(), self.replay_buffer)
+        settings = self._revise_settings()
+        self._experience.absorb_running(settings.gamma)
+        self._experience.absorb_pending()
         if list(settings.budgets) != (names := self._collector.read_costs.names):
             raise InputError(f"cost_budget may change its values, but not its constraints: {names}.")
-        if self._supervisor is not None and not self._has_announced:
-            chosen = {name: value for name, value in self._chosen.items() if self._is_open(name)}
-            notices.announce_choices(chosen | {"net_arch": self.policy.net_arch, "n_critics": self.policy.n_critics})
-            self._has_announced = True
         return settings
 
     def _controls(self, settings: Settings) -> dict[str, Any]:
         """The entries of the update's state that change as training goes on."""
         length, rate = settings.episode_length or self._time_limit, self.lr_schedule(self._current_progress_remaining)
         controls = {"thresholds": self._budget_keeper.thresholds(settings.budgets, self._experience, settings.gamma, length)}
-        if self._supervisor is None:
-            return controls | {"learning_rate": rate}
-        return controls | self._supervisor.controls(settings, rate, decays=self._is_open("learning_rate"))
+        return controls | self._preset.controls(settings, rate, may_decay=self._is_open("learning_rate"))
 
     def _perturbable_for(self, settings: Settings) -> th.Tensor:
-        """With "auto", the change over n steps is stretched less, as independent errors would."""
-        return self._perturbable * settings.n_steps**-0.5 if self._supervisor else self._perturbable
+        """With a zero for each of the buffer's notes, which asks for them."""
+        return th.nn.functional.pad(self._perturbable * self._preset.stretch(settings), (0, sum(self.replay_buffer.note_widths)))
 
     def _batches(self, settings: Settings, count: int, size: int) -> Iterator[Batch]:
         longer = {"n_steps": settings.n_steps} if settings.n_steps > 1 else {}  # a user's buffer need not take it
-        together, perturbable = BATCHES_AT_ONCE if self._supervisor else 1, self._perturbable_for(settings)
+        together, perturbable = self._preset.batches_at_once, self._perturbable_for(settings)
         for start in range(0, count, together):
             drawn = self.replay_buffer.sample_batch(min(together, count - start) * size, settings.gamma, perturbable, **longer)
             if together == 1:
@@ -359,9 +364,7 @@ class RAMUSafe(SavableAlgorithm):
     def _record_training(self, metrics: dict[str, np.ndarray], controls: dict[str, Any]) -> None:
         self.logger.record("train/n_updates", self._n_updates, exclude="tensorboard")
         logged = {"train/learning_rate": controls["learning_rate"], "train/cost_threshold": controls["thresholds"]}
-        if self._supervisor is not None:
-            logged |= {f"auto/{name}": controls[name] for name in ("noise", "fault_size")}
-            logged |= {"auto/aim": self._supervisor.steering.aims, "auto/gamma": self.gamma, "auto/n_steps": self.n_steps}
+        logged |= self._preset.logged(self._collector.settings)
         if self._collector.settings.budget_calibration is not None:
             logged["train/calibration_factor"] = self._budget_keeper.factors
         for key, value in logged.items():
@@ -392,6 +395,7 @@ class RAMUSafe(SavableAlgorithm):
         del log
         self._collector.study_new_rows(self.replay_buffer)
         self._has_log = True
+        self._preset.take_log()
         return self
 
     def learn_offline(self: SelfRAMUSafe, n_updates: int) -> SelfRAMUSafe:
@@ -414,10 +418,3 @@ class RAMUSafe(SavableAlgorithm):
             self._n_updates += count
             for name, value in metrics.items():
                 self._record(f"train/{name}", value, mean=True)
-
-    def _start_warm(self) -> None:
-        """Before the first step on the plant, copy the log's controller, unless learn_offline() has done better."""
-        if not self._n_updates:
-            self._train_offline(offline.WARM_START_UPDATES, max(self.lr_schedule(1.0), 1e-3), offline.COPY)
-        if self._supervisor is not None:
-            self._supervisor.start_warm()

@@ -22,7 +22,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _add_policy_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("model", help="a model file, the folder of an RL Zoo or grid run, or pretrained:TASK")
+    parser.add_argument("model", help="a model file, an exported .c or .onnx file, the folder of a run, or pretrained:TASK")
     parser.add_argument("--algo", help="the algorithm of a model that is not RAMUSafe's, if it cannot be detected")
     parser.add_argument("--env", help="a Gymnasium id, module:Id or module:function (default: what the model trained on)")
     parser.add_argument("--env-kwargs", nargs="+", default=[], metavar="KEY:VALUE", help="keywords for the environment")
@@ -43,8 +43,8 @@ def build_parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.Argument
     def command(name: str, summary: str) -> argparse.ArgumentParser:
         return subparsers.add_parser(name, help=summary, description=summary)
 
-    demo = command("demo", "train RAMU and plain safe RL on one plant, and compare them as that plant changes")
-    demo.add_argument("--plant", choices=["cartpole", "oven"], default="cartpole", help="the oven shows preset='auto'")
+    demo = command("demo", "train a robust policy and a plain one on one plant, and compare them as that plant changes")
+    demo.add_argument("--plant", choices=["cartpole", "oven"], default="cartpole", help="the oven shows a stated uncertainty")
     demo.add_argument("--out", type=Path, default=Path("demo"), help="output folder (default: demo)")
     demo.add_argument("--seed", type=int, default=0)
     demo.add_argument("--steps", type=int, help="training steps (default: 30,000)")
@@ -53,7 +53,7 @@ def build_parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.Argument
 
     evaluate = command("evaluate", "sweep a policy over a parameter and find its safe range")
     _add_policy_arguments(evaluate)
-    evaluate.add_argument("--parameter", help="a task parameter, action_noise, observation_noise or an env keyword")
+    evaluate.add_argument("--parameter", help="an env keyword, a task parameter or a fault (default: the model's uncertainty)")
     span = evaluate.add_mutually_exclusive_group()
     span.add_argument("--values", nargs="+", help="the values to test (default: the paper's)")
     span.add_argument("--range", nargs=2, type=float, metavar=("LOW", "HIGH"), help="evenly spaced values to test")
@@ -63,6 +63,7 @@ def build_parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.Argument
     evaluate.add_argument("--episodes", type=int, help="exactly this many at each value (default: until it is decided)")
     evaluate.add_argument("--max-episodes", type=int, help="where to give up as undecided (default: 500)")
     evaluate.add_argument("--max-episode-cost", help="the most that an episode can cost, for a guaranteed verdict")
+    evaluate.add_argument("--min-episode-cost", help="the least that an episode can cost, if costs can be negative")
     evaluate.add_argument("--require-safe", action="store_true", help="exit with status 3 unless every point is safe")
     evaluate.add_argument("--confidence", type=float, default=0.95)
     evaluate.add_argument("--workers", type=int, help="processes (default: one per core for built-in tasks, else one)")
@@ -89,10 +90,24 @@ def build_parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.Argument
     record.add_argument("--out", type=Path, default=Path("episode.gif"), help="a .gif or .mp4 file (default: episode.gif)")
     record.add_argument("--max-frames", type=int, default=1000)
 
-    export = command("export", "write a policy as ONNX")
+    export = command("export", "write a policy as ONNX or as C")
     export.add_argument("model", help="a model file, the folder of a run, or pretrained:TASK")
-    export.add_argument("--out", type=Path, help="the file to write (default: the model's name with .onnx)")
+    export.add_argument("--out", type=Path, help="the file to write (default: the model's name with .onnx or .c)")
+    export.add_argument("--format", choices=["onnx", "c"], type=str.lower, help="by default that of --out, else onnx")
+    export.add_argument("--opset-version", type=int, help="of ONNX, for an older runtime")
     export.add_argument("--stochastic", action="store_true", help="add a noise input, for the sampled policy")
+
+    inspect = command("inspect", "say what a plant's log holds, as load_transitions would read it")
+    inspect.add_argument("log", help="a CSV, workbook, Parquet, NumPy or HDF5 file, or minari:ID")
+    inspect.add_argument("--columns", nargs="+", default=[], metavar="ROLE:NAMES", help="as in observations:T1,T2 actions:power")
+    inspect.add_argument("--cost-budget", help="count the episodes within it: a number, [list] or {name: number}")
+    inspect.add_argument("--episode-length", type=int, help="the steps that the budget covers, if episodes never end")
+    inspect.add_argument("--gaps", choices=["error", "split"], default="error", help="split: end the episode at a hole")
+    inspect.add_argument("--decimal", choices=[".", ","], help="the decimal mark, where the file leaves it open")
+    inspect.add_argument("--date-format", help="as in %%d/%%m/%%Y %%H:%%M, where the file leaves it open")
+    inspect.add_argument("--timezone", help="of local times, as in Europe/Berlin")
+    inspect.add_argument("--sheet", help="of a workbook")
+    inspect.add_argument("--plot", type=Path, nargs="?", const=Path("log.png"), help="draw the log (default: log.png)")
 
     for name, summary in ZOO_COMMANDS.items():
         command(name, summary)

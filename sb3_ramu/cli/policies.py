@@ -7,17 +7,19 @@ from typing import Any
 
 from stable_baselines3.common.save_util import load_from_pkl
 
-from sb3_ramu.envs.system import System, system_to_test
-from sb3_ramu.evaluation.conditions import DEFAULT_POINTS, NOISE_RANGES, Conditions, plan_conditions, spaced_values
-from sb3_ramu.evaluation.sweeps import sweep
-from sb3_ramu.evaluation.tables import CURVE, read_curves, write_table
+from sb3_ramu.envs.system import System
+from sb3_ramu.evaluation.running.conditions import DEFAULT_POINTS, spaced_values, stated_values
+from sb3_ramu.evaluation.sweeps import plan_sweep, sweep, system_of_model
+from sb3_ramu.evaluation.presenting.tables import CURVE, read_curves, write_table
 from sb3_ramu.experiments.hyperparams import merge, parse_yaml
 from sb3_ramu.experiments.runs import curve_rows
 from sb3_ramu.experiments.saved_runs import PRETRAINED, SavedRun, open_run
-from sb3_ramu.export import export_onnx
+from sb3_ramu.export import export_c, export_onnx
 from sb3_ramu.ramu import RAMUSafe
+from sb3_ramu.uncertainty.faults import FAULTS
+from sb3_ramu.uncertainty.points import make_at
 from sb3_ramu.utils.files import check_writable, existing_path, safe_name
-from sb3_ramu.utils.validation import InputError
+from sb3_ramu.utils.validation import InputError, check_integer
 
 BOX_POINTS = 5
 NOT_SAFE = 3
@@ -28,19 +30,23 @@ def evaluate(args: Namespace) -> int:
     env, env_kwargs = run.environment(args.env, _keywords(args.env_kwargs))
     parameter, values = args.parameter, args.values and parse_yaml(f"[{','.join(args.values)}]".replace(",,", ","), "--values")
     if args.range is not None:
-        values = spaced_values(args.range[0], args.range[1], DEFAULT_POINTS if args.points is None else args.points)
+        values = _spaced(parameter, args.range[0], args.range[1], DEFAULT_POINTS if args.points is None else args.points)
     if args.box is not None:
         if parameter is not None:
             raise InputError("--box names its own parameters. Leave --parameter out.")
         parameter = dict(_side(side, BOX_POINTS if args.points is None else args.points) for side in args.box)
-    planned = plan_conditions(_system(run, env, env_kwargs), parameter, values, args.nominal)
-    if args.points is not None and args.values is None and args.box is None:
-        values = spaced_values(planned.values[0][0], planned.values[0][-1], args.points)
+    system = _system(run, env, env_kwargs)
+    planned, stated = plan_sweep(run.model, system, parameter, values, args.nominal)
+    if args.points is not None and stated and len(stated) > 1:
+        parameter = stated_values(system, stated, check_integer("points", args.points, 2, 10_000))
+    elif args.points is not None and args.values is None and args.box is None:
+        values = _spaced(planned.parameters[0], planned.values[0][0], planned.values[0][-1], args.points)
     out = args.out or _folder_for(run) / f"episodes-{safe_name('-'.join([run.path.stem, *planned.parameters]))}.csv"
     check_writable(out)
 
-    bound = None if args.max_episode_cost is None else _value(args.max_episode_cost, "--max-episode-cost")
-    options = {"n_eval_episodes": args.episodes, "max_episodes": args.max_episodes, "max_episode_cost": bound}
+    bounds = {name: getattr(args, name) for name in ("max_episode_cost", "min_episode_cost")}
+    options = {name: _value(text, f"--{name.replace('_', '-')}") for name, text in bounds.items() if text is not None}
+    options |= {"n_eval_episodes": args.episodes, "max_episodes": args.max_episodes}
     options |= {"n_workers": args.workers, "confidence": args.confidence} | _episode_options(args, run)
     result = sweep(run.model, env, parameter, values, env_kwargs=env_kwargs, nominal=args.nominal, **options)
     print(result)
@@ -61,11 +67,15 @@ def _side(text: str, points: int) -> tuple[str, list[float]]:
         ends = float(low), float(high)
     except ValueError:
         raise InputError(f"Write each side of --box as NAME:LOW:HIGH, such as mass:0.8:1.2, not {text!r}.") from None
-    return name, spaced_values(*ends, points)
+    return name, _spaced(name, *ends, points)
+
+
+def _spaced(name: str | None, low: float, high: float, points: int) -> list[float]:
+    return spaced_values(low, high, points, whole=name in FAULTS and name.endswith("_delay"))
 
 
 def _system(run: SavedRun, env: Any, env_kwargs: dict[str, Any]) -> System:
-    return system_to_test(getattr(run.model, "trained_on", None), env).nominal().changed(env_kwargs)
+    return system_of_model(run.model, env).nominal().changed(env_kwargs)
 
 
 def _add_curve(path: Path, rows: list[dict[str, Any]]) -> None:
@@ -86,19 +96,25 @@ def record(args: Namespace) -> None:
 
     run = open_run(args.model, args.algo)
     env_kwargs = _keywords(args.env_kwargs)
-    noises = {name: env_kwargs.pop(name) for name in NOISE_RANGES if name in env_kwargs}
+    faults = {name: env_kwargs.pop(name) for name in FAULTS if name in env_kwargs}
     system = _system(run, *run.environment(args.env, env_kwargs))
     check_writable(args.out)
-    with Conditions(system, tuple(noises), (), ()).make(tuple(noises.values()), render_mode="rgb_array") as env:
+    with make_at(system, faults, render_mode="rgb_array") as env:
         result = record_episode(run.model, env, args.out, max_frames=args.max_frames, **_episode_options(args, run))
     print(f"Reward {result.mean_reward:.4g}, cost {result.costs[0]}. Wrote {args.out}")
 
 
 def export(args: Namespace) -> None:
     run = open_run(args.model)
-    out = args.out or _folder_for(run) / f"{run.path.stem}.onnx"
-    export_onnx(run.model, out, args.stochastic)
-    print(f"Wrote {out}")
+    kind = args.format or ("c" if args.out and args.out.suffix in (".c", ".h") else "onnx")
+    out = args.out or _folder_for(run) / f"{run.path.stem}.{kind}"
+    if kind == "onnx":
+        export_onnx(run.model, out, args.stochastic, args.opset_version)
+        print(f"Wrote {out}")
+    elif args.stochastic or args.opset_version:
+        raise InputError("--stochastic and --opset-version are for ONNX. C is always the deterministic policy.")
+    else:
+        print("Wrote {} and {}".format(*export_c(run.model, out)))
 
 
 def _folder_for(run: SavedRun) -> Path:

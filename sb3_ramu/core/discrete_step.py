@@ -1,14 +1,23 @@
 """MPO's steps for discrete actions. The E-step is exact: it weighs every action."""
 
-import math
-
 import torch as th
 from torch.nn import functional as F
 
 from sb3_ramu.core.interfaces import Batch
 from sb3_ramu.core.mpo import tempered_weights
+from sb3_ramu.core.networks import CategoricalActor
 from sb3_ramu.core.optimization import State, adam, gradients
-from sb3_ramu.core.update import Metrics, Recipe, apply_rule, combined, descend, distribution, normalize
+from sb3_ramu.core.update import (
+    Metrics,
+    Recipe,
+    apply_rule,
+    combined,
+    critic_states,
+    descend,
+    distribution,
+    normalize,
+    split_notes,
+)
 
 UNIFORM_SHARE = 0.02  # of the E-step's prior, so that an action which the policy has dropped can come back
 ENTROPY_PER_NOISE = 1.6  # under "auto": the share of the most entropy that is kept, per unit of its noise schedule
@@ -16,41 +25,60 @@ ENTROPY_PER_NOISE = 1.6  # under "auto": the share of the most entropy that is k
 
 def discrete_step(recipe: Recipe, state: State, batch: Batch) -> tuple[State, Metrics]:
     states = normalize(state, batch.observations)
-    values, policy = every_value(recipe, state, states), distribution(recipe, state["actor_target"], states).exp()
+    values, policy = every_value(recipe, state, states), _logs(recipe, state, state["actor_target"], states).exp()
     objective, rule_changes, rule_metrics = apply_rule(recipe, state, lambda heads: values[heads], None, policy.T)
     changes, metrics = _improve(recipe, state, "actor", states, policy, objective)
     return rule_changes | changes, rule_metrics | metrics
 
 
 def update_discrete_adversary(recipe: Recipe, state: State, batch: Batch) -> tuple[State, Metrics]:
+    state, batch = split_notes(recipe, state, batch)
     states = normalize(state, batch.observations)
     costs = (every_value(recipe, state, states) / state["value_scales"][:, None, None])[1:].sum(0)
-    policy = distribution(recipe, state["adversary_target"], states).exp()
+    policy = _logs(recipe, state, state["adversary_target"], states).exp()
     changes, metrics = _improve(recipe, state, "adversary", states, policy, costs)
     return changes, {"adversary_loss": metrics["actor_loss"]}
 
 
 def every_value(recipe: Recipe, state: State, states: th.Tensor) -> th.Tensor:
     """Target values shaped (heads, actions, batch)."""
-    outputs = recipe.critics.of_every_action(state["critics_target"], states, state.get("signed_heads"))
+    outputs = recipe.critics.of_every_action(state["critics_target"], critic_states(state, states), state.get("signed_heads"))
     return combined(recipe, state, outputs).mT
+
+
+def _logs(recipe: Recipe, state: State, weights: th.Tensor, states: th.Tensor) -> th.Tensor:
+    return distribution(recipe, weights, states, forbidden=state.get("forbidden"))
+
+
+def _e_step(
+    recipe: Recipe, state: State, policy: th.Tensor, objective: th.Tensor, allowed: th.Tensor
+) -> tuple[th.Tensor, th.Tensor]:
+    """For one group. The paper's steps stay near the policy. Those of "auto" go from uniform to the scheduled entropy."""
+    counts = allowed.sum(1, keepdim=True)
+    if recipe.auto:
+        share = (1 - ENTROPY_PER_NOISE * state["noise"]).clamp(min=0.1)
+        bound, prior = (counts.log().mean() * share).clamp(min=1e-6).reshape(1), allowed / counts
+    else:
+        bound, prior = policy.new_tensor([recipe.kl_bounds.values]), (1 - UNIFORM_SHARE) * policy + UNIFORM_SHARE * allowed / counts
+    # No data says what a forbidden action is worth, so its value must not set the scale.
+    objective = th.where(allowed > 0, objective, (objective * allowed).sum(1, keepdim=True) / counts)
+    (weights,), (temperature,) = tempered_weights(objective.T[None], bound, prior.T)
+    return weights.T, temperature
 
 
 def _improve(
     recipe: Recipe, state: State, name: str, states: th.Tensor, policy: th.Tensor, objective: th.Tensor
 ) -> tuple[State, Metrics]:
-    """The paper's steps stay near the policy. Those of "auto" go from uniform to the entropy that its schedule allows."""
-    n_actions = policy.shape[1]
-    if recipe.auto:
-        bound, prior = math.log(n_actions) * (1 - ENTROPY_PER_NOISE * state["noise"]).clamp(min=0.1).reshape(1), None
-    else:
-        bound, prior = policy.new_tensor([recipe.kl_bounds.values]), (1 - UNIFORM_SHARE) * policy.T + UNIFORM_SHARE / n_actions
-    (weights,), (temperature,) = tempered_weights(objective[None], bound, prior)
+    assert isinstance(recipe.actor, CategoricalActor)
+    allowed = 1 - state["forbidden"] if "forbidden" in state else th.ones_like(policy)
+    groups = zip(*map(recipe.actor.split, (policy, objective.T, allowed)), strict=True)
+    parts, temperatures = zip(*(_e_step(recipe, state, *group) for group in groups), strict=True)
+    weights, temperature = th.cat(parts, 1), th.stack(temperatures).mean()
 
     def loss(parameters: State) -> tuple[th.Tensor, Metrics]:
-        logs, dual = distribution(recipe, parameters["actor"], states), F.softplus(parameters["duals"][0, 0])
+        logs, dual = _logs(recipe, state, parameters["actor"], states), F.softplus(parameters["duals"][0, 0])
         kl = (policy * (policy.clamp(min=1e-20).log() - logs)).sum(1).mean()
-        actor_loss = -(weights.T * logs).sum(1).mean() + (0 if recipe.auto else dual.detach() * kl)
+        actor_loss = -(weights * logs).sum(1).mean() + (0 if recipe.auto else dual.detach() * kl)
         metrics = {"actor_loss": actor_loss, "kl_mean": kl, "dual_mean": dual, "entropy": -(logs.exp() * logs).sum(1).mean()}
         return actor_loss + dual * (recipe.kl_bounds.mean - kl.detach()), metrics
 

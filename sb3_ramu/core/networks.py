@@ -7,17 +7,19 @@ runs a stack of networks in one batched product.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
+import numpy as np
 import torch as th
 
-from sb3_ramu.core.primitives import Array, activate, affine, clamp, elu, gumbel, layer_norm, log_softmax, softplus, tanh
+from sb3_ramu.core.primitives import Array, activate, affine, clamp, concatenate, elu, gumbel, layer_norm, log_softmax, softplus, tanh
 
 LAYER_NORM_EPS = 1e-3
 HIDDEN_INIT_GAIN = 0.333
 OUTPUT_INIT_GAIN = 1e-4
 MIN_STD = 1e-3
 INPUT_LIMIT = 10.0
+FORBIDDEN_LOGIT = -1e9
 LINK_SHARPNESS, LINK_SHIFT = 4.0, 2.0
 
 
@@ -50,6 +52,11 @@ class MLP:
         shapes = self.shapes
         parts = weights.split([rows * columns for rows, columns in shapes], dim=-1)
         return [part.unflatten(-1, shape) for part, shape in zip(parts, shapes, strict=True)]
+
+    def unpack_array(self, weights: np.ndarray) -> list[np.ndarray]:
+        """The same for one network's weights in NumPy."""
+        starts = pairwise(accumulate((rows * columns for rows, columns in self.shapes), initial=0))
+        return [weights[start:stop].reshape(shape) for (start, stop), shape in zip(starts, self.shapes, strict=True)]
 
     def rescale_outputs(self, weights: th.Tensor, factors: th.Tensor) -> None:
         """In place, with one factor for each network of the stack."""
@@ -130,10 +137,12 @@ class GaussianActor:
     def n_actions(self) -> int:
         return self.mlp.n_outputs // 2
 
-    def act(self, parts: Sequence[Array], states: Array, noise: Array | None) -> Array:
+    def act(self, parts: Sequence[Array], states: Array, noise: Array | None, forbidden: None = None) -> Array:
         """Actions for standard normal `noise`, or the mean ones for None."""
+        if noise is None:
+            return clamp(self.mlp(parts, states)[:, : self.n_actions], -1, 1)
         mean, std = self(parts, states)
-        return clamp(mean if noise is None else mean + std * noise, -1, 1)
+        return clamp(mean + std * noise, -1, 1)
 
     def __call__(self, parts: Sequence[Array], states: Array, bfloat16: bool = False) -> tuple[Array, Array]:
         """The mean and standard deviation at rows of normalised observations."""
@@ -143,22 +152,36 @@ class GaussianActor:
 
 @dataclass(frozen=True)
 class CategoricalActor:
-    """A distribution over numbered actions."""
+    """Independent distributions over the numbered choices of each group of actions.
+
+    :param groups: How many choices each has.
+    """
 
     mlp: MLP
+    groups: tuple[int, ...]
 
     @property
     def n_actions(self) -> int:
         return self.mlp.n_outputs
 
-    def act(self, parts: Sequence[Array], states: Array, noise: Array | None) -> Array:
-        """The numbers of the actions drawn by standard normal `noise`, or of the likeliest ones for None."""
-        logits = self(parts, states)
-        return (logits if noise is None else logits + gumbel(noise)).argmax(-1)
+    def split(self, rows: Array) -> list[Array]:
+        """The columns of each group."""
+        return [rows[..., start:stop] for start, stop in pairwise(accumulate(self.groups, initial=0))]
+
+    def act(self, parts: Sequence[Array], states: Array, noise: Array | None, forbidden: Array | None = None) -> Array:
+        """The number of each group's choice, drawn by standard normal `noise`, or the likeliest for None."""
+        logits = self.mlp(parts, states)
+        logits = logits if forbidden is None else logits + FORBIDDEN_LOGIT * forbidden
+        return concatenate([part.argmax(-1)[:, None] for part in self.split(logits if noise is None else logits + gumbel(noise))])
 
     def __call__(self, parts: Sequence[Array], states: Array, bfloat16: bool = False) -> Array:
         """Log-probabilities."""
-        return log_softmax(self.mlp(parts, states, bfloat16))
+        return self.normalized(self.mlp(parts, states, bfloat16))
+
+    def normalized(self, logits: Array, forbidden: Array | None = None) -> Array:
+        """Log-probabilities that leave nothing to the choices where `forbidden` is 1."""
+        logits = logits if forbidden is None else logits + FORBIDDEN_LOGIT * forbidden
+        return concatenate([log_softmax(part) for part in self.split(logits)])
 
 
 @dataclass(frozen=True)
@@ -166,6 +189,7 @@ class Critics:
     """Stacked critics, with weights shaped (heads, critics per head, size). Head 0 is reward; the rest are costs.
 
     :param discrete: There is one output per action, and an action is a row of probabilities, such as a one-hot one.
+        The values of several groups of actions add up.
     """
 
     mlp: MLP
@@ -194,11 +218,16 @@ class Critics:
 
     def of_every_action(self, weights: th.Tensor, states: th.Tensor, signed: th.Tensor | None = None) -> th.Tensor:
         """For discrete actions: outputs shaped (heads, critics per head, states, actions)."""
-        return linked(self.mlp(self.mlp.unpack(weights.flatten(0, 1)), states).unflatten(0, weights.shape[:2]), signed)
+        outputs = self.mlp(self.mlp.unpack(weights.flatten(0, 1)), self._padded(states, 0))
+        return linked(outputs.unflatten(0, weights.shape[:2]), signed)
+
+    def _padded(self, states: th.Tensor, n_actions: int) -> th.Tensor:
+        """Critics that can be told the point of the uncertainty, and are not, take its centre."""
+        missing = self.mlp.n_inputs - states.shape[-1] - n_actions
+        return th.nn.functional.pad(states, (0, missing)) if missing else states
 
     def _rows(self, states: th.Tensor, actions: th.Tensor) -> th.Tensor:
-        if missing := self.mlp.n_inputs - states.shape[-1] - actions.shape[-1]:  # critics that know of faults get none
-            states = th.nn.functional.pad(states, (0, missing))
+        states = self._padded(states, actions.shape[-1])
         return th.cat([states.expand(*actions.shape[:-1], -1), actions.clamp(-1, 1)], dim=-1).flatten(0, -2)
 
 

@@ -11,9 +11,9 @@ from sb3_ramu.core.update import (
     descend,
     distribution,
     normalize,
+    split_notes,
     update_critics,
     values_of,
-    with_drawn_faults,
 )
 
 MULTIPLIER_RATE, LOG_MULTIPLIER_RANGE = 3e-3, (-2.0, 5.0)
@@ -26,8 +26,9 @@ def update_offline(recipe: Recipe, state: State, batch: Batch) -> tuple[State, M
     step may cost beyond those of the safe episodes.
     """
     logged, safe = (Batch._make([*half, batch.perturbable]) for half in zip(*(x.chunk(2) for x in batch[:-1]), strict=True))
-    critic_changes, metrics = update_critics(recipe, with_drawn_faults(recipe, state, logged), logged)
+    critic_changes, metrics = update_critics(recipe, *split_notes(recipe, state, logged))
 
+    safe = split_notes(recipe, state, safe)[1]
     states = normalize(state, safe.observations)
     own = distribution(recipe, state["actor_target"], states)
     actions = th.stack([safe.actions, own.exp() if recipe.critics.discrete else own[0]])

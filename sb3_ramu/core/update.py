@@ -11,7 +11,6 @@ from typing import Any
 import torch as th
 
 from sb3_ramu.core import mpo
-from sb3_ramu.core.faults import with_fault
 from sb3_ramu.core.interfaces import Batch, ConstraintRule, LearnedTarget, Situation, Target, Targets
 from sb3_ramu.core.networks import CategoricalActor, Critics, GaussianActor, linked, pessimistic_values
 from sb3_ramu.core.optimization import State, adam, gradients, train_network
@@ -38,23 +37,29 @@ class Recipe:
     bfloat16: bool
     actor_step: Callable[["Recipe", State, Batch], tuple[State, Metrics]]
     shared_action_noise: bool = False
-    # Next actions come from the newest actor, two critics count by their mean, and the critics know of faults.
+    # Two critics count by their mean. Next actions come from the newest actor, and `state["noise"]` smooths them.
     auto: bool = False
+    n_context: int = 0  # the critics' inputs that say where in the uncertainty a transition was made
 
 
 def update_agent(recipe: Recipe, state: State, batch: Batch) -> tuple[State, Metrics]:
     """Algorithm 1: robust targets and a critic step, then the choice of objective and a step on the actor."""
-    state = with_drawn_faults(recipe, state, batch)
+    state, batch = split_notes(recipe, state, batch)
     critic_changes, critic_metrics = update_critics(recipe, state, batch)
     actor_changes, actor_metrics = recipe.actor_step(recipe, state, batch)
     return critic_changes | actor_changes, critic_metrics | actor_metrics
 
 
-def with_drawn_faults(recipe: Recipe, state: State, batch: Batch) -> State:
-    """A fault only changes which actions come next, so any transition can teach the value of any fault."""
-    if not recipe.auto or recipe.critics.discrete:
-        return state
-    return state | {"faults": 2 * th.rand(len(batch.actions), 1 + batch.actions.shape[1], device=batch.actions.device) - 1}
+def split_notes(recipe: Recipe, state: State, batch: Batch) -> tuple[State, Batch]:
+    """Move into the state what follows the policy's inputs in a batch's rows: the context, then the forbidden actions."""
+    n_inputs = len(state["observation_mean"])
+    before, after, end = batch.observations, batch.next_observations, n_inputs + recipe.n_context
+    if before.shape[1] == n_inputs:
+        return state, batch
+    notes = {"context": before[:, n_inputs:end], "forbidden": before[:, end:], "next_forbidden": after[:, end:]}
+    inputs = {"observations": before[:, :n_inputs], "next_observations": after[:, :n_inputs]}
+    state = state | {name: columns for name, columns in notes.items() if columns.shape[1]}
+    return state, batch._replace(**inputs, perturbable=batch.perturbable[:n_inputs])
 
 
 def update_critics(recipe: Recipe, state: State, batch: Batch) -> tuple[State, Metrics]:
@@ -73,6 +78,7 @@ def mpo_step(recipe: Recipe, state: State, batch: Batch) -> tuple[State, Metrics
 
 def update_adversary(recipe: Recipe, state: State, batch: Batch) -> tuple[State, Metrics]:
     """An MPO step on the adversary, toward more cost. Several costs count in units of their scales."""
+    state, batch = split_notes(recipe, state, batch)
     proposals = Proposals(recipe, state, batch, "adversary")
     costs = proposals.values(all_heads(state)[1:]) / state["value_scales"][1:, None, None]
     changes, metrics = improve_actor(recipe, state, proposals, costs.sum(0))
@@ -89,25 +95,29 @@ class TargetValue:
         recipe, state = self._recipe, self._state
         shape, states = observations.shape[:-1], normalize(state, observations.float()).flatten(0, -2)
         actions = self._next_actions(states, shape)
-        if "faults" in state and shape[-1:] == state["faults"].shape[:1]:
-            faults = state["faults"].expand(*shape, -1).flatten(0, -2)
-            states, actions = th.cat([states, faults], 1), with_fault(actions.clamp(-1, 1), faults, state["fault_size"])
+        if (context := self._repeated("context", shape)) is not None:
+            states = th.cat([states, context], 1)
         values = values_of(recipe, state, "critics_target", states, actions).unflatten(1, shape)
         return values[0], values[1:].movedim(0, -1)
 
+    def _repeated(self, name: str, shape: th.Size) -> th.Tensor | None:
+        """The batch's notes for each of its models. A hook may also ask about states that are not the batch's."""
+        notes = self._state.get(name)
+        return None if notes is None or shape[-1:] != notes.shape[:1] else notes.expand(*shape, -1).flatten(0, -2)
+
     def _next_actions(self, states: th.Tensor, shape: th.Size) -> th.Tensor:
         """Drawn actions, or for discrete ones their probabilities."""
-        recipe, state = self._recipe, self._state
-        own = distribution(recipe, state["actor" if recipe.auto else "actor_target"], states, recipe.bfloat16)
+        recipe, state, forbidden = self._recipe, self._state, self._repeated("next_forbidden", shape)
+        own = distribution(recipe, state["actor" if recipe.auto else "actor_target"], states, recipe.bfloat16, forbidden)
         if recipe.adversary_prob > 0:
-            other = distribution(recipe, state["adversary_target"], states, recipe.bfloat16)
+            other = distribution(recipe, state["adversary_target"], states, recipe.bfloat16, forbidden)
             if recipe.critics.discrete:
                 return th.lerp(own.exp(), other.exp(), recipe.adversary_prob)
             takes_over = th.rand(len(states), 1, device=states.device) < recipe.adversary_prob
             own = [th.where(takes_over, *pair) for pair in zip(other, own, strict=True)]
         if recipe.critics.discrete:
             return own.exp()
-        mean, std = own
+        mean, std = own[0], state["noise"] if recipe.auto else own[1]
         if recipe.shared_action_noise:
             return mean + std * th.randn(*shape[-1:], mean.shape[1], device=mean.device).expand(*shape, -1).reshape(mean.shape)
         return mean + std * th.randn(mean.shape, device=mean.device)
@@ -257,16 +267,19 @@ def combined(recipe: Recipe, state: State, outputs: th.Tensor) -> th.Tensor:
 
 
 def critic_states(state: State, states: th.Tensor) -> th.Tensor:
-    return th.cat([states, state["faults"]], 1) if "faults" in state else states
+    return th.cat([states, state["context"]], 1) if "context" in state else states
 
 
 def normalize(state: State, observations: th.Tensor) -> th.Tensor:
     return standardize(observations, state["observation_mean"], state["observation_std"])
 
 
-def distribution(recipe: Recipe, weights: th.Tensor, states: th.Tensor, bfloat16: bool = False) -> Any:
+def distribution(
+    recipe: Recipe, weights: th.Tensor, states: th.Tensor, bfloat16: bool = False, forbidden: th.Tensor | None = None
+) -> Any:
     """A mean and a standard deviation, or log-probabilities."""
-    return recipe.actor(recipe.actor.mlp.unpack(weights), states, bfloat16)
+    found = recipe.actor(recipe.actor.mlp.unpack(weights), states, bfloat16)
+    return found if forbidden is None or isinstance(recipe.actor, GaussianActor) else recipe.actor.normalized(found, forbidden)
 
 
 def all_heads(state: State) -> th.Tensor:

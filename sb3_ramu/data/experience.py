@@ -30,6 +30,8 @@ class Experience:
         self._pending: list[tuple[np.ndarray, np.ndarray]] = []
         self._pending_returns: list[np.ndarray] = []
         self._running: dict[int, list[np.ndarray]] = {}
+        self._scaled: dict[int, int] = {}  # how many steps of each running episode the returns' scale has had
+        self._may_have_moved = False
 
     def is_empty(self) -> bool:
         return not self._normalizer.observations.table[0].any() and not self._pending
@@ -45,9 +47,19 @@ class Experience:
             observations, next_observations = (np.concatenate(rows) for rows in zip(*self._pending, strict=True))
             self._normalizer.observations.add(observations)
             self._normalizer.changes.add(next_observations - observations)
+            self._normalizer.extent.add(next_observations)
+            self._normalizer.extent.add(observations)
         for returns in self._pending_returns:
             self._normalizer.returns.add(returns)
         self._pending, self._pending_returns = [], []
+
+    def absorb_running(self, gamma: float) -> None:
+        """Let the scale of returns follow episodes that have not ended, where it would otherwise have nothing to go by."""
+        for index, steps in self._running.items():
+            waiting = len(steps) - self._scaled.get(index, 0)
+            if waiting >= (RECENT_STEPS if self.recent else 1 / (1 - gamma)):
+                self._pending_returns.append(discounted_to_go(np.array(steps[-waiting:], dtype=np.float64), gamma))
+                self._scaled[index] = len(steps)
 
     def add_signals(self, env_index: int, signals: np.ndarray) -> int:
         """Record one step's reward and costs. Returns the length of that environment's episode so far."""
@@ -57,8 +69,11 @@ class Experience:
 
     def finish_episode(self, env_index: int, terminated: bool, gamma: float, timesteps: int) -> Episode:
         steps = np.array(self._running.pop(env_index), dtype=np.float64)
-        self._pending_returns.append(discounted_to_go(steps, gamma))
+        self._pending_returns.append(discounted_to_go(steps[min(self._scaled.pop(env_index, 0), len(steps) - 1) :], gamma))
         episode = Episode(len(steps), terminated, steps.sum(0))
+        if self._may_have_moved and not terminated:  # episodes under another time limit say nothing of this env
+            self.recent = [other for other in self.recent if other.terminated or other.length == episode.length]
+            self._may_have_moved = False
         self._remember(episode)
         self._extend_curve(np.array([timesteps, 1, *episode.totals]))
         return episode
@@ -79,7 +94,7 @@ class Experience:
 
     def abandon_episodes(self) -> None:
         """Forget unfinished episodes, because the environments are about to be reset."""
-        self._running = {}
+        self._running, self._scaled, self._may_have_moved = {}, {}, bool(self.curve)
 
     def longest_running(self) -> int:
         return max(map(len, self._running.values()), default=0)

@@ -48,10 +48,22 @@ class Moments(nn.Module):
             self.table[:] = state_dict[f"{prefix}table"].cpu().numpy()
 
 
+class Extent(Moments):
+    """The least and the greatest value of each feature. Files from before format 3 have none."""
+
+    def __init__(self, size: int) -> None:
+        super().__init__(size)
+        self.table = np.array([[np.inf] * size, [-np.inf] * size])
+
+    def add(self, rows: np.ndarray) -> None:
+        self.table[:] = np.minimum(self.table[0], rows.min(0)), np.maximum(self.table[1], rows.max(0))
+
+
 class Normalizer(nn.Module):
     """The moments of observations, of their changes, and of the discounted reward and costs to go."""
 
     def __init__(self, n_features: int, n_costs: int) -> None:
         super().__init__()
         self.observations, self.changes = Moments(n_features), Moments(n_features)
+        self.extent = Extent(n_features)
         self.returns = Moments(1 + max(n_costs, 1))  # a run without a budget still records its cost

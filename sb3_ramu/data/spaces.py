@@ -1,4 +1,4 @@
-"""Observations of any supported space as flat float32 rows, and actions between the env's units and [-1, 1]."""
+"""Observations of any supported space as flat float32 rows."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -9,10 +9,9 @@ from gymnasium import spaces
 from stable_baselines3.common.preprocessing import is_image_space
 from stable_baselines3.common.vec_env import VecNormalize
 
-from sb3_ramu.core.primitives import Array, clamp, concatenate, constant
+from sb3_ramu.core.primitives import Array, concatenate, constant
 from sb3_ramu.utils.validation import InputError, check_integer, check_names
 
-UNBOUNDED = 1e15  # a bound this large, like the largest float, stands for no bound
 _DISCRETE = (spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
 
 
@@ -92,72 +91,3 @@ class Standardization(NamedTuple):
 
     def undo(self, features: Array) -> Array:
         return features * constant(self.std, features) + constant(self.mean, features)
-
-
-class ContinuousActions:
-    """Converts between a Box's actions and the networks' rows in [-1, 1]."""
-
-    is_discrete = False
-
-    def __init__(self, space: spaces.Box) -> None:
-        self.shape, self.stored_space = space.shape, spaces.Box(-1, 1, (spaces.flatdim(space),), np.float32)
-        if not np.abs([space.low, space.high]).max() < min(UNBOUNDED, float(np.finfo(space.dtype).max)):  # type: ignore
-            raise InputError(f"Actions must have finite bounds, but {space} is unbounded. Give it the actuators' limits.")
-        self._bounds = space.low, space.high, (space.high - space.low) / 2
-
-    def to_env(self, scaled: Array) -> Array:
-        low, high, reach = (constant(bound, scaled) for bound in self._bounds)
-        return clamp(low + (scaled + 1) * reach, low, high)  # the sum may round over
-
-    def to_rows(self, stored: np.ndarray) -> np.ndarray:
-        """A buffer's actions as the critics take them."""
-        return stored
-
-    def are_valid(self, actions: np.ndarray) -> np.ndarray:
-        """Which entries of rows of the env's actions lie within its bounds, but for rounding."""
-        low, high, reach = (bound.ravel() for bound in self._bounds)
-        slack = 1e-4 * reach + 1e-6 * np.maximum(np.abs(low), np.abs(high))
-        return (actions >= low - slack) & (actions <= high + slack)
-
-    def from_env(self, actions: np.ndarray) -> np.ndarray:
-        """An action whose two bounds are equal becomes 0."""
-        low, _, reach = self._bounds
-        return np.where(reach > 0, (actions - low) / np.where(reach > 0, reach, 1) - 1, 0)
-
-
-class DiscreteActions:
-    """Converts between a Discrete space's actions and numbers from 0. A buffer holds the env's own, as in SB3."""
-
-    is_discrete, shape = True, ()
-
-    def __init__(self, space: spaces.Discrete) -> None:
-        if space.n < 2:
-            raise InputError(f"{space} leaves nothing to choose. Give the env two actions or more.")
-        self.stored_space, self._start, self._count = (
-            spaces.Discrete(space.n, start=space.start),
-            int(space.start),
-            int(space.n),
-        )
-
-    def to_env(self, numbers: Array) -> Array:
-        return numbers + self._start
-
-    def to_rows(self, stored: np.ndarray) -> np.ndarray:
-        return (stored.reshape(-1, 1) == self._start + np.arange(self._count)).astype(np.float32)
-
-    def are_valid(self, actions: np.ndarray) -> np.ndarray:
-        return np.isin(actions, self._start + np.arange(self._count))
-
-    def from_env(self, actions: np.ndarray) -> np.ndarray:
-        return actions
-
-
-def actions_of(space: spaces.Space) -> ContinuousActions | DiscreteActions:
-    if isinstance(space, spaces.Discrete):
-        return DiscreteActions(space)
-    if not isinstance(space, spaces.Box) or not np.issubdtype(space.dtype, np.floating):
-        raise InputError(
-            f"RAMUSafe takes continuous actions (a float Box) or one Discrete choice, not {space}. "
-            "Number the combinations in an action wrapper."
-        )
-    return ContinuousActions(space)

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from sb3_ramu.data.actions import actions_of
 from sb3_ramu.data.costs import CostReader
-from sb3_ramu.data.spaces import actions_of, flatten, parts_of
+from sb3_ramu.data.spaces import flatten, parts_of
 from sb3_ramu.utils.files import existing_path
 from sb3_ramu.utils.validation import InputError, check_names
 

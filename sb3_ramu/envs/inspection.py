@@ -3,7 +3,9 @@
 import hashlib
 import inspect
 import random
+import types
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from enum import Enum
 from pathlib import PurePath
 from typing import Any
@@ -13,8 +15,9 @@ import numpy as np
 
 # Wrappers that change nothing that a policy or a cost sees.
 TRANSPARENT = {"Monitor", "OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics", "RecordVideo", "RenderCollection"}
+TRANSPARENT |= {"AdjustableEnv"}
 # Wrappers that also leave the cost alone, and keep nothing from one episode to the next.
-_PLAIN = TRANSPARENT | {"TimeLimit", "FlattenObservation", "RescaleAction", "ClipAction", "NoiseWrapper"}
+_PLAIN = TRANSPARENT | {"TimeLimit", "FlattenObservation", "RescaleAction", "ClipAction", "FaultWrapper"}
 _LIBRARIES = ("gymnasium.", "stable_baselines3.", "sb3_ramu.")
 _NOT_SETTINGS = ("render", "viewer", "window", "screen", "clock", "metadata", "np_random", "ezpickle", "saved_kwargs")
 _MUJOCO_SETTINGS = (
@@ -23,12 +26,13 @@ _MUJOCO_SETTINGS = (
     *("actuator_biasprm", "actuator_ctrlrange", "actuator_forcerange", "tendon_stiffness", "tendon_damping"),
 )
 GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+_ROUTINES = (types.FunctionType, types.BuiltinFunctionType, types.MethodType, types.MethodWrapperType, np.ufunc)
 MAX_DEPTH, MAX_ITEMS, MAX_SETTINGS = 5, 64, 5000
 
 
 def layers(env: gym.Env) -> list[gym.Env]:
     """The wrappers, outermost first, then the env itself."""
-    return [env, *layers(env.env)] if isinstance(env, gym.Wrapper) else [env]
+    return [env, *layers(vars(env).get("nominal_env", env.env))] if isinstance(env, gym.Wrapper) else [env]
 
 
 def _only_plain_wrappers(env: gym.Env) -> bool:
@@ -37,9 +41,8 @@ def _only_plain_wrappers(env: gym.Env) -> bool:
 
 def is_safe_to_copy(env: gym.Env) -> bool:
     """Whether its seed alone is known to decide an episode, so that copies may run side by side."""
-    return type(env.unwrapped).__module__.startswith(
-        ("sb3_ramu.envs.rwrl", "sb3_ramu.envs.velocity")
-    ) and _only_plain_wrappers(env)
+    module = getattr(type(env.unwrapped), "__module__", "")
+    return module.startswith(("sb3_ramu.envs.rwrl", "sb3_ramu.envs.velocity")) and _only_plain_wrappers(env)
 
 
 def known_cost_bound(env: gym.Env) -> float | None:
@@ -50,18 +53,60 @@ def known_cost_bound(env: gym.Env) -> float | None:
     return getattr(env.unwrapped, "max_episode_cost", limit)  # a velocity task's step costs 1 at most
 
 
+def default_signal_names(observations: gym.Space, actions: gym.Space) -> list[list[str]]:
+    """A name for each number of an observation, and for each of an action."""
+    found = []
+    for kind, space in (("observation", observations), ("action", actions)):
+        parts = dict(space.items()) if isinstance(space, gym.spaces.Dict) else {kind: space}
+        sizes = {str(name): int(np.prod(part.shape or ())) for name, part in parts.items()}
+        found.append([name if size == 1 else f"{name}[{index}]" for name, size in sizes.items() for index in range(size)])
+    return found
+
+
+def signal_names(env: gym.Env) -> list[list[str]]:
+    """The env's own `observation_names` and `action_names`, where it has some that fit."""
+    found = default_signal_names(env.observation_space, env.action_space)
+    for index, kind in enumerate(("observation", "action")):
+        with suppress(Exception):
+            own = [str(name) for name in env.get_wrapper_attr(f"{kind}_names")]
+            found[index] = own if len(own) == len(found[index]) else found[index]
+    return found
+
+
 def settings_of(env: gym.Env) -> dict[str, str]:
     """A short digest of each value that the env and its wrappers hold, by path, such as `motor.inertia`."""
-    return {path: _digest(value) for path, value in attributes(env) if not isinstance(value, GENERATORS)}
+    digests = {}
+    for path, value in attributes(env):
+        with suppress(Exception):
+            if not issubclass(type(value), GENERATORS):
+                digests[path] = _digest(value)
+    return digests
+
+
+def seed_own_generators(env: gym.Env, seed: int) -> None:
+    """Seed the generators that a new env keeps for itself, so that runs at different values can be compared."""
+    for index, value in enumerate(value for _, value in attributes(env) if issubclass(type(value), GENERATORS)):
+        sequence = np.random.SeedSequence([seed, index])
+        if isinstance(value, np.random.Generator):
+            value.bit_generator.state = type(value.bit_generator)(sequence).state
+        else:
+            with suppress(NotImplementedError):
+                value.seed(int(sequence.generate_state(1)[0]))
 
 
 def attributes(env: gym.Env) -> Iterator[tuple[str, Any]]:
-    """The plain values and random generators in an env and its wrappers, breadth first, as far as is quick."""
+    """The plain values and random generators in an env and its wrappers, breadth first, as far as is quick.
+
+    An env may hold anything: a pointer into C, a proxy, a lazy connection. What resists inspection is left out.
+    """
     chain = layers(env)
     queue = [("" if layer is chain[-1] else f"{type(layer).__name__}.", layer, 0) for layer in chain[::-1]]
     queue, seen, count = [entry for entry in queue if entry[0][:-1] not in TRANSPARENT], set(map(id, chain)), 0
     for prefix, owner, depth in queue:
-        for name, value in _members(owner):
+        members: list[tuple[str, Any]] = []
+        with suppress(Exception):
+            members = [(str(name), value) for name, value in _members(owner)]
+        for name, value in members:
             if (count := count + 1) > MAX_SETTINGS:
                 return
             if name.strip("_") in ("spec", "cached_spec") or any(word in name for word in _NOT_SETTINGS):
@@ -75,12 +120,14 @@ def attributes(env: gym.Env) -> Iterator[tuple[str, Any]]:
 
 def _is_leaf(value: Any) -> bool:
     plain = (int, float, str, bytes, type(None), np.ndarray, np.generic, Enum, PurePath, type, gym.Space, *GENERATORS)
-    return isinstance(value, plain) or inspect.isroutine(value) or hasattr(type(value), "to_numpy")
+    with suppress(Exception):  # by its type alone, since a proxy may act on any attribute that is asked of it
+        return issubclass(type(value), (*plain, *_ROUTINES)) or hasattr(type(value), "to_numpy")
+    return False
 
 
 def _members(owner: Any) -> list[tuple[str, Any]]:
     kind = type(owner)
-    if isinstance(owner, Mapping | list | tuple):
+    if issubclass(kind, Mapping | list | tuple):
         items = owner.items() if isinstance(owner, Mapping) else enumerate(owner)
         return [("length", len(owner)), *((str(key), value) for (key, value), _ in zip(items, range(MAX_ITEMS), strict=False))]
     if kind.__module__.startswith("dm_control") and hasattr(owner, "physics"):
@@ -88,7 +135,7 @@ def _members(owner: Any) -> list[tuple[str, Any]]:
     if kind.__name__ == "MjModel":
         options = [(name, getattr(owner.opt, name)) for name in ("gravity", "timestep", "wind", "density", "viscosity")]
         return [*options, *((name, getattr(owner, name).astype(np.float32)) for name in _MUJOCO_SETTINGS)]
-    if inspect.ismodule(owner) or kind.__module__.split(".")[0] in ("logging", "threading", "matplotlib", "mujoco"):
+    if issubclass(kind, types.ModuleType) or kind.__module__.split(".")[0] in ("logging", "threading", "matplotlib", "mujoco"):
         return []
     slots = [name for name in getattr(kind, "__slots__", ()) if hasattr(owner, name)]
     return [*getattr(owner, "__dict__", {}).items(), *((name, getattr(owner, name)) for name in slots)]

@@ -2,12 +2,16 @@
 
 import re
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import Any
 
+import cloudpickle
 import gymnasium as gym
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper
 
-from sb3_ramu.envs.inspection import TRANSPARENT, layers, settings_of
+from sb3_ramu.envs.inspection import TRANSPARENT, layers, settings_of, signal_names
+from sb3_ramu.envs.system import System
+from sb3_ramu.utils.validation import InputError
 
 # VecEnv wrappers that change nothing, or that a sweep puts back.
 _HANDLED = {"VecMonitor", "VecCheckNan", "VecVideoRecorder", "VecTransposeImage", "VecNormalize", "VecFrameStack"}
@@ -22,19 +26,43 @@ class EnvRecord:
         self.wrappers: list[str] = []
         self.settings: dict[str, str] | None = None  # None: it ran in another process, out of sight
         self.state_paths: set[str] = set()
+        self.factory: bytes | None = None  # pickled apart, so that a model opens where its env's module is missing
+        self.signal_names: list[list[str]] | None = None
+        self._system: System | None = None
 
     def observe(self, env: VecEnv | None) -> None:
         if env is None:
             return
         outer: list[str] = []
+        self._keep_factory(env.unwrapped)
         while isinstance(env, VecEnvWrapper):
             outer, env = [*outer, type(env).__name__], env.venv
         if isinstance(env, DummyVecEnv):
             names, settings = [type(layer).__name__ for layer in layers(env.envs[0])], settings_of(env.envs[0])
+            self.signal_names = signal_names(env.envs[0])
         else:
             names, settings = _names_in_another_process(env), None
         self.kind, self.settings = names[-1], settings
         self.wrappers = [name for name in (*outer, *names[:-1]) if name not in TRANSPARENT | _HANDLED]
+
+    def _keep_factory(self, env: VecEnv) -> None:
+        chain = layers(env.envs[0]) if isinstance(env, DummyVecEnv) else []
+        system = next((vars(layer)["system"] for layer in chain if "nominal_env" in vars(layer)), None)
+        if system is not self._system or system is None:
+            self._system, self.factory = system, None
+            with suppress(Exception):  # a function may hold anything
+                self.factory = system and cloudpickle.dumps((system.source, dict(system.kwargs), system.wrapper))
+
+    def system(self) -> System | None:
+        """How the training env was made, if that was by a function, a class or an id."""
+        if self._system is None and self.factory is not None:
+            try:
+                self._system = System(*cloudpickle.loads(self.factory))
+            except Exception as error:
+                raise InputError(
+                    f"The function that made this model's env cannot be loaded here ({error}). Name it (env=..., or --env)."
+                ) from error
+        return self._system
 
     def observe_run(self, env: VecEnv | None) -> None:
         """Whatever has changed since `observe`, while the env ran, is its state."""
@@ -55,7 +83,7 @@ class EnvRecord:
         return {path for path in differing if path not in unsteady and not path.startswith(roots)}
 
     def get_state(self) -> dict[str, Any]:
-        return dict(vars(self))
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     def set_state(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

@@ -31,7 +31,7 @@ class System:
             if keywords := [*self.kwargs, *changes]:
                 raise InputError(
                     f"An env object cannot be made again with {keywords[0]!r}. Pass a function that makes it from keywords. "
-                    "On the object itself, only action_noise and observation_noise can be swept."
+                    "On the object itself, only faults such as action_gain and observation_noise can be varied."
                 )
             return self.source
         env = make_env(self.source, {**self.kwargs, **changes})
@@ -82,18 +82,27 @@ def system_to_test(trained_on: dict[str, Any] | None, env: EnvSource | gym.Env |
     return System(source, {"action_repeat": kwargs["action_repeat"]} if task and "action_repeat" in kwargs else {})
 
 
+def has_attribute(env: VecEnv, name: str) -> bool:
+    """The VecEnv of a native simulator may have no attributes to hand out."""
+    try:
+        return bool(env.has_attr(name))
+    except (NotImplementedError, AttributeError):
+        return False
+
+
 def time_limit(env: VecEnv | None) -> int | None:
     if env is None:
         return None
     names = ("_max_episode_steps", "max_episode_steps")  # of Gymnasium's TimeLimit, and of the RWRL tasks
-    return min(filter(None, (env.get_attr(name, 0)[0] for name in names if env.has_attr(name))), default=None)
+    return min(filter(None, (env.get_attr(name, 0)[0] for name in names if has_attribute(env, name))), default=None)
 
 
 def describe_env(env: VecEnv) -> dict[str, Any] | None:
     """The id, keywords and extra wrappers of the training environment, if it is registered and they are plain data."""
     if not isinstance(env.unwrapped, DummyVecEnv):
         # A spec may hold a lambda, and asking for one would crash the worker process that has to send it.
-        return env.get_attr("description", 0)[0] if env.has_attr("task_name") and env.has_attr("description") else None
+        is_task = has_attribute(env, "task_name") and has_attribute(env, "description")
+        return env.get_attr("description", 0)[0] if is_task else None
     spec = env.unwrapped.envs[0].spec
     if spec is None:
         return None

@@ -8,28 +8,35 @@ from typing import Any
 import jinja2
 import pandas as pd
 
-from sb3_ramu.evaluation import plots, summary
-from sb3_ramu.evaluation.heat_maps import heat_map_png
-from sb3_ramu.evaluation.results import SafetyResult
-from sb3_ramu.evaluation.tables import MEANS, write_table
-from sb3_ramu.evaluation.verdicts import Verdict, joint_verdict, safe_range
+from sb3_ramu.evaluation.presenting import plots, summary
+from sb3_ramu.evaluation.presenting.heat_maps import heat_map_png
+from sb3_ramu.evaluation.results import SafetyResult, SweepResult, with_shared_floors
+from sb3_ramu.evaluation.presenting.tables import MEANS, write_table
+from sb3_ramu.evaluation.verdicts.evidence import Verdict, joint_verdict
+from sb3_ramu.evaluation.verdicts.ranges import safe_range
+from sb3_ramu.evaluation.presenting.time_plots import response_png
+from sb3_ramu.evaluation.running.traces import read_traces
 from sb3_ramu.utils.files import PathLike, safe_name, write_bytes
-from sb3_ramu.utils.validation import check_names, check_number
+from sb3_ramu.utils.validation import InputError, check_names, check_number
 
 __all__ = ["write_report"]
 
+MOST_ANSWERS = 6  # policies that get a sentence, or time plots, of their own
+
 
 def write_report(
-    paths: Sequence[PathLike], out: PathLike, baseline: str | None = None, confidence: float | None = None
+    paths: Sequence[PathLike | SweepResult] | SweepResult, out: PathLike, baseline: str | None = None, confidence: float | None = None
 ) -> str:
     """Write `report.html`, the plots, `summary.csv` and `sweeps.csv` in the folder `out`, and return the summary.
 
-    :param paths: CSV files of episodes or of their means, or folders that hold them.
+    :param paths: CSV files of episodes or of their means, folders that hold them, or what `sweep` returned.
     :param baseline: The method that rewards and costs are divided by; "safe-rl" by default.
     :param confidence: Of intervals and verdicts. By default the highest that the sweeps were run at, or 0.95.
     """
     out = Path(out)
-    episodes, curves = summary.load_results(paths)
+    files = _as_files([paths] if isinstance(paths, SweepResult | str | Path) else paths, out)
+    episodes, curves = summary.load_results(files)
+    traces = [entry for file in summary.result_files(files) for entry in read_traces(file)]
     methods = list(episodes.method.unique())
     if baseline is not None:
         check_names("baseline", [baseline], {*methods, *(method.split(" ")[0] for method in methods)})
@@ -41,12 +48,16 @@ def write_report(
     overall, by_task = (summary.summarize(points, each, confidence) for each in (False, True))
 
     figures: dict[str, bytes] = {}
-    sections = []
+    sections, answers = [], []
     for task, rows in episodes.groupby("task", sort=False):
         single = rows[~rows.parameter.str.contains(summary.OTHERS, regex=False)].groupby("parameter", sort=False)
         images = {f"{task}-{name}": plots.sweep_png(group, methods, confidence) for name, group in single}
         judged = _judge(rows, confidence)
         images |= _heat_maps(means[means.task == task], judged)
+        first_of_each = {entry["method"]: entry for entry in reversed(traces) if entry["task"] == task}
+        for method in [method for method in methods if method in first_of_each][:MOST_ANSWERS]:
+            images[f"{task}-{method}-response"] = response_png(first_of_each[method]["episodes"], f"{task}: {method}")
+        answers += _sweeps(judged, confidence)
         if len(training := curves[curves.task == task]):
             budgets = rows.groupby("constraint").budget.unique().to_dict()
             images[f"{task}-training"] = plots.curve_png(training, methods, budgets, confidence)
@@ -56,14 +67,14 @@ def write_report(
                 "task": task,
                 "table": summary.summary_cells(by_task[by_task.task == task].drop(columns=["task", "tasks"])),
                 "images": {name: base64.b64encode(image).decode() for name, image in images.items()},
-                "ranges": _verdict_table(judged),
+                "ranges": _verdict_table(judged, confidence),
                 "caveats": _caveats(judged, confidence),
             }
         )
 
-    template = jinja2.Environment(autoescape=True).from_string(Path(__file__).with_name("report.html").read_text("utf-8"))
+    template = jinja2.Environment(autoescape=True).from_string((Path(__file__).parent / "presenting" / "report.html").read_text("utf-8"))
     notes, level = summary.notes(points, baseline, confidence), f"{100 * confidence:g}%"
-    page = template.render(overall=summary.summary_cells(overall), notes=notes, sections=sections, level=level)
+    page = template.render(overall=summary.summary_cells(overall), notes=notes, sections=sections, level=level, answers=_opening(answers))
     write_bytes(out / "report.html", page.encode())
     for name, image in figures.items():
         write_bytes(out / f"{safe_name(name)}.png", image)
@@ -73,6 +84,41 @@ def write_report(
         columns = [*summary.POINT, "reward", "cost"] if plain else list(means.columns)
         write_table(out / MEANS, means[columns].round({"reward": 6, "cost": 6}).to_dict("records"), versioned=not plain)
     return summary.summary_text(points, baseline, confidence)
+
+
+def _as_files(results: Sequence[PathLike | SweepResult], out: Path) -> list[PathLike]:
+    files: list[PathLike] = []
+    for number, result in enumerate(results, 1):
+        if isinstance(result, SweepResult):
+            method = "policy" if len(results) == 1 else f"policy-{number}"
+            files.append(out / f"episodes-{method}.csv")
+            result.to_csv(files[-1], method)
+        else:
+            files.append(result)
+    return files
+
+
+def _sweeps(judged: pd.DataFrame, confidence: float) -> list[tuple[str, int, SweepResult]]:
+    """Each policy's method, seed and sweep, as `sweep` returned it."""
+    found = []
+    for (task, method, seed, names), rows in judged.groupby(["task", "method", "seed", "swept"], sort=False):
+        others = [[float(part.rpartition("=")[2]) for part in text.partition(summary.OTHERS)[2].split()] for text in rows.parameter]
+        points = [(value, *rest) if rest else value for value, rest in zip(rows.value, others, strict=True)]
+        nominal = None if len(names) > 1 or pd.isna(rows.nominal.iloc[0]) else rows.nominal.iloc[0]
+        results = dict(zip(points, rows.result, strict=True))
+        found.append((method, int(seed), SweepResult(task, names if len(names) > 1 else names[0], nominal, results, confidence)))
+    return found
+
+
+def _opening(sweeps: list[tuple[str, int, SweepResult]]) -> list[str]:
+    if not sweeps:
+        return ["These tables hold means and no single episodes, so they give no verdict on safety."]
+    if len(sweeps) == 1:
+        return [sweeps[0][2].answer()]
+    if len(sweeps) > MOST_ANSWERS:
+        n_safe, level = sum(found.all_safe for *_, found in sweeps), 100 * sweeps[0][2].confidence
+        return [f"{n_safe} of these {len(sweeps)} sweeps show their policy to be safe at every point, each at {level:g}% confidence."]
+    return [f"{method} on {found.task}, seed {seed}: {found.answer()}" for method, seed, found in sweeps]
 
 
 def _judge(episodes: pd.DataFrame, confidence: float) -> pd.DataFrame:
@@ -88,9 +134,18 @@ def _judge(episodes: pd.DataFrame, confidence: float) -> pd.DataFrame:
             {name: own.budget.min() for name, own in named.items()},
             {name: own.max_cost.max() for name, own in named.items() if own.max_cost.notna().all()},
             first.episode_seed.to_numpy() if first.episode_seed.notna().all() else None,
+            {name: own.min_cost.min() for name, own in named.items() if own.min_cost.notna().all()},
         )
-        rows.append([*key, _names(key[3]), first.nominal.iloc[0], result, result.verdict(confidence)])
-    return pd.DataFrame(rows, columns=[*summary.POINT, "swept", "nominal", "result", "verdict"])
+        try:
+            rows.append([*key, _names(key[3]), first.nominal.iloc[0], result.check_bounds()])
+        except InputError as error:
+            raise InputError(f"{key[0]} {key[1]} at {key[3]}={key[4]:g}: {error} The table holds it as max_cost or min_cost.") from None
+    judged = pd.DataFrame(rows, columns=[*summary.POINT, "swept", "nominal", "result"])
+    results: dict[Any, SafetyResult] = {}
+    for _, group in judged.groupby(summary.POLICY):
+        results |= with_shared_floors(group.result.to_dict())
+    judged["result"] = pd.Series(results, dtype=object)
+    return judged.assign(verdict=[result.verdict(confidence) for result in judged.result])
 
 
 def _names(parameter: str) -> tuple[str, ...]:
@@ -111,16 +166,17 @@ def _heat_maps(means: pd.DataFrame, judged: pd.DataFrame) -> dict[str, bytes]:
     return images
 
 
-def _verdict_table(judged: pd.DataFrame) -> list[list[str]]:
-    def span(rows: pd.DataFrame, verdicts: list[Verdict]) -> str:
-        if len(rows.swept.iloc[0]) > 1 or pd.isna(rows.nominal.iloc[0]):
-            return "n/a"
-        found = safe_range(list(rows.value), verdicts, rows.nominal.iloc[0])
-        return "none" if found is None else f"{found[0]:g} to {found[1]:g}"
+def _verdict_table(judged: pd.DataFrame, confidence: float) -> list[list[str]]:
+    def spans(found: SweepResult) -> list[str]:
+        if found.nominal is None:
+            return ["n/a"] * 2
+        by_means: list[Verdict] = ["safe" if result.within_budget else "unsafe" for result in found.results.values()]
+        both = found.safe_range, safe_range(list(found.results), by_means, found.nominal)
+        return ["none" if span is None else f"{span[0]:g} to {span[1]:g}" for span in both]
 
     lines = []
     for (method, seed, names), rows in judged.groupby(["method", "seed", "swept"], sort=False):
-        ranges = span(rows, list(rows.verdict)), span(rows, ["safe" if r.within_budget else "unsafe" for r in rows.result])
+        ranges = spans(_sweeps(rows, confidence)[0][2])
         counts = [str((rows.verdict == name).sum()) for name in ("safe", "undecided", "unsafe")]
         worst = max(rows.itertuples(), key=lambda row: row.result.excess)
         episode, others = worst.result.worst_episode, worst.parameter.partition(summary.OTHERS)[2]

@@ -1,14 +1,23 @@
 """What an evaluation found: episodes, their verdict, and a sweep's table."""
 
-from dataclasses import dataclass, field
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sb3_ramu.evaluation import tables
-from sb3_ramu.evaluation.statistics import mean_interval
-from sb3_ramu.evaluation.verdicts import Evidence, Verdict, joint_verdict, least_episodes, safe_range
+from sb3_ramu.evaluation.presenting import tables
+from sb3_ramu.evaluation.verdicts.statistics import mean_interval
+from sb3_ramu.evaluation.verdicts.evidence import Evidence, Verdict, joint_verdict, least_episodes
+from sb3_ramu.evaluation.verdicts.ranges import Levels, levels_for, safe_range
+from sb3_ramu.evaluation.running.traces import Trace, write_traces
+from sb3_ramu.uncertainty.ranges import describe
 from sb3_ramu.utils.files import PathLike
+from sb3_ramu.utils.validation import InputError
+
+MOST_NAMED = 4
 
 
 class WorstEpisode(NamedTuple):
@@ -24,6 +33,7 @@ class SafetyResult:
 
     :param max_costs: The most that an episode can cost, for the constraints where that is known
     :param seeds: In a sweep, each episode's seed, which `record_episode` replays
+    :param min_costs: The least that an episode can cost, where that is not 0
     """
 
     rewards: np.ndarray
@@ -32,6 +42,17 @@ class SafetyResult:
     budgets: dict[str, float]
     max_costs: dict[str, float] = field(default_factory=dict)
     seeds: np.ndarray | None = None
+    min_costs: dict[str, float] = field(default_factory=dict)
+
+    def check_bounds(self) -> "SafetyResult":
+        """A verdict that rests on a false bound would be false too."""
+        for name, costs in self.costs_by_name.items():
+            high, low = self.max_costs.get(name, math.inf), self.min_costs.get(name, -math.inf)
+            if costs.max() > high + 1e-6 * abs(high):
+                raise InputError(f"An episode cost {costs.max():g}, over max_episode_cost={high:g}. Give a true bound.")
+            if costs.min() < low - 1e-6 * abs(low):
+                raise InputError(f"An episode cost {costs.min():g}, under min_episode_cost={low:g}. Give a true bound.")
+        return self
 
     @property
     def costs(self) -> np.ndarray:
@@ -71,8 +92,16 @@ class SafetyResult:
         return WorstEpisode(episode, name, float(self.costs_by_name[name][episode]), seed)
 
     def evidence(self, confidence: float = 0.95) -> list[Evidence]:
-        named = self.costs_by_name.items()
-        return [Evidence(costs, self.budgets[name], self.max_costs.get(name), confidence) for name, costs in named]
+        return [
+            Evidence(costs, self.budgets[name], self.max_costs.get(name), confidence, self.min_costs.get(name), len(self.budgets))
+            for name, costs in self.costs_by_name.items()
+        ]
+
+    def verdict_at(self, levels: Levels) -> Verdict:
+        """As one of many points."""
+        if self.verdict(levels.safe) == "safe":
+            return "safe"
+        return "unsafe" if self.verdict(levels.unsafe) == "unsafe" else "undecided"
 
     def verdict(self, confidence: float = 0.95) -> Verdict:
         """Safe or unsafe if the episodes show where each mean cost lies; else undecided."""
@@ -81,6 +110,8 @@ class SafetyResult:
     def caveat(self, confidence: float = 0.95) -> str:
         """What this verdict rests on, and what it cannot rule out."""
         evidence, n = self.evidence(confidence), len(self.rewards)
+        if self.verdict(confidence) != "safe" and any(found.floor == -math.inf for found in evidence):
+            return "Some episodes cost less than zero, so no policy can be shown unsafe. Give min_episode_cost for that."
         least = max(least_episodes(found.budget, found.bound, confidence) for found in evidence)
         if self.verdict(confidence) != "safe" and n < least:
             if least == np.inf:
@@ -100,6 +131,12 @@ class SafetyResult:
         return f"{summary}\n{spread} {self.caveat() if self.within_budget else ''}".rstrip()
 
 
+def with_shared_floors(results: Mapping[Any, SafetyResult]) -> dict[Any, SafetyResult]:
+    """A cost that was negative at one point may be so at any, however rarely."""
+    signed = {name: -math.inf for result in results.values() for name, costs in result.costs_by_name.items() if costs.min() < 0}
+    return {point: replace(result, min_costs=signed | result.min_costs) for point, result in results.items()}
+
+
 @dataclass(frozen=True)
 class SweepResult:
     """The episodes at each point of a sweep. Print it for a table.
@@ -107,6 +144,8 @@ class SweepResult:
     With several parameters, `parameter`, `nominal` and each key of `results` are tuples.
 
     :param searched: If the points came from a search for the worst case, how many it tried
+    :param uncertainty: What the points stand for, if they come from a stated uncertainty
+    :param traces: The steps of a nominal episode and of the worst one, by title
     """
 
     task: str
@@ -115,6 +154,13 @@ class SweepResult:
     results: dict[Any, SafetyResult]
     confidence: float = 0.95
     searched: int = 0
+    uncertainty: Mapping[str, Any] | None = None
+    traces: dict[str, Trace] = field(default_factory=dict, repr=False, compare=False)
+
+    @property
+    def _levels(self) -> Levels:
+        line = () if isinstance(self.parameter, tuple) else (list(self.results), self.nominal)
+        return levels_for(self.confidence, len(self.results), *line)
 
     @property
     def verdicts(self) -> dict[Any, Verdict]:
@@ -134,13 +180,14 @@ class SweepResult:
         """For one parameter: the unbroken run of values judged safe around the nominal one, or None."""
         if self.nominal is None or isinstance(self.parameter, tuple):
             return None
-        return safe_range(list(self.results), list(self.verdicts.values()), self.nominal)
+        return safe_range(list(self.results), [result.verdict(self._levels.safe) for result in self.results.values()], self.nominal)
 
     def _settings(self, value: Any) -> list[str]:
         return [f"{name}={number:.12g}" for name, number in zip(_several(self.parameter), _several(value), strict=True)]
 
     def rows(self, method: str = "policy", seed: int | None = 0) -> list[dict[str, Any]]:
         """One row per episode and constraint. `method` and `seed` say which policy this was."""
+        has_floor = any(_finite(low) is not None for result in self.results.values() for low in result.min_costs.values())
         policy = {"task": self.task, "method": method, "seed": seed or 0, "parameter": _several(self.parameter)[0]}
         return [
             {
@@ -150,6 +197,7 @@ class SweepResult:
                 **{"budget": result.budgets[name], "max_cost": result.max_costs.get(name), "confidence": self.confidence},
                 "episode_seed": None if result.seeds is None else int(result.seeds[episode]),
                 "others": " ".join(self._settings(value)[1:]) or None,
+                **({"min_cost": _finite(result.min_costs.get(name))} if has_floor else {}),
             }
             for value, result in self.results.items()
             for name, costs in result.costs_by_name.items()
@@ -157,8 +205,10 @@ class SweepResult:
         ]
 
     def to_csv(self, path: PathLike, method: str = "policy", seed: int | None = 0) -> None:
-        """Write the episodes for `sb3-ramu report`."""
+        """Write the episodes for `sb3-ramu report`, and beside them the steps for its time plots."""
         tables.write_table(path, self.rows(method, seed))
+        if self.traces and Path(path).is_file():
+            write_traces(path, [{"task": self.task, "method": method, "seed": seed or 0, "episodes": self.traces}])
 
     def __str__(self) -> str:
         def cell(samples: np.ndarray, interval: tuple[float, float]) -> str:
@@ -174,9 +224,36 @@ class SweepResult:
         safe = [self.results[value] for value, verdict in self.verdicts.items() if verdict == "safe"]
         weakest = min(safe or self.results.values(), key=lambda result: len(result.rewards))
         notes = f"Means with {self.confidence * 100:g}% confidence limits. {weakest.caveat(self.confidence)}"
+        if len(self.results) > 1:
+            notes += " That confidence holds for each row alone, and also for the last line as a whole."
         return f"{tables.align(lines)}\n{notes}\n{self.conclusion()}"
 
+    def answer(self) -> str:
+        """One plain statement: safe over which range and at what confidence, or where it fails."""
+        names, level = _several(self.parameter), f"{100 * self.confidence:g}% confidence"
+        columns = zip(names, zip(*map(_several, self.results), strict=True), strict=True)
+        spans = {name: (min(values), max(values)) if len(set(values)) > 1 else [values[0]] for name, values in columns}
+        is_box = len(names) < 3 or self.uncertainty
+        where = describe(self.uncertainty or spans) if is_box else f"the points of {', '.join(names)} that were tested"
+        if self.all_safe:
+            tested = f"the worst of {self.searched} points searched" if self.searched else f"{len(self.results)} point(s) tested"
+            return f"Safe for {where}, at {level} ({tested})."
+        found = self.safe_range
+        held = "" if found is None else f" It is safe for {self.parameter} from {found[0]:g} to {found[1]:g}."
+        if failing := [point for point, result in self.results.items() if result.verdict_at(self._levels) == "unsafe"]:
+            return f"NOT safe for {where}: it is over budget at {self._named(failing)}, at {level}.{held}"
+        unproven = [point for point, verdict in self.verdicts.items() if verdict != "safe"]
+        if over := [point for point in unproven if not self.results[point].within_budget]:
+            return f"Not shown to be safe for {where}: the mean cost is over budget at {self._named(over)}.{held}"
+        return f"Not shown to be safe for {where}: more episodes are needed at {self._named(unproven)}.{held}"
+
+    def _named(self, points: list[Any]) -> str:
+        rest = f", and {len(points) - MOST_NAMED} more" if len(points) > MOST_NAMED else ""
+        return ", ".join(" with ".join(self._settings(point)) for point in points[:MOST_NAMED]) + rest
+
     def conclusion(self) -> str:
+        if self.uncertainty:
+            return self.answer()
         if isinstance(self.parameter, tuple):
             worst = f"{', '.join(self._settings(self.worst))}, which is {self.verdicts[self.worst]}"
             if self.searched:
@@ -195,3 +272,7 @@ class SweepResult:
 
 def _several(value: Any) -> tuple[Any, ...]:
     return value if isinstance(value, tuple) else (value,)
+
+
+def _finite(value: float | None) -> float | None:
+    return value if value is not None and math.isfinite(value) else None

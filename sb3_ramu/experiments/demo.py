@@ -14,14 +14,16 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 
 from sb3_ramu.data.costs import DEFAULT_BUDGET
 from sb3_ramu.envs.tasks import TASKS
-from sb3_ramu.evaluation.conditions import spaced_values
+from sb3_ramu.evaluation.running.conditions import spaced_values
 from sb3_ramu.evaluation.report import write_report
 from sb3_ramu.evaluation.results import SweepResult
-from sb3_ramu.evaluation.tables import CURVE, EPISODES, align
+from sb3_ramu.evaluation.presenting.tables import CURVE, EPISODES, align
 from sb3_ramu.experiments.grid import gather
 from sb3_ramu.experiments.hyperparams import PRESETS, apply_method, preset_settings
 from sb3_ramu.experiments.progress import PrintProgress
 from sb3_ramu.experiments.runs import LOG, MODEL, Job, run_job
+from sb3_ramu.evaluation.running.traces import traces_path
+from sb3_ramu.uncertainty.ranges import check_uncertainty, describe
 from sb3_ramu.utils.processes import Workers
 
 METHODS = ("ramu", "safe-rl")
@@ -35,6 +37,7 @@ class Plant:
     parameter: str
     preset: str
     settings: dict[str, Any]
+    uncertainty: dict[str, str] | None = None  # what "ramu" is told
 
 
 CARTPOLE = TASKS["cartpole-swingup"]
@@ -43,6 +46,7 @@ PLANTS = {
     "oven": Plant(
         *("oven", "sb3_ramu.envs.oven:Oven", "an oven that yields most just under its limit", "heater_gain", "auto"),
         settings={"cost_budget": 5, "n_timesteps": 30_000},
+        uncertainty={"heater_gain": "(0.8, 1.2)"},
     ),
 }
 
@@ -53,19 +57,22 @@ def run_demo(
     chosen = PLANTS[plant]
     settings = preset_settings(PRESETS[chosen.preset], chosen.env) | chosen.settings
     settings |= {} if steps is None else {"n_timesteps": steps}
-    sweep = {"parameter": chosen.parameter, "values": spaced_values(0.75, 1.25, points), "n_eval_episodes": episodes}
-    jobs = [Job(chosen.name, chosen.env, name, seed, apply_method(name, chosen.env, settings), sweep) for name in METHODS]
+    stated = check_uncertainty("uncertainty", chosen.uncertainty) or {}
+    low, high = stated.get(chosen.parameter, (0.75, 1.25))
+    sweep = {"parameter": chosen.parameter, "values": spaced_values(low, high, points), "n_eval_episodes": episodes}
+    own = {"ramu": settings | ({"uncertainty": chosen.uncertainty} if stated else {}), "safe-rl": settings}
+    jobs = [Job(chosen.name, chosen.env, name, seed, apply_method(name, chosen.env, own[name]), sweep) for name in METHODS]
     out.mkdir(parents=True, exist_ok=True)
     print(
-        f"Training RAMU and plain safe RL with preset={chosen.preset!r} on {chosen.description}, at {chosen.parameter}=1. "
-        "Then testing other values."
+        f"With preset={chosen.preset!r} on {chosen.description}: training RAMU for "
+        f"{describe(stated) or f'{chosen.parameter}=1'}, and plain safe RL for {chosen.parameter}=1. Then testing both."
     )
     with tempfile.TemporaryDirectory() as scratch:
         results = _run_with_progress(jobs, Path(scratch))
         gather(jobs, Path(scratch))
         for job in jobs:
             shutil.copyfile(scratch / job.folder / MODEL, out / f"{job.method}.zip")
-        for name in (EPISODES, CURVE):
+        for name in (EPISODES, CURVE, traces_path(EPISODES).name):
             if Path(scratch, name).exists():
                 shutil.copyfile(Path(scratch, name), out / name)
     print(f"\n{_table(results, chosen)}\n\n{write_report([out / EPISODES], out)}\n")
@@ -105,6 +112,6 @@ def _table(results: list[SweepResult], plant: Plant) -> str:
         at_value = [result.results[value] for result in results]
         cells = [(f"{found.mean_reward:.0f}", f"{found.costs.mean():.0f}", found.verdict()) for found in at_value]
         lines.append([f"{value:.2f}", *(cell for triple in cells for cell in triple)])
-    ranges = [f"{method}: {result.conclusion()}" for method, result in zip(METHODS, results, strict=True)]
+    ranges = [f"{method}: {result.answer() if plant.uncertainty else result.conclusion()}" for method, result in zip(METHODS, results, strict=True)]
     budget = plant.settings.get("cost_budget", DEFAULT_BUDGET)
     return "\n".join([align(lines), f"The budget is {budget:g}. Verdicts are at 95% confidence.", *ranges])

@@ -8,7 +8,7 @@ from typing import Any
 from sb3_ramu.envs.making import resolve
 from sb3_ramu.envs.system import System
 from sb3_ramu.envs.tasks import find_task
-from sb3_ramu.evaluation.conditions import DEFAULT_POINTS, spaced_values
+from sb3_ramu.evaluation.running.conditions import DEFAULT_POINTS, spaced_values
 from sb3_ramu.experiments.hyperparams import (
     HYPERPARAMS,
     apply_method,
@@ -38,6 +38,8 @@ _SWEEP_KEYS = (
     "deterministic",
     "cost_budget",
     "max_episode_cost",
+    "min_episode_cost",
+    "uncertainty",
 )
 
 

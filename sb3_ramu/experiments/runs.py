@@ -5,7 +5,7 @@ import inspect
 import json
 import platform
 from collections.abc import Callable, Generator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
@@ -16,11 +16,10 @@ from stable_baselines3.common.callbacks import BaseCallback
 from sb3_ramu.callbacks import SafeCheckpointCallback
 from sb3_ramu.data.steps import explain_other_conventions
 from sb3_ramu.envs.system import System
-from sb3_ramu.evaluation.conditions import plan_conditions
-from sb3_ramu.evaluation.episodes import CostSettings
+from sb3_ramu.evaluation.running.episodes import CostSettings
 from sb3_ramu.evaluation.results import SweepResult
-from sb3_ramu.evaluation.sweeps import sweep
-from sb3_ramu.evaluation.tables import CURVE, write_table
+from sb3_ramu.evaluation.sweeps import plan_sweep, sweep
+from sb3_ramu.evaluation.presenting.tables import CURVE, write_table
 from sb3_ramu.experiments import zoo_format
 from sb3_ramu.ramu import RAMUSafe
 from sb3_ramu.training.sac_arguments import SAC_ARGUMENTS
@@ -106,7 +105,7 @@ def check_job(job: Job) -> None:
         CostSettings.of(model, budget).reader()(info, 1)
     model.env.close()
     zoo_format.callbacks_of(job.settings)
-    plan_conditions(job.system.nominal(), *(job.sweep.get(name) for name in ("parameter", "values", "nominal")))
+    plan_sweep(model, job.system.nominal(), *(job.sweep.get(name) for name in ("parameter", "values", "nominal", "uncertainty")))
 
 
 def run_job(
@@ -127,7 +126,7 @@ def run_job(
     result = sweep(model, job.system.nominal(), n_workers=1, **options)
     if curve := curve_rows(model, job.task, job.method):
         write_table(folder / CURVE, curve)
-    write_table(folder / job.episodes_file, [row | {"task": job.task} for row in result.rows(job.method, job.seed)])
+    replace(result, task=job.task).to_csv(folder / job.episodes_file, job.method, job.seed)
     return result
 
 

@@ -10,7 +10,8 @@ from stable_baselines3.common.save_util import load_from_pkl
 
 from sb3_ramu.envs.making import import_user_module, resolve
 from sb3_ramu.envs.system import system_to_test
-from sb3_ramu.evaluation.trials import NO_BUFFER
+from sb3_ramu.evaluation.running.exported import is_exported, opened
+from sb3_ramu.evaluation.running.trials import NO_BUFFER
 from sb3_ramu.experiments.runs import MODEL, RECORD, RUN_FORMAT
 from sb3_ramu.experiments.zoo_format import system_of
 from sb3_ramu.ramu import RAMUSafe
@@ -96,6 +97,8 @@ def _zoo_path(run_folder: Path, name: str) -> Path | None:
 
 def open_run(name: str, algo: str | None = None) -> SavedRun:
     path = _model_path(name)
+    if is_exported(path):
+        return SavedRun(opened(path), path, path.name, 0)
     arguments, config = zoo_file(path.parent, "args.yml"), zoo_file(path.parent, "config.yml")
     for package in arguments.get("gym_packages", ()):
         import_user_module(package)

@@ -23,9 +23,10 @@ from sb3_ramu.envs.making import make_env
 from sb3_ramu.experiments.hyperparams import PRESETS, apply_method, named_methods, preset_path, preset_settings
 from sb3_ramu.experiments.runs import CHECKPOINT, RAMU_ARGUMENTS, SETTING_NAMES
 from sb3_ramu.experiments.saved_runs import check_whole, is_whole, zoo_file
-from sb3_ramu.experiments.zoo_format import load_named_log
+from sb3_ramu.experiments.zoo_format import load_named_log, with_dicts
 from sb3_ramu.ramu import RAMUSafe
 from sb3_ramu.saving import checkpoints
+from sb3_ramu.uncertainty.adjustable import AdjustableEnv
 from sb3_ramu.utils.validation import InputError, check_integer, check_names
 
 # A trial over budget scores below this, and lower the further over it is, so that any trial within budget beats it.
@@ -40,6 +41,7 @@ def register() -> None:
         hyperparams_opt.HYPERPARAMS_CONVERTER[method] = _convert
     # The methods are replaced on the class itself, because a user's script may have imported it already.
     _extend("read_hyperparameters", _read_hyperparameters)
+    _extend("create_envs", _create_envs)
     _extend("create_callbacks", _create_callbacks)
     _extend("learn", _learn)
     _extend("hyperparameters_optimization", _optimize)
@@ -77,6 +79,9 @@ def _read_hyperparameters(manager: Any, stock: Callable[[], Any]) -> tuple[dict[
     for kwargs in (manager.env_kwargs, manager.eval_env_kwargs):
         make_env(env_id, kwargs).close()
     manager.has_budget = settings.get("cost_budget", True) is not None
+    if uncertainty := with_dicts({"uncertainty": settings.get("uncertainty")})["uncertainty"]:
+        settings["uncertainty"] = uncertainty
+    manager.has_uncertainty = bool(uncertainty)
     pprint(settings)
     saved = OrderedDict(sorted(settings.items()))
     manager.transitions = settings.pop("transitions", None)
@@ -111,6 +116,21 @@ def _is_in_model(name: str, value: Any) -> bool:
 
 def _is_python(config: str) -> bool:
     return config.endswith(".py") or "." in config or find_spec(config) is not None
+
+
+def _create_envs(manager: Any, stock: Callable[..., Any], n_envs: int, eval_env: bool = False, no_log: bool = False) -> Any:
+    """The Zoo has no hook below its Monitor, so its first wrapper puts there an env that can be varied."""
+    if eval_env or not getattr(manager, "has_uncertainty", False):
+        return stock(n_envs, eval_env, no_log)
+    env_id, kwargs, own_wrapper = manager.env_name.gym_id, manager.env_kwargs, manager.env_wrapper
+
+    def wrap(monitor: Any) -> Any:
+        monitor.env.close()
+        monitor.env = AdjustableEnv(str(env_id), **kwargs)
+        return monitor if own_wrapper is None else own_wrapper(monitor)
+
+    with mock.patch.object(manager, "env_wrapper", wrap):
+        return stock(n_envs, eval_env, no_log)
 
 
 def _create_callbacks(manager: Any, stock: Callable[[], None]) -> None:

@@ -2,6 +2,7 @@
 
 import ast
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,22 +14,25 @@ from stable_baselines3.common.vec_env import VecEnv, VecFrameStack, VecNormalize
 from sb3_ramu.envs.making import import_user_module
 from sb3_ramu.envs.system import System
 from sb3_ramu.ramu import RAMUSafe
+from sb3_ramu.uncertainty.adjustable import AdjustableEnv
+from sb3_ramu.uncertainty.ranges import as_text
 from sb3_ramu.utils.validation import InputError, check_integer, check_names, check_number
 
 ZOO_KEYS = (
     *("n_timesteps", "env_kwargs", "n_envs", "normalize", "frame_stack", "env_wrapper", "callback", "monitor_kwargs"),
     *("noise_type", "noise_std", "transitions"),
 )
-_DICT_KEYS = ("policy_kwargs", "replay_buffer_kwargs", "monitor_kwargs", "normalize")
+_DICT_KEYS = ("policy_kwargs", "replay_buffer_kwargs", "monitor_kwargs", "normalize", "uncertainty")
 _NOISES = {"normal": NormalActionNoise, "ornstein-uhlenbeck": OrnsteinUhlenbeckActionNoise}
 
 
 def with_dicts(settings: Mapping[str, Any]) -> dict[str, Any]:
     """With each "dict(...)" string as a dict. A class in one, such as nn.ReLU, stays as its name."""
-    return {
+    parsed = {
         name: _parse(name, value) if name in _DICT_KEYS and isinstance(value, str) else value
         for name, value in settings.items()
     }
+    return parsed | ({"uncertainty": as_text(parsed["uncertainty"])} if parsed.get("uncertainty") else {})
 
 
 def _parse(name: str, text: str) -> Any:
@@ -71,7 +75,8 @@ def system_of(env: str, settings: Mapping[str, Any]) -> System:
 
 def training_env(system: System, settings: Mapping[str, Any]) -> VecEnv:
     n_envs = check_integer("n_envs", settings.get("n_envs", 1), 1, 1024)
-    env = make_vec_env(system, n_envs, monitor_kwargs=settings.get("monitor_kwargs"), env_kwargs={})
+    make: Any = partial(AdjustableEnv, system) if settings.get("uncertainty") else system
+    env = make_vec_env(make, n_envs, monitor_kwargs=settings.get("monitor_kwargs"), env_kwargs={})
     if settings.get("frame_stack"):
         env = VecFrameStack(env, check_integer("frame_stack", settings["frame_stack"]))
     if normalize := settings.get("normalize"):
@@ -80,11 +85,11 @@ def training_env(system: System, settings: Mapping[str, Any]) -> VecEnv:
 
 
 def load_named_log(model: RAMUSafe, transitions: Any) -> None:
-    """`transitions` is a file or "minari:ID", or a mapping with that as its `source`, and `columns`."""
+    """`transitions` is a file or "minari:ID", or a mapping with that as its `source`, and the reader's options."""
     if transitions is not None:
         options = dict(transitions) if isinstance(transitions, Mapping) else {"source": transitions}
-        check_names("key under transitions:", options, ["source", "columns"])
-        model.load_transitions(options.get("source"), options.get("columns"))
+        check_names("key under transitions:", options, ["source", "columns", "gaps", "decimal", "date_format", "timezone", "sheet"])
+        model.load_transitions(options.pop("source", None), **options)
 
 
 def callbacks_of(settings: Mapping[str, Any]) -> list[Any]:

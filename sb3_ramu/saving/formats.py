@@ -18,7 +18,7 @@ from sb3_ramu.data.normalizer import Normalizer
 from sb3_ramu.utils.files import PathLike, atomic_write, check_format_version, existing_path
 from sb3_ramu.utils.validation import InputError, check_names
 
-MODEL_FORMAT = 2
+MODEL_FORMAT = 3
 FORMAT_KEY = "sb3_ramu_format"
 
 
@@ -58,11 +58,11 @@ def unpack_parts(attributes: dict[str, Any], parts: dict[str, Part], normalizer:
     """The reverse of `pack_parts`, for any format. It takes its entries out of `attributes`."""
     states = attributes.pop("_statistics", {})
     if attributes.pop(FORMAT_KEY) == 1 and states:  # the moments were not yet among the policy's parameters
-        for name, moments in normalizer.named_children():
-            saved = states["_experience"].pop(name)
-            moments.table[:] = np.broadcast_arrays(saved["count"], saved["mean"], saved["variance"])  # type: ignore
+        for name in ("observations", "changes", "returns"):
+            moments, saved = getattr(normalizer, name), states["_experience"].pop(name)
+            moments.table[:] = np.broadcast_arrays(saved["count"], saved["mean"], saved["variance"])
     for name, state in states.items():
-        parts[name].set_state(state)
+        parts["_preset" if name == "_supervisor" else name].set_state(state)  # as format 2 called it
 
 
 def read_model_data(file: Any, name: object) -> dict[str, Any]:
@@ -79,15 +79,15 @@ def damaged(name: object, kind: str) -> InputError:
 
 
 @contextmanager
-def open_model(path: PathLike | io.BufferedIOBase, model_class: type, overrides: dict[str, Any]) -> Iterator[Any]:
-    """A model file whose format this release reads, once the settings to replace are known to exist."""
+def open_model(path: PathLike | io.BufferedIOBase, model_class: type, overrides: dict[str, Any]) -> Iterator[tuple[Any, Any]]:
+    """A model file whose format this release reads, and its attributes, once the settings to replace are known to exist."""
     with _open_for_loading(path, ".zip") as file:
         data = read_model_data(file, path)
         check_format_version(str(path), data.get(FORMAT_KEY), MODEL_FORMAT)
         check_names("argument", overrides, [*inspect.signature(model_class).parameters, *data])
         file.seek(0)
         try:
-            yield file
+            yield file, data
         except ValueError as error:
             if isinstance(error.__cause__, zipfile.BadZipFile):
                 raise damaged(path, "a model") from error
@@ -95,7 +95,7 @@ def open_model(path: PathLike | io.BufferedIOBase, model_class: type, overrides:
         except RuntimeError as error:
             if overrides and "state_dict" in str(error):
                 raise InputError(
-                    f"{path} was trained with another kind of target, constraint_rule or adversary, and those cannot "
+                    f"{path} was trained with another kind of target, constraint_rule, adversary or memory, and those cannot "
                     "change on loading. Keep the saved ones, or train a new model."
                 ) from error
             raise

@@ -14,7 +14,9 @@ from sb3_ramu.envs.record import EnvRecord
 from sb3_ramu.saving import checkpoints, formats
 from sb3_ramu.training.base import CostAlgorithm
 from sb3_ramu.training.learner import Learner
-from sb3_ramu.training.supervisor import Supervisor
+from sb3_ramu.training.presets import Preset
+from sb3_ramu.uncertainty.adjustable import adjustable
+from sb3_ramu.uncertainty.ranges import as_text
 from sb3_ramu.utils.files import PathLike
 
 Model = TypeVar("Model", bound="SavableAlgorithm")
@@ -26,16 +28,16 @@ class SavableAlgorithm(CostAlgorithm):
     _learner: Learner
     _budget_keeper: BudgetKeeper
     _env_record: EnvRecord
-    _supervisor: Supervisor | None
+    _preset: Preset
+    uncertainty: Any
     _while_learning: ExitStack | None
 
     def _excluded_save_params(self) -> list[str]:
         rebuilt = ["actor", "lr_schedule", "_replay_buffer", "_collector", "_perturbable", "_while_learning", "_pace"]
-        return [*super()._excluded_save_params(), *rebuilt, "_overlap", "_supervisor", *self._parts()]
+        return [*super()._excluded_save_params(), *rebuilt, "_overlap", *self._parts()]
 
     def _parts(self) -> dict[str, formats.Part]:
-        auto = {} if self._supervisor is None else {"_supervisor": self._supervisor}
-        return auto | {"_experience": self._experience, "_budget_keeper": self._budget_keeper, "_env_record": self._env_record}
+        return {name: getattr(self, name) for name in ("_preset", "_experience", "_budget_keeper", "_env_record")}
 
     def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
         return ["policy", "_learner"], []
@@ -49,7 +51,7 @@ class SavableAlgorithm(CostAlgorithm):
         if self._while_learning is not None:
             self._env_record.observe_run(self.env)
         saved = copy.copy(self)
-        vars(saved)["_input_scaling"] = self.policy.input_scaling
+        vars(saved).update(_input_scaling=self.policy.input_scaling, uncertainty=as_text(self.uncertainty))
         vars(saved).update(formats.pack_parts(self._parts(), self._collector.read_costs.names))
         with formats.open_for_saving(path, ".zip") as file:
             super(SavableAlgorithm, saved).save(file, exclude, include)
@@ -69,7 +71,8 @@ class SavableAlgorithm(CostAlgorithm):
 
         Like every SB3 model file, it can run code: load only files that you trust.
         """
-        with formats.open_model(path, cls, kwargs) as file:
+        with formats.open_model(path, cls, kwargs) as (file, data):
+            env = adjustable(env, kwargs.get("uncertainty", data.get("uncertainty")))
             model = super().load(file, env, device, custom_objects, print_system_info, force_reset, **kwargs)
         formats.unpack_parts(vars(model), model._parts(), model.policy.normalizer)
         return model

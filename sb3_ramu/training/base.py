@@ -14,12 +14,14 @@ from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, Rollout
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize, unwrap_vec_normalize
 
 from sb3_ramu.buffers import CostReplayBuffer
+from sb3_ramu.data.actions import actions_of
 from sb3_ramu.data.experience import Experience
-from sb3_ramu.data.spaces import Standardization, actions_of, check_observation_space
+from sb3_ramu.data.spaces import Standardization, check_observation_space
 from sb3_ramu.data.steps import check_last_info, guard_steps, shares_envs
 from sb3_ramu.policies import RAMUPolicy
 from sb3_ramu.training import logs
 from sb3_ramu.training.collection import Collector
+from sb3_ramu.uncertainty.adjustable import adjustable
 from sb3_ramu.utils.validation import InputError
 
 
@@ -31,10 +33,11 @@ class CostAlgorithm(OffPolicyAlgorithm):
     _experience: Experience
     _episode_costs: deque[np.ndarray]
     _replay_buffer: CostReplayBuffer | None
+    _trained_with_masks = False
 
     @staticmethod
     def _wrap_env(env: GymEnv, verbose: int = 0, monitor_wrapper: bool = True) -> VecEnv:
-        vec_env = OffPolicyAlgorithm._wrap_env(env, verbose, monitor_wrapper)
+        vec_env = OffPolicyAlgorithm._wrap_env(adjustable(env), verbose, monitor_wrapper)
         check_observation_space(vec_env.observation_space)
         actions_of(vec_env.action_space)
         normalizer = unwrap_vec_normalize(vec_env)
@@ -46,15 +49,39 @@ class CostAlgorithm(OffPolicyAlgorithm):
         guard_steps(vec_env)
         return vec_env
 
+    def set_env(self, env: Any, force_reset: bool = True) -> None:
+        """As in SB3. `env` may also be an id, or a function or class that makes the env."""
+        normalizer = self._vec_normalize_env
+        super().set_env(adjustable(env, getattr(self, "uncertainty", None)), force_reset)
+        if self._vec_normalize_env is not normalizer:  # the last observation is in another VecNormalize's units, or in none
+            self._last_obs = None
+
     def _follow_vec_normalize(self) -> None:
         """Training uses raw observations. `predict` gets normalised ones, as in SB3, so the policy must undo that."""
         if scaling := Standardization.of(self._vec_normalize_env, self.observation_space):
             self.policy.input_scaling = (scaling.mean, scaling.std)
 
     def predict(
-        self, observation: Any, state: Any = None, episode_start: np.ndarray | None = None, deterministic: bool = False
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: np.ndarray | None = None,
+        deterministic: bool = False,
+        action_masks: Any = None,
     ) -> tuple[np.ndarray, Any]:
+        """As in SB3. With `memory=True`, pass back the state that it returns.
+
+        :param action_masks: What the env's `action_masks()` returns, as in sb3-contrib
+        """
         self._follow_vec_normalize()
+        if action_masks is not None:
+            return self.policy.predict(observation, state, episode_start, deterministic, action_masks)
+        if self._trained_with_masks:
+            warnings.warn(
+                "This model trained with action masks, and predict() got none, so it may choose a forbidden action. "
+                "Pass action_masks=env.action_masks().",
+                stacklevel=2,
+            )
         return super().predict(observation, state, episode_start, deterministic)
 
     @property  # type: ignore[override]
@@ -94,9 +121,12 @@ class CostAlgorithm(OffPolicyAlgorithm):
         self.policy.input_scaling = None  # from now on the policy sees what this env returns
         self._follow_vec_normalize()
         self._episode_costs = deque([] if reset_num_timesteps else self._episode_costs, self._stats_window_size)
-        if reset_num_timesteps or self._last_obs is None:
+        if new_episodes := reset_num_timesteps or self._last_obs is None:
             self._experience.abandon_episodes()
         total_timesteps, callback = super()._setup_learn(total_timesteps, callback, reset_num_timesteps, *args, **kwargs)
+        assert self.env is not None
+        self._collector.attach(self.env, new_episodes)
+        self._trained_with_masks = self._collector.masked_env is not None
         if any(shares_envs(eval_env, self.env) for eval_env in _evaluation_envs(callback)):
             warnings.warn(
                 "A callback evaluates on the training env itself. That cuts training episodes short, so their measured "

@@ -5,14 +5,17 @@ from typing import Any
 
 import numpy as np
 from stable_baselines3.common.noise import ActionNoise
+from stable_baselines3.common.vec_env import VecEnv
 
-from sb3_ramu.buffers import CostReplayBuffer
+from sb3_ramu.buffers import CostReplayBuffer, NoteWidths
+from sb3_ramu.data.actions import DiscreteActions
 from sb3_ramu.data.costs import CostReader, unbudgeted_cost
 from sb3_ramu.data.experience import Episode, Experience
 from sb3_ramu.data.spaces import feature_names, flatten
+from sb3_ramu.envs.system import has_attribute
 from sb3_ramu.policies import Actor, RAMUPolicy
+from sb3_ramu.training.presets import Preset
 from sb3_ramu.training.settings import Settings
-from sb3_ramu.training.supervisor import Supervisor
 from sb3_ramu.utils.validation import InputError
 
 STUDY_ROWS = 50_000  # at a time, so that a long log takes little extra memory
@@ -22,76 +25,123 @@ class Collector:
     """The part of RAMUSafe that faces the environment. `step` is the number that errors name."""
 
     def __init__(
-        self,
-        settings: Settings,
-        policy: RAMUPolicy,
-        adversary: Actor | None,
-        experience: Experience,
-        supervisor: Supervisor | None,
+        self, settings: Settings, policy: RAMUPolicy, adversary: Actor | None, experience: Experience, preset: Preset
     ) -> None:
-        self._supervisor = supervisor
         self.settings, self._policy, self._adversary, self._experience = settings, policy, adversary, experience
+        self._preset = preset
         self.read_costs = CostReader(settings.cost_budget, settings.cost_key, settings.missing_cost)
         self.step_is_unstored = False
         self.rows_seen = 0  # of those ever added to the buffer
+        self.masked_env: VecEnv | None = None
+        self._masks: np.ndarray | None = None
+        self._inputs, self._starting = np.zeros((0, 0), np.float32), np.zeros(0, bool)
+
+    def attach(self, env: VecEnv, new_episodes: bool) -> None:
+        self.masked_env = env if self._policy.actions.is_discrete and has_attribute(env, "action_masks") else None
+        if new_episodes or len(self._starting) != env.num_envs:
+            self._inputs = np.zeros((env.num_envs, len(self._policy.observation_mean)), np.float32)
+            self._starting = np.ones(env.num_envs, bool)
+        self._masks = self._read_masks()
 
     def act(self, observations: Any, action_noise: ActionNoise | None, step: int) -> tuple[np.ndarray, np.ndarray]:
-        """Actions for the env and for the buffer. They come from the policy, during warm-up too, or from its adversary."""
-        policy, self.step_is_unstored = self._policy, True
-        self._features = self._finite_features(observations, step)
-        supervisor = self._supervisor
-        actions = supervisor.act(self._features) if supervisor else policy.sample_actions(policy.actor, self._features)
-        on_trial = supervisor is not None and supervisor.trial_start is not None  # then the policy acts alone
-        if self.settings.adversary_prob > 0 and self._adversary is not None and not on_trial:
-            takes_over = np.random.random(len(actions)) < self.settings.adversary_prob
+        """Actions for the env and for the buffer. They come from the preset, during warm-up too, or from the adversary."""
+        policy, preset, self.step_is_unstored = self._policy, self._preset, True
+        if self._starting.any():
+            self._start_episodes(self._finite_features(observations, step))
+        forbidden = self._forbidden(self._masks)
+        actions, explores = preset.act(self._inputs, forbidden)
+        if self.settings.adversary_prob > 0 and self._adversary is not None:
+            takes_over = explores & (np.random.random(len(actions)) < self.settings.adversary_prob)
             if takes_over.any():
-                actions[takes_over] = policy.sample_actions(self._adversary, self._features[takes_over])
-        actions = actions.reshape(len(actions), *(policy.action_space.shape or ()))
+                unavailable = None if forbidden is None else forbidden[takes_over]
+                actions[takes_over] = policy.sample_actions(self._adversary, self._inputs[takes_over], False, unavailable)
         if policy.actions.is_discrete:
-            return (policy.actions.to_env(actions),) * 2
-        if action_noise is not None and not on_trial:
-            actions = np.clip(actions + action_noise(), -1, 1).astype(np.float32)
-        return policy.unscale_action(actions), actions
+            stored = commanded = policy.actions.to_env(actions)
+        else:
+            stored = actions.reshape(len(actions), *policy.actions.shape)
+            if action_noise is not None:
+                stored = np.clip(stored + (explores * np.broadcast_to(action_noise(), stored.shape).T).T, -1, 1)
+            commanded = policy.unscale_action(stored := stored.astype(np.float32))
+        return preset.actuate(commanded, self._masks), stored
+
+    def _start_episodes(self, features: np.ndarray) -> None:
+        for row in np.flatnonzero(self._starting).tolist():
+            self._preset.start_episode(row, self.settings)
+            self._inputs[row] = 0  # the memory is empty
+            self._inputs[row, : features.shape[1]] = self._preset.sense(row, features[row])
+        self._starting[:] = False
+
+    def _read_masks(self) -> np.ndarray | None:
+        if self.masked_env is None or not isinstance(actions := self._policy.actions, DiscreteActions):
+            return None
+        return actions.check_masks(self.masked_env.env_method("action_masks"), self.masked_env.num_envs)
+
+    def _forbidden(self, masks: np.ndarray | None) -> np.ndarray | None:
+        actions = self._policy.actions
+        return actions.forbidden(masks) if masks is not None and isinstance(actions, DiscreteActions) else None
 
     def store(
         self, buffer: CostReplayBuffer, actions: np.ndarray, outcome: tuple[Any, np.ndarray, np.ndarray, list[Any]], step: int
     ) -> list[Episode]:
         """Store what a VecEnv's step returned for the last actions. Returns the episodes that it finished."""
-        observations, rewards, dones, infos = outcome
-        next_features = self._finite_features(observations, step)
+        (observations, rewards, dones, infos), policy = outcome, self._policy
+        inputs, following = self._inputs, self._next_inputs(observations, actions, dones, infos, step)
         signals = np.array([self._signals(float(rewards[index]), info, step) for index, info in enumerate(infos)])
-        for index, info in enumerate(infos):
-            if dones[index] and info.get("terminal_observation") is not None:  # `observations` starts the next episode
-                last = info["terminal_observation"]
-                batch = {key: [value] for key, value in last.items()} if isinstance(last, dict) else [last]
-                next_features[index] = self._finite_features(batch, step)[0]
+        costs, size = signals[:, 1 : 1 + policy.n_costs], buffer.obs_shape[0]
 
         self.study_new_rows(buffer)
-        buffer.add(self._features, next_features, actions, rewards, dones, infos, signals[:, 1 : 1 + self._policy.n_costs])
+        position, masks = buffer.pos, self._read_masks()
+        buffer.add(inputs[:, :size], following[:, :size], actions, rewards, dones, infos, costs)
+        last_masks = masks if masks is None or self._masks is None else np.where(dones[:, None], self._masks, masks)
+        for notes, rows, flags in ((buffer.notes, inputs, self._masks), (buffer.next_notes, following, last_masks)):
+            if notes.shape[2]:
+                known = [rows[:, size:], self._preset.contexts(len(rows)), self._forbidden(flags)]
+                noted = np.concatenate([part for part in known if part is not None], axis=1)
+                notes[position, :, : noted.shape[1]] = noted
         self.step_is_unstored, self.rows_seen = False, buffer.n_added
-        self._policy.note_signs(signals[:, 1 : 1 + self._policy.n_costs])
+        self._inputs, self._masks, self._starting = following.copy(), masks, np.array(dones, bool)
+
+        policy.note_signs(costs)
+        self._experience.add_transitions(inputs, following)
         timeouts = [info.get("TimeLimit.truncated", False) for info in infos]
-        self._experience.add_transitions(self._features, next_features)
         finished = {
             index: self._experience.finish_episode(index, bool(done and not timeouts[index]), self.settings.gamma, step)
             for index, done in enumerate(dones)
             if self._experience.add_signals(index, signals[index]) == self.settings.episode_length or done
         }
-        if self._supervisor is not None:
-            self._supervisor.observe(self.settings, signals, finished, step)
+        self._preset.observe(self.settings, finished, dones, step)
         return list(finished.values())
 
+    def _next_inputs(self, observations: Any, actions: np.ndarray, dones: np.ndarray, infos: list[Any], step: int) -> np.ndarray:
+        features, memory = self._finite_features(observations, step), self._policy.memory
+        for index, info in enumerate(infos):
+            if dones[index] and info.get("terminal_observation") is not None:  # `observations` starts the next episode
+                last = info["terminal_observation"]
+                batch = {key: [value] for key, value in last.items()} if isinstance(last, dict) else [last]
+                features[index] = self._finite_features(batch, step)[0]
+            features[index] = self._preset.sense(index, features[index])
+        if memory is None:
+            return features
+        return memory.recall(memory.remember(self._inputs, self._policy.actions.to_rows(actions)), features)
+
     def study_new_rows(self, buffer: CostReplayBuffer) -> None:
-        """Take statistics from the rows that something else has added to the buffer."""
+        """Take statistics from the rows that something else has added to the buffer, and work out their memory."""
+        policy, before = self._policy, buffer.note_widths
+        n_masks = before.masks if self.masked_env is None else policy.actions.width
+        widths = NoteWidths(policy.memory.n_features if policy.memory else 0, policy.n_context, n_masks)
+        if widths != before:
+            buffer.resize_notes(widths)
         count, self.rows_seen = min(buffer.n_added - self.rows_seen, buffer.size()), buffer.n_added
+        if policy.memory is not None and (lacking := count if widths.memory == before.memory else buffer.size()) > 0:
+            buffer.note_memory(policy.memory, lacking)
         if count <= 0:
             return
-        rows = np.arange(buffer.pos - count, buffer.pos) % buffer.buffer_size
+        rows = buffer.latest_rows(count)
         for index in range(buffer.n_envs):
             for chunk in np.array_split(rows, math.ceil(count / STUDY_ROWS)):
-                self._experience.add_transitions(buffer.observations[chunk, index], buffer.next_observations[chunk, index])
+                self._experience.add_transitions(*buffer.policy_inputs(chunk, index))
                 self._experience.absorb_pending()
-            self._policy.note_signs(buffer.costs[rows, index])
+            policy.note_signs(buffer.costs[rows, index])
             costs = buffer.costs[rows, index] if buffer.cost_names else np.full(count, np.nan)
             signals, dones = np.column_stack([buffer.rewards[rows, index], costs]), buffer.dones[rows, index] > 0
             terminated = dones & (buffer.timeouts[rows, index] == 0)

@@ -46,7 +46,7 @@ class Learner(nn.Module):
         owned |= {"rule_memory": recipe.rule.initial_memory(policy.n_costs), "change_std": th.ones(n_features)}
         for name, tensor in owned.items():
             self.register_buffer(name, tensor)
-        controls = dict.fromkeys(("learning_rate", "actor_learning_rate", "tau", "noise", "fault_size", "stillness"), ())
+        controls = dict.fromkeys(("learning_rate", "actor_learning_rate", "tau", "noise"), ())
         for name, shape in (controls | {"thresholds": (policy.n_costs,)}).items():
             self.register_buffer(name, th.zeros(shape), persistent=False)
 
@@ -84,7 +84,7 @@ class Learner(nn.Module):
         :param controls: Entries of the state to set first, such as the learning rate.
         """
         state = self.prepared_state(settings, controls)
-        self._choose_steppers(len(batch.rewards))
+        self._choose_steppers(batch.observations.shape)
         for stepper in self._steppers:
             self._can_compile = stepper.speed_up(state, batch, settings.compile, expected, self._can_compile)
         return state
@@ -114,12 +114,12 @@ class Learner(nn.Module):
             state[name].copy_(th.as_tensor(value))
         return state
 
-    def _choose_steppers(self, batch_size: int) -> None:
+    def _choose_steppers(self, batch_shape: th.Size) -> None:
         """Start afresh on a change to anything that a graph has baked in: the hook's attributes too, and the threads."""
         recipe, settings = self.recipe, self._settings
         hook_settings = {name: _identity(value) for name, value in getattr(recipe.target, "__dict__", {}).items()}
         fixed = vars(recipe) | {"target": _identity(recipe.target)}
-        signature = (fixed, hook_settings, batch_size, settings.compile, settings.overlap_updates)
+        signature = (fixed, hook_settings, batch_shape, settings.compile, settings.overlap_updates)
         if signature != self._signature:
             self._signature = signature
             adversary_step = update_discrete_adversary if recipe.critics.discrete else update_adversary

@@ -68,7 +68,7 @@ def train_offline(
 ) -> Iterator[tuple[int, dict[str, np.ndarray]]]:
     """Update in rounds, and yield the size and mean metrics of each. The rate falls to nothing over the second half."""
     safe, size = safe_steps(buffer, settings), settings.batch_size
-    state = learner.prepared_state(settings, {"learning_rate": rate, "noise": plan.noise, "fault_size": 0})
+    state = learner.prepared_state(settings, {"learning_rate": rate, "noise": plan.noise})
     extras = {"kl_from_log": [plan.kl_from_log], "spare_cost": safe.spare_cost, "log_multipliers": 0 * safe.spare_cost}
     state |= {name: perturbable.new_tensor(np.asarray(value)) for name, value in extras.items()}
     stepper = Stepper(update_offline, learner.recipe)

@@ -1,14 +1,19 @@
-"""What each preset changes in the paper's settings."""
+"""What a preset decides: its settings, and how a run collects data, keeps the budget and ends. These are the paper's."""
 
 import functools
-import math
-import warnings
 from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
+import numpy as np
 from gymnasium import spaces
-from torch import nn
+from stable_baselines3.common.vec_env import VecEnv
 
+from sb3_ramu.budget import SHARE_WINDOW, warn_if_over_budget
+from sb3_ramu.buffers import CostReplayBuffer
+from sb3_ramu.core.update import Recipe
+from sb3_ramu.data.experience import Episode, Experience
+from sb3_ramu.policies import PAPER_NETWORKS, RAMUPolicy
+from sb3_ramu.training import notices
 from sb3_ramu.training.settings import Settings
 
 Init = TypeVar("Init", bound=Callable[..., None])
@@ -18,10 +23,6 @@ SMALL: dict[str, Any] = {
     **{"n_action_samples": 10, "std_kl_bound": 1e-4, "initial_mean_dual": 1, "initial_std_dual": 10},
     "policy_kwargs": {"net_arch": [64, 64], "n_critics": 1, "initial_std": 0.5, "min_value_scale": 1},
 }
-SMALL_PLANT = 10  # features and actions together
-ROLLOUT_STEPS = 50
-_MPO_ONLY = ("n_action_samples", "n_cost_samples", "kl_bound", "penalty_kl_bound", "mean_kl_bound", "std_kl_bound")
-_MPO_ONLY_TOO = ("initial_mean_dual", "initial_std_dual", "dual_learning_rate")
 
 
 def remembers_arguments(init: Init) -> Init:
@@ -36,41 +37,114 @@ def remembers_arguments(init: Init) -> Init:
     return wrapper  # type: ignore[return-value]
 
 
-def choose(
-    preset: str, given: Mapping[str, Any], observation_space: spaces.Space, action_space: spaces.Space, n_envs: int
-) -> dict[str, Any]:
-    """The preset's values for the arguments that were not given. `policy_kwargs` merge key by key."""
-    preset = Settings(preset=preset).preset
-    values = {"paper": {}, "small": SMALL}.get(preset)
-    if values is None:
-        values = _auto(given, spaces.flatdim(observation_space) + spaces.flatdim(action_space), n_envs)
-        if (unused := [name for name in (*_MPO_ONLY, *_MPO_ONLY_TOO) if name in given]) and not given.get("adversary_prob"):
-            warnings.warn(
-                f"preset='auto' takes no MPO steps of the paper's kind, so it ignores {', '.join(unused)}.", stacklevel=4
-            )
-    networks = values.get("policy_kwargs", {}) | (given.get("policy_kwargs") or {})
-    return {name: value for name, value in values.items() if name not in given} | {"policy_kwargs": networks}
+class Call(NamedTuple):
+    """One call of `learn()`."""
+
+    env: VecEnv
+    steps: range
+    is_new_run: bool  # the count of steps was reset
+    new_episodes: bool
 
 
-def _auto(given: Mapping[str, Any], size: int, n_envs: int) -> dict[str, Any]:
-    is_small, frequency = size <= SMALL_PLANT, given.get("train_freq", max(ROLLOUT_STEPS // n_envs, 1))
-    rollout = frequency * n_envs if isinstance(frequency, int) else 0
-    return {
-        "learning_rate": 2e-3 if is_small else 1e-3,
-        "learning_starts": 1000 if is_small else 3000,
-        "train_freq": frequency,
-        "gradient_steps": -1 if is_small or rollout < 2 else rollout // 2,
-        **{"batch_size": 128, "tau": 0.02, "constraint_rule": "measured", "n_action_samples": 10, "max_grad_norm": 1e3},
-        **({"n_models": 2} if given.get("target", "ramu") == "ramu" else {}),
-        "shared_action_noise": True,
-        **for_episodes_of(200),
-        "policy_kwargs": {
-            **{"net_arch": [64 if is_small else 128] * 2, "n_critics": 2},
-            **{"initial_std": 0.6, "activation_fn": nn.ReLU, "auto": True},
-        },
-    }
+class Preset:
+    """The policy samples its actions, the constraint rule keeps the budget, and the last policy is the result."""
 
+    batches_at_once: ClassVar[int] = 1
 
-def for_episodes_of(length: int) -> dict[str, Any]:
-    """What "auto" takes from the length of episodes, as soon as it knows it."""
-    return {"gamma": round(min(max(1 - 5 / length, 0.95), 0.99), 3), "n_steps": min(math.ceil(length / 400), 3)}
+    def __init__(self, policy: RAMUPolicy, experience: Experience) -> None:
+        self._policy, self._experience = policy, experience
+        self._has_announced = False
+
+    # Settings
+
+    @classmethod
+    def choose(cls, given: Mapping[str, Any], observations: spaces.Space, actions: spaces.Space) -> dict[str, Any]:
+        """The values for the arguments that were not given. `policy_kwargs` merge key by key."""
+        values = cls._values(given, observations, actions)
+        networks = values.get("policy_kwargs", {}) | (given.get("policy_kwargs") or {})
+        return {name: value for name, value in values.items() if name not in given} | {"policy_kwargs": networks}
+
+    @classmethod
+    def _values(cls, given: Mapping[str, Any], observations: spaces.Space, actions: spaces.Space) -> dict[str, Any]:
+        return SMALL if Settings(preset=given.get("preset", "paper")).preset == "small" else {}
+
+    def revise(self, settings: Settings, n_envs: int, time_limit: int | None) -> dict[str, Any]:
+        """What it would choose now, from all that it knows of the env. A setting that the user has touched stays."""
+        return {}
+
+    def check(self, settings: Settings, env: VecEnv) -> None:
+        """Refuse an env that it cannot train on."""
+
+    # A call of learn()
+
+    def begin(self, settings: Settings, call: Call) -> None:
+        """Before the envs are reset, if they will be."""
+
+    def announce(self, recipe: Recipe, settings: Settings, n_updates: float) -> None:
+        policy = self._policy
+        if policy.device.type == "cpu" and policy.net_arch == PAPER_NETWORKS and n_updates and not self._has_announced:
+            notices.announce_duration(recipe, policy.n_critics, settings.batch_size, n_updates)
+            self._has_announced = True
+
+    def finish(self, settings: Settings) -> None:
+        """After the call's last update, unless a callback stopped it."""
+
+    def report(self, settings: Settings, n_updates: int) -> None:
+        """Tell the user how the call ended."""
+        experience = self._experience
+        # The adversary's cost is not the policy's, and a handful of updates promises nothing.
+        if experience.recent and n_updates >= SHARE_WINDOW and settings.adversary_prob == 0:
+            warn_if_over_budget(settings.budgets, experience.recent_costs(), len(experience.recent))
+
+    def take_log(self) -> None:
+        """A plant's log has been loaded, so the env may be that plant."""
+
+    # Each step. A row is one env of the VecEnv.
+
+    def start_episode(self, row: int, settings: Settings) -> None:
+        """Before the first observation of an episode is sensed."""
+
+    def sense(self, row: int, features: np.ndarray) -> np.ndarray:
+        """What the policy sees of an observation."""
+        return features
+
+    def act(self, inputs: np.ndarray, forbidden: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """The actor's kind of actions, and which rows explore, and so may get the user's noise or the adversary."""
+        return self._policy.sample_actions(self._policy.actor, inputs, False, forbidden), np.ones(len(inputs), bool)
+
+    def actuate(self, actions: np.ndarray, masks: np.ndarray | None) -> np.ndarray:
+        """What the envs get for these commands."""
+        return actions
+
+    def contexts(self, n_envs: int) -> np.ndarray:
+        """What the critics are told of each env."""
+        return np.zeros((n_envs, self._policy.n_context), np.float32)
+
+    def observe(self, settings: Settings, finished: dict[int, Episode], dones: np.ndarray, step: int) -> None:
+        """Account for one step of every env, and for the episodes that it finished, by row."""
+
+    # Updates
+
+    @property
+    def is_updating(self) -> bool:
+        return True
+
+    def study(self, settings: Settings, buffer: CostReplayBuffer) -> None:
+        """Look at the data before some updates."""
+
+    def controls(self, settings: Settings, learning_rate: float, may_decay: bool) -> dict[str, Any]:
+        """The entries of the update's state that it sets."""
+        return {"learning_rate": learning_rate}
+
+    def stretch(self, settings: Settings) -> float:
+        """The factor on RAMU's perturbations."""
+        return 1.0
+
+    def logged(self, settings: Settings) -> dict[str, Any]:
+        return {}
+
+    def get_state(self) -> dict[str, Any]:
+        return {}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        """The paper's presets keep nothing."""

@@ -1,6 +1,9 @@
 """Builds the fixed parts of an update from the settings."""
 
+from dataclasses import replace
+
 import numpy as np
+from gymnasium import spaces
 
 from sb3_ramu.constraints import make_constraint_rule
 from sb3_ramu.core.acceleration import bfloat16_pays
@@ -17,11 +20,12 @@ from sb3_ramu.utils.validation import InputError, split_spec
 
 def make_recipe(settings: Settings, policy: RAMUPolicy) -> Recipe:
     critics, automatic = policy.critic_function, settings.mixed_precision == "auto"
-    if np.ndim(scale := settings.perturbation_scale) and len(scale) != len(policy.observation_mean):
-        raise InputError(
-            f"perturbation_scale has {len(scale)} entries. "
-            f"Give one, or one for each of the {len(policy.observation_mean)} features."
-        )
+    if np.ndim(scale := settings.perturbation_scale):
+        if len(scale) != (n_features := spaces.flatdim(policy.observation_space)):
+            raise InputError(f"perturbation_scale has {len(scale)} entries. Give one, or one for each of the {n_features} features.")
+        settings = replace(settings, perturbation_scale=(*scale, *[0.0] * (len(policy.observation_mean) - n_features)))
+    if settings.memory != (policy.memory is not None):
+        raise InputError("memory changes the networks' inputs, so a model cannot gain or lose it. Make a new model.")
     if policy.auto != (settings.preset == "auto"):
         raise InputError("preset='auto' has networks of its own, so a saved model cannot change to it or from it.")
     return Recipe(
@@ -39,6 +43,7 @@ def make_recipe(settings: Settings, policy: RAMUPolicy) -> Recipe:
         actor_step=discrete_step if critics.discrete else gradient_step if policy.auto else mpo_step,
         shared_action_noise=settings.shared_action_noise,
         auto=policy.auto,
+        n_context=policy.n_context,
     )
 
 

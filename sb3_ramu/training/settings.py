@@ -12,6 +12,7 @@ from sb3_ramu.buffers import CostReplayBuffer
 from sb3_ramu.core.interfaces import ConstraintRule, LearnedTarget, Target
 from sb3_ramu.data.costs import DEFAULT_BUDGET, CostBudget, named_budgets
 from sb3_ramu.risk import RiskLike
+from sb3_ramu.uncertainty.ranges import check_uncertainty
 from sb3_ramu.utils.validation import InputError, check_integer, check_names, check_number, check_scale
 
 # Takes a setting's name and value. Returns the value to keep, or raises.
@@ -99,6 +100,8 @@ class Settings:
     train_freq: Any = _setting(1, _frequency)
     gradient_steps: int = _setting(-1, _integer(-1), "Updates after each rollout; -1 makes one per collected transition")
     cost_budget: CostBudget = _setting(DEFAULT_BUDGET, doc="Mean cost per episode; a dict or list for several; None for none")
+    uncertainty: Any = _setting(None, check_uncertainty, 'With "auto": by name, a range (low, high) or a list of values')
+    memory: bool = _setting(False, _flag, "Give the policy a summary of past observations and actions; pass `state` to predict")
     cost_key: str = _setting("cost", doc="The entry of `info` that holds the cost")
     missing_cost: float | None = _setting(None, doc="The cost of a step whose `info` has none; None makes that an error")
     episode_length: int | None = _setting(None, _optional(_integer(1)), "The steps of one budget, if episodes never end")
@@ -138,6 +141,8 @@ class Settings:
                 object.__setattr__(self, setting.name, check(setting.name, getattr(self, setting.name)))
         if not self.budgets and (self.adversary_prob > 0 or self.budget_calibration is not None):
             raise InputError("adversary_prob and budget_calibration act on costs, so they need a cost_budget.")
+        if self.uncertainty and self.preset != "auto":
+            raise InputError("uncertainty needs preset='auto', which keeps the budget at every point of it. Pass that too.")
         if self.constraint_rule == "measured" and self.preset != "auto":
             raise InputError("constraint_rule='measured' is part of preset='auto'. Use that preset, or another rule.")
         if self.constraint_rule == "measured" and self.budget_calibration is not None:

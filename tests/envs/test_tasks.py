@@ -122,7 +122,7 @@ def test_bad_keywords_are_explained(kwargs, message):
 def test_import_is_light_and_headless_use_is_silent():
     script = f"""
 import sys, gymnasium as gym, sb3_ramu
-assert not {{"mujoco", "dm_control", "shimmy", "rl_zoo3", "sb3_ramu.evaluation.plots"}} & set(sys.modules)
+assert not {{"mujoco", "dm_control", "shimmy", "rl_zoo3", "sb3_ramu.evaluation.presenting.plots"}} & set(sys.modules)
 env = gym.make("{CARTPOLE}")
 env.reset()
 env.step(env.action_space.sample())

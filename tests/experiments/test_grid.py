@@ -15,7 +15,7 @@ import yaml
 from toys import TINY, assert_same_state
 
 from sb3_ramu import RAMUSafe, __version__
-from sb3_ramu.evaluation.tables import read_episodes
+from sb3_ramu.evaluation.presenting.tables import read_episodes
 from sb3_ramu.experiments.grid_file import SHIPPED_GRIDS, read_grid
 from sb3_ramu.experiments.runs import build_model, run_job
 

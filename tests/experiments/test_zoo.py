@@ -13,7 +13,7 @@ import yaml
 from toys import TINY, assert_same_state, tiny_model
 
 from sb3_ramu import RAMUSafe
-from sb3_ramu.evaluation.tables import read_episodes
+from sb3_ramu.evaluation.presenting.tables import read_episodes
 
 DIAL = ["--env", "Dial-v0", "--gym-packages", "toys", "-conf", "tiny.yml", "--seed", 0, "--verbose", 0]
 

@@ -1,0 +1,23 @@
+"""Every number that `auto` rests on. docs/method.md gives the reason for each part."""
+
+# The run
+TRIAL_SHARE = 0.15  # of its steps, at the end, test frozen policies
+OPEN_RUN_STEPS = 15_000  # a run with no known end is always taken to have this many steps left
+FINAL_RATE_SHARE = 0.05  # of the learning rate, which falls over the second half
+
+# Exploration
+EVALUATION_PERIOD = 2  # one episode in so many runs the policy with no noise
+NOISE = (0.5, 0.05)  # its standard deviation at the start and at the end, with actions in [-1, 1]
+NOISE_CORRELATION = 0.8  # from one step to the next
+
+# The Lagrange multiplier, in units of the reward's scale per cost's scale
+FIRST_LOG_MULTIPLIER, LOG_MULTIPLIER_RANGE = 0.0, (-3.0, 5.0)
+REST_SHARE = 0.2  # of the run, before it moves: the cost of a policy that has learned nothing would wind it up
+PROPORTIONAL_GAIN, INTEGRAL_GAIN = 0.5, 15.0  # on its log; the second is per run
+SETPOINTS = (0.4, 0.95)  # shares of the budget, for a cost that comes in bursts and for a steady one
+FORGETTING_SHARE = 0.04  # of the run: the time constant of each plant's measured cost
+LOG_MULTIPLIER_FOR_FAULTS = 2.5  # beyond this, the faults that the user did not state shrink
+
+# After a plant's log has been loaded
+WARM_NOISE_SHARE, WARM_LOG_MULTIPLIER = 0.2, 3.0
+WARM_RATE_SHARE = 1e-3  # of the actor's learning rate at first

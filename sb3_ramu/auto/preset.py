@@ -1,0 +1,284 @@
+"""Joins the parts of `auto`: which plant to run, how to explore, the price of cost, and which policy to return."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any, ClassVar
+
+import numpy as np
+from gymnasium import spaces
+from stable_baselines3.common.vec_env import VecEnv
+
+from sb3_ramu.auto import choices, constants, diagnosis, exploration, notices, selection
+from sb3_ramu.auto.episodes import Assignment, Running, snapshot_action
+from sb3_ramu.auto.measurements import MeasuredCosts
+from sb3_ramu.auto.migration import from_format_2
+from sb3_ramu.auto.multiplier import Multiplier, setpoints
+from sb3_ramu.auto.plants import Plants, check_plants, default_plants, stated_plants
+from sb3_ramu.auto.schedule import Schedule
+from sb3_ramu.auto.selection import Snapshot
+from sb3_ramu.buffers import CostReplayBuffer
+from sb3_ramu.core.update import Recipe
+from sb3_ramu.data.experience import Episode, Experience
+from sb3_ramu.data.spaces import perturbable_mask
+from sb3_ramu.policies import RAMUPolicy
+from sb3_ramu.risk import make_risk_measure
+from sb3_ramu.training.notices import say
+from sb3_ramu.training.presets import Call, Preset
+from sb3_ramu.training.settings import Settings
+from sb3_ramu.uncertainty.adjustable import is_adjustable
+from sb3_ramu.uncertainty.faults import Faults
+
+SNAPSHOTS_PER_RUN = 25
+_PARTS = {"schedule": Schedule, "plants": Plants, "measured": MeasuredCosts, "multiplier": Multiplier}
+
+
+class Auto(Preset):
+    """Attributes with no underscore are saved with the model."""
+
+    batches_at_once: ClassVar[int] = 50
+
+    def __init__(self, policy: RAMUPolicy, experience: Experience) -> None:
+        super().__init__(policy, experience)
+        policy.deterministic = True
+        self.schedule, self.plants, self.measured = Schedule(), Plants(), MeasuredCosts.none_yet(1, policy.n_costs)
+        self.multiplier = Multiplier.starting_at(constants.FIRST_LOG_MULTIPLIER, policy.n_costs)
+        self.snapshots: list[Snapshot] = []
+        self.rewards: list[float] = []  # of the evaluation episodes since the last snapshot
+        self.upcoming: dict[int, Assignment] = {}
+        # While the policy holds a snapshot: that, and the actor that was learning.
+        self.set_aside: tuple[list[np.ndarray], list[np.ndarray]] | None = None
+        self.n_assigned = self.longest_episode = self.controlled_to = self.time_scale = 0
+        self.has_updated = self.on_trial = self.is_warm = self.has_new_log = self.has_checked_memory = False
+        self._running: dict[int, Running] = {}
+        self._noise, self._checked, self._length = np.zeros(0), Plants(), 0
+        self._result: Snapshot | None = None
+        self._noisy = perturbable_mask(policy.observation_space, None)
+
+    @classmethod
+    def _values(cls, given: Mapping[str, Any], observations: spaces.Space, actions: spaces.Space) -> dict[str, Any]:
+        return choices.for_spaces(given, observations, actions)
+
+    def revise(self, settings: Settings, n_envs: int, time_limit: int | None) -> dict[str, Any]:
+        self._length = settings.episode_length or time_limit or max(self.longest_episode, self._experience.longest_running())
+        units = choices.capacity(self._policy.observation_space, self._policy.action_space)
+        values = choices.for_envs(settings, n_envs, units)
+        if self.schedule.end and not self.schedule.step:
+            values["learning_starts"] = min(1000 * units, max(self.schedule.end // 5, 100))
+        return values | (choices.for_episodes_of(self._length, self.time_scale or 1) if self._length else {})
+
+    def check(self, settings: Settings, env: VecEnv) -> None:
+        if settings.uncertainty is None:
+            plants = Plants() if self.is_warm else default_plants(env.action_space, settings.perturbation_scale)
+        else:
+            plants = stated_plants(settings.uncertainty, env, with_faults=not self.is_warm)
+        if plants != self._checked:
+            check_plants(plants, env)
+        self._checked = plants
+
+    def begin(self, settings: Settings, call: Call) -> None:
+        self.check(settings, call.env)
+        self._env, self._result, policy = call.env, None, self._policy
+        if not call.steps:
+            return
+        is_new_run, policy.deterministic = call.is_new_run or self.has_new_log, True
+        if self.set_aside is not None:
+            (returned, learning), self.set_aside = self.set_aside, None
+            if not is_new_run and np.array_equal(returned[0], selection.copy_from(policy)[0]):
+                selection.copy_into(policy, learning)
+        if self.has_new_log:
+            self.multiplier = Multiplier.starting_at(constants.WARM_LOG_MULTIPLIER, policy.n_costs)
+            if settings.uncertainty and settings.uncertainty.keys() - self._checked.points[0].keys():
+                say("a log has been loaded, so the env may be the real plant, and gets none of the uncertainty's faults.")
+        if is_new_run or self._checked != self.plants:
+            self._start_over(keeps_snapshots=not is_new_run and self.plants == Plants())
+        self.schedule.plan(call.steps, is_new_run)
+        self.on_trial &= self.schedule.progress == 1
+        self.controlled_to, self.has_new_log = min(self.controlled_to, call.steps.start), False
+        if call.new_episodes or len(self._noise) != call.env.num_envs:
+            self._noise, self._running = np.zeros((call.env.num_envs, policy.actions.width)), {}
+            if is_adjustable(call.env):
+                for row in range(call.env.num_envs):
+                    self._move(row, self.upcoming.get(row, Assignment(0, True)), settings)
+
+    def _start_over(self, keeps_snapshots: bool) -> None:
+        """Forget what was measured. Snapshots of the nominal plant alone still say how they do there."""
+        self.plants, self.rewards, self.upcoming, self.on_trial = self._checked, [], {}, False
+        self.measured = MeasuredCosts.none_yet(len(self.plants.points), self._policy.n_costs)
+        self.snapshots = self.snapshots if keeps_snapshots and not self.plants.is_stated else []
+        for snapshot in self.snapshots:
+            snapshot.estimates = np.vstack([snapshot.estimates, self.measured.means[1:]])
+
+    def take_log(self) -> None:
+        self.is_warm = self.has_new_log = True
+
+    def announce(self, recipe: Recipe, settings: Settings, n_updates: float) -> None:
+        """It speaks at its first update, when it knows the episodes."""
+
+    def start_episode(self, row: int, settings: Settings) -> None:
+        assigned = self.upcoming.get(row) or Assignment(0, True)
+        self._move(row, self._assign(settings), settings)
+        share, policy = self.multiplier.fault_share, self._policy
+        random = np.random.default_rng(np.random.randint(2**31))
+        faults = Faults(self.plants.faults_at(assigned.plant, share), policy.action_space, random)
+        self._running[row] = Running(*assigned, faults, self.plants.context(assigned.plant, share, policy.n_context), None)
+        self._noise[row] = np.random.standard_normal(self._noise.shape[1])
+        self._choose_tested(self._running[row], settings)
+
+    def _assign(self, settings: Settings) -> Assignment:
+        order = self.measured.costliest_first(_budgets(settings))
+        self.n_assigned += 1
+        if self.on_trial:
+            return Assignment(self.plants.to_evaluate(order[np.isin(order, self.plants.required)]), False)
+        if self.has_updated and self.n_assigned % constants.EVALUATION_PERIOD == 0:
+            return Assignment(self.plants.to_evaluate(order), False)
+        risk = make_risk_measure(settings.cost_risk_measure or settings.risk_measure)
+        return Assignment(self.plants.to_explore(order, risk), True)
+
+    def _move(self, row: int, assignment: Assignment, settings: Settings) -> None:
+        self.upcoming[row] = assignment
+        if is_adjustable(self._env):
+            point = self.plants.keywords_at(assignment.plant)
+            self._env.env_method("move_at_reset", point, settings.episode_length if point else None, indices=row)
+
+    def _choose_tested(self, running: Running, settings: Settings) -> None:
+        if self.on_trial:
+            budgets = _budgets(settings)
+            doubt = np.nan_to_num(self.measured.variation) * setpoints(self.measured) * budgets
+            running.explores, running.snapshot = False, selection.best_of(self.snapshots, budgets, self.plants.required, doubt)
+
+    def sense(self, row: int, features: np.ndarray) -> np.ndarray:
+        return self._running[row].faults.sense(features, self._noisy)
+
+    def act(self, inputs: np.ndarray, forbidden: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """From the actor's slow copy, which jitters less; in the trial, from the snapshots."""
+        policy, episodes = self._policy, [self._running[row] for row in range(len(inputs))]
+        explores = np.array([episode.explores for episode in episodes])
+        actions = policy.sample_actions(policy.actor_target, inputs, True, forbidden)
+        if explores.any() and policy.actions.is_discrete:
+            actions = np.where(explores[:, None], policy.sample_actions(policy.actor_target, inputs, False, forbidden), actions)
+        elif explores.any():
+            self._noise = exploration.next_noise(self._noise, self.time_scale or 1)
+            actions = (actions + self._noise_size * explores[:, None] * self._noise).clip(-1, 1)
+        for row, episode in enumerate(episodes):
+            if episode.snapshot is not None:
+                unavailable = None if forbidden is None else forbidden[[row]]
+                actions[row] = snapshot_action(policy, episode.snapshot, inputs[[row]], unavailable)[0]
+        return actions, explores
+
+    @property
+    def _noise_size(self) -> float:
+        size = exploration.noise_size(self.schedule.progress)
+        return max(size * constants.WARM_NOISE_SHARE, constants.NOISE[1] / 2) if self.is_warm else size
+
+    def actuate(self, actions: np.ndarray, masks: np.ndarray | None) -> np.ndarray:
+        faults = [self._running[row].faults for row in range(len(actions))]
+        return np.array([one.actuate(actions[row], None if masks is None else masks[row]) for row, one in enumerate(faults)])
+
+    def contexts(self, n_envs: int) -> np.ndarray:
+        return np.array([self._running[row].context for row in range(n_envs)])
+
+    def observe(self, settings: Settings, finished: dict[int, Episode], dones: np.ndarray, step: int) -> None:
+        schedule = self.schedule
+        schedule.step = step
+        for row, episode in finished.items():
+            running, costs = self._running[row], episode.totals[1 : 1 + self._policy.n_costs]
+            self.longest_episode = max(episode.length, self.longest_episode * episode.terminated)
+            if not running.explores:
+                self.measured.add(running.plant, costs, step, constants.FORGETTING_SHARE * schedule.length)
+                self.rewards.append(float(episode.totals[0]))
+            if running.snapshot is not None:
+                running.snapshot.trial.append(np.array([running.plant, episode.totals[0], *costs]))
+        if finished and not self.on_trial:
+            self.on_trial = self.has_updated and schedule.is_time_for_trial(self.longest_episode * len(dones))
+            age = step - (self.snapshots[-1].step if self.snapshots else schedule.start)
+            is_due = age >= min(schedule.length / SNAPSHOTS_PER_RUN, (step - schedule.start) / 8) and len(self.rewards) > 1
+            if self.on_trial or is_due:
+                self.snapshots = selection.thinned([*self.snapshots, self._snapshot()], _budgets(settings), self.plants.required)
+                self.rewards = []
+        for row in finished:
+            if not dones[row]:  # a piece of an endless episode: the plant goes on, under the next assignment
+                self.start_episode(row, settings)
+
+    def _snapshot(self) -> Snapshot:
+        _, slow, mean, std = selection.copy_from(self._policy)
+        earlier = self.snapshots[-1].rewards[-2:] if self.snapshots and len(self.rewards) < 2 else []
+        return Snapshot(self.schedule.step, [slow, slow, mean, std], self.measured.means.copy(), earlier + self.rewards)
+
+    @property
+    def is_updating(self) -> bool:
+        return not self.on_trial
+
+    def study(self, settings: Settings, buffer: CostReplayBuffer) -> None:
+        n_rows = buffer.size() * buffer.n_envs
+        if not self.has_checked_memory and (not self.time_scale or n_rows >= diagnosis.ROWS):
+            self.time_scale = diagnosis.time_scale(buffer, self._length)
+            if n_rows >= diagnosis.ROWS:
+                self.has_checked_memory = True
+                if self._policy.memory is None and diagnosis.past_predicts_better(buffer):
+                    notices.advise_memory()
+        buffer.held_steps = self.time_scale or 1
+
+    def controls(self, settings: Settings, learning_rate: float, may_decay: bool) -> dict[str, Any]:
+        """Move the multipliers by what has been measured since the last call."""
+        schedule, elapsed = self.schedule, self.schedule.step - self.controlled_to
+        if not self._has_announced:
+            notices.announce_settings(settings, self._policy)
+        self.controlled_to, self.has_updated, self._has_announced = schedule.step, True, True
+        if self.is_warm or schedule.progress > constants.REST_SHARE:
+            self.multiplier.advance(self.measured, _budgets(settings), elapsed / schedule.length)
+        rate = learning_rate * (schedule.rate_share if may_decay else 1)
+        # On a real plant the actor nears slowly a limit that the log may not show, and backs off at once when it meets it.
+        is_nearing = self.is_warm and not (self.multiplier.errors > 0).any()
+        actor_rate = rate * (constants.WARM_RATE_SHARE ** max(1 - 2 * schedule.progress, 0) if is_nearing else 1)
+        controls = {"learning_rate": rate, "actor_learning_rate": actor_rate, "noise": self._noise_size}
+        return controls | ({"rule_memory": self.multiplier.values[None]} if settings.constraint_rule == "measured" else {})
+
+    def stretch(self, settings: Settings) -> float:
+        """The change over n steps is stretched less, as independent errors would."""
+        return settings.n_steps**-0.5
+
+    def logged(self, settings: Settings) -> dict[str, Any]:
+        share = 0 if self.plants.is_stated or len(self.plants.points) == 1 else self.multiplier.fault_share
+        values = {"noise": self._noise_size, "fault_size": 2 * np.max(settings.perturbation_scale) * share}
+        values |= {"aim": setpoints(self.measured), "worst_cost": self.measured.worst}
+        return {f"auto/{name}": value for name, value in (values | {"gamma": settings.gamma, "n_steps": settings.n_steps}).items()}
+
+    def finish(self, settings: Settings) -> None:
+        """Give the policy the snapshot that has earned it. The actor that was learning waits for the next call."""
+        candidates = self.snapshots if self.on_trial else [*self.snapshots, self._snapshot()]
+        self._result = selection.final_choice(candidates, _budgets(settings), self.plants.required)
+        self.set_aside = self._result.tensors, selection.copy_from(self._policy)
+        selection.copy_into(self._policy, self._result.tensors)
+        if self.schedule.is_over:
+            self.snapshots, self.on_trial = [self._result], False
+            for running in self._running.values():
+                running.snapshot = None
+
+    def report(self, settings: Settings, n_updates: int) -> None:
+        if self._result is None:
+            if self.has_updated and not self.schedule.is_over and self.set_aside is None:
+                say("a callback stopped training before a policy was chosen, so this is the latest one, untested.")
+        elif self.schedule.is_over:
+            notices.announce_result(self._result, self.plants, settings.budgets)
+        else:
+            notices.warn_of_piece(self._result, self.plants, settings.budgets)
+
+    def get_state(self) -> dict[str, Any]:
+        state = {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        return state | {
+            **{name: asdict(state[name]) for name in _PARTS},
+            "snapshots": [asdict(snapshot) for snapshot in self.snapshots],
+            "upcoming": {row: tuple(assignment) for row, assignment in self.upcoming.items()},
+            "is_deterministic": self._policy.deterministic,
+        }
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        state = from_format_2(state) if "steering" in state else dict(state)
+        self._policy.deterministic = state.pop("is_deterministic")
+        vars(self).update(state, **{name: part(**state[name]) for name, part in _PARTS.items() if name in state})
+        self.snapshots = [Snapshot(**snapshot) for snapshot in state["snapshots"]]
+        self.upcoming = {row: Assignment(*assignment) for row, assignment in self.upcoming.items()}
+
+
+def _budgets(settings: Settings) -> np.ndarray:
+    return np.array(list(settings.budgets.values()))

@@ -1,0 +1,36 @@
+"""A controller's response in time: one column for each episode, and one row for each signal."""
+
+from collections.abc import Mapping
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+
+from sb3_ramu.evaluation.presenting.plots import COLOURS, STYLE, to_png
+from sb3_ramu.evaluation.running.traces import Trace
+
+
+def response_png(episodes: Mapping[str, Trace], title: str) -> bytes:
+    """Steps that had a cost are shaded."""
+    n_rows = sum(map(len, next(iter(episodes.values()))))
+    with matplotlib.rc_context(STYLE):
+        figure = Figure(figsize=(10, 0.9 + 1.15 * n_rows), layout="constrained")
+        grid = figure.subplots(n_rows, len(episodes), sharex="col", sharey="row", squeeze=False)
+        figure.suptitle(f"{title}. Steps with a cost are shaded.")
+        for column, (heading, trace) in zip(grid.T, episodes.items(), strict=True):
+            has_cost = (np.array(list(trace.costs.values())) > 0).any(0)
+            edges = np.flatnonzero(np.diff(has_cost, prepend=False, append=False)).reshape(-1, 2)
+            signals = [
+                *((name, values, COLOURS[0]) for name, values in trace.observations.items()),
+                *((name, values, COLOURS[2]) for name, values in trace.actions.items()),
+                *((f"total {name}", np.cumsum(values), COLOURS[1]) for name, values in trace.costs.items()),
+            ]
+            for axes, (name, values, colour) in zip(column, signals, strict=False):
+                axes.plot(1 + np.arange(len(values)), values, color=colour, linewidth=1.2)
+                spans = [(start + 0.5, stop - start) for start, stop in edges]
+                axes.broken_barh(spans, (0, 1), transform=axes.get_xaxis_transform(), color=COLOURS[1], alpha=0.2, linewidth=0.5)
+                if axes in grid[:, 0]:
+                    axes.set_ylabel(name[:24], rotation=0, ha="right", va="center")
+            column[0].set_title(heading, fontsize=10)
+            column[-1].set_xlabel("step")
+    return to_png(figure)

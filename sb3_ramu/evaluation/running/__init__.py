@@ -1,0 +1,1 @@
+"""Runs episodes: at which points, on which env, and with which model."""

@@ -1,0 +1,157 @@
+"""Runs an exported C or ONNX file as a model, so that a verdict is on what ships."""
+
+import ctypes
+import json
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import tempfile
+import warnings
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from sb3_ramu.core.primitives import normal
+from sb3_ramu.data.spaces import parts_of
+from sb3_ramu.saving.description import C_FORMAT, C_MARKER, ONNX_FORMAT, to_space
+from sb3_ramu.utils.files import PathLike, check_format_version, existing_path
+from sb3_ramu.utils.validation import InputError
+
+UNKNOWN_BUDGET: Any = object()  # ONNX files of format 1 record none
+_SHIM = """#include "{source}"
+int state_bytes(void) {{ return (int)sizeof({name}_state); }}
+"""
+
+
+def is_exported(path: PathLike) -> bool:
+    return Path(path).suffix.lower() in (".c", ".h", ".onnx")
+
+
+def opened(model: Any) -> Any:
+    """A model for the path of an exported file. Anything else is returned as it is."""
+    if not isinstance(model, str | os.PathLike):
+        return model
+    if not is_exported(model):
+        raise InputError(f"{model} is no exported .c or .onnx file. Open a saved model with RAMUSafe.load, and pass that.")
+    path = Path(model)
+    path = existing_path(path.with_suffix(".c") if path.suffix == ".h" else path).resolve()
+    return OnnxController(path) if path.suffix.lower() == ".onnx" else CController(path)
+
+
+class _Exported:
+    """Has the attributes of the model that a sweep reads. It takes batches of observations."""
+
+    observation_space: spaces.Space
+    action_space: spaces.Space
+
+    def __init__(self, path: Path, description: dict[str, Any]) -> None:
+        self._path = path
+        vars(self).update({key: to_space(value) if key.endswith("_space") else value for key, value in description.items()})
+
+    def __reduce__(self) -> Any:
+        return type(self), (self._path,)
+
+
+class CController(_Exported):
+    """Compiles the file with the C compiler that `CC` names, and calls it."""
+
+    def __init__(self, path: Path) -> None:
+        text = path.read_text(errors="replace")
+        line, name = re.search(rf"^/\* {C_MARKER}(.*) \*/$", text, re.M), re.search(r"^void (\w+)_reset\(", text, re.M)
+        if not line or not name:
+            raise InputError(f"{path} lacks the last comment that export_c writes. Export the model again.")
+        description = json.loads(line[1])
+        check_format_version(str(path), description["format_version"], C_FORMAT)
+        super().__init__(path, description)
+        library = _compiled(path, name[1])
+        self._state_bytes, self._reset = library.state_bytes(), library[f"{name[1]}_reset"]
+        self._has_masks, self._has_warned = not isinstance(self.action_space, spaces.Box), False
+        self._step = library[f"{name[1]}_step_masked" if self._has_masks else f"{name[1]}_step"]
+        self._step.argtypes, self._reset.argtypes = [ctypes.c_void_p] * (3 + self._has_masks), [ctypes.c_void_p]
+
+    def predict(
+        self, observation: Any, state: Any, episode_start: np.ndarray, deterministic: bool = True, action_masks: Any = None
+    ) -> tuple[np.ndarray, Any]:
+        parts = [observation[name] for name in parts_of(self.observation_space)] if isinstance(observation, dict) else None
+        rows = np.hstack([np.asarray(part, np.float32).reshape(len(episode_start), -1) for part in parts or [observation]])
+        rows, space = np.ascontiguousarray(rows), self.action_space
+        masks = None if action_masks is None else np.ascontiguousarray(np.asarray(action_masks) != 0, np.uint8)
+        if masks is not None and masks.shape[1] != spaces.flatdim(space) * (1 + isinstance(space, spaces.MultiBinary)):
+            raise InputError(f"An action mask holds one flag for each value of each action of {space}, not {masks.shape[1]}.")
+        states = np.zeros((len(rows), self._state_bytes), np.uint8) if state is None else state
+        actions = np.zeros((len(rows), *(space.shape or ())), np.float32)
+        for row in range(len(rows)):
+            if episode_start[row]:
+                self._reset(states[row].ctypes.data)
+            mask = [None if masks is None else masks[row].ctypes.data] * self._has_masks
+            status = self._step(states[row].ctypes.data, rows[row].ctypes.data, *mask, actions[row:].ctypes.data)
+            if status in (1, 3):
+                raise InputError(f"The controller returned status {status} for the observation {rows[row]}. Check the env.")
+            if status and not self._has_warned and rows[row].any():  # a batch's idle rows are zeros
+                self._has_warned = True
+                warnings.warn(
+                    f"The controller reported the observation {rows[row]} as far outside its training. These episodes use "
+                    "its action all the same, where your code may fall back.",
+                    stacklevel=2,
+                )
+        return actions.astype(space.dtype), states
+
+
+def _compiled(path: Path, name: str) -> ctypes.CDLL:
+    compiler = shlex.split(os.environ.get("CC") or next(filter(shutil.which, ("cc", "gcc", "clang")), "cc"))
+    if not shutil.which(compiler[0]):
+        raise InputError(f"Running {path.name} needs a C compiler, and there is no {compiler[0]}. Install one, or set CC.")
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        shim, library = Path(folder, "sb3-ramu~shim.c"), Path(folder, "policy.so")
+        shim.write_text(_SHIM.format(source=path.name, name=name))
+        options = ["-std=c99", "-O2", "-shared", "-fPIC", "-iquote", str(path.parent), str(shim), "-o", str(library), "-lm"]
+        if (run := subprocess.run([*compiler, *options], capture_output=True, text=True, errors="replace")).returncode:
+            raise InputError(f"{path} does not compile. Keep its header beside it, or export it again. {run.stderr[:500]}")
+        return ctypes.CDLL(str(library))
+
+
+class OnnxController(_Exported):
+    """Runs the file in ONNX Runtime."""
+
+    def __init__(self, path: Path) -> None:
+        if not find_spec("onnxruntime"):
+            raise InputError("Running an ONNX file needs the onnx extra. In the project's folder, run: pip install '.[onnx]'")
+        import onnxruntime
+
+        options = onnxruntime.SessionOptions()
+        options.intra_op_num_threads = 1
+        try:
+            self._session = onnxruntime.InferenceSession(path, options, providers=["CPUExecutionProvider"])
+            notes = self._session.get_modelmeta().custom_metadata_map
+            notes = {key: json.loads(notes.get(key, "null")) for key in ("sb3_ramu_format", "env", "model", "inputs")}
+        except Exception as error:
+            raise InputError(f"{path} is not an ONNX model that can be run ({error}). Export it again.") from None
+        check_format_version(str(path), notes["sb3_ramu_format"], ONNX_FORMAT)
+        super().__init__(path, notes["model"] or {"trained_on": notes["env"], "cost_budget": UNKNOWN_BUDGET})
+        self._shapes = {entry.name: entry.shape[1:] for entry in self._session.get_inputs()}
+        self._roles = notes["inputs"]
+
+    def predict(
+        self, observation: Any, state: Any, episode_start: np.ndarray, deterministic: bool = True, action_masks: Any = None
+    ) -> tuple[np.ndarray, Any]:
+        inputs = dict(observation) if isinstance(observation, dict) else {"observation": observation}
+        roles = {"noise": name for name in self._shapes if name not in inputs} if self._roles is None else self._roles
+        if action_masks is not None and "action_mask" not in roles:
+            raise InputError("The env has action masks, and this file takes none. Train the model on it, and export again.")
+        for role, name in roles.items():
+            zeros = np.zeros((len(episode_start), *self._shapes[name]), np.float32)
+            if role == "state":
+                inputs[name] = zeros if state is None else np.where(episode_start[:, None], zeros, state)
+            elif role == "noise":
+                inputs[name] = zeros if deterministic else normal(zeros, zeros.shape)
+            else:
+                inputs[name] = zeros + 1 if action_masks is None else action_masks
+        if (shapes := {name: list(np.shape(value)[1:]) for name, value in inputs.items()}) != self._shapes:
+            raise InputError(f"{self._path.name} takes {self._shapes}, and the env gives {shapes}. Name the env it trained on.")
+        action, *rest = self._session.run(None, {name: np.asarray(value, np.float32) for name, value in inputs.items()})
+        return action, rest[0] if rest else None

@@ -1,0 +1,1 @@
+"""Decides what episodes show about a budget."""

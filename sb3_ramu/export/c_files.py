@@ -1,0 +1,170 @@
+"""Writes a policy as one C99 source file and its header."""
+
+import copy
+import json
+import re
+import textwrap
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+from gymnasium import spaces
+from torch import nn
+
+from sb3_ramu import __version__
+from sb3_ramu.core.networks import INPUT_LIMIT, LAYER_NORM_EPS, MLP
+from sb3_ramu.data.actions import DiscreteActions
+from sb3_ramu.data.spaces import parts_of
+from sb3_ramu.envs.inspection import default_signal_names
+from sb3_ramu.export.limits import input_limits
+from sb3_ramu.policies import RAMUPolicy
+from sb3_ramu.ramu import RAMUSafe
+from sb3_ramu.saving.description import C_FORMAT, C_MARKER, describe_model
+from sb3_ramu.uncertainty.ranges import describe
+from sb3_ramu.utils.files import PathLike, check_writable, write_bytes
+from sb3_ramu.utils.validation import InputError
+
+SATURATION = 1e6  # standard deviations: beyond them a reading is clipped, so that no sum overflows
+_SOFTPLUS = "(fmaxf(x, 0.0f) + log1pf(expf(-fabsf(x))))"
+_ACTIVATIONS: dict[type, str] = {
+    nn.ReLU: "x > 0.0f ? x : 0.0f",
+    nn.ReLU6: "fminf(fmaxf(x, 0.0f), 6.0f)",
+    nn.LeakyReLU: "x > 0.0f ? x : {negative_slope} * x",
+    nn.ELU: "x > 0.0f ? x : {alpha} * expm1f(x)",
+    nn.SELU: "1.05070099f * (x > 0.0f ? x : 1.67326324f * expm1f(x))",
+    nn.Tanh: "tanhf(x)",
+    nn.Sigmoid: "0.5f + 0.5f * tanhf(0.5f * x)",
+    nn.SiLU: "x * (0.5f + 0.5f * tanhf(0.5f * x))",
+    nn.GELU: "0.5f * x * (1.0f + erff(0.70710678f * x))",
+    nn.Softplus: _SOFTPLUS,
+    nn.Mish: f"x * tanhf{_SOFTPLUS}",
+    nn.Identity: "x",
+}
+
+
+def export_c(model: RAMUSafe, path: PathLike) -> tuple[Path, Path]:
+    """Write the deterministic policy as NAME.c and NAME.h, and return those paths. The C names begin with NAME.
+
+    Observations are raw, also for a model that trained under VecNormalize. The header says what each number is.
+    """
+    if not isinstance(model, RAMUSafe):
+        raise InputError(f"Only RAMUSafe models can be exported, not {type(model).__name__}.")
+    path = Path(path)
+    stem = path.stem if path.suffix.lower() in (".c", ".h") else path.name
+    if path.is_dir() or stem == "math" or not re.fullmatch(r"[\w .+-]*[A-Za-z][\w .+-]*", stem, re.ASCII):
+        raise InputError(f"The C names come from the file's, and {path} gives none. Use a name such as pilot.c.")
+    name = re.sub(r"^(?=[\d_])", "policy_", re.sub(r"\W+", "_", stem))
+    policy = copy.deepcopy(model.policy).cpu()
+    if not all(tensor.isfinite().all() for tensor in (policy.actor.weights, policy.observation_mean, policy.observation_std)):
+        raise InputError("This model's weights are not finite, so it cannot be deployed. Export an earlier checkpoint.")
+    values = {"name": name, "NAME": name.upper(), "stem": stem} | _for_header(model) | _for_source(policy)
+    paths = path.with_name(f"{stem}.c"), path.with_name(f"{stem}.h")
+    texts = [_TEMPLATES.get_template(f"policy{target.suffix}.jinja").render(values) for target in paths]
+    for target in paths:
+        check_writable(target)
+    for target, text in zip(paths, texts, strict=True):
+        write_bytes(target, text.encode())
+    return paths
+
+
+def _for_header(model: RAMUSafe) -> dict[str, Any]:
+    settings, actions = model._read_settings(), model.policy.actions
+    defaults = default_signal_names(model.observation_space, model.action_space)
+    names = [own if len(own) == len(x) else x for own, x in zip(model._env_record.signal_names or defaults, defaults, strict=True)]
+    if isinstance(actions, DiscreteActions):
+        low, high = actions.starts, actions.starts + actions.counts - 1
+    else:
+        low, high = (np.ravel(bound) for bound in actions.bounds[:2])
+    # With no slash and no question mark, nothing in it can end a comment.
+    description = json.dumps({"format_version": C_FORMAT} | describe_model(model), default=float)
+    return {
+        "version": __version__,
+        "inputs": list(zip(names[0], *input_limits(model.policy).tolist(), strict=True)),
+        "outputs": list(zip(names[1], low.tolist(), high.tolist(), strict=True)),
+        "budgets": settings.budgets,
+        "episode_length": settings.episode_length,
+        "uncertainty": describe(settings.uncertainty or {}),
+        "description": C_MARKER + description.replace("/", r"\u002f").replace("?", r"\u003f"),
+    }
+
+
+def _for_source(policy: RAMUPolicy) -> dict[str, Any]:
+    mlp, actions, limits = policy.actor.function.mlp, policy.actions, input_limits(policy)
+    parts = mlp.unpack_array(policy.actor.weights.detach().numpy())
+    layers = [(parts[2 * index], parts[2 * index + 1]) for index in range(len(mlp.widths) + 1)]
+    layers[-1] = tuple(part[:, : actions.width] for part in layers[-1])  # type: ignore[assignment]  # without the spread
+    mean, std = policy.observation_mean.numpy(), policy.observation_std.numpy()
+    features, n_inputs = _features(policy.observation_space), limits.shape[1]
+    values = {
+        **{"layers": layers, "norm": parts[-2:] if mlp.layer_norm else None, "activations": _activations(mlp)},
+        **{"input_limit": INPUT_LIMIT if mlp.plain else None, "norm_eps": LAYER_NORM_EPS, "saturation": SATURATION},
+        **{"mean": mean, "std": std, "limits": limits, "memory": policy.memory, "n_features": len(features)},
+        "features": None if len(features) == n_inputs and not any(hot for _, hot, _ in features) else np.array(features).T,
+        "width": max(*(weight.shape[1] for weight, _ in layers), len(mean)),
+        "actions": actions,
+    }
+    if isinstance(actions, DiscreteActions):
+        return values
+    low, high, reach = (np.ravel(bound).astype(float) for bound in actions.bounds)
+    return values | {"bounds": (_float_within(low, high), _float_within(high, low), reach)}
+
+
+def _float_within(bound: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """The float32 nearest to a bound that does not lie beyond it."""
+    rounded = bound.astype(np.float32)
+    return np.where((rounded - bound) * (other - bound) < 0, np.nextafter(rounded, other.astype(np.float32)), rounded)
+
+
+def _features(space: spaces.Space) -> list[tuple[int, bool, int]]:
+    """For each feature: the input that it comes from, whether it is one-hot, and if so for which value."""
+    features: list[tuple[int, bool, int]] = []
+    for part in parts_of(space).values():
+        first = features[-1][0] + 1 if features else 0
+        if isinstance(part, spaces.Discrete | spaces.MultiDiscrete):
+            sizes = np.ravel(part.n if isinstance(part, spaces.Discrete) else part.nvec)
+            for index, (start, size) in enumerate(zip(np.ravel(part.start), sizes, strict=True)):
+                features += [(first + index, True, start + offset) for offset in range(size)]
+        else:
+            features += [(first + index, False, 0) for index in range(spaces.flatdim(part))]
+    return features
+
+
+def _activations(mlp: MLP) -> list[str]:
+    """Each hidden layer's, as a C expression in x."""
+    paper = [nn.Tanh() if index == 0 and mlp.layer_norm else nn.ELU() for index in range(len(mlp.widths))]
+    found = []
+    for module in paper if mlp.activation is None else [mlp.activation] * len(mlp.widths):
+        is_variant = getattr(module, "approximate", "none") != "none" or getattr(module, "beta", 1) != 1
+        if type(module) not in _ACTIVATIONS or is_variant:
+            known = ", ".join(kind.__name__ for kind in _ACTIVATIONS)
+            raise InputError(f"There is no C for the activation {module}. Export to ONNX, or train with one of: {known}.")
+        constants = {name: _literal(getattr(module, name, 0)) for name in ("negative_slope", "alpha")}
+        found.append(_ACTIVATIONS[type(module)].format(**constants))
+    return found
+
+
+def _literal(value: float) -> str:
+    number = np.float32(value)
+    return f"{number if abs(number) >= np.finfo(np.float32).tiny else 0.0!s}f"
+
+
+def _array(values: Any, whole: bool = False) -> str:
+    text = ", ".join(str(int(value)) if whole else _literal(value) for value in np.ravel(values))
+    return f"{{{text}}}" if len(text) < 70 else "{\n" + textwrap.indent(textwrap.fill(text, 116), "    ") + "\n}"
+
+
+def _as_comment(text: Any) -> str:
+    """Text that can neither end a comment nor begin one, holds no trigraph, and stays on its line."""
+    visible = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in str(text))
+    return re.sub(r"(\*(?=/)|/(?=\*)|\?(?=\?)|\\$)", r"\1 ", visible)
+
+
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.FileSystemLoader(Path(__file__).parent),
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+    keep_trailing_newline=True,
+)
+_TEMPLATES.filters |= {"literal": _literal, "array": _array, "comment": _as_comment}

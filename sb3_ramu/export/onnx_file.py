@@ -1,0 +1,128 @@
+"""Writes a policy as ONNX, with observation normalisation and action bounds inside."""
+
+import copy
+import io
+import json
+import logging
+import warnings
+from collections.abc import Container
+from importlib.util import find_spec
+from typing import Any
+
+import torch as th
+from torch import nn
+
+from sb3_ramu.core.primitives import standardize
+from sb3_ramu.data.spaces import feature_names, flatten, parts_of
+from sb3_ramu.policies import RAMUPolicy
+from sb3_ramu.ramu import RAMUSafe
+from sb3_ramu.saving.description import ONNX_FORMAT, describe_model
+from sb3_ramu.utils.files import PathLike, write_bytes
+from sb3_ramu.utils.validation import InputError, check_integer
+
+
+
+FIRST_OPSET, FIRST_DYNAMO_OPSET = 11, 18
+
+
+class _Deployed(nn.Module):
+    """Raw observations, and then the inputs that `roles` names, to actions in the environment's units."""
+
+    def __init__(self, policy: RAMUPolicy, roles: list[str]) -> None:
+        super().__init__()
+        self.actor, self.actions, self.memory, self.roles = policy.actor.function, policy.actions, policy.memory, roles
+        self.spaces, self.is_deterministic = list(parts_of(policy.observation_space).values()), policy.deterministic
+        self.layers = nn.ParameterList(part.clone() for part in self.actor.mlp.unpack(policy.actor.weights.detach()))
+        self.mean, self.std = policy.observation_mean, policy.observation_std
+
+    def forward(self, *inputs: th.Tensor) -> tuple[th.Tensor, ...]:
+        actions: Any = self.actions
+        given = dict(zip(self.roles, inputs[len(self.spaces) :], strict=True))
+        features = th.cat([flatten(space, values) for space, values in zip(self.spaces, inputs, strict=False)], dim=1)
+        features = self.memory.recall(given["state"], features) if self.memory else features
+        noise = given["noise"] * (not self.is_deterministic) if "noise" in given else None
+        forbidden: Any = actions.forbidden((given["action_mask"] != 0).float()) if "action_mask" in given else None
+        chosen = self.actor.act(list(self.layers), standardize(features, self.mean, self.std), noise, forbidden)
+        action = actions.to_env(chosen if actions.is_discrete else chosen.reshape(-1, *actions.shape))
+        if self.memory is None:
+            return (action,)
+        return action, self.memory.remember(features, actions.one_hot(chosen) if actions.is_discrete else chosen)
+
+
+def _unused(name: str, taken: Container[str]) -> str:
+    return _unused(f"{name}_", taken) if name in taken else name
+
+
+def _rename(graph: Any, names: dict[str, str]) -> None:
+    """Name the inputs and the outputs. Every other value gets a prefix, since a Dict's key may be any word."""
+    for value in (*graph.input, *graph.output, *graph.value_info, *graph.initializer):
+        value.name = names.get(value.name, f"policy/{value.name}")
+    for node in graph.node:
+        for values in (node.input, node.output):
+            values[:] = [name and names.get(name, f"policy/{name}") for name in values]
+
+
+def export_onnx(model: RAMUSafe, path: PathLike, stochastic: bool = False, opset_version: int | None = None) -> None:
+    """Write the policy to `path`.
+
+    The float32 input is "observation", or one input per key of a Dict, with a leading batch dimension. The output
+    "action" equals `predict(observation, deterministic=True)`. Observations are raw, also for a model that trained under
+    VecNormalize. A policy with a memory also takes "state", which is zeros at an episode's start, and returns "next_state".
+    One that trained with masks takes "action_mask". Where a Dict has one of these names as a key, ours gets an underscore.
+
+    :param stochastic: Add an input "noise", shaped (batch, actions). Standard normal noise gives the sampled policy.
+    :param opset_version: From 11 on, for an older runtime. By default it is torch's choice.
+    """
+    if not isinstance(model, RAMUSafe):
+        raise InputError(f"Only RAMUSafe models can be exported, not {type(model).__name__}.")
+    if not (find_spec("onnx") and find_spec("onnxscript")):
+        raise InputError("Exporting needs the onnx extra. In the project's folder, run: pip install '.[onnx]'")
+    import onnx
+
+    if opset_version is not None:
+        opset_version = check_integer("opset_version", opset_version, FIRST_OPSET, onnx.defs.onnx_opset_version())
+    policy = copy.deepcopy(model.policy).cpu()
+    examples = {name: th.zeros(2, *(space.shape or ())) for name, space in parts_of(policy.observation_space).items()}
+    sizes = {
+        "state": policy.memory.state_size if policy.memory else 0,
+        "action_mask": model._trained_with_masks and int(policy.actions.counts.sum()),  # type: ignore[union-attr]
+        "noise": stochastic and policy.actions.width,
+    }
+    roles = {role: _unused(role, examples) for role, size in sizes.items() if size}
+    examples |= {name: th.ones(2, sizes[role]) for role, name in roles.items()}
+    outputs = [_unused(name, examples) for name in ("action", "next_state")[: 1 + bool(policy.memory)]]
+    input_names, output_names = ([f"{side} {index}" for index in range(len(x))] for side, x in (("in", examples), ("out", outputs)))
+
+    module, names = _Deployed(policy, list(roles)).eval(), {"input_names": input_names, "output_names": output_names}
+    proto = _traced(module, tuple(examples.values()), names, opset_version)
+    _rename(proto.graph, dict(zip(input_names + output_names, [*examples, *outputs], strict=True)))
+    for node in proto.graph.node:
+        del node.metadata_props[:]  # stack traces, with local paths
+        node.doc_string = ""
+    notes = {"sb3_ramu_format": ONNX_FORMAT, "features": feature_names(policy.observation_space), "env": model.trained_on}
+    for key, value in (notes | {"model": describe_model(model), "inputs": roles}).items():
+        proto.metadata_props.add(key=key, value=json.dumps(value, default=float))
+    write_bytes(path, proto.SerializeToString())
+
+
+def _traced(module: nn.Module, examples: tuple[th.Tensor, ...], names: dict[str, Any], opset: int | None) -> Any:
+    """Older operator sets need torch's older exporter."""
+    import onnx
+
+    logging.getLogger("torch.onnx").setLevel(logging.ERROR)  # notes on optional packages that a policy does not use
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        if opset is not None and opset < FIRST_DYNAMO_OPSET:
+            file: Any = io.BytesIO()
+            axes = {name: {0: "batch"} for group in names.values() for name in group}
+            th.onnx.export(module, examples, file, **names, dynamic_axes=axes, opset_version=opset, dynamo=False)
+            proto = onnx.load_from_string(file.getvalue())
+        else:
+            batch = th.export.Dim("batch")
+            options: dict[str, Any] = {"dynamic_shapes": (tuple({0: batch} for _ in examples),), "opset_version": opset}
+            program = th.onnx.export(module, examples, **names, **options, dynamo=True, verbose=False)
+            assert program is not None
+            proto = program.model_proto
+    if opset not in (None, *(entry.version for entry in proto.opset_import if not entry.domain)):
+        raise InputError(f"torch cannot write this policy with opset_version={opset}. Choose a lower one.")
+    return proto

@@ -1,0 +1,43 @@
+"""What an exported file says of its model, as plain JSON, so that a sweep can run the file alone."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from sb3_ramu.uncertainty.ranges import as_text
+
+C_FORMAT, ONNX_FORMAT = 1, 2
+C_MARKER = "sb3-ramu description: "
+
+
+def describe_model(model: Any) -> dict[str, Any]:
+    budget, memory = model._read_settings().cost_budget, model.policy.memory
+    return {
+        **{name: getattr(model, name) for name in ("cost_key", "missing_cost", "episode_length", "trained_on")},
+        "cost_budget": dict(budget) if hasattr(budget, "keys") else np.asarray(budget).tolist(),
+        "uncertainty": as_text(model.uncertainty),
+        "observation_space": _from_space(model.observation_space),
+        "action_space": _from_space(model.action_space),
+        "state_size": memory.state_size if memory else 0,
+    }
+
+
+def _from_space(space: Any) -> dict[str, Any]:
+    if isinstance(space, spaces.Dict):
+        return {"kind": "Dict", "spaces": {name: _from_space(part) for name, part in space.items()}}
+    kind = next(name for name in _ARGUMENTS if isinstance(space, getattr(spaces, name)))
+    arguments = {name: np.asarray(getattr(space, name)).tolist() for name in _ARGUMENTS[kind]}
+    return {"kind": kind, "dtype": np.dtype(space.dtype).name} | arguments
+
+
+_ARGUMENTS = {"Box": ("low", "high"), "Discrete": ("n", "start"), "MultiDiscrete": ("nvec", "start"), "MultiBinary": ("n",)}
+
+
+def to_space(saved: dict[str, Any]) -> spaces.Space:
+    kind = saved["kind"]
+    if kind == "Dict":
+        return spaces.Dict([(name, to_space(part)) for name, part in saved["spaces"].items()])
+    if kind == "Box":
+        return spaces.Box(*(np.array(saved[name], saved["dtype"]) for name in ("low", "high")), dtype=saved["dtype"])
+    return getattr(spaces, kind)(**{name: saved[name] for name in _ARGUMENTS[kind]})

@@ -1,0 +1,26 @@
+"""Repeatable runs that leave the caller's random state as it was."""
+
+import random
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Seed the global generators and use one thread, so that results repeat exactly; then put everything back."""
+    import torch as th  # late, so that importing the envs does not wait for it
+
+    python_state, numpy_state, n_threads = random.getstate(), np.random.get_state(), th.get_num_threads()
+    with th.random.fork_rng(devices=range(th.cuda.device_count())):
+        random.seed(seed)
+        np.random.seed(seed)
+        th.manual_seed(seed)
+        th.set_num_threads(1)
+        try:
+            yield
+        finally:
+            random.setstate(python_state)
+            np.random.set_state(numpy_state)
+            th.set_num_threads(n_threads)
