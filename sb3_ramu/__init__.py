@@ -4,13 +4,13 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from sb3_ramu import envs  # noqa: F401 (registers the tasks)
+from sb3_ramu.utils.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from sb3_ramu.evaluation.running.episodes import evaluate_safety
     from sb3_ramu.evaluation.sweeps import sweep
     from sb3_ramu.ramu import RAMUSafe
 
-__version__ = "0.2.0"
 __all__ = ["RAMUSafe", "evaluate_safety", "register_with_zoo", "sweep"]
 
 # These load on first use, so that `sb3-ramu --help` and the tasks do not wait for torch.

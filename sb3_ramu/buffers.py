@@ -16,7 +16,7 @@ from sb3_ramu.core.memory import Memory
 from sb3_ramu.data.actions import actions_of
 from sb3_ramu.data.costs import CostReader
 from sb3_ramu.data.spaces import Standardization, check_observation_space, flatten
-from sb3_ramu.data.transitions import Transitions
+from sb3_ramu.logs.transitions import Transitions
 from sb3_ramu.utils.files import check_format_version
 from sb3_ramu.utils.machine import memory_limit
 from sb3_ramu.utils.validation import InputError
@@ -127,7 +127,9 @@ class CostReplayBuffer(ReplayBuffer):
             old, new = getattr(self, name)[: self.size()], np.zeros((self.buffer_size, self.n_envs, sum(widths)), np.float32)
             for kind, width in enumerate(widths):
                 if width == self.note_widths[kind]:
-                    new[: len(old), :, sum(widths[:kind]) :][..., :width] = old[..., sum(self.note_widths[:kind]) :][..., :width]
+                    new[: len(old), :, sum(widths[:kind]) :][..., :width] = old[..., sum(self.note_widths[:kind]) :][
+                        ..., :width
+                    ]
             setattr(self, name, new)
         self.note_widths = widths
 
@@ -202,7 +204,10 @@ class CostReplayBuffer(ReplayBuffer):
                 n_held += going[:, None]
         discounts *= 1 - self._take("dones", rows) * (1 - self._take("timeouts", rows))
         if len(perturbable) > before.shape[1]:
-            before, after = np.hstack([before, self._take("notes", first_rows)]), np.hstack([after, self._take("next_notes", rows)])
+            before, after = (
+                np.hstack([before, self._take("notes", first_rows)]),
+                np.hstack([after, self._take("next_notes", rows)]),
+            )
         arrays = (before, actions / n_held, after, rewards, costs, discounts)
         return Batch._make([*(th.from_numpy(array).to(self.device) for array in arrays), perturbable])
 
@@ -216,7 +221,9 @@ class CostReplayBuffer(ReplayBuffer):
         return array.reshape(self.buffer_size * self.n_envs, *array.shape[2:]).take(rows, axis=0)
 
     def __getstate__(self) -> dict[str, Any]:
-        filled = {name: getattr(self, name)[: self.size()] for name in (*_ARRAYS, *_NOTES)} | {"note_widths": tuple(self.note_widths)}
+        filled = {name: getattr(self, name)[: self.size()] for name in (*_ARRAYS, *_NOTES)} | {
+            "note_widths": tuple(self.note_widths)
+        }
         state = {name: value for name, value in vars(self).items() if name not in ("_read_costs", "_actions")}
         return state | filled | {"device": th.device("cpu"), "format_version": BUFFER_FORMAT}
 

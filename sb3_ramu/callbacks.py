@@ -13,8 +13,8 @@ import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback, EvalCallback, StopTrainingOnNoModelImprovement
 from stable_baselines3.common.vec_env import VecEnv, sync_envs_normalization
 
-from sb3_ramu.evaluation.running.episodes import CostSettings, evaluate
 from sb3_ramu.evaluation.results import SafetyResult
+from sb3_ramu.evaluation.running.episodes import CostSettings, evaluate
 from sb3_ramu.ramu import RAMUSafe
 from sb3_ramu.saving.formats import with_default_suffix
 from sb3_ramu.training import logs

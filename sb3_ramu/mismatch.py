@@ -9,8 +9,9 @@ import numpy as np
 
 from sb3_ramu.data.actions import actions_of
 from sb3_ramu.data.spaces import feature_names, flatten, perturbable_mask
-from sb3_ramu.data.transitions import read_transitions
-from sb3_ramu.utils.validation import InputError, check_integer
+from sb3_ramu.logs.reader import read_transitions
+from sb3_ramu.logs.request import OPTIONS, Request
+from sb3_ramu.utils.validation import InputError, check_integer, check_names
 
 __all__ = ["estimate_perturbation_scale"]
 
@@ -23,7 +24,13 @@ LARGEST_SCALE = 0.5  # at which RAMU's stretch reaches from no change to twice t
 
 
 def estimate_perturbation_scale(
-    simulator: gym.Env, log: Any, *, columns: Mapping[str, Any] | None = None, n_steps: int = 20_000, seed: int = 0
+    simulator: gym.Env,
+    log: Any,
+    *,
+    columns: Mapping[str, Any] | None = None,
+    n_steps: int = 20_000,
+    seed: int = 0,
+    **options: Any,
 ) -> np.ndarray:
     """For each feature, how far the real plant's mean step is from the simulator's, as a share of a step's size.
 
@@ -31,10 +38,13 @@ def estimate_perturbation_scale(
 
     :param log: Steps of the real plant, in any form that `load_transitions` takes. It needs no rewards or costs
     :param n_steps: How many steps to run the simulator for, under a copy of the log's controller
+    :param options: Those of `load_transitions`, such as `gaps`
     """
+    check_names("option of the log's reader:", options, OPTIONS)
     random, actions = np.random.default_rng(seed), actions_of(simulator.action_space)
-    steps = read_transitions(log, simulator.observation_space, simulator.action_space, None, columns, never_ends=True)
-    has_next = np.flatnonzero(("next_observations" in steps.values) | ~steps.values["is_last"][steps.usable])
+    both_spaces, unread = (simulator.observation_space, simulator.action_space), ("rewards", "costs")
+    steps, _ = read_transitions(log, Request(*both_spaces, unread=unread, never_ends=True, columns=columns or {}, **options))
+    has_next = np.flatnonzero(steps.has_next)
     if len(has_next) < LEAST_STEPS:
         raise InputError(f"The log has {len(has_next)} transitions. It takes {LEAST_STEPS} to tell a mismatch from noise.")
     real = steps.take(has_next[:: -(-len(has_next) // MOST_STEPS)])

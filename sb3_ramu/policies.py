@@ -201,7 +201,9 @@ class RAMUPolicy(BasePolicy):
             forbidden = actions.forbidden(actions.check_masks(action_masks, len(inputs)))
         chosen = self.sample_actions(self.actor, inputs, deterministic or self.deterministic, forbidden)
         if self.memory is not None:
-            state = (self.memory.remember(inputs, actions.one_hot(chosen) if isinstance(actions, DiscreteActions) else chosen),)
+            state = (
+                self.memory.remember(inputs, actions.one_hot(chosen) if isinstance(actions, DiscreteActions) else chosen),
+            )
         found = actions.to_env(chosen if actions.is_discrete else chosen.reshape(-1, *actions.shape))
         return found if is_batch else found.squeeze(0), state
 
@@ -212,7 +214,9 @@ class RAMUPolicy(BasePolicy):
         if is_array and space.shape and observation.shape in (space.shape, (1, *space.shape)):
             features, is_batch = flatten(space, observation[None]), observation.shape != space.shape
         elif isinstance(observation, tuple) and len(observation) == 2 and isinstance(observation[1], dict):
-            raise InputError("predict() got the (observation, info) that Gymnasium's reset returns. Pass the observation alone.")
+            raise InputError(
+                "predict() got the (observation, info) that Gymnasium's reset returns. Pass the observation alone."
+            )
         else:
             tensors, is_batch = self.obs_to_tensor(observation)
             features = flatten(space, tensors).cpu().numpy()
@@ -232,7 +236,9 @@ class RAMUPolicy(BasePolicy):
             )
         shape = (n_envs, self.memory.state_size)
         if (state is not None and np.size(state) != np.prod(shape)) or len(starts) not in (1, n_envs):
-            raise InputError(f"For {n_envs} env(s), pass the state that predict() returned for as many, and one episode_start each.")
+            raise InputError(
+                f"For {n_envs} env(s), pass the state that predict() returned for as many, and one episode_start each."
+            )
         rows = np.zeros(shape, np.float32) if state is None else np.asarray(state, np.float32).reshape(shape)
         return np.where(starts[:, None], np.float32(0), rows)
 

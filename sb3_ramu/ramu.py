@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from itertools import chain
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, TypeVar, cast
 
 import gymnasium as gym
 import numpy as np
@@ -15,6 +15,7 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import ActionNoise
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, RolloutReturn, Schedule, TrainFrequencyUnit
+from stable_baselines3.common.utils import configure_logger
 
 from sb3_ramu.auto.preset import Auto
 from sb3_ramu.budget import BudgetKeeper
@@ -24,10 +25,12 @@ from sb3_ramu.data.costs import CostBudget
 from sb3_ramu.data.experience import Experience
 from sb3_ramu.data.spaces import perturbable_mask
 from sb3_ramu.data.steps import explain_other_conventions
-from sb3_ramu.data.transitions import read_transitions
 from sb3_ramu.envs.making import EnvSource
 from sb3_ramu.envs.record import EnvRecord
 from sb3_ramu.envs.system import describe_env, time_limit
+from sb3_ramu.logs.reader import read_transitions
+from sb3_ramu.logs.request import Request
+from sb3_ramu.logs.summary import LogSummary
 from sb3_ramu.policies import POLICY_KWARGS, RAMUPolicy
 from sb3_ramu.risk import RiskLike
 from sb3_ramu.saving.model import SavableAlgorithm
@@ -62,6 +65,7 @@ class RAMUSafe(SavableAlgorithm):
     policy_aliases: ClassVar[dict[str, type[BasePolicy]]] = {"MlpPolicy": RAMUPolicy, "MultiInputPolicy": RAMUPolicy}
 
     _given: list[str]
+    log_summary: LogSummary | None = None  # of the last call of load_transitions
 
     @presets.remembers_arguments
     def __init__(
@@ -133,7 +137,7 @@ class RAMUSafe(SavableAlgorithm):
         is_plain_id = isinstance(env, str) and not uncertainty and env.rpartition(":")[2] in gym.registry  # SB3 makes those
         super().__init__(
             policy,
-            env if is_plain_id else adjustable(env, uncertainty),
+            cast(str, env) if is_plain_id else adjustable(env, uncertainty),
             learning_rate,
             action_noise=action_noise,
             replay_buffer_kwargs=replay_buffer_kwargs,
@@ -205,7 +209,10 @@ class RAMUSafe(SavableAlgorithm):
 
     def _is_open(self, name: str) -> bool:
         """Whether the preset chose this setting, and the user has not changed it since."""
-        return name in self._chosen and getattr(self, name) in (self._chosen[name], (self._chosen[name], TrainFrequencyUnit.STEP))
+        return name in self._chosen and getattr(self, name) in (
+            self._chosen[name],
+            (self._chosen[name], TrainFrequencyUnit.STEP),
+        )
 
     def _revise_settings(self) -> Settings:
         """Let the preset choose again, and return the settings as they then stand."""
@@ -310,7 +317,7 @@ class RAMUSafe(SavableAlgorithm):
     def _account_for(self, metrics: dict[str, np.ndarray], updates: range, controls: dict[str, Any]) -> None:
         self._check_finite(metrics, updates)
         self._n_updates, settings = updates.stop, self._collector.settings
-        if settings.budgets and self._experience.recent:
+        if settings.budgets and self._experience.recent and self._preset.trains_as_deployed:
             costs, shares = self._experience.recent_costs(), metrics["cost_update_share"]
             self._budget_keeper.observe(settings.budgets, costs, shares, len(updates), settings.budget_calibration)
         self._record_training(metrics, controls)
@@ -339,7 +346,9 @@ class RAMUSafe(SavableAlgorithm):
 
     def _perturbable_for(self, settings: Settings) -> th.Tensor:
         """With a zero for each of the buffer's notes, which asks for them."""
-        return th.nn.functional.pad(self._perturbable * self._preset.stretch(settings), (0, sum(self.replay_buffer.note_widths)))
+        return th.nn.functional.pad(
+            self._perturbable * self._preset.stretch(settings), (0, sum(self.replay_buffer.note_widths))
+        )
 
     def _batches(self, settings: Settings, count: int, size: int) -> Iterator[Batch]:
         longer = {"n_steps": settings.n_steps} if settings.n_steps > 1 else {}  # a user's buffer need not take it
@@ -378,31 +387,64 @@ class RAMUSafe(SavableAlgorithm):
         columns: Mapping[str, Any] | None = None,
         cost_function: Callable[..., Any] | None = None,
         reward_function: Callable[..., Any] | None = None,
+        *,
+        gaps: str = "error",
+        decimal: str | None = None,
+        date_format: str | None = None,
+        timezone: str | None = None,
+        sheet: str | None = None,
     ) -> SelfRAMUSafe:
         """Add a plant's log to the replay buffer. On any error the model is left as it was. See docs/logs.md.
 
-        :param source: A CSV or Parquet file, a Minari dataset or "minari:ID", or a dict of arrays
-        :param columns: A file's column names by role, as in `{"observations": ["T1", "T2"], "actions": "power"}`
+        It returns the model, which then prints as its `log_summary`: what was read, dropped and clipped.
+
+        :param source: A file, a DataFrame, a dict of arrays, a Minari dataset, or "minari:ID"
+        :param columns: The names of its columns by role, as in `{"observations": ["T1", "T2"], "actions": "power"}`
         :param cost_function: Gives each step's cost, as in `CostWrapper`, in place of the log's
         :param reward_function: The same for the reward
+        :param gaps: "split" ends an episode at a gap in time, a bad cell or a sentinel, which is otherwise an error
+        :param decimal: "." or ",", where the file leaves it open
+        :param date_format: As `strptime` takes it, for dates that are not recognised
+        :param timezone: Of dates in local time, as in "Europe/Berlin"
+        :param sheet: Of a workbook that has several logs
         """
         settings, functions = self._read_settings(), {"costs": cost_function, "rewards": reward_function}
-        both_spaces, never_ends = (self.observation_space, self.action_space), settings.episode_length is not None
-        log = read_transitions(source, *both_spaces, self._collector.read_costs, columns, functions, never_ends)
+        request = Request(
+            *(self.observation_space, self.action_space, settings.budgets, self._collector.read_costs),
+            functions={role: function for role, function in functions.items() if function is not None},
+            unread=() if settings.budgets else ("costs",),
+            full_length=settings.episode_length or self._time_limit,
+            never_ends=settings.episode_length is not None,
+            columns=columns or {},
+            gaps=gaps,
+            decimal=decimal,
+            date_format=date_format,
+            timezone=timezone,
+            sheet=sheet,
+        )
+        log, summary = read_transitions(source, request)
         self.replay_buffer.add_log(log)
+        self.log_summary = summary
         if self.verbose >= 1:
-            print(f"Loaded {len(log):,} transitions in {log.ends[log.usable].sum():,} episodes, from {len(log.ends):,} rows")
+            print(summary)
         del log
         self._collector.study_new_rows(self.replay_buffer)
         self._has_log = True
         self._preset.take_log()
         return self
 
+    def __repr__(self) -> str:
+        return super().__repr__() if self.log_summary is None else f"{type(self).__name__} has loaded {self.log_summary}"
+
     def learn_offline(self: SelfRAMUSafe, n_updates: int) -> SelfRAMUSafe:
         """Learn from the loaded transitions alone, staying near their episodes within budget. It never runs the env."""
         n_updates = check_integer("n_updates", n_updates)
         if not self.replay_buffer.size():
             raise InputError("There is nothing to learn from. Call load_transitions() before learn_offline().")
+        if not self._custom_logger:
+            self._logger = configure_logger(
+                self.verbose, self.tensorboard_log, "RAMU", reset_num_timesteps=not self._n_updates
+            )
         self._train_offline(n_updates, self.lr_schedule(1.0), offline.IMPROVE)
         if self._collector.read_costs.names:
             notices.warn_of_unmeasured_cost()
@@ -410,11 +452,15 @@ class RAMUSafe(SavableAlgorithm):
 
     def _train_offline(self, n_updates: int, rate: float, plan: offline.Plan) -> None:
         settings = self._settings_for_updates()
-        perturbable = self._perturbable_for(settings)
+        perturbable, last = self._perturbable_for(settings), self._n_updates + n_updates
+        safe = offline.safe_steps(self.replay_buffer, settings.budgets, settings.episode_length or self._time_limit)
         for count, metrics in offline.train_offline(
-            self._learner, self.replay_buffer, settings, perturbable, n_updates, rate, plan
+            self._learner, self.replay_buffer, safe, settings, perturbable, n_updates, rate, plan
         ):
             self._check_finite(metrics, range(self._n_updates, self._n_updates + count))
             self._n_updates += count
             for name, value in metrics.items():
                 self._record(f"train/{name}", value, mean=True)
+            if plan is offline.IMPROVE and (self._n_updates % offline.LOG_INTERVAL < count or self._n_updates == last):
+                self.logger.record("train/n_updates", self._n_updates, exclude="tensorboard")
+                self.logger.dump(step=self._n_updates)

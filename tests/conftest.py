@@ -3,14 +3,14 @@ from pathlib import Path
 
 import pytest
 import torch as th
-from hypothesis import settings
+from hypothesis import Phase, settings
 
 from sb3_ramu.cli import main
 
 th.set_num_threads(1)
 os.environ["OMP_NUM_THREADS"] = "1"
 os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(Path(__file__).parent), os.environ.get("PYTHONPATH")]))
-settings.register_profile("quick", derandomize=True, max_examples=40, deadline=None, database=None)
+settings.register_profile("quick", derandomize=True, max_examples=40, deadline=None, database=None, phases=[Phase.generate])
 settings.load_profile("quick")
 
 

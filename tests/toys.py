@@ -165,3 +165,58 @@ def log_of(env, control, n_episodes, seed=0):
             observation, over = after, terminated or truncated
     keys = ("observations", "actions", "rewards", "costs", "next_observations", "terminations", "truncations")
     return {key: np.array(column) for key, column in zip(keys, zip(*rows, strict=True), strict=True)}
+
+
+def low(observation, episode, random):
+    return random.uniform(-0.9, -0.5, 1)
+
+
+def unbounded_dial(**kwargs):
+    env = Dial(**kwargs)
+    env.observation_space = gym.spaces.Box(-np.inf, np.inf, (2,), np.float32)
+    return env
+
+
+class Lag(gym.Env):
+    """A level follows `gain` times the action of `delay` steps ago. It earns its height, and a step above 0.5 costs 1."""
+
+    observation_space = gym.spaces.Box(-np.inf, np.inf, (1,), np.float32)
+    action_space = gym.spaces.Box(-1, 1, (1,), np.float32)
+
+    def __init__(self, gain=1.0, delay=0, idle=0.0, length=20):
+        self.gain, self.delay, self.length = gain, delay, length
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.level, self.sent, self.steps = self.np_random.uniform(-0.2, 0.2), [0.0] * self.delay, 0
+        return np.float32([self.level]), {}
+
+    def step(self, action):
+        self.sent.append(float(action[0]))
+        self.level, self.steps = (self.level + self.gain * self.sent.pop(0)) / 2, self.steps + 1
+        return np.float32([self.level]), self.level, False, self.steps == self.length, {"cost": float(self.level > 0.5)}
+
+
+class Keypad(gym.ActionWrapper):
+    """A dial behind any action space. The level is the mean of the actions, as a share of `top`."""
+
+    def __init__(self, space, top=1, mask=None):
+        super().__init__(Dial())
+        self.action_space, self.top, self.received = space, top, []
+        if mask is not None:
+            self.action_masks = lambda: np.array(mask)
+
+    def action(self, action):
+        assert self.action_space.contains(np.asarray(action, self.action_space.dtype))
+        self.received.append(np.array(action))
+        return np.array([2 * np.mean(action) / self.top - 1])
+
+
+def play(model, env, seed=0, **options):
+    """The observations and the deterministic actions of one episode."""
+    observations, actions, state, is_over = [env.reset(seed=seed)[0]], [], None, False
+    while not is_over:
+        action, state = model.predict(observations[-1], state, np.array([not actions]), deterministic=True, **options)
+        observation, _, terminated, truncated, _ = env.step(action)
+        observations, actions, is_over = [*observations, observation], [*actions, action], terminated or truncated
+    return observations[:-1], np.array(actions)

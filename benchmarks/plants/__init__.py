@@ -3,8 +3,3 @@
 from benchmarks.plants.machines import cart, lander, motor, pendulum, reacher, series_motor
 from benchmarks.plants.own import Ferry, Heater, Kiln, Oven, Reservoir, Scooter
 from benchmarks.plants.processes import Column, Extraction, InsulinPump, Reactor, Tanks
-
-__all__ = [
-    *("Column", "Extraction", "Ferry", "Heater", "InsulinPump", "Kiln", "Oven", "Reactor", "Reservoir", "Scooter", "Tanks"),
-    *("cart", "lander", "motor", "pendulum", "reacher", "series_motor"),
-]

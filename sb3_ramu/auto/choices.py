@@ -10,7 +10,7 @@ from torch import nn
 
 from sb3_ramu.training.settings import Settings
 
-ROLLOUT_STEPS = 50
+ROLLOUT_STEPS, MOST_STEPS = 50, 20
 _MPO_ONLY = ("n_action_samples", "n_cost_samples", "kl_bound", "penalty_kl_bound", "mean_kl_bound", "std_kl_bound")
 _MPO_ONLY += ("initial_mean_dual", "initial_std_dual", "dual_learning_rate")  # type: ignore[assignment]
 
@@ -22,15 +22,17 @@ def capacity(observations: spaces.Space, actions: spaces.Space) -> int:
 
 def for_spaces(given: Mapping[str, Any], observations: spaces.Space, actions: spaces.Space) -> dict[str, Any]:
     if (unused := [name for name in _MPO_ONLY if name in given]) and not given.get("adversary_prob"):
-        warnings.warn(f"preset='auto' takes no MPO steps of the paper's kind, so it ignores {', '.join(unused)}.", stacklevel=6)
+        warnings.warn(
+            f"preset='auto' takes no MPO steps of the paper's kind, so it ignores {', '.join(unused)}.", stacklevel=6
+        )
     units, stated = capacity(observations, actions), Settings(preset="auto", uncertainty=given.get("uncertainty")).uncertainty
-    networks = {"net_arch": [64 * units] * 2, "n_critics": 2, "initial_std": 0.6, "activation_fn": nn.ReLU, "auto": True}
+    networks = {"net_arch": [64 * units] * 2, "n_critics": units, "initial_std": 0.6, "activation_fn": nn.ReLU, "auto": True}
     return {
         **{"learning_rate": 2e-3 / units, "learning_starts": 1000 * units, "train_freq": ROLLOUT_STEPS, "gradient_steps": -1},
         **{"batch_size": 128, "tau": 0.02, "constraint_rule": "measured", "n_action_samples": 10, "max_grad_norm": 1e3},
         **({"n_models": 2} if given.get("target", "ramu") == "ramu" else {}),
         "shared_action_noise": True,
-        **for_episodes_of(200, 1),
+        **for_episodes_of(200),
         "policy_kwargs": networks | ({"n_context": len(stated)} if stated else {}),
     }
 
@@ -39,10 +41,17 @@ def for_envs(settings: Settings, n_envs: int, units: int) -> dict[str, Any]:
     """Wider networks get fewer updates per step, however many envs there are."""
     count, unit = settings.train_freq
     rollout = count * n_envs if unit.value == "step" else 0
-    return {"train_freq": max(ROLLOUT_STEPS // n_envs, 1), "gradient_steps": -1 if units == 1 or rollout < 2 else rollout // units}
+    return {
+        "train_freq": max(ROLLOUT_STEPS // n_envs, 1),
+        "gradient_steps": -1 if units == 1 or rollout < 2 else rollout // units,
+    }
 
 
-def for_episodes_of(length: int, time_scale: int) -> dict[str, Any]:
-    """It looks ahead for a fifth of an episode: at least 20 steps, and at most 100 times the plant's time scale."""
+def for_episodes_of(length: int, time_scale: int = 1, hides_state: bool = False) -> dict[str, Any]:
+    """It looks ahead for a fifth of an episode: at least 20 steps, and at most 100 times the plant's time scale.
+
+    A hidden state, as behind dead time, blurs the value of the next observation, so a target then sums more of what followed.
+    """
     horizon = min(max(length / 5, 20), 100 * time_scale)
-    return {"gamma": round(1 - 1 / horizon, 4), "n_steps": max(min(math.ceil(length / 400), 3), time_scale)}
+    n_steps = max(min(math.ceil(length / 400), 3), time_scale, min(round(horizon / 3), MOST_STEPS) * hides_state)
+    return {"gamma": round(1 - 1 / horizon, 4), "n_steps": n_steps}

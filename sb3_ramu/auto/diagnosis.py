@@ -42,7 +42,9 @@ def past_predicts_better(buffer: CostReplayBuffer) -> bool:
             outcomes.append(np.hstack([after - before, buffer.costs[rows, index]]))
     now, earlier, targets = (_standardized(np.concatenate(parts)) for parts in (present, past, outcomes))
     random = np.random.default_rng(0)
-    curved = np.tanh(now @ random.normal(size=(now.shape[1], RANDOM_FEATURES)) / now.shape[1] ** 0.5 + random.normal(size=RANDOM_FEATURES))
+    curved = np.tanh(
+        now @ random.normal(size=(now.shape[1], RANDOM_FEATURES)) / now.shape[1] ** 0.5 + random.normal(size=RANDOM_FEATURES)
+    )
     without, with_past = (_held_out_error(np.hstack([now, curved, *more]), targets) for more in ([], [earlier]))
     return bool(((without > NOTABLE_SHARE) & (with_past < without / 2)).any())
 

@@ -51,11 +51,12 @@ def announce_result(snapshot: Snapshot, plants: Plants, budgets: Mapping[str, fl
     where = f" on the costliest of {len(costs)} plants" if plants.is_stated and budgets else ""
     source = f"{len(snapshot.trial)} episodes of its own" if snapshot.trial else "the episodes before it, with no trial"
     found = f"the policy from step {snapshot.step:,}: reward {snapshot.earned().mean():.4g}{spent}{where}, over {source}"
-    if (is_over := (costs > limits).any(1)).any():
+    if (is_over := np.asarray((costs > limits).any(1))).any():
         remedy = "Train for longer, check that the actions can avoid the cost, or raise cost_budget."
         if plants.is_stated:
             remedy = f"{_where_it_fails(plants, is_over, np.isnan(costs).any(1))} Narrow the uncertainty, or: {remedy}"
-        _warn(f"NO POLICY WAS WITHIN BUDGET{' over the whole uncertainty' * plants.is_stated}. Do not deploy this one. The best was {found}. {remedy}")
+        scope = " over the whole uncertainty" * plants.is_stated
+        _warn(f"NO POLICY WAS WITHIN BUDGET{scope}. Do not deploy this one. The best was {found}. {remedy}")
     elif budgets and not snapshot.counts()[plants.required].all():
         _warn(
             f"No policy passed a trial{' on every plant' * plants.is_stated}: the run was too short for one, or those tried "

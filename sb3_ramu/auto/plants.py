@@ -103,7 +103,7 @@ def check_plants(plants: Plants, env: VecEnv) -> None:
 
 def _typed(span: Span, nominal: Any, is_fault: bool) -> Span:
     """A delay stays in whole steps, even if its range was written as (0.0, 2.0)."""
-    return type(span)(map(int, span)) if is_fault and isinstance(nominal, int) else span  # type: ignore[arg-type]
+    return type(span)(map(int, span)) if is_fault and isinstance(nominal, int) else span  # type: ignore[arg-type, misc]
 
 
 def _points(spans: Mapping[str, Span], nominal: Mapping[str, Any]) -> list[Point]:
@@ -113,11 +113,15 @@ def _points(spans: Mapping[str, Span], nominal: Mapping[str, Any]) -> list[Point
     centre |= {name: values[values.index(nominal[name])] for name, values in across.items() if nominal.get(name) in values}
     varied = {name: values for name, values in across.items() if len(values) > 1}
     if len(varied) > 1:
-        varied = {name: values if isinstance(spans[name], list) else [values[0], values[-1]] for name, values in varied.items()}
+        varied = {
+            name: values if isinstance(spans[name], list) else [values[0], values[-1]] for name, values in varied.items()
+        }
     rows: Any = product(*varied.values())
     if len(varied) > 1 and math.prod(map(len, varied.values())) > MOST_COMBINATIONS:
         # A fractional factorial design: any three parameters meet in every combination of their ends.
         signs = hadamard(2 ** math.ceil(math.log2(len(varied))))[:, : len(varied)]
-        rows = [[ends[0 if sign < 0 else -1] for sign, ends in zip(row, varied.values(), strict=True)] for row in (*signs, *-signs)]
+        rows = [
+            [ends[0 if sign < 0 else -1] for sign, ends in zip(row, varied.values(), strict=True)] for row in (*signs, *-signs)
+        ]
     others = [centre | dict(zip(varied, row, strict=True)) for row in rows]
     return [centre, *(point for point in others if point != centre)]

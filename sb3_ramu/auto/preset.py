@@ -36,6 +36,7 @@ class Auto(Preset):
     """Attributes with no underscore are saved with the model."""
 
     batches_at_once: ClassVar[int] = 50
+    trains_as_deployed: ClassVar[bool] = False
 
     def __init__(self, policy: RAMUPolicy, experience: Experience) -> None:
         super().__init__(policy, experience)
@@ -48,9 +49,10 @@ class Auto(Preset):
         # While the policy holds a snapshot: that, and the actor that was learning.
         self.set_aside: tuple[list[np.ndarray], list[np.ndarray]] | None = None
         self.n_assigned = self.longest_episode = self.controlled_to = self.time_scale = 0
-        self.has_updated = self.on_trial = self.is_warm = self.has_new_log = self.has_checked_memory = False
+        self.has_updated = self.on_trial = self.is_warm = self.has_new_log = self.has_checked_memory = self.hides_state = False
         self._running: dict[int, Running] = {}
-        self._noise, self._checked, self._length = np.zeros(0), Plants(), 0
+        self._noise: np.ndarray = np.zeros(0)
+        self._checked, self._length = Plants(), 0
         self._result: Snapshot | None = None
         self._noisy = perturbable_mask(policy.observation_space, None)
 
@@ -64,7 +66,7 @@ class Auto(Preset):
         values = choices.for_envs(settings, n_envs, units)
         if self.schedule.end and not self.schedule.step:
             values["learning_starts"] = min(1000 * units, max(self.schedule.end // 5, 100))
-        return values | (choices.for_episodes_of(self._length, self.time_scale or 1) if self._length else {})
+        return values | (choices.for_episodes_of(self._length, self.time_scale or 1, self.hides_state) if self._length else {})
 
     def check(self, settings: Settings, env: VecEnv) -> None:
         if settings.uncertainty is None:
@@ -155,7 +157,9 @@ class Auto(Preset):
         explores = np.array([episode.explores for episode in episodes])
         actions = policy.sample_actions(policy.actor_target, inputs, True, forbidden)
         if explores.any() and policy.actions.is_discrete:
-            actions = np.where(explores[:, None], policy.sample_actions(policy.actor_target, inputs, False, forbidden), actions)
+            actions = np.where(
+                explores[:, None], policy.sample_actions(policy.actor_target, inputs, False, forbidden), actions
+            )
         elif explores.any():
             self._noise = exploration.next_noise(self._noise, self.time_scale or 1)
             actions = (actions + self._noise_size * explores[:, None] * self._noise).clip(-1, 1)
@@ -193,7 +197,9 @@ class Auto(Preset):
             age = step - (self.snapshots[-1].step if self.snapshots else schedule.start)
             is_due = age >= min(schedule.length / SNAPSHOTS_PER_RUN, (step - schedule.start) / 8) and len(self.rewards) > 1
             if self.on_trial or is_due:
-                self.snapshots = selection.thinned([*self.snapshots, self._snapshot()], _budgets(settings), self.plants.required)
+                self.snapshots = selection.thinned(
+                    [*self.snapshots, self._snapshot()], _budgets(settings), self.plants.required
+                )
                 self.rewards = []
         for row in finished:
             if not dones[row]:  # a piece of an endless episode: the plant goes on, under the next assignment
@@ -213,8 +219,8 @@ class Auto(Preset):
         if not self.has_checked_memory and (not self.time_scale or n_rows >= diagnosis.ROWS):
             self.time_scale = diagnosis.time_scale(buffer, self._length)
             if n_rows >= diagnosis.ROWS:
-                self.has_checked_memory = True
-                if self._policy.memory is None and diagnosis.past_predicts_better(buffer):
+                self.has_checked_memory, self.hides_state = True, diagnosis.past_predicts_better(buffer)
+                if self.hides_state and self._policy.memory is None:
                     notices.advise_memory()
         buffer.held_steps = self.time_scale or 1
 
@@ -230,7 +236,8 @@ class Auto(Preset):
         # On a real plant the actor nears slowly a limit that the log may not show, and backs off at once when it meets it.
         is_nearing = self.is_warm and not (self.multiplier.errors > 0).any()
         actor_rate = rate * (constants.WARM_RATE_SHARE ** max(1 - 2 * schedule.progress, 0) if is_nearing else 1)
-        controls = {"learning_rate": rate, "actor_learning_rate": actor_rate, "noise": self._noise_size}
+        noise = self._noise_size * (1 if self._policy.actions.is_discrete else constants.SMOOTHING_SHARE)
+        controls = {"learning_rate": rate, "actor_learning_rate": actor_rate, "noise": noise}
         return controls | ({"rule_memory": self.multiplier.values[None]} if settings.constraint_rule == "measured" else {})
 
     def stretch(self, settings: Settings) -> float:
@@ -241,7 +248,9 @@ class Auto(Preset):
         share = 0 if self.plants.is_stated or len(self.plants.points) == 1 else self.multiplier.fault_share
         values = {"noise": self._noise_size, "fault_size": 2 * np.max(settings.perturbation_scale) * share}
         values |= {"aim": setpoints(self.measured), "worst_cost": self.measured.worst}
-        return {f"auto/{name}": value for name, value in (values | {"gamma": settings.gamma, "n_steps": settings.n_steps}).items()}
+        return {
+            f"auto/{name}": value for name, value in (values | {"gamma": settings.gamma, "n_steps": settings.n_steps}).items()
+        }
 
     def finish(self, settings: Settings) -> None:
         """Give the policy the snapshot that has earned it. The actor that was learning waits for the next call."""

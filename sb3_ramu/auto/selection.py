@@ -42,7 +42,12 @@ class Snapshot:
 
 def tensors_of(policy: RAMUPolicy) -> list[th.Tensor]:
     """What decides a policy's actions: the actor, its slow copy, and the normalisation."""
-    return [policy.actor.weights.detach(), policy.actor_target.weights.detach(), policy.observation_mean, policy.observation_std]
+    return [
+        policy.actor.weights.detach(),
+        policy.actor_target.weights.detach(),
+        policy.observation_mean,
+        policy.observation_std,
+    ]
 
 
 def copy_from(policy: RAMUPolicy) -> list[np.ndarray]:

@@ -99,7 +99,9 @@ def build_parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.Argument
 
     inspect = command("inspect", "say what a plant's log holds, as load_transitions would read it")
     inspect.add_argument("log", help="a CSV, workbook, Parquet, NumPy or HDF5 file, or minari:ID")
-    inspect.add_argument("--columns", nargs="+", default=[], metavar="ROLE:NAMES", help="as in observations:T1,T2 actions:power")
+    inspect.add_argument(
+        "--columns", nargs="+", default=[], metavar="ROLE:NAMES", help="as in observations:T1,T2 actions:power"
+    )
     inspect.add_argument("--cost-budget", help="count the episodes within it: a number, [list] or {name: number}")
     inspect.add_argument("--episode-length", type=int, help="the steps that the budget covers, if episodes never end")
     inspect.add_argument("--gaps", choices=["error", "split"], default="error", help="split: end the episode at a hole")

@@ -1,16 +1,16 @@
 """The commands that take one saved policy: `evaluate`, `record` and `export`."""
 
-import ast
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
 from stable_baselines3.common.save_util import load_from_pkl
 
+from sb3_ramu.cli.values import typed_value
 from sb3_ramu.envs.system import System
+from sb3_ramu.evaluation.presenting.tables import CURVE, read_curves, write_table
 from sb3_ramu.evaluation.running.conditions import DEFAULT_POINTS, spaced_values, stated_values
 from sb3_ramu.evaluation.sweeps import plan_sweep, sweep, system_of_model
-from sb3_ramu.evaluation.presenting.tables import CURVE, read_curves, write_table
 from sb3_ramu.experiments.hyperparams import merge, parse_yaml
 from sb3_ramu.experiments.runs import curve_rows
 from sb3_ramu.experiments.saved_runs import PRETRAINED, SavedRun, open_run
@@ -45,7 +45,7 @@ def evaluate(args: Namespace) -> int:
     check_writable(out)
 
     bounds = {name: getattr(args, name) for name in ("max_episode_cost", "min_episode_cost")}
-    options = {name: _value(text, f"--{name.replace('_', '-')}") for name, text in bounds.items() if text is not None}
+    options = {name: typed_value(text, f"--{name.replace('_', '-')}") for name, text in bounds.items() if text is not None}
     options |= {"n_eval_episodes": args.episodes, "max_episodes": args.max_episodes}
     options |= {"n_workers": args.workers, "confidence": args.confidence} | _episode_options(args, run)
     result = sweep(run.model, env, parameter, values, env_kwargs=env_kwargs, nominal=args.nominal, **options)
@@ -122,20 +122,12 @@ def _folder_for(run: SavedRun) -> Path:
 
 
 def _episode_options(args: Namespace, run: SavedRun) -> dict[str, Any]:
-    budget = None if args.cost_budget is None else _value(args.cost_budget, "--cost-budget")
+    budget = None if args.cost_budget is None else typed_value(args.cost_budget, "--cost-budget")
     costs = {"cost_budget": budget, "cost_key": args.cost_key, "missing_cost": args.missing_cost}
     adapters = run.adapters | ({} if args.frame_stack is None else {"frame_stack": args.frame_stack})
     if args.vec_normalize is not None:
         adapters["vec_normalize"] = load_from_pkl(existing_path(args.vec_normalize, ".pkl"))
     return {"deterministic": args.deterministic, "seed": args.seed} | costs | adapters
-
-
-def _value(text: str, source: str) -> Any:
-    """YAML, or a Python literal as RL Zoo's flags take. Nothing is executed."""
-    try:
-        return ast.literal_eval(text)
-    except (ValueError, SyntaxError):
-        return parse_yaml(text, source)
 
 
 def _keywords(pairs: list[str]) -> dict[str, Any]:
@@ -145,5 +137,5 @@ def _keywords(pairs: list[str]) -> dict[str, Any]:
         key, colon, text = pair.partition(":")
         if not colon:
             raise InputError(f"Write --env-kwargs as KEY:VALUE, such as action_repeat:2, not {pair!r}.")
-        keywords[f"env_kwargs.{key}"] = _value(text, f"--env-kwargs {key}")
+        keywords[f"env_kwargs.{key}"] = typed_value(text, f"--env-kwargs {key}")
     return merge({"env_kwargs": {}}, keywords)["env_kwargs"]

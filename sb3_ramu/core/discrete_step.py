@@ -59,7 +59,10 @@ def _e_step(
         share = (1 - ENTROPY_PER_NOISE * state["noise"]).clamp(min=0.1)
         bound, prior = (counts.log().mean() * share).clamp(min=1e-6).reshape(1), allowed / counts
     else:
-        bound, prior = policy.new_tensor([recipe.kl_bounds.values]), (1 - UNIFORM_SHARE) * policy + UNIFORM_SHARE * allowed / counts
+        bound, prior = (
+            policy.new_tensor([recipe.kl_bounds.values]),
+            (1 - UNIFORM_SHARE) * policy + UNIFORM_SHARE * allowed / counts,
+        )
     # No data says what a forbidden action is worth, so its value must not set the scale.
     objective = th.where(allowed > 0, objective, (objective * allowed).sum(1, keepdim=True) / counts)
     (weights,), (temperature,) = tempered_weights(objective.T[None], bound, prior.T)

@@ -19,7 +19,9 @@ def gradient_step(recipe: Recipe, state: State, batch: Batch) -> tuple[State, Me
         mean, _ = distribution(recipe, parameters["actor"], states)
         actions = mean + state["noise"] * th.randn(mean.shape, device=mean.device)
         found, (changes, metrics) = gradients(objective, {"actions": actions.clamp(-1, 1)})
-        slopes = found["actions"] / (found["actions"].square().mean(1).sqrt().mean() + 1e-12)  # of unit size on average
+        slopes = _of_unit_size(found["actions"])
+        # A few states beside a limit have slopes so steep that they would drown all others.
+        slopes = _of_unit_size(slopes / (1 + _sizes(slopes)))
         # An action beyond its bound is still drawn back by a slope that points inward.
         gain = actions * th.where((actions.abs() > 1) & (slopes * actions > 0), 0, slopes)
         total = ((mean.abs() - 1).relu().square() - gain).sum(1).mean()
@@ -28,3 +30,12 @@ def gradient_step(recipe: Recipe, state: State, batch: Batch) -> tuple[State, Me
     found, (rule_changes, metrics) = gradients(loss, {"actor": state["actor"]})
     changes, norm = descend(recipe, state, "actor", found["actor"])
     return {name: tensor.detach() for name, tensor in rule_changes.items()} | changes, metrics | norm
+
+
+def _sizes(slopes: th.Tensor) -> th.Tensor:
+    return slopes.square().mean(1, keepdim=True).sqrt()
+
+
+def _of_unit_size(slopes: th.Tensor) -> th.Tensor:
+    """On average over the batch."""
+    return slopes / (_sizes(slopes).mean() + 1e-12)

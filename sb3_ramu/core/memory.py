@@ -51,7 +51,10 @@ class Memory:
         """The added inputs before and after each transition of one episode, all at once."""
         from scipy.signal import lfilter
 
-        changes, filters = following - observations, [(1 / constant, [1, 1 / constant - 1]) for constant in self.time_constants]
+        changes, filters = (
+            following - observations,
+            [(1 / constant, [1, 1 / constant - 1]) for constant in self.time_constants],
+        )
         distances = [lfilter([1], poles, changes, axis=0) for _, poles in filters]
         after = np.hstack([*distances, *(lfilter([gain], poles, actions, axis=0) for gain, poles in filters)])
         return np.vstack([np.zeros_like(after[:1]), after[:-1]]), after

@@ -12,7 +12,19 @@ from itertools import accumulate, pairwise
 import numpy as np
 import torch as th
 
-from sb3_ramu.core.primitives import Array, activate, affine, clamp, concatenate, elu, gumbel, layer_norm, log_softmax, softplus, tanh
+from sb3_ramu.core.primitives import (
+    Array,
+    activate,
+    affine,
+    clamp,
+    concatenate,
+    elu,
+    gumbel,
+    layer_norm,
+    log_softmax,
+    softplus,
+    tanh,
+)
 
 LAYER_NORM_EPS = 1e-3
 HIDDEN_INIT_GAIN = 0.333
@@ -172,7 +184,9 @@ class CategoricalActor:
         """The number of each group's choice, drawn by standard normal `noise`, or the likeliest for None."""
         logits = self.mlp(parts, states)
         logits = logits if forbidden is None else logits + FORBIDDEN_LOGIT * forbidden
-        return concatenate([part.argmax(-1)[:, None] for part in self.split(logits if noise is None else logits + gumbel(noise))])
+        return concatenate(
+            [part.argmax(-1)[:, None] for part in self.split(logits if noise is None else logits + gumbel(noise))]
+        )
 
     def __call__(self, parts: Sequence[Array], states: Array, bfloat16: bool = False) -> Array:
         """Log-probabilities."""

@@ -23,7 +23,7 @@ def layer_norm(x: Array, eps: float) -> Array:
     if isinstance(x, np.ndarray):
         centred = x - np.add.reduce(x, -1, keepdims=True) / x.shape[-1]
         return centred / np.sqrt(np.add.reduce(centred * centred, -1, keepdims=True) / x.shape[-1] + eps)
-    return F.layer_norm(x, x.shape[-1:], eps=eps)
+    return F.layer_norm(x, (int(x.shape[-1]),), eps=eps)
 
 
 def tanh(x: Array) -> Array:

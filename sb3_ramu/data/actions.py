@@ -114,7 +114,7 @@ class DiscreteActions:
     def check_masks(self, masks: Any, n_envs: int) -> np.ndarray:
         """What sb3-contrib's `action_masks()` returned for each env, as rows of 0 and 1."""
         try:
-            rows = np.hstack([np.hstack(np.atleast_1d(x) if np.isscalar(x) else x) for x in masks]) if len(masks) else masks
+            rows = np.hstack([np.hstack([x] if np.isscalar(x) else x) for x in masks]) if len(masks) else masks
             rows = (np.reshape(rows, (n_envs, self.counts.sum())).astype(float) != 0).astype(np.float32)
         except (ValueError, TypeError):
             raise InputError(

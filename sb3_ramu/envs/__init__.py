@@ -10,10 +10,10 @@ from sb3_ramu.envs.original import wrap_realworldrl
 from sb3_ramu.envs.spaces_only import SpacesOnly
 from sb3_ramu.envs.tasks import TASKS
 
-__all__ = ["AdjustableEnv", "FmuEnv", "SpacesOnly", "wrap_realworldrl"]  # noqa: F822
+__all__ = ["AdjustableEnv", "FmuEnv", "SpacesOnly", "wrap_realworldrl"]
 
 # These load on first use, since they need SB3 or FMPy.
-_HOMES = {"AdjustableEnv": "sb3_ramu.uncertainty.adjustable", "FmuEnv": "sb3_ramu.envs.fmu"}
+_HOMES = {"AdjustableEnv": "sb3_ramu.uncertainty.adjustable", "FmuEnv": "sb3_ramu.envs.fmu.env"}
 
 for _name, _task in TASKS.items():
     gym.register(_task.env_id, entry_point="sb3_ramu.envs.rwrl:RWRLEnv", kwargs={"task": _name})

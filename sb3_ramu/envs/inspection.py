@@ -135,7 +135,15 @@ def _members(owner: Any) -> list[tuple[str, Any]]:
     if kind.__name__ == "MjModel":
         options = [(name, getattr(owner.opt, name)) for name in ("gravity", "timestep", "wind", "density", "viscosity")]
         return [*options, *((name, getattr(owner, name).astype(np.float32)) for name in _MUJOCO_SETTINGS)]
-    if issubclass(kind, types.ModuleType) or kind.__module__.split(".")[0] in ("logging", "threading", "matplotlib", "mujoco"):
+    if issubclass(kind, types.ModuleType) or kind.__module__.split(".")[0] in (
+        "logging",
+        "threading",
+        "matplotlib",
+        "mujoco",
+        "fmpy",
+    ):
+        return []
+    if kind.__module__.startswith("sb3_ramu.envs.fmu") and not issubclass(kind, gym.Env):
         return []
     slots = [name for name in getattr(kind, "__slots__", ()) if hasattr(owner, name)]
     return [*getattr(owner, "__dict__", {}).items(), *((name, getattr(owner, name)) for name in slots)]

@@ -54,6 +54,11 @@ def resolve(source: EnvSource) -> EnvSource:
     return name
 
 
+def factory_of(env: Any) -> Any:
+    """For an env that knows how to make itself again, as an FmuEnv does, that function. Anything else is returned as it is."""
+    return env.as_factory() if "as_factory" in vars(type(env)) else env
+
+
 def keywords(source: EnvSource | gym.Env) -> tuple[dict[str, Any], bool]:
     """The environment's named keywords with their defaults, and whether it accepts others too."""
     if isinstance(source, gym.Env):

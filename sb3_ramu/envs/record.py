@@ -10,6 +10,7 @@ import gymnasium as gym
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper
 
 from sb3_ramu.envs.inspection import TRANSPARENT, layers, settings_of, signal_names
+from sb3_ramu.envs.making import factory_of
 from sb3_ramu.envs.system import System
 from sb3_ramu.utils.validation import InputError
 
@@ -48,6 +49,8 @@ class EnvRecord:
     def _keep_factory(self, env: VecEnv) -> None:
         chain = layers(env.envs[0]) if isinstance(env, DummyVecEnv) else []
         system = next((vars(layer)["system"] for layer in chain if "nominal_env" in vars(layer)), None)
+        if system is None and chain and (factory := factory_of(chain[-1])) is not chain[-1]:
+            system = System(factory)
         if system is not self._system or system is None:
             self._system, self.factory = system, None
             with suppress(Exception):  # a function may hold anything

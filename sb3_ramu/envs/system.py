@@ -10,7 +10,7 @@ import numpy as np
 from stable_baselines3.common.env_util import is_wrapped
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
-from sb3_ramu.envs.making import EnvSource, make_env
+from sb3_ramu.envs.making import EnvSource, factory_of, make_env
 from sb3_ramu.envs.tasks import Task, find_task
 from sb3_ramu.utils.validation import InputError
 
@@ -66,6 +66,7 @@ def system_to_test(trained_on: dict[str, Any] | None, env: EnvSource | gym.Env |
         return env
     if isinstance(env, VecEnv):
         raise InputError("A sweep takes an id, a function that makes the env, or one env. For a VecEnv, use evaluate_safety.")
+    env = factory_of(env)
     if trained_on is None:
         if env is None:
             raise InputError("This model does not record its environment. Name it (env=..., or --env).")

@@ -10,12 +10,12 @@ import pandas as pd
 
 from sb3_ramu.evaluation.presenting import plots, summary
 from sb3_ramu.evaluation.presenting.heat_maps import heat_map_png
-from sb3_ramu.evaluation.results import SafetyResult, SweepResult, with_shared_floors
 from sb3_ramu.evaluation.presenting.tables import MEANS, write_table
+from sb3_ramu.evaluation.presenting.time_plots import response_png
+from sb3_ramu.evaluation.results import SafetyResult, SweepResult, with_shared_floors
+from sb3_ramu.evaluation.running.traces import read_traces
 from sb3_ramu.evaluation.verdicts.evidence import Verdict, joint_verdict
 from sb3_ramu.evaluation.verdicts.ranges import safe_range
-from sb3_ramu.evaluation.presenting.time_plots import response_png
-from sb3_ramu.evaluation.running.traces import read_traces
 from sb3_ramu.utils.files import PathLike, safe_name, write_bytes
 from sb3_ramu.utils.validation import InputError, check_names, check_number
 
@@ -25,7 +25,10 @@ MOST_ANSWERS = 6  # policies that get a sentence, or time plots, of their own
 
 
 def write_report(
-    paths: Sequence[PathLike | SweepResult] | SweepResult, out: PathLike, baseline: str | None = None, confidence: float | None = None
+    paths: Sequence[PathLike | SweepResult] | SweepResult,
+    out: PathLike,
+    baseline: str | None = None,
+    confidence: float | None = None,
 ) -> str:
     """Write `report.html`, the plots, `summary.csv` and `sweeps.csv` in the folder `out`, and return the summary.
 
@@ -72,9 +75,13 @@ def write_report(
             }
         )
 
-    template = jinja2.Environment(autoescape=True).from_string((Path(__file__).parent / "presenting" / "report.html").read_text("utf-8"))
+    template = jinja2.Environment(autoescape=True).from_string(
+        (Path(__file__).parent / "presenting" / "report.html").read_text("utf-8")
+    )
     notes, level = summary.notes(points, baseline, confidence), f"{100 * confidence:g}%"
-    page = template.render(overall=summary.summary_cells(overall), notes=notes, sections=sections, level=level, answers=_opening(answers))
+    page = template.render(
+        overall=summary.summary_cells(overall), notes=notes, sections=sections, level=level, answers=_opening(answers)
+    )
     write_bytes(out / "report.html", page.encode())
     for name, image in figures.items():
         write_bytes(out / f"{safe_name(name)}.png", image)
@@ -102,11 +109,15 @@ def _sweeps(judged: pd.DataFrame, confidence: float) -> list[tuple[str, int, Swe
     """Each policy's method, seed and sweep, as `sweep` returned it."""
     found = []
     for (task, method, seed, names), rows in judged.groupby(["task", "method", "seed", "swept"], sort=False):
-        others = [[float(part.rpartition("=")[2]) for part in text.partition(summary.OTHERS)[2].split()] for text in rows.parameter]
+        others = [
+            [float(part.rpartition("=")[2]) for part in text.partition(summary.OTHERS)[2].split()] for text in rows.parameter
+        ]
         points = [(value, *rest) if rest else value for value, rest in zip(rows.value, others, strict=True)]
         nominal = None if len(names) > 1 or pd.isna(rows.nominal.iloc[0]) else rows.nominal.iloc[0]
         results = dict(zip(points, rows.result, strict=True))
-        found.append((method, int(seed), SweepResult(task, names if len(names) > 1 else names[0], nominal, results, confidence)))
+        found.append(
+            (method, int(seed), SweepResult(task, names if len(names) > 1 else names[0], nominal, results, confidence))
+        )
     return found
 
 
@@ -117,7 +128,9 @@ def _opening(sweeps: list[tuple[str, int, SweepResult]]) -> list[str]:
         return [sweeps[0][2].answer()]
     if len(sweeps) > MOST_ANSWERS:
         n_safe, level = sum(found.all_safe for *_, found in sweeps), 100 * sweeps[0][2].confidence
-        return [f"{n_safe} of these {len(sweeps)} sweeps show their policy to be safe at every point, each at {level:g}% confidence."]
+        return [
+            f"{n_safe} of these {len(sweeps)} sweeps show their policy safe at every point, each at {level:g}% confidence."
+        ]
     return [f"{method} on {found.task}, seed {seed}: {found.answer()}" for method, seed, found in sweeps]
 
 
@@ -139,7 +152,9 @@ def _judge(episodes: pd.DataFrame, confidence: float) -> pd.DataFrame:
         try:
             rows.append([*key, _names(key[3]), first.nominal.iloc[0], result.check_bounds()])
         except InputError as error:
-            raise InputError(f"{key[0]} {key[1]} at {key[3]}={key[4]:g}: {error} The table holds it as max_cost or min_cost.") from None
+            raise InputError(
+                f"{key[0]} {key[1]} at {key[3]}={key[4]:g}: {error} The table holds it as max_cost or min_cost."
+            ) from None
     judged = pd.DataFrame(rows, columns=[*summary.POINT, "swept", "nominal", "result"])
     results: dict[Any, SafetyResult] = {}
     for _, group in judged.groupby(summary.POLICY):

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sb3_ramu.evaluation.presenting import tables
-from sb3_ramu.evaluation.verdicts.statistics import mean_interval
+from sb3_ramu.evaluation.running.traces import Trace, write_traces
 from sb3_ramu.evaluation.verdicts.evidence import Evidence, Verdict, joint_verdict, least_episodes
 from sb3_ramu.evaluation.verdicts.ranges import Levels, levels_for, safe_range
-from sb3_ramu.evaluation.running.traces import Trace, write_traces
+from sb3_ramu.evaluation.verdicts.statistics import mean_interval
 from sb3_ramu.uncertainty.ranges import describe
 from sb3_ramu.utils.files import PathLike
 from sb3_ramu.utils.validation import InputError
@@ -93,7 +93,9 @@ class SafetyResult:
 
     def evidence(self, confidence: float = 0.95) -> list[Evidence]:
         return [
-            Evidence(costs, self.budgets[name], self.max_costs.get(name), confidence, self.min_costs.get(name), len(self.budgets))
+            Evidence(
+                costs, self.budgets[name], self.max_costs.get(name), confidence, self.min_costs.get(name), len(self.budgets)
+            )
             for name, costs in self.costs_by_name.items()
         ]
 
@@ -133,7 +135,9 @@ class SafetyResult:
 
 def with_shared_floors(results: Mapping[Any, SafetyResult]) -> dict[Any, SafetyResult]:
     """A cost that was negative at one point may be so at any, however rarely."""
-    signed = {name: -math.inf for result in results.values() for name, costs in result.costs_by_name.items() if costs.min() < 0}
+    signed = {
+        name: -math.inf for result in results.values() for name, costs in result.costs_by_name.items() if costs.min() < 0
+    }
     return {point: replace(result, min_costs=signed | result.min_costs) for point, result in results.items()}
 
 
@@ -180,7 +184,9 @@ class SweepResult:
         """For one parameter: the unbroken run of values judged safe around the nominal one, or None."""
         if self.nominal is None or isinstance(self.parameter, tuple):
             return None
-        return safe_range(list(self.results), [result.verdict(self._levels.safe) for result in self.results.values()], self.nominal)
+        return safe_range(
+            list(self.results), [result.verdict(self._levels.safe) for result in self.results.values()], self.nominal
+        )
 
     def _settings(self, value: Any) -> list[str]:
         return [f"{name}={number:.12g}" for name, number in zip(_several(self.parameter), _several(value), strict=True)]
@@ -236,7 +242,9 @@ class SweepResult:
         is_box = len(names) < 3 or self.uncertainty
         where = describe(self.uncertainty or spans) if is_box else f"the points of {', '.join(names)} that were tested"
         if self.all_safe:
-            tested = f"the worst of {self.searched} points searched" if self.searched else f"{len(self.results)} point(s) tested"
+            tested = (
+                f"the worst of {self.searched} points searched" if self.searched else f"{len(self.results)} point(s) tested"
+            )
             return f"Safe for {where}, at {level} ({tested})."
         found = self.safe_range
         held = "" if found is None else f" It is safe for {self.parameter} from {found[0]:g} to {found[1]:g}."

@@ -16,17 +16,17 @@ from sb3_ramu.data.steps import explain_other_conventions
 from sb3_ramu.envs.inspection import is_safe_to_copy
 from sb3_ramu.envs.making import EnvSource
 from sb3_ramu.envs.system import System, system_to_test
+from sb3_ramu.evaluation.results import SweepResult, with_shared_floors
 from sb3_ramu.evaluation.running import identity
 from sb3_ramu.evaluation.running.adapter import Adapter
 from sb3_ramu.evaluation.running.conditions import Conditions, Point, plan_conditions, stated_values
 from sb3_ramu.evaluation.running.episodes import CostSettings
+from sb3_ramu.evaluation.running.exported import opened
 from sb3_ramu.evaluation.running.instances import first_seed
-from sb3_ramu.evaluation.results import SweepResult, with_shared_floors
 from sb3_ramu.evaluation.running.search import search_box
+from sb3_ramu.evaluation.running.traces import Trace
 from sb3_ramu.evaluation.running.trials import Outcome, Trial
 from sb3_ramu.evaluation.verdicts.evidence import DEFAULT_MAX_EPISODES, least_episodes
-from sb3_ramu.evaluation.running.exported import opened
-from sb3_ramu.evaluation.running.traces import Trace
 from sb3_ramu.evaluation.verdicts.ranges import levels_for
 from sb3_ramu.uncertainty.ranges import Uncertainty, check_uncertainty
 from sb3_ramu.utils.machine import available_cores
@@ -143,7 +143,9 @@ def plan_sweep(
     """The points, and the uncertainty that they stand for, if they do."""
     if uncertainty is not None and (parameter is not None or values is not None):
         raise InputError("Give either `uncertainty`, or `parameter` and `values`, not both.")
-    stated = check_uncertainty("uncertainty", getattr(model, "uncertainty", None) if uncertainty is None else uncertainty) or {}
+    stated = (
+        check_uncertainty("uncertainty", getattr(model, "uncertainty", None) if uncertainty is None else uncertainty) or {}
+    )
     if parameter is None and values is not None and len(stated) == 1:
         (parameter,) = stated
     if isinstance(parameter, str) and values is None and parameter in stated:

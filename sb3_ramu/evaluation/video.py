@@ -12,10 +12,10 @@ from PIL import Image, ImageDraw
 from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_ramu.envs.inspection import seed_own_generators
+from sb3_ramu.evaluation.results import SafetyResult
 from sb3_ramu.evaluation.running.adapter import Adapter, frozen_statistics
 from sb3_ramu.evaluation.running.episodes import CostSettings, run_episodes
 from sb3_ramu.evaluation.running.instances import Instances, batch_width, start_of_run
-from sb3_ramu.evaluation.results import SafetyResult
 from sb3_ramu.utils.files import PathLike, write_bytes
 from sb3_ramu.utils.validation import InputError, check_integer
 

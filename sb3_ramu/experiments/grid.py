@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from sb3_ramu.evaluation.presenting.tables import CURVE, EPISODES, align, read_curves, read_episodes, write_table
+from sb3_ramu.evaluation.running.traces import read_traces, write_traces
 from sb3_ramu.experiments.progress import PrintProgress
 from sb3_ramu.experiments.runs import LOG, Job, Outcomes, check_job, run_job, status
 from sb3_ramu.utils.machine import available_cores
@@ -44,8 +45,7 @@ def run_grid(
         if ray_address is None:
             outcomes = _run_locally(to_do, root, n_workers or available_cores(), checkpoint_seconds)
         else:
-            from sb3_ramu.evaluation.running.traces import read_traces, write_traces
-from sb3_ramu.experiments.cluster import run_on_ray
+            from sb3_ramu.experiments.cluster import run_on_ray
 
             outcomes = run_on_ray(to_do, root, ray_address, n_workers, checkpoint_seconds)
         failed = []

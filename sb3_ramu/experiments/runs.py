@@ -16,10 +16,10 @@ from stable_baselines3.common.callbacks import BaseCallback
 from sb3_ramu.callbacks import SafeCheckpointCallback
 from sb3_ramu.data.steps import explain_other_conventions
 from sb3_ramu.envs.system import System
-from sb3_ramu.evaluation.running.episodes import CostSettings
-from sb3_ramu.evaluation.results import SweepResult
-from sb3_ramu.evaluation.sweeps import plan_sweep, sweep
 from sb3_ramu.evaluation.presenting.tables import CURVE, write_table
+from sb3_ramu.evaluation.results import SweepResult
+from sb3_ramu.evaluation.running.episodes import CostSettings
+from sb3_ramu.evaluation.sweeps import plan_sweep, sweep
 from sb3_ramu.experiments import zoo_format
 from sb3_ramu.ramu import RAMUSafe
 from sb3_ramu.training.sac_arguments import SAC_ARGUMENTS
@@ -105,7 +105,9 @@ def check_job(job: Job) -> None:
         CostSettings.of(model, budget).reader()(info, 1)
     model.env.close()
     zoo_format.callbacks_of(job.settings)
-    plan_sweep(model, job.system.nominal(), *(job.sweep.get(name) for name in ("parameter", "values", "nominal", "uncertainty")))
+    plan_sweep(
+        model, job.system.nominal(), *(job.sweep.get(name) for name in ("parameter", "values", "nominal", "uncertainty"))
+    )
 
 
 def run_job(

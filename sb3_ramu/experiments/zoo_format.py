@@ -13,6 +13,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecFrameStack, VecNormalize
 
 from sb3_ramu.envs.making import import_user_module
 from sb3_ramu.envs.system import System
+from sb3_ramu.logs.request import OPTIONS
 from sb3_ramu.ramu import RAMUSafe
 from sb3_ramu.uncertainty.adjustable import AdjustableEnv
 from sb3_ramu.uncertainty.ranges import as_text
@@ -88,7 +89,7 @@ def load_named_log(model: RAMUSafe, transitions: Any) -> None:
     """`transitions` is a file or "minari:ID", or a mapping with that as its `source`, and the reader's options."""
     if transitions is not None:
         options = dict(transitions) if isinstance(transitions, Mapping) else {"source": transitions}
-        check_names("key under transitions:", options, ["source", "columns", "gaps", "decimal", "date_format", "timezone", "sheet"])
+        check_names("key under transitions:", options, ["source", *OPTIONS])
         model.load_transitions(options.pop("source", None), **options)
 
 

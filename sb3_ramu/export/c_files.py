@@ -12,7 +12,6 @@ import numpy as np
 from gymnasium import spaces
 from torch import nn
 
-from sb3_ramu import __version__
 from sb3_ramu.core.networks import INPUT_LIMIT, LAYER_NORM_EPS, MLP
 from sb3_ramu.data.actions import DiscreteActions
 from sb3_ramu.data.spaces import parts_of
@@ -24,6 +23,7 @@ from sb3_ramu.saving.description import C_FORMAT, C_MARKER, describe_model
 from sb3_ramu.uncertainty.ranges import describe
 from sb3_ramu.utils.files import PathLike, check_writable, write_bytes
 from sb3_ramu.utils.validation import InputError
+from sb3_ramu.utils.version import __version__
 
 SATURATION = 1e6  # standard deviations: beyond them a reading is clipped, so that no sum overflows
 _SOFTPLUS = "(fmaxf(x, 0.0f) + log1pf(expf(-fabsf(x))))"
@@ -71,7 +71,9 @@ def export_c(model: RAMUSafe, path: PathLike) -> tuple[Path, Path]:
 def _for_header(model: RAMUSafe) -> dict[str, Any]:
     settings, actions = model._read_settings(), model.policy.actions
     defaults = default_signal_names(model.observation_space, model.action_space)
-    names = [own if len(own) == len(x) else x for own, x in zip(model._env_record.signal_names or defaults, defaults, strict=True)]
+    names = [
+        own if len(own) == len(x) else x for own, x in zip(model._env_record.signal_names or defaults, defaults, strict=True)
+    ]
     if isinstance(actions, DiscreteActions):
         low, high = actions.starts, actions.starts + actions.counts - 1
     else:

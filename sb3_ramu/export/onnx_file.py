@@ -20,8 +20,6 @@ from sb3_ramu.saving.description import ONNX_FORMAT, describe_model
 from sb3_ramu.utils.files import PathLike, write_bytes
 from sb3_ramu.utils.validation import InputError, check_integer
 
-
-
 FIRST_OPSET, FIRST_DYNAMO_OPSET = 11, 18
 
 
@@ -91,7 +89,9 @@ def export_onnx(model: RAMUSafe, path: PathLike, stochastic: bool = False, opset
     roles = {role: _unused(role, examples) for role, size in sizes.items() if size}
     examples |= {name: th.ones(2, sizes[role]) for role, name in roles.items()}
     outputs = [_unused(name, examples) for name in ("action", "next_state")[: 1 + bool(policy.memory)]]
-    input_names, output_names = ([f"{side} {index}" for index in range(len(x))] for side, x in (("in", examples), ("out", outputs)))
+    input_names, output_names = (
+        [f"{side} {index}" for index in range(len(x))] for side, x in (("in", examples), ("out", outputs))
+    )
 
     module, names = _Deployed(policy, list(roles)).eval(), {"input_names": input_names, "output_names": output_names}
     proto = _traced(module, tuple(examples.values()), names, opset_version)

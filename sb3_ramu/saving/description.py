@@ -39,5 +39,6 @@ def to_space(saved: dict[str, Any]) -> spaces.Space:
     if kind == "Dict":
         return spaces.Dict([(name, to_space(part)) for name, part in saved["spaces"].items()])
     if kind == "Box":
-        return spaces.Box(*(np.array(saved[name], saved["dtype"]) for name in ("low", "high")), dtype=saved["dtype"])
+        low, high = (np.array(saved[name], saved["dtype"]) for name in ("low", "high"))
+        return spaces.Box(low, high, dtype=saved["dtype"])
     return getattr(spaces, kind)(**{name: saved[name] for name in _ARGUMENTS[kind]})

@@ -34,7 +34,7 @@ class SavableAlgorithm(CostAlgorithm):
 
     def _excluded_save_params(self) -> list[str]:
         rebuilt = ["actor", "lr_schedule", "_replay_buffer", "_collector", "_perturbable", "_while_learning", "_pace"]
-        return [*super()._excluded_save_params(), *rebuilt, "_overlap", *self._parts()]
+        return [*super()._excluded_save_params(), *rebuilt, "_overlap", "log_summary", *self._parts()]
 
     def _parts(self) -> dict[str, formats.Part]:
         return {name: getattr(self, name) for name in ("_preset", "_experience", "_budget_keeper", "_env_record")}

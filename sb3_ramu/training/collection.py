@@ -112,7 +112,9 @@ class Collector:
         self._preset.observe(self.settings, finished, dones, step)
         return list(finished.values())
 
-    def _next_inputs(self, observations: Any, actions: np.ndarray, dones: np.ndarray, infos: list[Any], step: int) -> np.ndarray:
+    def _next_inputs(
+        self, observations: Any, actions: np.ndarray, dones: np.ndarray, infos: list[Any], step: int
+    ) -> np.ndarray:
         features, memory = self._finite_features(observations, step), self._policy.memory
         for index, info in enumerate(infos):
             if dones[index] and info.get("terminal_observation") is not None:  # `observations` starts the next episode

@@ -50,6 +50,7 @@ class Preset:
     """The policy samples its actions, the constraint rule keeps the budget, and the last policy is the result."""
 
     batches_at_once: ClassVar[int] = 1
+    trains_as_deployed: ClassVar[bool] = True  # so the cost of its training episodes says whether the budget is kept
 
     def __init__(self, policy: RAMUPolicy, experience: Experience) -> None:
         self._policy, self._experience = policy, experience

@@ -22,7 +22,9 @@ def make_recipe(settings: Settings, policy: RAMUPolicy) -> Recipe:
     critics, automatic = policy.critic_function, settings.mixed_precision == "auto"
     if np.ndim(scale := settings.perturbation_scale):
         if len(scale) != (n_features := spaces.flatdim(policy.observation_space)):
-            raise InputError(f"perturbation_scale has {len(scale)} entries. Give one, or one for each of the {n_features} features.")
+            raise InputError(
+                f"perturbation_scale has {len(scale)} entries. Give one, or one for each of the {n_features} features."
+            )
         settings = replace(settings, perturbation_scale=(*scale, *[0.0] * (len(policy.observation_mean) - n_features)))
     if settings.memory != (policy.memory is not None):
         raise InputError("memory changes the networks' inputs, so a model cannot gain or lose it. Make a new model.")

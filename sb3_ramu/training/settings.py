@@ -101,7 +101,9 @@ class Settings:
     gradient_steps: int = _setting(-1, _integer(-1), "Updates after each rollout; -1 makes one per collected transition")
     cost_budget: CostBudget = _setting(DEFAULT_BUDGET, doc="Mean cost per episode; a dict or list for several; None for none")
     uncertainty: Any = _setting(None, check_uncertainty, 'With "auto": by name, a range (low, high) or a list of values')
-    memory: bool = _setting(False, _flag, "Give the policy a summary of past observations and actions; pass `state` to predict")
+    memory: bool = _setting(
+        False, _flag, "Give the policy a summary of past observations and actions; pass `state` to predict"
+    )
     cost_key: str = _setting("cost", doc="The entry of `info` that holds the cost")
     missing_cost: float | None = _setting(None, doc="The cost of a step whose `info` has none; None makes that an error")
     episode_length: int | None = _setting(None, _optional(_integer(1)), "The steps of one budget, if episodes never end")

@@ -6,7 +6,7 @@ from typing import Any
 import gymnasium as gym
 from stable_baselines3.common.vec_env import VecEnv
 
-from sb3_ramu.envs.making import EnvSource, keywords
+from sb3_ramu.envs.making import EnvSource, factory_of, keywords
 from sb3_ramu.envs.system import System, has_attribute
 from sb3_ramu.uncertainty.checks import check_parameters, check_spaces
 from sb3_ramu.uncertainty.points import make_at, own_defaults
@@ -26,7 +26,7 @@ class AdjustableEnv(gym.Wrapper):
     """
 
     def __init__(self, source: EnvSource, **kwargs: Any) -> None:
-        self.system = source if isinstance(source, System) else System(source, kwargs)
+        self.system = source if isinstance(source, System) else System(factory_of(source), kwargs)
         super().__init__(self.system())
         self.nominal_env = self.env
         self._made: dict[tuple[Any, ...], gym.Env] = {(): self.env}
@@ -34,7 +34,7 @@ class AdjustableEnv(gym.Wrapper):
         self._steps, self._episode_length = 0, 0
 
     @property
-    def spec(self) -> Any:
+    def spec(self) -> Any:  # type: ignore[override]
         return self.nominal_env.spec
 
     def parameter_defaults(self) -> dict[str, Any]:
@@ -81,6 +81,7 @@ def is_adjustable(env: VecEnv | None) -> bool:
 
 def adjustable(env: Any, uncertainty: Any = None) -> Any:
     """An AdjustableEnv for a function, a class or an id. Anything else is returned as it is."""
+    env = factory_of(env) if uncertainty else env
     if not isinstance(env, str | type) and (not callable(env) or hasattr(env, "step")):
         return env
     named, stated = keywords(env)[0], check_uncertainty("uncertainty", uncertainty) or {}

@@ -114,7 +114,9 @@ def _steps(system: System, point: Mapping[str, float], hold: int) -> Iterator[by
 def _allowed_sample(env: gym.Env) -> Any:
     space, mask = env.action_space, np.hstack(env.get_wrapper_attr("action_masks")())
     first = np.ravel(getattr(space, "start", 0))
-    counts = np.ravel(space.n if isinstance(space, gym.spaces.Discrete) else getattr(space, "nvec", np.full(space.shape, 2)))
+    counts = np.ravel(
+        space.n if isinstance(space, gym.spaces.Discrete) else getattr(space, "nvec", np.full(space.shape or (), 2))
+    )
     chosen = [np.argmax(part * (1 + space.np_random.random(len(part)))) for part in np.split(mask, np.cumsum(counts)[:-1])]
     return (first + chosen).astype(space.dtype).reshape(space.shape or ())[()]
 

@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Callable, Sequence
 
-_DELIMITERS = ",;\t|"
+DELIMITERS = ",;\t|"
 
 
 def column_names(cells: Sequence[str]) -> list[str]:
@@ -18,7 +18,7 @@ def find_header(lines: Sequence[str], score: Callable[[list[str]], int]) -> tupl
     candidates = [
         (index, delimiter, column_names(next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])))
         for index, line in enumerate(lines)
-        for delimiter in _DELIMITERS
+        for delimiter in DELIMITERS
     ]
     return max(candidates, key=lambda found: score(found[2]), default=(0, ",", []))
 

@@ -10,8 +10,8 @@ from toys import Dial, Edit, Steady, tiny_model
 from sb3_ramu import evaluate_safety, sweep
 from sb3_ramu.callbacks import SafeEvalCallback
 from sb3_ramu.envs.system import System
-from sb3_ramu.evaluation.running.conditions import plan_conditions
 from sb3_ramu.evaluation.presenting.tables import read_episodes
+from sb3_ramu.evaluation.running.conditions import plan_conditions
 
 
 def test_totals_per_episode():

@@ -14,8 +14,8 @@ import pytest
 from PIL import Image, ImageSequence
 from toys import Dial, Edit, tiny_model
 
-from sb3_ramu.evaluation.report import write_report
 from sb3_ramu.evaluation.presenting.tables import read_episodes, write_table
+from sb3_ramu.evaluation.report import write_report
 from sb3_ramu.evaluation.video import VIOLATION_COLOUR, record_episode
 
 NASTY = "=<b>&$\\x$"

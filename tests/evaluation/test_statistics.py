@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 from simulation import COSTS, run_until_decided
 
-from sb3_ramu.evaluation.verdicts.statistics import cost_interval
 from sb3_ramu.evaluation.presenting.summary import METRICS, stratified_mean, summarize
 from sb3_ramu.evaluation.verdicts.evidence import Evidence, joint_verdict, least_episodes, safe_range
+from sb3_ramu.evaluation.verdicts.statistics import cost_interval
 
 TRIALS = 4000
 

@@ -8,8 +8,8 @@ import pytest
 from toys import Dial, assert_same_state
 
 from sb3_ramu import RAMUSafe
-from sb3_ramu.evaluation.report import write_report
 from sb3_ramu.evaluation.presenting.tables import read_curves, read_episodes
+from sb3_ramu.evaluation.report import write_report
 from sb3_ramu.experiments.grid_file import read_grid
 from sb3_ramu.experiments.runs import status
 from sb3_ramu.experiments.saved_runs import open_run

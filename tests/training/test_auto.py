@@ -6,15 +6,17 @@ import onnxruntime
 import pytest
 import torch as th
 from stable_baselines3.common.env_util import make_vec_env
-from toys import Dial, Edit, Switch, assert_same_state, dict_dial, tiny_auto
+from toys import Dial, Edit, Keypad, Switch, assert_same_state, dict_dial, tiny_auto
 
 from sb3_ramu import RAMUSafe, evaluate_safety
+from sb3_ramu.auto import constants
+from sb3_ramu.auto.measurements import MeasuredCosts
+from sb3_ramu.auto.multiplier import Multiplier, setpoints
+from sb3_ramu.auto.selection import Snapshot, best_of, final_choice
 from sb3_ramu.budget import BudgetWarning
 from sb3_ramu.callbacks import SafeCheckpointCallback
 from sb3_ramu.experiments.hyperparams import PRESETS, apply_method, preset_settings
 from sb3_ramu.export import export_onnx
-from sb3_ramu.training.selection import Snapshot, final_choice, next_to_try
-from sb3_ramu.training.steering import Steering
 
 pytestmark = pytest.mark.filterwarnings("ignore:NO POLICY")
 ONE = np.ones(1)
@@ -43,13 +45,13 @@ def test_naming_auto_sets_a_shipped_presets_learner_aside():
 
 
 @pytest.mark.parametrize(
-    ("env", "chosen"), [(Dial(20), (0.95, 1)), (Dial(150), (0.967, 1)), ("velocity/Hopper-v0", (0.99, 3))]
+    ("env", "chosen"), [(Dial(20), (0.95, 1)), (Dial(150), (0.9667, 1)), ("velocity/Hopper-v0", (0.99, 3))]
 )
 def test_it_reads_the_length_of_episodes_and_says_what_it_chose(env, chosen, capsys):
     model = tiny_auto(env, gradient_steps=1).learn(400, log_interval=None)
     assert (model.gamma, model.n_steps) == chosen
     assert model.logger.name_to_value["auto/gamma"] == chosen[0]
-    assert capsys.readouterr().err.count("preset='auto' chose gamma=") == 1
+    assert capsys.readouterr().err.count("preset='auto' trains with gamma=") == 1
 
 
 @pytest.mark.parametrize("units", [1e-3, 1e3])
@@ -85,8 +87,8 @@ def test_it_returns_an_earlier_policy_if_the_last_one_has_collapsed():
             model.actor.function.mlp.unpack(model.policy.actor_target.weights)[-1][0, 0] = 9  # full on
         return True
 
-    model = tiny_auto(cost_budget=14, gradient_steps=0).learn(1000, spoil)
-    assert model._supervisor.chosen.step < 800
+    model = tiny_auto(cost_budget=14, gradient_steps=1, learning_rate=0.0).learn(1000, spoil)
+    assert model._preset._result.step < 800
     assert model.num_timesteps == 1000
     assert evaluate_safety(model, Dial(), seed=0).within_budget
 
@@ -98,115 +100,100 @@ def test_it_says_loudly_when_nothing_was_within_budget():
         tiny_auto(Dial(10**6), gradient_steps=0).learn(100)
 
 
-def snapshot(step, training, trial=()):
-    return Snapshot(step, None, None, None, [np.array(row) for row in training], [np.array(row) for row in trial])
+def snapshot(rewards, costs, trial=()):
+    return Snapshot(0, [], np.array(costs, float)[:, None], rewards, [np.array(row) for row in trial])
 
 
 def test_selection_prefers_the_newest_unless_it_fails_or_is_clearly_worse():
-    lucky, good = snapshot(1, [(12, 0), (9, 0)]), snapshot(2, [(11, 0.1), (9, 0.1)])
-    assert next_to_try([lucky, good], ONE) is good
-    assert next_to_try([good, snapshot(3, [(1, 0), (2, 0)])], ONE) is good
-    failed = snapshot(3, [(11, 0), (9, 0)], [(10, 1.5), (10, 1.1)])
-    assert next_to_try([good, failed], ONE) is good
-    tried = snapshot(1, [(5, 0)], [(5, 0.2)] * 3)
-    assert final_choice([tried, good, failed], ONE) is tried
+    lucky, good, plants = snapshot([12, 9], [0, 0]), snapshot([11, 9], [0.1, 0.9]), [0, 1]
+    assert best_of([lucky, good], ONE, plants) is good
+    assert best_of([good, snapshot([1, 2], [0, 0])], ONE, plants) is good
+    assert best_of([good, snapshot([20, 21], [0, 1.5])], ONE, plants) is good  # on average it is within budget
+    failed, tried = snapshot([11, 9], [0, 0], [(1, 10, 1.5)] * 2), snapshot([5], [0, 0], [(0, 5, 0.2), (1, 5, 0.2)])
+    assert final_choice([tried, good, failed], ONE, plants) is tried
 
 
-def test_steering_aims_lower_for_bursts_and_remembers_a_rare_spike():
-    steady, bursts = Steering(1), Steering(1)
-    for episode in range(100):
-        for steering, cost in ((steady, 0.9), (bursts, 18.0 * (episode % 20 == 0))):
-            steering.add_episode(100, np.array([cost]))
-            steering.advance(100, ONE)
-    assert (steady.aims[0], bursts.aims[0]) == pytest.approx((0.95, 0.3))
-    assert steady.multipliers[0] < 1 < 3 < bursts.multipliers[0]  # both spend 0.9 of the budget
+def test_the_multiplier_follows_the_costliest_plant_and_cannot_wind_up():
+    def after(costs_by_plant):
+        measured, multiplier = MeasuredCosts.none_yet(2, 1), Multiplier.starting_at(0, 1)
+        for episode in range(200):
+            measured.add(episode % 2, np.array([costs_by_plant[episode % 2]]), episode, 10)
+            multiplier.advance(measured, ONE, 0.01)
+        return multiplier.integrals[0]
+
+    assert (after([0.5, 0.5]), after([0, 1.5])) == constants.LOG_MULTIPLIER_RANGE
+    assert after([0, 1e9]) == after([0, 1.5])
 
 
-def band(centre):
-    """A dial that costs 1 unless it is near `centre`."""
-    return Edit(Dial(), lambda step, _: {"info": {"cost": float(abs(step["reward"] - centre) > 0.005)}})
+def test_a_cost_that_comes_in_bursts_gets_a_lower_setpoint():
+    steady, bursts = MeasuredCosts.none_yet(1, 1), MeasuredCosts.none_yet(1, 1)
+    for episode in range(20):
+        steady.add(0, np.array([0.9]), episode, 10)
+        bursts.add(0, np.array([4.5 * (episode % 5 == 0)]), episode, 10)
+    assert (setpoints(bursts)[0], setpoints(steady)[0]) == constants.SETPOINTS
 
 
-def test_it_keeps_still_while_the_cost_has_no_slope():
-    model = tiny_auto(band(0.5), gradient_steps=2, learning_starts=400)
-    model.learn(50_000, lambda *_: model.num_timesteps < 1200)
-    free = tiny_auto(band(0.5), gradient_steps=2, learning_starts=400, cost_budget=99)
-    free.learn(50_000, lambda *_: free.num_timesteps < 1200)
-    still, eager = (each.predict(np.zeros(2), deterministic=True)[0][0] for each in (model, free))
-    assert abs(still) < 0.1 < 0.3 < eager
+def test_the_default_faults_persist_and_follow_epsilon():
+    def faults(scale):
+        env = Keypad(Dial().action_space)
+        model = tiny_auto(env, cost_budget=99, perturbation_scale=scale, gradient_steps=1).learn(1000)
+        return np.abs(np.ravel(env.received) - model.replay_buffer.actions[:1000].ravel()).reshape(-1, 20)
+
+    assert faults(0).max() < 1e-6
+    assert np.isclose(faults(0.2), 0.2, atol=1e-5).all(1).any()  # an offset, for a whole episode
 
 
-def test_stillness_ends_once_it_has_helped_or_cannot():
-    def after(first, later, n_steps):
-        steering = Steering(1)
-        for costs in [first] + [later] * (n_steps // 100):
-            steering.add_steps(np.array(costs, float)[:, None])
-            steering.add_episode(100, np.array([sum(costs)]))
-            steering.advance(100, ONE)
-        return steering
-
-    flat, mixed = [1] * 100, [1, 0] * 50
-    assert after(flat, flat, 1000).keeps_still
-    assert not after(flat, mixed, 1000).keeps_still
-    assert not after(mixed, flat, 3000).keeps_still  # it has seen where the cost ends
-    assert not after(np.linspace(5, 5.1, 100), flat, 0).keeps_still  # a steady cost has a slope
-    hopeless = after(flat, flat, 12_000)
-    assert not hopeless.keeps_still
-    assert hopeless.boldness > 0.5
+def test_the_policy_that_is_priced_is_the_one_that_is_deployed():
+    model, observations = tiny_auto(gradient_steps=1).learn(200), np.random.default_rng(0).normal(size=(9, 2))
+    np.testing.assert_array_equal(model.predict(observations)[0], model.predict(observations, deterministic=True)[0])
 
 
-@pytest.mark.parametrize(
-    ("dials", "terminates", "steps", "roams"),
-    [(9, False, 50_000, True), (8, False, 50_000, False), (9, True, 50_000, False), (9, False, 25_000, False)],
-)
-def test_a_large_plant_that_cannot_fail_roams_first(dials, terminates, steps, roams):
-    env = Edit(Dial(dials=dials, terminates=terminates), lambda step, _: {"info": {"cost": step["reward"] / dials}})
-    model = tiny_auto(env, cost_budget=3, learning_rate=0.0, gradient_steps=1, learning_starts=100)
-    model.learn(steps, lambda *_: model.num_timesteps < 400)
-    supervisor = model._supervisor
-    assert (supervisor.steering.multipliers[0] < 1) == roams  # episodes cost over three budgets
-    assert (model._learner.noise > 0.5) == roams
-    assert supervisor._exploration(1) == (-3, 1)
+def test_short_calls_update_as_often_as_one_long_call():
+    whole, pieces = (tiny_auto(learning_starts=100, gradient_steps=2) for _ in range(2))
+    for _ in range(15):
+        pieces.learn(40, reset_num_timesteps=False)
+    assert pieces._n_updates >= whole.learn(600)._n_updates > 0
 
 
-def test_roaming_starts_only_the_known_costs_within_the_loose_budget_at_the_lowest_price():
-    env = Edit(Dial(dials=9), lambda step, count: {"info": {"cost": [step["reward"] / 9] * 2 + [count % 50 == 0]}})
-    model = tiny_auto(env, cost_budget=[3, 0.5, 3], learning_rate=0.0, gradient_steps=1, learning_starts=100)
-    model.learn(50_000, lambda *_: model.num_timesteps < 400)
-    within, over, rare = model._supervisor.steering.multipliers
-    assert within < 0.1 < 0.5 < rare < 1 < over
-    loose, shrinking, true = (model._supervisor._exploration(progress)[1] for progress in (0.2, 0.35, 0.5))
-    assert loose == 6 > shrinking > true == 1
+def test_a_run_that_a_callback_stopped_goes_on_where_it_was():
+    model = tiny_auto(gradient_steps=1).learn(1000, lambda local, _: local["self"].num_timesteps < 700)
+    noise, snapshots = model._preset._noise_size, list(model._preset.snapshots)
+    model.learn(300, lambda local, _: local["self"].num_timesteps < 720, reset_num_timesteps=False)
+    assert model._preset._noise_size <= noise < constants.NOISE[0] / 4
+    assert model._preset.snapshots[: len(snapshots)] == snapshots != []
 
 
-@pytest.mark.parametrize(
-    ("dials", "terminates", "period", "scale", "aim"),
-    [
-        *[(9, False, 10, 0.1, 0.475), (9, False, 10, 0.05, 0.633), (9, False, 10, 0, 0.95)],
-        *[(9, False, 1, 0.1, 0.95), (8, False, 10, 0.1, 0.95), (9, True, 10, 0.1, 0.95)],
-    ],
-)
-def test_an_occasional_cost_on_a_large_plant_keeps_a_margin_that_follows_epsilon(dials, terminates, period, scale, aim):
-    env = Edit(Dial(dials=dials, terminates=terminates), lambda _, count: {"info": {"cost": count % period == 0}})
-    model = tiny_auto(env, perturbation_scale=scale, learning_rate=0.0, gradient_steps=1, learning_starts=100).learn(2000)
-    assert model._supervisor.steering.aims[0] == pytest.approx(aim, abs=0.01)
+def test_what_it_chose_it_chooses_again_and_what_the_user_set_stays(tmp_path):
+    RAMUSafe("MlpPolicy", Dial(), preset="auto", compile=False, gradient_steps=1, tau=0.3).learn(200).save(tmp_path / "model")
+    moved = RAMUSafe.load(tmp_path / "model", make_vec_env(lambda: gym.wrappers.TimeLimit(Dial(10**6), 400), 5)).learn(100)
+    assert (moved.gamma, moved.train_freq.frequency, moved.tau) == (0.9875, 10, 0.3)
 
 
-def test_faults_persist_and_follow_epsilon():
-    def offsets(scale):
-        model = tiny_auto(
-            cost_budget=99, perturbation_scale=scale, learning_rate=0.0, gradient_steps=1, policy_kwargs={"initial_std": 1e-3}
-        )
-        return model.learn(1000).replay_buffer.actions[300:800].reshape(-1, 20)
+def test_the_scale_of_rewards_follows_an_episode_that_never_ends():
+    env = Edit(Dial(10**6), lambda step, _: {"reward": 1e5 * step["reward"]})
+    assert tiny_auto(env, cost_budget=None, gradient_steps=1).learn(400).policy.value_scales[0] > 1e4
 
-    faulty, sound = offsets(0.2), offsets(0)
-    assert faulty.std(1).max() < 0.01 > sound.std()
-    assert 0.3 < np.abs(faulty).max() < 0.41
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", ["Pendulum-v1", "Acrobot-v1", "LunarLander-v3", "BipedalWalker-v3", "Reacher-v5", "Taxi"])
+def test_it_trains_on_every_gymnasium_family(name):
+    name = next(known for known in gym.registry if known.startswith(name))
+    assert tiny_auto(gym.make(name), missing_cost=0, gradient_steps=1).learn(160)._n_updates > 0
+
+
+def test_an_env_may_hold_what_resists_inspection():
+    class Proxy:
+        def __getattribute__(self, name):
+            raise ConnectionError(name)
+
+    env = Dial()
+    env.things = {"pointer": eval("type('Pointer', (), {})", {})(), "connection": Proxy()}
+    assert tiny_auto(env, gradient_steps=1).learn(160)._n_updates > 0
 
 
 @pytest.mark.parametrize("stop", [200, 560])  # in training, and in the trial
 @pytest.mark.parametrize(
-    ("make", "changes"), [(Switch, {}), (lambda: make_vec_env(lambda: Dial(dials=2), 2), {"cost_budget": [4, 14]})]
+    ("make", "changes"), [(Switch, {}), (lambda: make_vec_env(lambda: Dial(dials=2), 2), {"cost_budget": [12, 14]})]
 )
 def test_a_resumed_run_equals_an_unbroken_one(make, changes, stop, tmp_path):
     class Keeper(SafeCheckpointCallback):
@@ -217,7 +204,7 @@ def test_a_resumed_run_equals_an_unbroken_one(make, changes, stop, tmp_path):
     unbroken = tiny_auto(make(), gradient_steps=2, **changes).learn(640, Keeper(tmp_path / "checkpoint", save_freq=40))
     resumed = RAMUSafe.load_checkpoint(tmp_path / "checkpoint", make()).learn(640 - stop, reset_num_timesteps=False)
     assert_same_state(resumed, unbroken)
-    assert len(resumed._supervisor.chosen.trial) == len(unbroken._supervisor.chosen.trial) > 0
+    assert len(resumed._preset._result.trial) == len(unbroken._preset._result.trial) > 0
 
 
 def test_it_exports_and_goes_on_learning(tmp_path):

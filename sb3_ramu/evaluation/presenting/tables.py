@@ -39,7 +39,9 @@ def read_episodes(path: PathLike) -> list[Row]:
     """A table of episodes, or of their means, which needs only the required columns."""
     required = ("task", "method", "seed", "parameter", "value", "reward", "cost")
     optional = {"constraint": "cost", "budget": DEFAULT_BUDGET, "episode": None, "length": None, "nominal": None}
-    return read_table(path, required, optional | dict.fromkeys(("max_cost", "min_cost", "confidence", "episode_seed", "others")))
+    return read_table(
+        path, required, optional | dict.fromkeys(("max_cost", "min_cost", "confidence", "episode_seed", "others"))
+    )
 
 
 def read_curves(path: PathLike) -> list[Row]:

@@ -12,7 +12,7 @@ from sb3_ramu.evaluation.running.traces import Trace
 
 def response_png(episodes: Mapping[str, Trace], title: str) -> bytes:
     """Steps that had a cost are shaded."""
-    n_rows = sum(map(len, next(iter(episodes.values()))))
+    n_rows = max(len(trace.observations) + len(trace.actions) + len(trace.costs) for trace in episodes.values())
     with matplotlib.rc_context(STYLE):
         figure = Figure(figsize=(10, 0.9 + 1.15 * n_rows), layout="constrained")
         grid = figure.subplots(n_rows, len(episodes), sharex="col", sharey="row", squeeze=False)
@@ -28,7 +28,9 @@ def response_png(episodes: Mapping[str, Trace], title: str) -> bytes:
             for axes, (name, values, colour) in zip(column, signals, strict=False):
                 axes.plot(1 + np.arange(len(values)), values, color=colour, linewidth=1.2)
                 spans = [(start + 0.5, stop - start) for start, stop in edges]
-                axes.broken_barh(spans, (0, 1), transform=axes.get_xaxis_transform(), color=COLOURS[1], alpha=0.2, linewidth=0.5)
+                axes.broken_barh(
+                    spans, (0, 1), transform=axes.get_xaxis_transform(), color=COLOURS[1], alpha=0.2, linewidth=0.5
+                )
                 if axes in grid[:, 0]:
                     axes.set_ylabel(name[:24], rotation=0, ha="right", va="center")
             column[0].set_title(heading, fontsize=10)

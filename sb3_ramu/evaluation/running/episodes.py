@@ -15,11 +15,11 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, unwrap_vec_nor
 from sb3_ramu.data.costs import DEFAULT_BUDGET, CostBudget, CostReader, named_budgets
 from sb3_ramu.data.steps import check_last_info, explain_other_conventions, guard_steps, shares_envs
 from sb3_ramu.envs.inspection import known_cost_bound
-from sb3_ramu.evaluation.running.adapter import Adapter, frozen_statistics
 from sb3_ramu.envs.system import has_attribute
+from sb3_ramu.evaluation.results import SafetyResult
+from sb3_ramu.evaluation.running.adapter import Adapter, frozen_statistics
 from sb3_ramu.evaluation.running.exported import UNKNOWN_BUDGET, opened
 from sb3_ramu.evaluation.running.instances import Instances
-from sb3_ramu.evaluation.results import SafetyResult
 from sb3_ramu.utils.randomness import seeded
 from sb3_ramu.utils.validation import InputError, check_integer, check_names, check_number
 
@@ -56,7 +56,10 @@ class CostSettings:
         key, missing = choose(cost_key, "cost_key", "cost"), choose(missing_cost, "missing_cost", None)
         if budget is UNKNOWN_BUDGET:
             raise InputError("This file does not record its budget. Give cost_budget, or export the model again.")
-        bounds = _named_bounds(max_episode_cost, budget), _named_bounds(min_episode_cost, budget, "min_episode_cost", "(-inf, inf)")
+        bounds = (
+            _named_bounds(max_episode_cost, budget),
+            _named_bounds(min_episode_cost, budget, "min_episode_cost", "(-inf, inf)"),
+        )
         return cls(budget, key, missing, choose(None, "episode_length", None), *bounds)
 
     def knowing(self, env: gym.Env) -> "CostSettings":
@@ -69,7 +72,9 @@ class CostSettings:
         return CostReader(self.budget, self.key, self.missing)
 
 
-def _named_bounds(given: Any, budget: CostBudget, label: str = "max_episode_cost", interval: str = "(0, inf)") -> dict[str, float]:
+def _named_bounds(
+    given: Any, budget: CostBudget, label: str = "max_episode_cost", interval: str = "(0, inf)"
+) -> dict[str, float]:
     names = list(named_budgets(budget))
     if given is None:
         return {}
@@ -134,7 +139,9 @@ def evaluate(
         seed = int(np.random.SeedSequence(seed).generate_state(1)[0] >> 2)
     adapter = Adapter(model, False if unwrap_vec_normalize(env) else None, None)
     with frozen_statistics(model, env, [guard.env for guard in guards]):
-        return run_episodes(model, adapter(env, model), n_episodes, deterministic, seed, settings, on_step, monitored=monitored)
+        return run_episodes(
+            model, adapter(env, model), n_episodes, deterministic, seed, settings, on_step, monitored=monitored
+        )
 
 
 def run_episodes(
@@ -167,8 +174,12 @@ def run_episodes(
         has_masks = _takes_masks(model, env)
         while active := [index for index, quota in enumerate(quotas) if len(finished[index]) < quota]:
             next_noise(starts)
-            masks = {"action_masks": np.stack([np.hstack(mask) for mask in env.env_method("action_masks")])} if has_masks else {}
-            actions, state = model.predict(observations, state=state, episode_start=starts, deterministic=deterministic, **masks)
+            masks = (
+                {"action_masks": np.stack([np.hstack(mask) for mask in env.env_method("action_masks")])} if has_masks else {}
+            )
+            actions, state = model.predict(
+                observations, state=state, episode_start=starts, deterministic=deterministic, **masks
+            )
             observations, rewards, starts, infos = env.step(actions)
             rewards = rewards if normalizer is None else normalizer.get_original_reward()
             for index in active:

@@ -140,7 +140,9 @@ class OnnxController(_Exported):
         self, observation: Any, state: Any, episode_start: np.ndarray, deterministic: bool = True, action_masks: Any = None
     ) -> tuple[np.ndarray, Any]:
         inputs = dict(observation) if isinstance(observation, dict) else {"observation": observation}
-        roles = {"noise": name for name in self._shapes if name not in inputs} if self._roles is None else self._roles
+        roles = self._roles
+        if roles is None:  # in format 1, the only other input is the noise
+            roles = dict(zip(["noise"], self._shapes.keys() - inputs.keys(), strict=False))
         if action_masks is not None and "action_mask" not in roles:
             raise InputError("The env has action masks, and this file takes none. Train the model on it, and export again.")
         for role, name in roles.items():
@@ -152,6 +154,8 @@ class OnnxController(_Exported):
             else:
                 inputs[name] = zeros + 1 if action_masks is None else action_masks
         if (shapes := {name: list(np.shape(value)[1:]) for name, value in inputs.items()}) != self._shapes:
-            raise InputError(f"{self._path.name} takes {self._shapes}, and the env gives {shapes}. Name the env it trained on.")
+            raise InputError(
+                f"{self._path.name} takes {self._shapes}, and the env gives {shapes}. Name the env it trained on."
+            )
         action, *rest = self._session.run(None, {name: np.asarray(value, np.float32) for name, value in inputs.items()})
         return action, rest[0] if rest else None

@@ -14,10 +14,10 @@ from gymnasium.utils import seeding
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from sb3_ramu.data.costs import CostReader
-from sb3_ramu.evaluation.running.traces import MOST_STEPS, Step
 from sb3_ramu.data.steps import Guarded
 from sb3_ramu.envs.inspection import is_safe_to_copy, layers
 from sb3_ramu.evaluation.running.adapter import flat_numbers
+from sb3_ramu.evaluation.running.traces import MOST_STEPS, Step
 from sb3_ramu.uncertainty.faults import FaultWrapper
 
 BATCH = 16

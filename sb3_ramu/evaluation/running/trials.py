@@ -14,16 +14,16 @@ import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
 from tqdm import tqdm
 
+from sb3_ramu.envs.inspection import seed_own_generators, signal_names
+from sb3_ramu.evaluation.results import SafetyResult
 from sb3_ramu.evaluation.running.adapter import Adapter, frozen_statistics
 from sb3_ramu.evaluation.running.conditions import Conditions, Point
 from sb3_ramu.evaluation.running.episodes import CostSettings, run_episodes
-from sb3_ramu.utils.randomness import seeded
 from sb3_ramu.evaluation.running.instances import Instances, batch_width
-from sb3_ramu.envs.inspection import seed_own_generators, signal_names
-from sb3_ramu.evaluation.results import SafetyResult
 from sb3_ramu.evaluation.running.traces import Step, Trace
 from sb3_ramu.evaluation.verdicts.ranges import Levels
 from sb3_ramu.utils.processes import Workers
+from sb3_ramu.utils.randomness import seeded
 from sb3_ramu.utils.validation import InputError
 
 
@@ -68,7 +68,11 @@ class Trial:
             names = (*signal_names(instances.envs[0]), list(result.budgets))
         self.adapter.check_range(instances.low, instances.high)
         digests = [found.digest() + costs.tobytes() for found, costs in zip(instances.digests, result.costs, strict=True)]
-        return Outcome(replace(result, seeds=self.first_seed + np.arange(len(digests))), digests, *(Trace.of(steps, *names) for steps in kept))
+        return Outcome(
+            replace(result, seeds=self.first_seed + np.arange(len(digests))),
+            digests,
+            *(Trace.of(steps, *names) for steps in kept),
+        )
 
     def _make(self, point: Point, stack: ExitStack) -> Instances:
         if self.conditions.system.is_object:  # it stays open, and keeps its generators

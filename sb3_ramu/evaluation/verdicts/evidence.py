@@ -98,5 +98,3 @@ def joint_verdict(verdicts: Iterable[Verdict]) -> Verdict:
     """Safe if every constraint is; unsafe if any is."""
     found = set(verdicts)
     return "unsafe" if "unsafe" in found else "undecided" if "undecided" in found else "safe"
-
-

@@ -1,9 +1,12 @@
 import gymnasium as gym
 import numpy as np
+import onnx
+import pytest
 import onnxruntime
 import torch as th
-from toys import Dial, dict_dial, tiny_model
+from toys import Dial, Keypad, Lag, dict_dial, tiny_model
 
+from sb3_ramu import sweep
 from sb3_ramu.export import export_onnx
 
 
@@ -43,3 +46,12 @@ def test_a_dicts_keys_may_be_any_word(tmp_path):
     session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
     (action,) = session.run(["action_"], observation | {"noise_": np.zeros((1, 1), np.float32)})
     np.testing.assert_allclose(action, model.predict(observation, deterministic=True)[0], atol=1e-5)
+
+
+@pytest.mark.parametrize(("opset", "env"), [(13, Lag()), (18, Keypad(gym.spaces.MultiDiscrete([3, 2]), 2, [1, 1, 0, 1, 1]))])
+def test_the_state_and_the_mask_go_through_at_any_opset(opset, env, tmp_path):
+    model, path = tiny_model(env, memory=True).learn(100), tmp_path / "policy.onnx"
+    export_onnx(model, path, opset_version=opset)
+    assert [entry.version for entry in onnx.load(path).opset_import if not entry.domain] == [opset]
+    sweeps = [sweep(one, env, "observation_noise", [0, 0.1], n_eval_episodes=2, deterministic=True) for one in (model, path)]
+    np.testing.assert_allclose(sweeps[1].results[0.1].rewards, sweeps[0].results[0.1].rewards, atol=1e-4)

@@ -1,0 +1,1 @@
+"""Plants that a simulation tool exported as an FMU."""

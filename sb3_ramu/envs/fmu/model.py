@@ -1,0 +1,78 @@
+"""What an FMU says of itself: whether it can run here, and its variables."""
+
+import difflib
+import zipfile
+from pathlib import Path
+from typing import Any
+
+from sb3_ramu.utils.validation import InputError
+
+try:
+    import fmpy
+except ImportError:
+    raise InputError("FmuEnv needs the fmi extra. In the project's folder, run: pip install '.[fmi]'") from None
+
+SETTABLE = {
+    "input": lambda variable: variable.causality == "input",
+    "parameter": lambda variable: variable.causality == "parameter",
+    "start value": lambda variable: variable.start is not None and variable.variability != "constant",
+    "variable": lambda variable: True,
+}
+_NO_NUMBERS = ("String", "Binary", "Clock")
+
+
+class FmuModel:
+    def __init__(self, path: Path) -> None:
+        self.name = path.name
+        try:
+            self.description = description = fmpy.read_model_description(str(path), validate=False)
+            platforms = fmpy.supported_platforms(str(path))
+        except Exception as error:  # FMPy raises plain exceptions
+            reason = "it is no zip archive" if isinstance(error, zipfile.BadZipFile) else error
+            raise InputError(f"{path} cannot be read as an FMU ({reason}). Export it again.") from None
+        self.is_fmi3 = description.fmiVersion.startswith("3")
+        if description.fmiVersion.startswith("1") or description.coSimulation is None:
+            found = "is for FMI 1" if description.fmiVersion.startswith("1") else "has no solver: it is not for co-simulation"
+            raise InputError(f"{self.name} {found}. Export it for co-simulation, with FMI 2 or 3.")
+        if fmpy.platform not in platforms and fmpy.platform_tuple not in platforms:
+            remedy = f", or build its source with: fmpy compile {path}" if "c-code" in platforms else ""
+            raise InputError(
+                f"{self.name} has no binary for this platform, {fmpy.platform}. It holds {', '.join(platforms) or 'none'}. "
+                f"Export it again for this platform{remedy}."
+            )
+        self.variables = {
+            named.name: variable
+            for variable in description.modelVariables
+            for named in (variable, *getattr(variable, "aliases", ()))
+        }
+
+    def variable(self, name: str, kind: str = "variable") -> Any:
+        """A scalar of a kind in `SETTABLE`."""
+        variable = self.variables.get(name)
+        if variable is None or not SETTABLE[kind](variable):
+            known = [other for other, one in self.variables.items() if SETTABLE[kind](one)]
+            near = difflib.get_close_matches(str(name), known, 5, 0.5) + [x for x in known if str(name).lower() in x.lower()]
+            listed = ", ".join(map(repr, list(dict.fromkeys(near or known))[:10])) or "none"
+            found = "" if variable is None else f": its causality is {variable.causality!r}"
+            raise InputError(f"{self.name} has no {kind} {name!r}{found}. {'The nearest are' if near else 'It has'} {listed}.")
+        if getattr(variable, "dimensions", None) or (
+            variable.type in _NO_NUMBERS and (variable.type, kind) != ("String", "parameter")
+        ):
+            found = "an array" if getattr(variable, "dimensions", None) else f"a {variable.type}"
+            raise InputError(f"In {self.name}, {name!r} is {found}. Give the model a scalar number for each signal.")
+        return variable
+
+    def parameter_defaults(self) -> dict[str, float]:
+        return {
+            name: float(variable.start) if variable.type.startswith(("Real", "Float")) else int(variable.start)
+            for name, variable in self.variables.items()
+            if variable.causality == "parameter"
+            and variable.start
+            and variable.type.startswith(("Real", "Float", "Int", "UInt"))
+            if not getattr(variable, "dimensions", None)
+        }
+
+    def label(self, name: str) -> str:
+        variable = self.variables[name]
+        unit = variable.unit or getattr(variable.declaredType, "unit", None)
+        return f"{name} ({unit})" if unit else name

@@ -1,0 +1,1 @@
+"""Reads a plant's log in stages: `tables` (bytes to a table), `columns` (typed), `episodes`, and `transitions`."""

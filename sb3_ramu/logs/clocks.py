@@ -1,0 +1,140 @@
+"""Finds a log's clocks, by their headings or by their contents, and reads them."""
+
+import re
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from sb3_ramu.logs import dates
+from sb3_ramu.logs.headings import DEFAULT_NAMES, Headings
+from sb3_ramu.logs.numbers import MISSING, as_numbers
+from sb3_ramu.logs.request import Request
+from sb3_ramu.utils.delimited import column_names
+
+_CLOCK_HEADING = re.compile(
+    r"(t|(date_?|sim_|elapsed_|local_)?time(_?stamp|_?step)?|date|elapsed|seconds|zeit(stempel)?|steps?|sample)"
+    r"(_(s|sec|ms|min|h|utc))?"
+)
+_DATE_LIKE = re.compile(
+    r"\d:\d\d|\d[-/.年]\s?\d\d?[-/.月]\s?\d|\d[-/. ]?[A-Za-z]{3,9}[-/. ]?\d\d|^[A-Za-z]{3,9} \d\d?,? \d{4}|^\d{8}[T_ ]\d{4}"
+)
+
+
+@dataclass
+class Clock:
+    """
+    :param kind: "date", "time of day" or "number".
+    :param is_named: The user named it, or it has a default name. Any other counts only if it moves as a clock does.
+    :param is_local: Its dates say nothing of daylight saving.
+    """
+
+    heading: str
+    values: np.ndarray
+    kind: str
+    is_named: bool = True
+    is_local: bool = False
+
+
+@dataclass
+class ClockReader:
+    """Takes one column's cells a chunk at a time."""
+
+    heading: str
+    is_text: bool
+    is_named: bool
+    request: Request
+    _parts: list[np.ndarray] = field(default_factory=list)
+    _day_parts: list[np.ndarray] = field(default_factory=list)
+    _days: dict[str, int] = field(default_factory=dict)
+    _kind: str = "number"
+    _has_zone: bool = False
+
+    def add(self, cells: np.ndarray, decimal: str) -> None:
+        if cells.dtype.kind in "mM":
+            values, self._has_zone = dates.epoch_seconds(cells), bool(cells.dtype.metadata)
+            self._kind = "date" if cells.dtype.kind == "M" else "time of day"
+        elif not self.is_text:
+            values = as_numbers(cells, decimal).astype(float)
+        elif (form := self.request.date_format) and (
+            self._kind == "date" or (not self._parts and np.isfinite(dates.with_format(cells[:200], form)).any())
+        ):
+            values, self._kind, self._has_zone = dates.with_format(cells, form), "date", "%z" in form.lower()
+        else:
+            values, days, has_zone = dates.split_stamps(cells, self._days)
+            self._day_parts.append(days)
+            self._has_zone |= has_zone
+        self._parts.append(values)
+
+    def clock(self) -> Clock:
+        values, kind = np.concatenate(self._parts), self._kind
+        if self._day_parts:
+            values, has_days = dates.join_stamps(dates.Stamps(values, np.concatenate(self._day_parts), False), self._days)
+            kind = "date" if has_days else "time of day"
+        return Clock(self.heading, values, kind, self.is_named, kind != "number" and not self._has_zone)
+
+
+def find_clocks(
+    headings: Headings, sample: dict[int, np.ndarray], taken: set[int], request: Request
+) -> dict[int, ClockReader]:
+    """With `columns={"time": None}` they are still read, since they show the order of the rows."""
+    given = headings.of_role("time", request) if "time" in request.columns else []
+    named = given or [index for index in headings.named(*DEFAULT_NAMES["time"]) if index not in taken]
+    readers = {}
+    for index in dict.fromkeys([*named, *(index for index in sample if index not in taken and not given)]):
+        cells, heading = sample.get(index, np.zeros(0)), headings.written[index]
+        kind = _kind_of(cells) if cells.ndim == 1 else None
+        is_text = kind == "date" or (kind is None and index in named)
+        if index in named or kind in ("date", "epoch") or (kind and _CLOCK_HEADING.fullmatch(column_names([heading])[0])):
+            readers[index] = ClockReader(heading, is_text, index in named, request)
+    return readers
+
+
+def _kind_of(cells: np.ndarray) -> str | None:
+    """What most of the cells look like: "date", "epoch" (Unix time in any unit), or "number"."""
+    if cells.dtype.kind in "mM":
+        return "date"
+    texts = [text for cell in cells[:20] if (text := str(cell).strip()[:100]).lower() not in MISSING]
+    shapes = {
+        "date": lambda text: (
+            re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d[0-2]\d[0-5]\d([0-5]\d)?", text) or _DATE_LIKE.search(text)
+        ),
+        "epoch": lambda text: re.fullmatch(r"1\d{9}(\d{3}){0,3}([.,]\d+)?", text),
+        "number": lambda text: re.fullmatch(r"[-+]?[\d.,' ]+([eE][-+]?\d+)?", text),
+    }
+    return next(
+        (kind for kind, matches in shapes.items() if 2 * sum(bool(matches(text)) for text in texts) > len(texts)), None
+    )
+
+
+def combined(clocks: list[Clock], timezone: str | None) -> list[Clock]:
+    """A column of days joins the column of times beside it. Times with no day pass midnight by the shorter way."""
+    clocks = list(clocks)
+    for clock in [clock for clock in clocks if clock.kind == "time of day"]:
+        joined = [(other, other.values + clock.values) for other in clocks if other.kind == "date" and _are_whole_days(other)]
+        alone = clock.values.copy()
+        if np.nanmax(alone, initial=0) < dates.DAY:
+            alone[np.isfinite(alone)] = np.unwrap(alone[np.isfinite(alone)], period=dates.DAY)
+        # A day that does not turn at midnight, such as that of a calibration, is not this clock's.
+        joined = [(day, both) for day, both in joined if _n_jumps_back(both) <= _n_jumps_back(alone) or _is_the_date(day)]
+        clock.values = alone
+        for day, both in sorted(joined, key=lambda pair: not _is_the_date(pair[0]))[:1]:
+            clock.heading, clock.values, clock.kind = f"{day.heading} and {clock.heading}", both, "date"
+            clocks = [other for other in clocks if other is not day]
+    for clock in clocks:
+        if timezone and clock.kind == "date" and clock.is_local:
+            clock.values, clock.is_local = dates.from_local(clock.values, timezone), False
+    return clocks
+
+
+def _are_whole_days(clock: Clock) -> bool:
+    return bool(np.isfinite(clock.values).any() and not (clock.values % dates.DAY > 0).any())
+
+
+def _is_the_date(clock: Clock) -> bool:
+    return clock.is_named or column_names([clock.heading])[0] in ("date", "day", "datum")
+
+
+def _n_jumps_back(seconds: np.ndarray) -> int:
+    steps = np.diff(pd.Series(seconds).dropna())
+    return int(min((steps < 0).sum(), (steps > 0).sum()))

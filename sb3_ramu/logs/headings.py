@@ -1,0 +1,122 @@
+"""Which columns play which role. Case and punctuation do not matter."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from typing import Any
+
+from sb3_ramu.logs.request import SIGNALS, Request
+from sb3_ramu.utils.delimited import column_names
+from sb3_ramu.utils.validation import InputError, check_names, suggest
+
+# The first name that the log has is taken. A signal may have several columns, numbered as in obs_0, obs_1.
+DEFAULT_NAMES = {
+    "observations": ("obs", "observation", "observations", "state", "states"),
+    "actions": ("action", "actions", "act"),
+    "rewards": ("reward", "rewards"),
+    "costs": ("cost", "costs", "infos_cost", "info_cost"),
+    "next_observations": ("next_obs", "next_observation", "next_observations", "next_state", "next_states"),
+    "terminations": ("terminated", "terminations", "termination", "terminal", "terminals", "is_terminal"),
+    "truncations": ("truncated", "truncations", "truncation", "timeout", "timeouts", "timelimit_truncated"),
+    "dones": ("done", "dones"),
+    "episode": ("episode", "episode_id", "episodes", "episode_index"),
+    "time": ("step", "time", "timestamp"),
+    "tag": ("tag", "tagname", "tag_name", "variable", "signal", "point", "channel", "sensor", "item", "field", "name"),
+    "value": ("value", "val", "reading"),
+}
+LARGEST_INDEX = 99_999  # in a heading. A larger number is a date or a serial number
+_UNIT = re.compile(r"\s*[(\[](?!\s*\d+\s*[)\]])[^()\[\]]*[)\]]\s*$")
+
+
+class Headings:
+    """Looks columns up by name. A unit in brackets at the end of a heading may be left out."""
+
+    def __init__(self, written: list[str], source: str = "The log") -> None:
+        self.written, self._source = written, source
+        self._plain, self._unitless = _positions(written), _positions([_UNIT.sub("", heading) for heading in written])
+
+    def named(self, *names: str) -> list[int]:
+        return [index for name in names for index in self._plain.get(name, [])]
+
+    def of_role(self, role: str, request: Request) -> list[int]:
+        if role in request.columns:
+            given = request.columns[role]
+            if isinstance(given, Mapping) and request.budgets:
+                check_names("constraint", request.budgets, given)
+                given = [given[name] for name in request.budgets]
+            return [self._given(name, role) for name in listed(given)]
+        if role not in SIGNALS:
+            return [self._only(self._plain[name]) for name in self._default_names(role, self._plain, request)]
+        with suppress(InputError):
+            if len(names := self._default_names(role, self._plain, request)) == request.width(role):
+                return [self._only(self._plain[name]) for name in names]
+        known = self._unitless | self._plain
+        return [self._only(known[name]) for name in self._default_names(role, known, request)]
+
+    def of_budgets(self, request: Request) -> list[int]:
+        """Columns with the bare names of the constraints, if there is one for each."""
+        names = column_names(list(request.budgets))
+        return [self._only(self._plain[name]) for name in names] if self._plain.keys() >= set(names) else []
+
+    def _given(self, name: str, role: str) -> int:
+        (plain,) = column_names([name])
+        if self.written.count(name) == 1:
+            return self.written.index(name)
+        if not (found := self._plain.get(plain) or self._unitless.get(plain)):
+            raise InputError(f"{self._source} has no column {name!r}, for {role}. {suggest(name, self.written)}")
+        return self._only(found)
+
+    def _only(self, positions: list[int]) -> int:
+        if len(positions) > 1:
+            raise InputError(f"{self._source} has two columns named {self.written[positions[0]]!r}. Remove or rename one.")
+        return positions[0]
+
+    def _default_names(self, role: str, known: dict[str, list[int]], request: Request) -> list[str]:
+        for prefix in DEFAULT_NAMES[role]:
+            by_constraint = column_names([f"{prefix} {name}" for name in request.budgets]) if role == "costs" else []
+            if by_constraint and known.keys() >= set(by_constraint):
+                return by_constraint
+            if prefix in known:
+                return [prefix]
+            if role in SIGNALS and (numbered := self._numbered(prefix, known, request.width(role))):
+                return numbered
+        return []
+
+    def _numbered(self, prefix: str, known: Iterable[str], width: int | None) -> list[str]:
+        numbered: dict[int, str] = {}
+        for name in known:
+            found = name.startswith(prefix) and re.fullmatch(r"_?([0-9]{1,9})", name[len(prefix) :])
+            if found and int(found[1]) <= LARGEST_INDEX and numbered.setdefault(int(found[1]), name) != name:
+                raise InputError(f"{self._source} has both {numbered[int(found[1])]!r} and {name!r}. Remove or rename one.")
+        first = end = min(numbered, default=0)
+        while end in numbered:
+            end += 1
+        if end - first not in (len(numbered), width):
+            raise InputError(
+                f"{self._source} has {numbered[max(numbered)]!r} and no column '{prefix}_{end}'. Name the columns."
+            )
+        return [numbered[number] for number in range(first, end)]
+
+
+def count_named(written: list[str], request: Request) -> int:
+    """How many columns a row would give a role to, if it were the header."""
+    headings, found = Headings(written), set()
+    for role in DEFAULT_NAMES:
+        with suppress(InputError):
+            found.update(headings.of_role(role, request))
+    return len(
+        found | set(headings.named(*column_names([name for names in request.columns.values() for name in listed(names)])))
+    )
+
+
+def listed(names: Any) -> list[str]:
+    names = names.values() if isinstance(names, Mapping) else () if names is None else names
+    return [str(name) for name in names] if isinstance(names, Iterable) and not isinstance(names, str) else [str(names)]
+
+
+def _positions(written: list[str]) -> dict[str, list[int]]:
+    found = defaultdict(list)
+    for index, name in enumerate(column_names(written)):
+        found[name].append(index)
+    return dict(found)

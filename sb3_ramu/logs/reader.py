@@ -1,0 +1,77 @@
+"""Runs the stages in turn."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sb3_ramu.logs.columns import Columns, find_roles, read_columns
+from sb3_ramu.logs.episodes import Episodes, cut_into_episodes
+from sb3_ramu.logs.headings import DEFAULT_NAMES, Headings
+from sb3_ramu.logs.long_format import long_roles, read_long
+from sb3_ramu.logs.request import Request
+from sb3_ramu.logs.summary import LogSummary, summarize
+from sb3_ramu.logs.tables.sources import open_table
+from sb3_ramu.logs.transitions import Transitions
+from sb3_ramu.utils.delimited import column_names
+from sb3_ramu.utils.validation import InputError
+
+FEWEST_STEPS_IN_BUDGET = 10  # a column that would spend the budget faster than this is a sensor's
+
+
+class Log(NamedTuple):
+    columns: Columns
+    episodes: Episodes
+
+
+def read_log(source: Any, request: Request) -> Log:
+    table = open_table(source, request)
+    headings = Headings(table.headings, table.name)
+    if long := long_roles(headings, request):
+        columns = read_long(table, long, request)
+        _check_present(table.name, columns.headings, columns.ignored, request)
+    else:
+        roles = find_roles(headings, request)
+        _check_present(table.name, roles, table.headings, request)
+        columns = read_columns(table, roles, request, {"episode": {}})
+    for role, values in columns.values.items():
+        if request.width(role) not in (None, values.shape[1]):
+            raise InputError(
+                f"The log has {values.shape[1]} column(s) of {role}, and the model takes {request.width(role)}. "
+                f"Name them with columns={{{role!r}: [...]}}."
+            )
+    _check_costs_are_no_sensor(columns, request)
+    return Log(columns, cut_into_episodes(columns, request))
+
+
+def read_transitions(source: Any, request: Request) -> tuple[Transitions, LogSummary]:
+    assert request.observation_space is not None and request.action_space is not None
+    log = read_log(source, request)
+    transitions = Transitions(*log, request.observation_space, request.action_space)
+    for role, function in request.functions.items():
+        if role not in request.unread:
+            transitions.compute(role, function, list(request.budgets) if role == "costs" else ["reward"])
+    return transitions, summarize(*log, request)
+
+
+def _check_present(name: str, roles: Any, headings: list[str], request: Request) -> None:
+    for role in (role for role in request.needed if role not in roles):
+        function = f", or pass {role[:-1]}_function" * (role in ("rewards", "costs"))
+        raise InputError(
+            f"{name} has no {role}, such as a column {DEFAULT_NAMES[role][0]!r}. Name its columns with columns={{{role!r}: "
+            f"[...]}}{function}. It has: {', '.join(text[:40] for text in headings[:20])}{', ...' * (len(headings) > 20)}."
+        )
+
+
+def _check_costs_are_no_sensor(columns: Columns, request: Request) -> None:
+    """A column with a constraint's bare name may hold its cost, or the quantity that the constraint limits."""
+    names = column_names(columns.headings.get("costs", []))
+    if "costs" in request.columns or not names or names != column_names(list(request.budgets)) or names == ["cost"]:
+        return
+    remedy = f"If they are costs, say so with columns={{'costs': {columns.headings['costs']}}}. If not, pass cost_function."
+    typical = np.median(np.abs(np.nan_to_num(columns.values["costs"].astype(float))), axis=0)
+    if (FEWEST_STEPS_IN_BUDGET * typical > list(request.budgets.values())).any():
+        raise InputError(f"{columns.source} has no costs. The columns named like its budgets look like readings. {remedy}")
+    warnings.warn(
+        f"The columns named like the budgets, {columns.headings['costs']}, were read as costs. {remedy}", stacklevel=2
+    )

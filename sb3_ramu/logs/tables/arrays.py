@@ -1,0 +1,142 @@
+"""Tables of named arrays, as offline RL keeps them: a dict, a NumPy archive, an HDF5 file, a Minari dataset."""
+
+import copy
+import difflib
+import warnings
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sb3_ramu.data.spaces import parts_of
+from sb3_ramu.logs.headings import DEFAULT_NAMES, Headings, listed
+from sb3_ramu.logs.request import FLAGS, Request
+from sb3_ramu.logs.tables.frames import cells_of
+from sb3_ramu.logs.tables.limits import check_unpacked
+from sb3_ramu.logs.tables.table import HeldTable
+from sb3_ramu.logs.tables.unpacking import explaining_damage
+from sb3_ramu.utils.validation import InputError, check_names
+
+
+def read_arrays(name: str, arrays: Mapping[Any, Any], request: Request) -> HeldTable:
+    """An entry may be a dict itself: of a Dict observation's parts, of named costs, or of anything, as D4RL's `infos`."""
+    _check_for_mistyped_flags(name, [str(key) for key in arrays], request)
+    found: dict[str, np.ndarray] = {}
+    for key, entry in arrays.items():
+        if isinstance(entry, Mapping) and (order := _order_of(str(key), request)):
+            check_names(f"key of {key}:", order, entry)
+            parts = [_as_cells(entry[part]) for part in order]
+            if len(set(map(len, parts))) != 1:
+                raise InputError(f"The entries of {key} must be {order}, and equally long.")
+            found[str(key)] = np.column_stack(parts)
+        elif isinstance(entry, Mapping):
+            found |= {f"{key}/{part}": _as_cells(array) for part, array in entry.items() if not isinstance(array, Mapping)}
+        else:
+            found[str(key)] = _as_cells(entry)
+    return HeldTable(name, list(found), list(found.values()))
+
+
+def _order_of(key: str, request: Request) -> list[str]:
+    if key in DEFAULT_NAMES["costs"]:
+        return list(request.budgets) if request.wants("costs") else []
+    is_observed = key in DEFAULT_NAMES["observations"] + DEFAULT_NAMES["next_observations"]
+    return list(parts_of(request.observation_space)) if is_observed and request.observation_space is not None else []
+
+
+def _as_cells(entry: Any) -> np.ndarray:
+    if isinstance(entry, pd.Series | pd.Index):
+        return cells_of(pd.Series(entry))
+    try:
+        cells = np.atleast_1d(entry.detach().cpu() if hasattr(entry, "detach") else entry)
+    except ValueError:  # uneven lists
+        return np.fromiter(entry, object)
+    if cells.dtype.kind in "SU":
+        cells = np.char.decode(cells, errors="replace").astype(object) if cells.dtype.kind == "S" else cells.astype(object)
+    width = int(np.prod(cells.shape[1:]))
+    return cells.reshape(len(cells), width) if width != 1 else cells.reshape(len(cells))
+
+
+def _check_for_mistyped_flags(name: str, keys: list[str], request: Request) -> None:
+    """Other keys are ignored, and these would not be missed."""
+    known = {known for names in DEFAULT_NAMES.values() for known in names}
+    known |= {given for names in request.columns.values() for given in listed(names)}
+    headings = Headings(keys)
+    for role in (*FLAGS, "next_observations", "episode"):
+        if request.wants(role) and not headings.of_role(role, request):
+            for key in difflib.get_close_matches(role, set(keys) - known, 1, 0.85):
+                raise InputError(f"{name} has the unknown key {key!r}. Did you mean {role!r}? If not, remove it.")
+
+
+def read_npz(path: Path, request: Request) -> HeldTable:
+    """Nothing is unpickled, so an array of objects is left out."""
+    arrays = {}
+    with explaining_damage(path, ValueError, MemoryError), np.load(path, allow_pickle=False) as archive:
+        for key in archive.files:
+            try:
+                arrays[key] = archive[key]
+            except ValueError as error:
+                if "pickle" not in str(error):
+                    raise
+                warnings.warn(f"{path}: {key!r} holds Python objects, which are not read. Save it as numbers.", stacklevel=2)
+    return read_arrays(str(path), arrays, request)
+
+
+def read_hdf5(path: Path, request: Request) -> HeldTable:
+    """D4RL's layout: a dataset for each role. Of the datasets in other groups, only those that are asked for are read."""
+    import h5py
+
+    named = [name for names in request.columns.values() for name in listed(names)] + ["infos/cost"]
+    unpacked = 0
+
+    def read(node: Any, depth: int) -> Any:
+        nonlocal unpacked
+        if isinstance(node, h5py.Dataset):
+            unpacked += node.nbytes
+            check_unpacked(str(path), unpacked, path.stat().st_size)
+            return node[()]
+        is_wanted = not depth or _order_of(node.name[1:], request) or node.name[1:] in DEFAULT_NAMES["observations"]
+        keys = [key for key in node if depth < 2 and (is_wanted or f"{node.name[1:]}/{key}" in named)]
+        return {key: read(node[key], depth + 1) for key in keys}
+
+    with explaining_damage(path, KeyError), h5py.File(path) as file:
+        return read_arrays(str(path), read(file, 0), request)
+
+
+def open_minari(name: str) -> Any:
+    try:
+        import minari
+    except ImportError:
+        raise InputError("Minari needs the minari extra. In the project's folder, run: pip install '.[minari]'") from None
+    check_names("local Minari dataset", [name], minari.list_local_datasets())
+    return minari.load_dataset(name)
+
+
+def read_minari(dataset: Any, request: Request) -> HeldTable:
+    def each(function: Callable[..., Any], *trees: Any) -> Any:
+        if isinstance(trees[0], Mapping):
+            return {key: each(function, *(tree[key] for tree in trees)) for key in trees[0]}
+        return function(*trees)
+
+    episodes, read_costs = [], copy.copy(request.read_costs) if "costs" in request.needed else None
+    if read_costs is not None:
+        read_costs.has_seen_cost = False
+    for number, episode in enumerate(dataset.iterate_episodes()):
+        count = len(episode.rewards)
+        found = {name: getattr(episode, name) for name in ("actions", "rewards", "terminations", "truncations")}
+        found |= {"observations": each(lambda x: x[:-1], episode.observations), "episode": np.full(count, number)}
+        found |= {"next_observations": each(lambda x: x[1:], episode.observations)}
+        if read_costs is not None:  # infos may start with that of the reset, so count from the end
+            infos = [each(lambda x, back=back: x[back], episode.infos or {}) for back in range(-count, 0)]
+            found["costs"] = [read_costs(info, step) for step, info in enumerate(infos, start=1)]
+        episodes.append(found)
+    if not episodes:
+        raise InputError("The Minari dataset has no episodes.")
+    if read_costs is not None and not read_costs.has_seen_cost:
+        warnings.warn(
+            "The Minari dataset has no cost in any of its infos, so every step gets missing_cost, and every episode may look "
+            "safe. Collect it with record_infos=True, or pass cost_function.",
+            stacklevel=2,
+        )
+    return read_arrays("The Minari dataset", each(lambda *parts: np.concatenate(parts), *episodes), request)

@@ -1,0 +1,25 @@
+"""The largest log that is read. Past a limit the refusal is quick, and takes little memory."""
+
+from sb3_ramu.utils.validation import InputError
+
+MOST_COLUMNS = 20_000
+LONGEST_CELL, LONGEST_LINE = 131_072, 4_000_000  # in characters. The first is the limit of Python's csv module
+MOST_UNPACKED_BYTES = 2 * 10**9
+MOST_COMPRESSION, ALWAYS_UNPACKED_BYTES = 200, 30 * 10**6  # measurements never pack as well as that
+
+
+def check_width(name: str, n_columns: int) -> None:
+    if n_columns > MOST_COLUMNS:
+        raise InputError(
+            f"{name} has too many columns: {n_columns:,}, over the limit of {MOST_COLUMNS:,}. Export those that you need."
+        )
+
+
+def check_unpacked(name: str, unpacked: int, packed: int) -> None:
+    if unpacked > MOST_UNPACKED_BYTES:
+        raise InputError(f"{name} unpacks to over the limit of {MOST_UNPACKED_BYTES / 1e9:g} GB. Load it in several parts.")
+    if unpacked > max(ALWAYS_UNPACKED_BYTES, MOST_COMPRESSION * packed):
+        raise InputError(
+            f"{name} unpacks to over the limit of {MOST_COMPRESSION} times its size, so it is damaged or holds little but "
+            "repeats. If it is sound, save it with no compression."
+        )

@@ -1,0 +1,48 @@
+"""Opens a file that may be compressed."""
+
+import bz2
+import gzip
+import io
+import lzma
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from sb3_ramu.logs.tables.limits import check_unpacked
+from sb3_ramu.utils.validation import InputError
+
+_OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ": lzma.open}
+Opener = Callable[[], IO[bytes]]
+
+
+@contextmanager
+def explaining_damage(path: Path, *others: type[Exception]) -> Iterator[None]:
+    damage: tuple[type[Exception], ...] = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, *others)
+    try:
+        yield
+    except (InputError, PermissionError):
+        raise
+    except damage as error:
+        raise InputError(f"{path} is damaged or cut short ({error}). Export it again.") from None
+
+
+def zip_members(path: Path) -> list[str]:
+    with explaining_damage(path), zipfile.ZipFile(path) as archive:
+        check_unpacked(str(path), sum(member.file_size for member in archive.infolist()), path.stat().st_size)
+        if any(member.flag_bits & 1 for member in archive.infolist()):
+            raise InputError(f"{path} has a password. Unpack it first.")
+        return [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
+
+
+def opener_of(path: Path, start: bytes) -> Opener:
+    """A function that opens the unpacked bytes. They are measured first, since a packed file's own word may be wrong."""
+    unpack = next((opener for magic, opener in _OPENERS.items() if start.startswith(magic)), None)
+    if unpack is None:
+        return lambda: io.BufferedReader(io.FileIO(path))
+    with explaining_damage(path), open(path, "rb") as packed, unpack(packed) as file:
+        while file.read(2**20):
+            check_unpacked(str(path), file.tell(), packed.tell())
+    return lambda: unpack(path)
