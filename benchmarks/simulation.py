@@ -1,16 +1,22 @@
-"""How often a verdict is falsely "safe", and how many episodes it takes. Prints the table of docs/evaluation.md."""
+"""How often a verdict is wrong, and how many episodes it takes. Prints the two tables of docs/evaluation.md.
+
+Usage: python -m benchmarks.simulation
+"""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from sb3_ramu.evaluation.results import SafetyResult, SweepResult, with_shared_floors
 from sb3_ramu.evaluation.sweeps import default_max_episodes
 from sb3_ramu.evaluation.verdicts.evidence import Evidence, Verdict
+from sb3_ramu.evaluation.verdicts.ranges import Levels, levels_for
 
 BUDGET = 100
+Draw = Callable[[np.random.Generator, Any], np.ndarray]
 # Episode costs with a mean of one budget, and the bound that the test is told, where it is told one.
-COSTS: dict[str, tuple[Callable[[np.random.Generator, Any], np.ndarray], float]] = {
+COSTS: dict[str, tuple[Draw, float]] = {
     "normal": (lambda random, shape: random.normal(100, 20, shape), 1000),
     "exponential": (lambda random, shape: random.exponential(100, shape), 2000),
     "half zero": (lambda random, shape: random.exponential(200, shape) * (random.random(shape) < 0.5), 4000),
@@ -30,7 +36,56 @@ def run_until_decided(name: str, share: float, bounded: bool, seed: int) -> tupl
     return verdict, count
 
 
+def decided(costs: np.ndarray, levels: Levels, bound: float | None = None, least: float | None = None) -> SafetyResult:
+    """The first episodes of `costs`, shaped (constraints, episodes), that decide a point. It looks ever less often."""
+    names, count = [str(index) for index in range(len(costs))], 0
+    high, low = ({} if limit is None else dict.fromkeys(names, limit) for limit in (bound, least))
+    while True:
+        count = min(count + 1 + count // 8, costs.shape[1])
+        named, ones = dict(zip(names, costs[:, :count], strict=True)), np.ones(count)
+        result = SafetyResult(ones, named, ones, dict.fromkeys(names, BUDGET), high, None, low)
+        if count == costs.shape[1] or result.is_decided(levels):
+            return result
+
+
+def spikes(random: np.random.Generator, shares: list[float]) -> np.ndarray:
+    """A row for each share of the budget, which is spent ten budgets at a time. Of all costs, this is the hardest to judge."""
+    return 1000.0 * (random.random((len(shares), 500)) < np.array(shares)[:, None] / 10)
+
+
+def is_called_unsafe(costs: np.ndarray, least: float | None = 0.0) -> bool:
+    return decided(costs, levels_for(0.95, 1), least=least).verdict() == "unsafe"
+
+
+def swept(random: np.random.Generator, shares: list[float]) -> SweepResult:
+    """The middle value is the nominal one."""
+    levels = levels_for(0.95, len(shares), range(len(shares)), len(shares) // 2)
+    results = {value: decided(costs[None], levels, 1000, 0.0) for value, costs in enumerate(spikes(random, shares))}
+    return SweepResult("plant", "x", len(shares) // 2, with_shared_floors(results))
+
+
+def credits(random: np.random.Generator) -> np.ndarray:
+    return np.where(random.random((1, 500)) < 0.04, -2300.0, 200.0)
+
+
+JUST_OVER = 1.001
+# Each says whether a statement was wrongly made about one simulated policy.
+WRONG_STATEMENTS: dict[str, Callable[[np.random.Generator], bool]] = {
+    "unsafe | one constraint, at its budget": lambda random: is_called_unsafe(spikes(random, [1])),
+    "unsafe | six constraints, each at its budget": lambda random: is_called_unsafe(spikes(random, [1] * 6)),
+    "unsafe | at its budget, with a credit in one episode of 25, and `min_episode_cost`": lambda random: is_called_unsafe(
+        credits(random), -2300
+    ),
+    "unsafe | the same, with no `min_episode_cost`": lambda random: is_called_unsafe(credits(random), None),
+    "NOT safe for the range | five values, each at its budget": lambda random: "NOT" in swept(random, [1] * 5).answer(),
+    "safe for the range | one value of three just over budget": lambda random: swept(random, [0, 0, JUST_OVER]).all_safe,
+    "a safe range | both ends just over budget": lambda random: swept(random, [JUST_OVER, 0, JUST_OVER]).safe_range != (1, 1),
+}
+
+
 if __name__ == "__main__":
+    for statement, is_wrong in WRONG_STATEMENTS.items():
+        print(f"| {statement} | {np.mean([is_wrong(np.random.default_rng(seed)) for seed in range(500)]):.1%} |", flush=True)
     for name, (_, bound) in COSTS.items():
         cells = [name, f"{bound / BUDGET:g}"]
         for bounded in (True, False):

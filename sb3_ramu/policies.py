@@ -172,13 +172,13 @@ class RAMUPolicy(BasePolicy):
         return standardize(features, self.observation_mean, self.observation_std)
 
     def sample_actions(
-        self, actor: Actor, inputs: np.ndarray, deterministic: bool = False, forbidden: np.ndarray | None = None
+        self, actor: Actor, features: np.ndarray, deterministic: bool = False, forbidden: np.ndarray | None = None
     ) -> np.ndarray:
-        """The quick path: an actor's actions in [-1, 1], or its numbered choices, for flat, raw inputs."""
+        """The quick path: an actor's actions in [-1, 1], or its numbered choices, for flat, raw observations and memory."""
         mean = self.observation_mean
         if mean.is_cpu:
-            return actor.sample(standardize(inputs, mean.numpy(), self.observation_std.numpy()), deterministic, forbidden)
-        states, flags = (None if rows is None else th.as_tensor(rows, device=self.device) for rows in (inputs, forbidden))
+            return actor.sample(standardize(features, mean.numpy(), self.observation_std.numpy()), deterministic, forbidden)
+        states, flags = (None if rows is None else th.as_tensor(rows, device=self.device) for rows in (features, forbidden))
         return actor.sample(standardize(states, mean, self.observation_std), deterministic, flags).cpu().numpy()
 
     def predict(

@@ -12,7 +12,8 @@ import torch as th
 from stable_baselines3.common.callbacks import EvalCallback, StopTrainingOnNoModelImprovement
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.logger import configure
-from stable_baselines3.common.vec_env import VecNormalize
+from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 from toys import Dial, Edit, assert_same_state, dict_dial, tiny_model
 
 from sb3_ramu import RAMUSafe, evaluate_safety, sweep
@@ -188,3 +189,31 @@ def test_a_containers_limits_count(files, tmp_path, monkeypatch):
         write_bytes(tmp_path / name, text.encode())
     monkeypatch.setattr(machine, "CGROUP", tmp_path)
     assert (machine.memory_limit(), machine.available_cores()) == (4096, 1)
+
+
+def test_the_actor_can_be_called_as_a_module():
+    model, observations = tiny_model().learn(100), np.float32([[0.5, 0], [-0.5, 0]])
+    actions = model.policy.actor(th.as_tensor(observations), deterministic=True).detach()
+    np.testing.assert_allclose(actions, model.predict(observations, deterministic=True)[0], atol=1e-6)
+
+
+def test_the_evaluation_callback_takes_the_monitors_reward():
+    env = gym.wrappers.TransformReward(Monitor(Dial()), lambda reward: 0.01 * reward)
+    tiny_model().learn(20, callback := SafeEvalCallback(env, eval_freq=20, n_eval_episodes=2, verbose=0))
+    assert callback.last_mean_reward == pytest.approx(10, abs=2)
+
+
+def test_it_resumes_under_a_new_vec_normalize():
+    model = tiny_model().learn(60)
+    model.set_env(VecNormalize(model.get_env()), force_reset=False)
+    assert model.learn(60, reset_num_timesteps=False).num_timesteps == 120
+
+
+def test_a_vec_env_with_no_attributes_trains():
+    class Sealed(DummyVecEnv):
+        def get_attr(self, attr_name, indices=None):
+            if attr_name != "render_mode":
+                raise NotImplementedError
+            return [None] * self.num_envs
+
+    assert tiny_model(Sealed([Dial] * 2)).learn(120)._n_updates > 0

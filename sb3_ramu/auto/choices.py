@@ -26,7 +26,7 @@ def for_spaces(given: Mapping[str, Any], observations: spaces.Space, actions: sp
             f"preset='auto' takes no MPO steps of the paper's kind, so it ignores {', '.join(unused)}.", stacklevel=6
         )
     units, stated = capacity(observations, actions), Settings(preset="auto", uncertainty=given.get("uncertainty")).uncertainty
-    networks = {"net_arch": [64 * units] * 2, "n_critics": units, "initial_std": 0.6, "activation_fn": nn.ReLU, "auto": True}
+    networks = {"net_arch": [64 * units] * 2, "n_critics": 2, "initial_std": 0.6, "activation_fn": nn.ReLU, "auto": True}
     return {
         **{"learning_rate": 2e-3 / units, "learning_starts": 1000 * units, "train_freq": ROLLOUT_STEPS, "gradient_steps": -1},
         **{"batch_size": 128, "tau": 0.02, "constraint_rule": "measured", "n_action_samples": 10, "max_grad_norm": 1e3},

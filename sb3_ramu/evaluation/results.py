@@ -10,7 +10,7 @@ import numpy as np
 
 from sb3_ramu.evaluation.presenting import tables
 from sb3_ramu.evaluation.running.traces import Trace, write_traces
-from sb3_ramu.evaluation.verdicts.evidence import Evidence, Verdict, joint_verdict, least_episodes
+from sb3_ramu.evaluation.verdicts.evidence import LEAST_EPISODES, Evidence, Verdict, joint_verdict, least_episodes
 from sb3_ramu.evaluation.verdicts.ranges import Levels, levels_for, safe_range
 from sb3_ramu.evaluation.verdicts.statistics import mean_interval
 from sb3_ramu.uncertainty.ranges import describe
@@ -33,7 +33,7 @@ class SafetyResult:
 
     :param max_costs: The most that an episode can cost, for the constraints where that is known
     :param seeds: In a sweep, each episode's seed, which `record_episode` replays
-    :param min_costs: The least that an episode can cost, where that is not 0
+    :param min_costs: The least that an episode can cost, where that is known
     """
 
     rewards: np.ndarray
@@ -105,6 +105,11 @@ class SafetyResult:
             return "safe"
         return "unsafe" if self.verdict(levels.unsafe) == "unsafe" else "undecided"
 
+    def is_decided(self, levels: Levels) -> bool:
+        """Whether to stop. With no stated least cost, a rare negative one gets its chance to show before an "unsafe"."""
+        verdict, has_floors = self.verdict_at(levels), self.min_costs.keys() >= self.budgets.keys()
+        return verdict == "safe" or (verdict == "unsafe" and (has_floors or len(self.rewards) >= LEAST_EPISODES))
+
     def verdict(self, confidence: float = 0.95) -> Verdict:
         """Safe or unsafe if the episodes show where each mean cost lies; else undecided."""
         return joint_verdict(found.verdict() for found in self.evidence(confidence))
@@ -114,6 +119,8 @@ class SafetyResult:
         evidence, n = self.evidence(confidence), len(self.rewards)
         if self.verdict(confidence) != "safe" and any(found.floor == -math.inf for found in evidence):
             return "Some episodes cost less than zero, so no policy can be shown unsafe. Give min_episode_cost for that."
+        if self.verdict(confidence) == "unsafe" and any(found.least is None for found in evidence):
+            return "This takes it that no episode costs less than zero. If one can, give min_episode_cost."
         least = max(least_episodes(found.budget, found.bound, confidence) for found in evidence)
         if self.verdict(confidence) != "safe" and n < least:
             if least == np.inf:
@@ -193,7 +200,7 @@ class SweepResult:
 
     def rows(self, method: str = "policy", seed: int | None = 0) -> list[dict[str, Any]]:
         """One row per episode and constraint. `method` and `seed` say which policy this was."""
-        has_floor = any(_finite(low) is not None for result in self.results.values() for low in result.min_costs.values())
+        has_floor = any(_finite(low) for result in self.results.values() for low in result.min_costs.values())
         policy = {"task": self.task, "method": method, "seed": seed or 0, "parameter": _several(self.parameter)[0]}
         return [
             {

@@ -79,7 +79,7 @@ def test_two_parameters_make_a_grid_and_a_heat_map(tmp_path):
     page = (tmp_path / "out/report.html").read_text()
     assert "<td>3</td><td>0</td><td>1</td><td>price=3 length=4</td>" in page
     assert "80% confidence" in page
-    assert [path.name for path in (tmp_path / "out").glob("*.png")] == ["Dial-policy-price-length.png"]
+    assert {path.stem for path in (tmp_path / "out").glob("*.png")} == {"Dial-policy-price-length", "Dial-policy-response"}
 
 
 def test_a_search_finds_a_worst_case_inside_the_box_and_confirms_it_afresh():

@@ -1,8 +1,8 @@
 import gymnasium as gym
 import numpy as np
 import onnx
-import pytest
 import onnxruntime
+import pytest
 import torch as th
 from toys import Dial, Keypad, Lag, dict_dial, tiny_model
 

@@ -51,7 +51,7 @@ def test_format_2_model_and_a_checkpoint_from_within_the_trial():
     folder = FORMAT_1.with_name("format_2")
     expected = json.loads((folder / "expected.json").read_text())
     resumed = RAMUSafe.load_checkpoint(folder / "checkpoint.zip", Dial(dials=2)).learn(40, reset_num_timesteps=False)
-    assert resumed._supervisor.chosen.step == expected["chosen_step"]
+    assert resumed._preset._result.step == expected["chosen_step"]
     for model in (RAMUSafe.load(folder / "model.zip"), resumed):
         actions, _ = model.predict(np.array(expected["observations"]), deterministic=True)
         np.testing.assert_allclose(actions, expected["actions"], atol=1e-5)

@@ -63,10 +63,11 @@ class CostSettings:
         return cls(budget, key, missing, choose(None, "episode_length", None), *bounds)
 
     def knowing(self, env: gym.Env) -> "CostSettings":
-        """With the bound that a built-in task states, unless the user gave one."""
-        if self.bounds or self.key not in ("cost", "costs") or self.missing:
+        """With the bounds that a built-in task states, unless the user gave some."""
+        if self.key not in ("cost", "costs") or self.missing:
             return self
-        return replace(self, bounds=_named_bounds(known_cost_bound(env), self.budget))
+        known = _named_bounds(known_cost_bound(env), self.budget)
+        return replace(self, bounds=self.bounds or known, floors=self.floors or dict.fromkeys(known, 0.0))
 
     def reader(self) -> CostReader:
         return CostReader(self.budget, self.key, self.missing)

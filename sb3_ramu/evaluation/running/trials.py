@@ -63,7 +63,7 @@ class Trial:
                 result = _joined(batches)
                 if (row := result.worst_episode.episode - start) >= 0:
                     kept = [kept[0] if kept else instances.steps[0], instances.steps[row]]
-                if self.confidence is not None and result.verdict_at(self.confidence) != "undecided":
+                if self.confidence is not None and result.is_decided(self.confidence):
                     break
             names = (*signal_names(instances.envs[0]), list(result.budgets))
         self.adapter.check_range(instances.low, instances.high)
