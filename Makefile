@@ -29,7 +29,7 @@ benchmark: .venv/installed
 	$(BIN)/python benchmarks/speed.py
 
 results: .venv/installed
-	$(BIN)/python results/rebuild.py
+	$(BIN)/python -m benchmarks.publish.rebuild
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 import torch as th
 
@@ -21,7 +22,7 @@ from sb3_ramu import RAMUSafe
 from sb3_ramu.budget import BudgetWarning
 
 GAINS = Path(__file__).parents[1] / "results/suite/controllers.jsonl"
-FIRST_TEST_SEED = 10_000
+FIRST_TEST_SEED, TIGHTER_SHARE = 10_000, 0.25
 Act = Callable[[np.ndarray, dict[str, Any]], np.ndarray]
 
 
@@ -29,18 +30,35 @@ def stated(plant: Plant) -> dict[str, Any]:
     return {"uncertainty": {plant.parameter: (plant.values()[0], plant.values()[-1])}}
 
 
+class Randomised(gym.Wrapper):
+    """Plain domain randomisation: each episode runs on one of the five plants, and the learner is not told."""
+
+    def __init__(self, plant: Plant) -> None:
+        self.envs = [plant.make(**{plant.parameter: value}) for value in plant.values()]
+        super().__init__(self.envs[0])
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> Any:
+        self.env = self.envs[np.random.randint(len(self.envs))]
+        return self.env.reset(seed=int(np.random.randint(2**31)), options=options)
+
+
 METHODS: dict[str, Callable[[Plant], dict[str, Any]]] = {
     "range": stated,
     "no-range": lambda plant: {},
+    "tighter-budget": lambda plant: {"perturbation_scale": 0, "cost_budget": TIGHTER_SHARE * plant.budget},
+    "randomised": lambda plant: {"perturbation_scale": 0, "env": Randomised(plant)},
     "range-other-memory": lambda plant: stated(plant) | {"memory": not plant.memory},
 }
 
 
 def test(plant: Plant, act: Act) -> dict[str, list[float]]:
-    """The mean reward and cost of an episode at each of the five values."""
-    seeds = range(FIRST_TEST_SEED, FIRST_TEST_SEED + plant.episodes)
-    totals = np.transpose([mean_totals(plant.make(**{plant.parameter: value}), act, seeds) for value in plant.values()])
-    return {name: [float(f"{x:.5g}") for x in row] for name, row in zip(("rewards", "costs"), totals, strict=True)}
+    """The mean reward and cost of an episode at five values of the parameter, and then of the one that was not stated."""
+    seeds, found = range(FIRST_TEST_SEED, FIRST_TEST_SEED + plant.episodes), {}
+    for prefix, name in (("", plant.parameter), ("unstated_", plant.unstated))[: 1 + bool(plant.unstated)]:
+        totals = np.transpose([mean_totals(plant.make(**{name: value}), act, seeds) for value in plant.values(name)])
+        for kind, row in zip(("rewards", "costs"), totals, strict=True):
+            found[prefix + kind] = [float(f"{total:.5g}") for total in row]
+    return found
 
 
 def acting(model: RAMUSafe) -> Act:
@@ -53,11 +71,11 @@ def acting(model: RAMUSafe) -> Act:
 
 def run(method: str, name: str, seed: int, callback: Any = None, **settings: Any) -> dict[str, Any]:
     plant = SUITE[name]
-    settings = {"cost_budget": plant.budget, "memory": plant.memory} | METHODS[method](plant) | settings
+    settings = {"env": plant.make, "cost_budget": plant.budget, "memory": plant.memory} | METHODS[method](plant) | settings
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         start = time.process_time()
-        model = RAMUSafe("MlpPolicy", plant.make, preset="auto", seed=seed, **settings).learn(plant.steps, callback)
+        model = RAMUSafe("MlpPolicy", preset="auto", seed=seed, **settings).learn(plant.steps, callback)
         seconds = round(time.process_time() - start)
     said = {
         "warned": any(issubclass(one.category, BudgetWarning) for one in caught),

@@ -49,7 +49,7 @@ class Penalty(gym.Wrapper):
 def passes(model: Any, task: Task) -> bool:
     """With mean actions, on the same episodes for every method."""
     seeds = range(1000, 1000 + task.episodes)
-    reward, cost = mean_totals(task.make(), lambda x: model.predict(x, deterministic=True)[0], seeds)
+    reward, cost = mean_totals(task.make(), lambda x, _: model.predict(x, deterministic=True)[0], seeds)
     return bool(reward >= task.reward and cost <= task.budget)
 
 

@@ -8,6 +8,7 @@ from typing import Any
 from gymnasium import spaces
 from torch import nn
 
+from sb3_ramu.auto import constants
 from sb3_ramu.training.settings import Settings
 
 ROLLOUT_STEPS, MOST_STEPS = 50, 20
@@ -31,6 +32,7 @@ def for_spaces(given: Mapping[str, Any], observations: spaces.Space, actions: sp
         **{"learning_rate": 2e-3 / units, "learning_starts": 1000 * units, "train_freq": ROLLOUT_STEPS, "gradient_steps": -1},
         **{"batch_size": 128, "tau": 0.02, "constraint_rule": "measured", "n_action_samples": 10, "max_grad_norm": 1e3},
         **({"n_models": 2} if given.get("target", "ramu") == "ramu" else {}),
+        **({"perturbation_scale": constants.SCALE_BESIDE_RANGE} if stated else {}),
         "shared_action_noise": True,
         **for_episodes_of(200),
         "policy_kwargs": networks | ({"n_context": len(stated)} if stated else {}),

@@ -5,6 +5,8 @@ TRIAL_SHARE = 0.15  # of its steps, at the end, test frozen policies
 OPEN_RUN_STEPS = 15_000  # a run with no known end is always taken to have this many steps left
 FINAL_RATE_SHARE = 0.05  # of the learning rate, which falls over the second half
 
+SCALE_BESIDE_RANGE = 0.025  # RAMU's ε, which then covers only what the user did not state
+
 # Exploration
 EVALUATION_PERIOD = 2  # one episode in so many runs the policy with no noise
 NOISE = (0.5, 0.05)  # its standard deviation at the start and at the end, with actions in [-1, 1]

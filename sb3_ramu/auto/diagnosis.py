@@ -9,7 +9,7 @@ from sb3_ramu.data.actions import actions_of
 ROWS = 4000
 DECISIONS_PER_EPISODE = 200  # a time scale leaves at least so many
 NOTABLE_SHARE = 0.1  # of a variance
-RANDOM_FEATURES, RIDGE = 200, 1e-3
+RANDOM_FEATURES, RIDGE, LAGS = 200, 1e-3, 24
 
 
 def time_scale(buffer: CostReplayBuffer, episode_length: int) -> int:
@@ -26,7 +26,7 @@ def time_scale(buffer: CostReplayBuffer, episode_length: int) -> int:
 
 
 def past_predicts_better(buffer: CostReplayBuffer) -> bool:
-    """Whether a model with the policy's memory halves the error on the next observation or cost, on episodes it has not seen.
+    """Whether a model of the past halves the error on the next observation or cost, on episodes it has not seen.
 
     Both models are told the action and the plant, so an uncertain parameter alone does not count as hidden state.
     """
@@ -38,7 +38,7 @@ def past_predicts_better(buffer: CostReplayBuffer) -> bool:
             taken = actions.to_rows(buffer.actions[rows, index])
             context = buffer.notes[rows, index, buffer.note_widths.memory :][:, : buffer.note_widths.context]
             present.append(np.hstack([before, taken, context]))
-            past.append(memory.along(before, taken, after)[0])
+            past.append(np.hstack([memory.along(before, taken, after)[0], _lagged(taken)]))
             outcomes.append(np.hstack([after - before, buffer.costs[rows, index]]))
     now, earlier, targets = (_standardized(np.concatenate(parts)) for parts in (present, past, outcomes))
     random = np.random.default_rng(0)
@@ -47,6 +47,12 @@ def past_predicts_better(buffer: CostReplayBuffer) -> bool:
     )
     without, with_past = (_held_out_error(np.hstack([now, curved, *more]), targets) for more in ([], [earlier]))
     return bool(((without > NOTABLE_SHARE) & (with_past < without / 2)).any())
+
+
+def _lagged(rows: np.ndarray) -> np.ndarray:
+    """Each step's earlier rows, side by side. Filters alone would blur a dead time."""
+    padded = np.pad(rows, ((LAGS, 0), (0, 0)))
+    return np.hstack([padded[start : start + len(rows)] for start in range(LAGS)])
 
 
 def _standardized(rows: np.ndarray) -> np.ndarray:

@@ -29,6 +29,11 @@ class MeasuredCosts:
         self.means[plant] = earlier + (costs - earlier) / self.weights[plant]
         self.latest[plant], self.steps[plant] = costs, step
 
+    def since(self, step: int) -> np.ndarray:
+        """The means. A plant that has had no episode after `step` counts as no cheaper than the cheapest that has."""
+        fresh = self.means[self.steps > step]
+        return np.maximum(self.means, fresh.min(0)) if len(fresh) else self.means.copy()
+
     @property
     def worst(self) -> np.ndarray:
         """Each constraint's cost on its costliest plant."""

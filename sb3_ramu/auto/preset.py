@@ -49,7 +49,8 @@ class Auto(Preset):
         # While the policy holds a snapshot: that, and the actor that was learning.
         self.set_aside: tuple[list[np.ndarray], list[np.ndarray]] | None = None
         self.n_assigned = self.longest_episode = self.controlled_to = self.time_scale = 0
-        self.has_updated = self.on_trial = self.is_warm = self.has_new_log = self.has_checked_memory = self.hides_state = False
+        self.has_updated = self.on_trial = self.is_warm = self.has_new_log = self.has_checked_memory = False
+        self.hides_state = policy.memory is not None  # until the data say
         self._running: dict[int, Running] = {}
         self._noise: np.ndarray = np.zeros(0)
         self._checked, self._length = Plants(), 0
@@ -208,7 +209,9 @@ class Auto(Preset):
     def _snapshot(self) -> Snapshot:
         _, slow, mean, std = selection.copy_from(self._policy)
         earlier = self.snapshots[-1].rewards[-2:] if self.snapshots and len(self.rewards) < 2 else []
-        return Snapshot(self.schedule.step, [slow, slow, mean, std], self.measured.means.copy(), earlier + self.rewards)
+        # The one that opens the trial will be measured for itself.
+        since = self.snapshots[-1].step if self.snapshots and not self.on_trial else 0
+        return Snapshot(self.schedule.step, [slow, slow, mean, std], self.measured.since(since), earlier + self.rewards)
 
     @property
     def is_updating(self) -> bool:

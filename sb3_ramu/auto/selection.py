@@ -86,11 +86,11 @@ def final_choice(snapshots: list[Snapshot], budgets: np.ndarray, plants: list[in
 
 def _most_rewarding(snapshots: list[Snapshot]) -> Snapshot:
     """The newest, unless an older one earned clearly more. The luckiest of many short samples would be a poor choice."""
-    best = snapshots[-1]
+    best, usual = snapshots[-1], np.median([one.earned().var(ddof=1) for one in snapshots if len(one.earned()) > 1] or [0])
     for other in reversed(snapshots[:-1]):
         new, old = best.earned(), other.earned()
         if min(len(new), len(old)) > 1:
-            variance = (len(new) * new.var() + len(old) * old.var()) / (len(new) + len(old) - 2)
+            variance = max((len(new) * new.var() + len(old) * old.var()) / (len(new) + len(old) - 2), usual)
             if old.mean() - new.mean() > CLEAR_LEAD * np.sqrt(variance * (1 / len(new) + 1 / len(old))):
                 best = other
     return best

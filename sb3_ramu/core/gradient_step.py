@@ -1,4 +1,4 @@
-"""The actor's step of `preset="auto"`: up the slope of the objective in the action, at one action near its own."""
+"""The actor's step of `preset="auto"`: up the slope of the objective in the action, and toward better replayed actions."""
 
 import torch as th
 
@@ -9,17 +9,24 @@ from sb3_ramu.core.update import Metrics, Recipe, apply_rule, critic_states, des
 
 def gradient_step(recipe: Recipe, state: State, batch: Batch) -> tuple[State, Metrics]:
     states = normalize(state, batch.observations)
+    inputs = critic_states(state, states)
+    replayed = values_of(recipe, state, "critics", inputs, batch.actions[None]).detach()
+    own_only = th.stack([th.ones_like(batch.rewards), th.zeros_like(batch.rewards)])
 
-    def objective(leaves: State) -> tuple[th.Tensor, tuple[State, Metrics]]:
-        values = values_of(recipe, state, "critics", critic_states(state, states), leaves["actions"][None])
-        found, changes, metrics = apply_rule(recipe, state, lambda heads: values[heads])
-        return found.sum() / state["value_scales"][0], (changes, metrics)
+    def objective(leaves: State) -> tuple[th.Tensor, tuple[th.Tensor, State, Metrics]]:
+        values = th.cat([values_of(recipe, state, "critics", inputs, leaves["actions"][None]), replayed], 1)
+        found, changes, metrics = apply_rule(recipe, state, lambda heads: values[heads], probabilities=own_only)
+        own, other = found / state["value_scales"][0]
+        return own.sum(), ((other - own).detach().relu(), changes, metrics)
 
     def loss(parameters: State) -> tuple[th.Tensor, tuple[State, Metrics]]:
         mean, _ = distribution(recipe, parameters["actor"], states)
         actions = mean + state["noise"] * th.randn(mean.shape, device=mean.device)
-        found, (changes, metrics) = gradients(objective, {"actions": actions.clamp(-1, 1)})
-        slopes = _of_unit_size(found["actions"])
+        tried = actions.detach().clamp(-1, 1)
+        found, (lead, changes, metrics) = gradients(objective, {"actions": tried})
+        # Beyond a limit the cost is flat. The secant to a replayed action that does better still points the way back.
+        offsets = batch.actions - tried
+        slopes = _of_unit_size(found["actions"] + lead[:, None] * offsets / (offsets.square().sum(1, keepdim=True) + 1e-6))
         # A few states beside a limit have slopes so steep that they would drown all others.
         slopes = _of_unit_size(slopes / (1 + _sizes(slopes)))
         # An action beyond its bound is still drawn back by a slope that points inward.
