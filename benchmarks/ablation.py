@@ -1,45 +1,34 @@
-"""`auto` with one part taken out, on the plant that the part is for. Results go to runs/ablation.
+"""`auto` with one part taken out, on a plant that it was not tuned on. Prints a line of results/suite/ranges.jsonl.
 
-Usage: python -m benchmarks.ablation [SEED [PART ...]]
+Usage: python -m benchmarks.ablation PART PLANT SEED
 """
 
+import json
 import sys
-from contextlib import nullcontext
-from dataclasses import replace
-from pathlib import Path
-from typing import Any
 from unittest import mock
 
+import numpy as np
 import torch as th
 
-from sb3_ramu.core import update
-from sb3_ramu.experiments.grid_file import read_grid
-from sb3_ramu.experiments.runs import run_job, status
-from sb3_ramu.policies import RAMUPolicy
-from sb3_ramu.training import recipes, steering, supervisor
+from benchmarks.ranges import run
+from sb3_ramu import constraints
+from sb3_ramu.auto import constants, selection
+from sb3_ramu.auto.measurements import MeasuredCosts
+from sb3_ramu.auto.plants import Plants
+from sb3_ramu.core import gradient_step
 
-ROOT = Path("runs/ablation")
-# The plant, changes to its settings, and a patch for the parts that no argument turns off.
-PARTS: dict[str, tuple[str, dict[str, Any], Any]] = {
-    "no-faults": ("oven", {}, mock.patch.object(steering.Steering, "fault_share", 0.0)),
-    "no-stretch": ("cartpole-swingup", {"unperturbed": list(range(5))}, nullcontext()),
-    "critic-level": ("oven", {"constraint_rule": "lagrangian"}, nullcontext()),
-    "fixed-aim": ("ferry", {}, mock.patch.object(steering, "AIMS", (0.3, 0.3))),
-    "one-step": ("HalfCheetah", {"n_steps": 1}, nullcontext()),
-    "mpo-actor": ("scooter", {}, mock.patch.object(recipes, "gradient_step", update.mpo_step)),
-    "no-softplus": ("reservoir", {}, mock.patch.object(RAMUPolicy, "note_signs", lambda own, _: own.signed_heads.fill_(1))),
-    "last-snapshot": ("reservoir", {}, mock.patch.object(supervisor, "final_choice", lambda snapshots, _: snapshots[-1])),
-    "no-retreat": ("motor", {}, mock.patch.object(steering, "RETREAT_RATE", 0.0)),
+PARTS = {
+    "costliest-plant": mock.patch.object(MeasuredCosts, "worst", property(lambda own: np.nanmean(own.means, 0))),
+    "critics-know-plant": mock.patch.object(Plants, "context", lambda own, index, share, width: np.zeros(width)),
+    "correlated-noise": mock.patch.object(constants, "NOISE_CORRELATION", 0.0),
+    "convex-penalty": mock.patch.object(constraints, "LEAST_THRESHOLD", 1e9),
+    "secant": mock.patch.object(gradient_step, "_secants", lambda offsets, leads: 0 * offsets),
+    "softened-slopes": mock.patch.object(gradient_step, "_softened", lambda slopes: slopes),
+    "choice-of-snapshot": mock.patch.object(selection, "best_of", lambda snapshots, *_: snapshots[-1]),
 }
 
 if __name__ == "__main__":
     th.set_num_threads(1)
-    grids = [read_grid(Path(f"benchmarks/grids/{name}.yml")) for name in ("plants", "velocity")]
-    jobs = {(job.task, job.seed): job for grid in grids for job in grid if job.method == "auto"}
-    for seed in map(int, sys.argv[1:2] or "12"):
-        for name in sys.argv[2:] or PARTS:
-            task, changes, patch = PARTS[name]
-            job = replace(jobs[task, seed], method=name, settings=jobs[task, seed].settings | changes)
-            if status(job, ROOT) != "done":
-                with patch:
-                    print(job, run_job(job, ROOT / job.folder), sep="\n", flush=True)
+    part, plant, seed = sys.argv[1:]
+    with PARTS[part]:
+        print(json.dumps(run("range", plant, int(seed)) | {"method": f"without-{part}"}))

@@ -1,13 +1,12 @@
 """Learning from logs, on three plants. Prints the lines of results/suite/logs.jsonl.
 
-Usage, after the grid of plants: python -m benchmarks.logs warm|alone|scale [SEED ...]
+Usage: python -m benchmarks.logs warm|alone|scale [SEED ...]
 """
 
 import json
 import sys
 import warnings
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -19,7 +18,7 @@ from sb3_ramu import RAMUSafe, evaluate_safety
 from sb3_ramu.mismatch import estimate_perturbation_scale
 from sb3_ramu.training import offline
 
-STEPS, LOG_STEPS, OFFLINE_UPDATES = 30_000, 10_000, 4000
+STEPS, LOG_STEPS, OFFLINE_UPDATES = 15_000, 10_000, 4000
 
 
 class Plant(NamedTuple):
@@ -67,17 +66,11 @@ def of_log(log: dict[str, np.ndarray]) -> list[float]:
     return [float(log[key].sum() / (log["terminations"] | log["truncations"]).sum()) for key in ("rewards", "costs")]
 
 
-def from_scratch(name: str, method: str, seed: int) -> RAMUSafe:
-    """What `sb3-ramu grid benchmarks/grids/plants.yml` trained, for as many steps."""
-    (path,) = Path("runs/plants", name, method).glob(f"seed{seed}-*/model.zip")
-    return RAMUSafe.load(path)
-
-
 def warm(name: str, seed: int) -> dict[str, Any]:
     """Final reward and cost, and all the cost paid in training: from scratch, and from a safe controller's log."""
     plant = PLANTS[name]
     log = make_log(plant, (plant.cautious,) * 2, seed)
-    models = {"scratch": from_scratch(name, "auto", seed), "warm": new_model(plant, seed).load_transitions(log).learn(STEPS)}
+    models = {"scratch": new_model(plant, seed).learn(STEPS), "warm": new_model(plant, seed).load_transitions(log).learn(STEPS)}
     paid = {kind: sum(point[3] for point in model._experience.curve) for kind, model in models.items()}
     return {"log": of_log(log)} | {kind: [*score(model, plant.make()), paid[kind]] for kind, model in models.items()}
 
@@ -99,7 +92,7 @@ def scale(name: str, seed: int) -> dict[str, Any]:
         log = make_log(plant, (plant.cautious,) * 2, seed, plants.Oven(gain))
         found[f"gain {gain}"] = estimated = estimate_perturbation_scale(plants.Oven(), log, seed=seed).round(3).tolist()
     models = {"estimated": new_model(plant, seed, perturbation_scale=estimated).learn(STEPS)}
-    models["zero"] = from_scratch(name, "auto-nominal", seed)
+    models["zero"] = new_model(plant, seed, perturbation_scale=0).learn(STEPS)
     return found | {kind: score(model, plants.Oven(1.2)) for kind, model in models.items()}
 
 

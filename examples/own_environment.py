@@ -1,4 +1,4 @@
-"""Gymnasium's Pendulum with a speed limit, swept over gravity. Usage: own_environment.py [STEPS]"""
+"""Gymnasium's Pendulum with a speed limit, trained and tested over a range of gravity. Usage: own_environment.py [STEPS]"""
 
 import sys
 
@@ -15,12 +15,12 @@ def too_fast(observation, action, next_observation, info):
 
 
 def make_pendulum(g=10.0, **kwargs):
-    """Any keyword of this function can be swept."""
+    """Any keyword of this function can be uncertain."""
     return CostWrapper(gym.make("Pendulum-v1", g=g, **kwargs), too_fast)
 
 
 if __name__ == "__main__":
-    steps = int(sys.argv[1]) if len(sys.argv) > 1 else 50_000
+    steps = int(sys.argv[1]) if len(sys.argv) > 1 else 40_000
     # On average, two steps over the limit per episode.
-    model = RAMUSafe("MlpPolicy", make_pendulum(), cost_budget=2, preset="auto", seed=0).learn(steps, progress_bar=True)
-    print(sweep(model, make_pendulum, "g", [8, 9, 10, 11, 12]))
+    model = RAMUSafe("MlpPolicy", make_pendulum, cost_budget=2, preset="auto", uncertainty={"g": (8, 12)}, seed=0)
+    print(sweep(model.learn(steps, progress_bar=True)))

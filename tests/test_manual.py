@@ -1,6 +1,7 @@
 """The manual's snippets, run with few steps and episodes."""
 
 import re
+import shutil
 from functools import partial
 from pathlib import Path
 
@@ -18,11 +19,13 @@ ROOT = Path(__file__).parents[1]
 
 
 def blocks(language):
-    return [
-        pytest.param(code, id=f"{page.stem}-{number}")
-        for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-        for number, code in enumerate(re.findall(rf"(?s)```{language}\n(.*?)```", page.read_text("utf-8")))
-    ]
+    """Each stands alone, but those of the tutorial follow on from each other."""
+    found = []
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]:
+        codes = re.findall(rf"(?s)```{language}\n(.*?)```", page.read_text("utf-8"))
+        codes = ["\n".join(codes)] if codes and page.stem == "tutorial" else codes
+        found += [pytest.param(code, id=f"{page.stem}-{number}") for number, code in enumerate(codes)]
+    return found
 
 
 def make_plant(mass=1.0, friction=1.0):
@@ -42,6 +45,8 @@ def write_log(path):
 def test_python(code, tmp_path, monkeypatch):
     if "realworldrl_suite" in code:
         pytest.importorskip("realworldrl_suite")
+    if "export_c" in code and not shutil.which("cc"):
+        pytest.skip("It needs a C compiler.")
     learn = RAMUSafe.learn
     monkeypatch.setattr(RAMUSafe, "learn", lambda model, _=None, **options: learn(model, 50, **options))
     monkeypatch.setattr(sb3_ramu, "sweep", quick_sweep := partial(sb3_ramu.sweep, n_eval_episodes=2))

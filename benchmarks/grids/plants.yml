@@ -1,4 +1,4 @@
-# The small plants, each with a physical parameter up to 20% off. Run the grids here from the project's folder.
+# Seven small plants with no range stated, each tested with a physical parameter up to 20% off. Run it from the project's folder.
 format_version: 1
 tasks:
   - name: pendulum
@@ -30,7 +30,6 @@ tasks:
     sweep: {range: [0.8, 1.2], points: 5, episodes: 16}
 methods:
   - {method: ramu, name: auto}
-  - {method: safe-rl, name: auto-nominal}
 seeds: [1, 2, 3]
 preset: auto
 settings: {n_timesteps: 30000}

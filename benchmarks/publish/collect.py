@@ -1,4 +1,4 @@
-"""Copies finished grids into sweeps.csv and curves.csv here. Usage: collect.py [--suite] FOLDER [FOLDER ...]
+"""Copies finished grids into results/. Usage: python -m benchmarks.publish.collect [--suite] FOLDER [FOLDER ...]
 
 A policy that is already listed is replaced. All others stay. With --suite, each grid becomes suite/NAME.csv instead.
 """
@@ -8,10 +8,10 @@ from pathlib import Path
 
 import pandas as pd
 
+from benchmarks.publish import RESULTS
 from sb3_ramu.evaluation.presenting import summary
 from sb3_ramu.evaluation.presenting.tables import CURVE, MEANS, write_table
 
-RESULTS = Path(__file__).parent
 CURVE_BIN = 500  # steps
 
 

@@ -1,21 +1,13 @@
-"""Rebuilds the tables in the docs, the figures and the full report from the CSV files here. Run it as `make results`."""
+"""Rebuilds the tables in the docs, the figures and the full report from the files in results/. Run it as `make results`."""
 
-from pathlib import Path
-
-import figures
-import frontier
-import suite
-import tables
-
+from benchmarks.publish import RESULTS, figures, frontier, ranges, suite, tables
 from sb3_ramu.envs.tasks import TASKS
 from sb3_ramu.evaluation.presenting import plots, summary
 from sb3_ramu.evaluation.report import write_report
 
-RESULTS = Path(__file__).parent
 DOCS = RESULTS.parent / "docs"
 FIVE_TASKS = [name for name, task in TASKS.items() if task.constraint]
 HEADLINE = ["ramu", "safe-rl"]
-AUTO = ["ramu-auto", "safe-rl-auto"]
 PRECISIONS = ["ramu", "ramu-bfloat16"]
 PAPER_SETTINGS = ["ramu-paper-settings", "paper-shared-noise", "paper-no-budget"]
 CALIBRATION = ["safe-rl", "safe-rl-calibrated", "ramu", "ramu-calibrated"]
@@ -24,26 +16,27 @@ episodes, curves = summary.load_results([RESULTS / "sweeps.csv"])
 points = summary.score_points(summary.policy_means(episodes), "safe-rl")
 cartpole = tables.only(points, "task", ["cartpole-swingup"])
 
-tables.fill(DOCS / "results.md", "five-tasks", tables.beside_paper(points, HEADLINE + AUTO))
-for name, methods in {"by-task": HEADLINE, "auto-by-task": AUTO}.items():
-    rows = tables.only(tables.only(points, "method", methods), "task", FIVE_TASKS)
-    tables.fill(DOCS / "results.md", name, tables.by_task(rows))
-tables.fill(DOCS / "results.md", "frontier", frontier.table(points))
-tables.fill(DOCS / "results.md", "slow-start", tables.by_stretch(curves, PAPER_SETTINGS, 20_000))
-tables.fill(DOCS / "results.md", "methods", tables.beside_paper(cartpole, list(tables.PAPER)))
-tables.fill(DOCS / "results.md", "calibration", tables.with_nominal(cartpole, CALIBRATION))
-tables.fill(DOCS / "results.md", "two-constraints", tables.by_value(RESULTS / "two-constraints"))
+for name, lines in {
+    "five-tasks": tables.beside_paper(points, HEADLINE),
+    "by-task": tables.by_task(tables.only(tables.only(points, "method", HEADLINE), "task", FIVE_TASKS)),
+    "frontier": frontier.table(cartpole),
+    "slow-start": tables.by_stretch(curves, PAPER_SETTINGS, 20_000),
+    "methods": tables.beside_paper(cartpole, list(tables.PAPER)),
+    "calibration": tables.with_nominal(cartpole, CALIBRATION),
+    "two-constraints": tables.by_value(RESULTS / "two-constraints"),
+}.items():
+    tables.fill(DOCS / "paper-results.md", name, lines)
 tables.fill(DOCS / "performance.md", "bfloat16", tables.with_nominal(cartpole, PRECISIONS))
 for page, makers in {
-    "results.md": (suite.plants, suite.references, suite.velocity, suite.scale),
-    "method.md": (suite.ablation,),
+    "results.md": (ranges.set_aside, ranges.tuned_on, ranges.memory, ranges.ablation, suite.plants, suite.velocity),
     "performance.md": (suite.times,),
     "logs.md": (suite.warm, suite.alone, suite.estimated_scale, suite.trained_with_scale),
 }.items():
     for make in makers:
         tables.fill(DOCS / page, make.__name__.replace("_", "-"), make())
 
-frontier.save(RESULTS / "frontier.png", points)
+ranges.save(RESULTS / "ranges.png")
+frontier.save(RESULTS / "frontier.png", cartpole)
 figures.save_sweeps(RESULTS / "sweeps.png", points, FIVE_TASKS, HEADLINE)
 figures.save_training(RESULTS / "training.png", curves, FIVE_TASKS, HEADLINE)
 for name, methods in {"cartpole-bfloat16": PRECISIONS, "paper-settings": PAPER_SETTINGS}.items():

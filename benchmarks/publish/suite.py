@@ -1,16 +1,16 @@
-"""The tables about `preset="auto"` and logs, from the files in suite/."""
+"""The tables about `auto` with no stated range, and about logs, from results/suite/."""
 
 import json
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
-from tables import Table, means_in, nominal
 
+from benchmarks.publish import RESULTS
+from benchmarks.publish.tables import Table, means_in, nominal, numbers
 from sb3_ramu.experiments.grid_file import read_grid
 
-SUITE = Path(__file__).parent / "suite"
+SUITE = RESULTS / "suite"
 PLANTS = {
     "pendulum": "gravity",
     "oven": "heater's gain",
@@ -20,7 +20,7 @@ PLANTS = {
     "motor": "inertia",
     "cartpole-swingup": "pole's length",
 }
-VELOCITY_GRID = Path(__file__).parents[1] / "benchmarks" / "grids" / "velocity.yml"
+VELOCITY_GRID = Path(__file__).parents[1] / "grids" / "velocity.yml"
 # The reward / cost that OmniSafe publishes for SAC-Lagrangian after a million steps.
 VELOCITY = {
     "Hopper": "963 / 20.2",
@@ -40,14 +40,6 @@ def _lines(name: str) -> list[dict[str, Any]]:
     return [json.loads(line) for line in (SUITE / f"{name}.jsonl").read_text("utf-8").splitlines()]
 
 
-def _number(value: float) -> str:
-    return f"{value / 1000:.0f}k" if abs(value) >= 1e4 else f"{value:.0f}" if abs(value) >= 100 else f"{value:.3g}"
-
-
-def _numbers(values: Any) -> str:
-    return ", ".join(map(_number, values))
-
-
 def _shares(values: Any) -> str:
     return ", ".join(f"{value:.2f}" for value in values)
 
@@ -57,23 +49,11 @@ def _safe(rows: pd.DataFrame) -> str:
 
 
 def plants() -> Table:
-    rows, lines = _means("plants"), [["plant", "swept", "reward", "cost / budget", "safe", "reward at ε = 0", "safe at ε = 0"]]
-    robust, plain = (rows[rows.method == method] for method in ("auto", "auto-nominal"))
+    rows, lines = _means("plants"), [["plant", "swept", "reward", "cost / budget", "safe"]]
     for name, swept in PLANTS.items():
-        own, other = robust[robust.task == name], plain[plain.task == name]
-        figures = [_numbers(nominal(own).reward), _shares(nominal(own).share), _safe(own)]
-        lines.append([name, swept, *figures, _numbers(nominal(other).reward), _safe(other)])
-    return [*lines, ["all", "", "", "", _safe(robust), "", _safe(plain)]]
-
-
-def references() -> Table:
-    rows = _means("plants")
-    lines = [["plant", "untrained", "nominal controller", "`auto` at ε = 0", "robust controller", "`auto`"]]
-    for line in _lines("references"):
-        own = nominal(rows[rows.task == line["plant"]]).groupby("method").reward.mean()
-        rewards = (line["untrained"], line["tuned"][0], own["auto-nominal"], line["robust"][0], own["auto"])
-        lines.append([line["plant"], *map(_number, rewards)])
-    return lines
+        own = rows[rows.task == name]
+        lines.append([name, swept, numbers(nominal(own).reward), _shares(nominal(own).share), _safe(own)])
+    return [*lines, ["all", "", "", "", _safe(rows)]]
 
 
 def velocity() -> Table:
@@ -81,27 +61,7 @@ def velocity() -> Table:
     steps = {job.task: f"{int(job.settings['n_timesteps']):,}" for job in read_grid(VELOCITY_GRID)}
     for name, peer in VELOCITY.items():
         own = rows[rows.task == name]
-        lines.append([name, steps[name], _numbers(nominal(own).reward), _numbers(nominal(own).cost), _safe(own), peer])
-    return lines
-
-
-def scale() -> Table:
-    lines = [["plant", "ε", "reward", "within budget up to"]]
-    for (task, method), rows in _means("scale").groupby(["task", "method"]):
-        seeds = [seed.sort_values("value") for _, seed in rows.groupby("seed")]
-        reach = [seed.value[(seed.share <= 1).cummin()].max() for seed in seeds]
-        cells = ", ".join("none" if np.isnan(value) else f"+{value - 1:.0%}" for value in reach)
-        lines.append([task, method.split("=")[-1], _numbers(seed.reward.iloc[0] for seed in seeds), cells])
-    return lines
-
-
-def ablation() -> Table:
-    whole = pd.concat([_means("plants"), _means("velocity")])
-    lines = [["variant", "plant", "reward", "`auto`'s", "cost / budget", "safe", "`auto`'s"]]
-    for (method, task), rows in _means("ablation").groupby(["method", "task"]):
-        same = whole[(whole.task == task) & (whole.method == "auto") & whole.seed.isin(rows.seed)]
-        rewards = [_numbers(nominal(part).reward) for part in (rows, same)]
-        lines.append([method, task, *rewards, _shares(nominal(rows).share), _safe(rows), _safe(same)])
+        lines.append([name, steps[name], numbers(nominal(own).reward), numbers(nominal(own).cost), _safe(own), peer])
     return lines
 
 
@@ -123,7 +83,7 @@ def _study(name: str) -> pd.DataFrame:
 
 
 def _column(results: pd.Series, index: int) -> str:
-    return _numbers(result[index] for result in results)
+    return numbers(result[index] for result in results)
 
 
 def warm() -> Table:

@@ -1,6 +1,7 @@
 """The tables of results in the docs, as rows of text."""
 
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 import pandas as pd
@@ -95,3 +96,11 @@ def means_in(path: Path) -> pd.DataFrame:
 
 def _listed(values: pd.Series) -> str:
     return ", ".join(f"{value:.0f}" for value in values)
+
+
+def number(value: float) -> str:
+    return f"{value / 1000:.0f}k" if abs(value) >= 1e4 else f"{value:.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+
+def numbers(values: Iterable[float]) -> str:
+    return ", ".join(map(number, values))

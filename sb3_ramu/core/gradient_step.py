@@ -24,11 +24,8 @@ def gradient_step(recipe: Recipe, state: State, batch: Batch) -> tuple[State, Me
         actions = mean + state["noise"] * th.randn(mean.shape, device=mean.device)
         tried = actions.detach().clamp(-1, 1)
         found, (lead, changes, metrics) = gradients(objective, {"actions": tried})
-        # Beyond a limit the cost is flat. The secant to a replayed action that does better still points the way back.
-        offsets = batch.actions - tried
-        slopes = _of_unit_size(found["actions"] + lead[:, None] * offsets / (offsets.square().sum(1, keepdim=True) + 1e-6))
-        # A few states beside a limit have slopes so steep that they would drown all others.
-        slopes = _of_unit_size(slopes / (1 + _sizes(slopes)))
+        slopes = _of_unit_size(found["actions"] + _secants(batch.actions - tried, lead))
+        slopes = _of_unit_size(_softened(slopes))
         # An action beyond its bound is still drawn back by a slope that points inward.
         gain = actions * th.where((actions.abs() > 1) & (slopes * actions > 0), 0, slopes)
         total = ((mean.abs() - 1).relu().square() - gain).sum(1).mean()
@@ -37,6 +34,16 @@ def gradient_step(recipe: Recipe, state: State, batch: Batch) -> tuple[State, Me
     found, (rule_changes, metrics) = gradients(loss, {"actor": state["actor"]})
     changes, norm = descend(recipe, state, "actor", found["actor"])
     return {name: tensor.detach() for name, tensor in rule_changes.items()} | changes, metrics | norm
+
+
+def _secants(offsets: th.Tensor, leads: th.Tensor) -> th.Tensor:
+    """Beyond a limit the cost is flat. The secant to a replayed action that does better still points the way back."""
+    return leads[:, None] * offsets / (offsets.square().sum(1, keepdim=True) + 1e-6)
+
+
+def _softened(slopes: th.Tensor) -> th.Tensor:
+    """A few states beside a limit have slopes so steep that they would drown all others."""
+    return slopes / (1 + _sizes(slopes))
 
 
 def _sizes(slopes: th.Tensor) -> th.Tensor:
