@@ -341,7 +341,8 @@ class RAMUSafe(SavableAlgorithm):
     def _controls(self, settings: Settings) -> dict[str, Any]:
         """The entries of the update's state that change as training goes on."""
         length, rate = settings.episode_length or self._time_limit, self.lr_schedule(self._current_progress_remaining)
-        controls = {"thresholds": self._budget_keeper.thresholds(settings.budgets, self._experience, settings.gamma, length)}
+        thresholds = self._budget_keeper.thresholds(settings.budgets, self._experience, settings.gamma, length)
+        controls = {"thresholds": self._preset.slack() * thresholds}
         return controls | self._preset.controls(settings, rate, may_decay=self._is_open("learning_rate"))
 
     def _perturbable_for(self, settings: Settings) -> th.Tensor:

@@ -21,6 +21,11 @@ def capacity(observations: spaces.Space, actions: spaces.Space) -> int:
     return min(math.ceil((spaces.flatdim(observations) + spaces.flatdim(actions)) / 10), 2)
 
 
+def patience(observations: spaces.Space, n_actions: int) -> float:
+    """From 0 to 1: how far the multiplier starts toward its lowest value, and how much longer it rests."""
+    return min(spaces.flatdim(observations) * n_actions / constants.MOST_PATIENT_SIZE, 1)
+
+
 def for_spaces(given: Mapping[str, Any], observations: spaces.Space, actions: spaces.Space) -> dict[str, Any]:
     if (unused := [name for name in _MPO_ONLY if name in given]) and not given.get("adversary_prob"):
         warnings.warn(

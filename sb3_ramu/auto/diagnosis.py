@@ -26,7 +26,7 @@ def time_scale(buffer: CostReplayBuffer, episode_length: int) -> int:
 
 
 def past_predicts_better(buffer: CostReplayBuffer) -> bool:
-    """Whether a model of the past halves the error on the next observation or cost, on episodes it has not seen.
+    """Whether the past leaves under a quarter of the error on the next observation or cost, on steps that were held out.
 
     Both models are told the action and the plant, so an uncertain parameter alone does not count as hidden state.
     """
@@ -46,7 +46,7 @@ def past_predicts_better(buffer: CostReplayBuffer) -> bool:
         now @ random.normal(size=(now.shape[1], RANDOM_FEATURES)) / now.shape[1] ** 0.5 + random.normal(size=RANDOM_FEATURES)
     )
     without, with_past = (_held_out_error(np.hstack([now, curved, *more]), targets) for more in ([], [earlier]))
-    return bool(((without > NOTABLE_SHARE) & (with_past < without / 2)).any())
+    return bool(((without > NOTABLE_SHARE) & (with_past < without / 4)).any())
 
 
 def _lagged(rows: np.ndarray) -> np.ndarray:

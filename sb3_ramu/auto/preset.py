@@ -1,5 +1,6 @@
 """Joins the parts of `auto`: which plant to run, how to explore, the price of cost, and which policy to return."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any, ClassVar
@@ -42,7 +43,8 @@ class Auto(Preset):
         super().__init__(policy, experience)
         policy.deterministic = True
         self.schedule, self.plants, self.measured = Schedule(), Plants(), MeasuredCosts.none_yet(1, policy.n_costs)
-        self.multiplier = Multiplier.starting_at(constants.FIRST_LOG_MULTIPLIER, policy.n_costs)
+        self._patience = choices.patience(policy.observation_space, policy.actions.width)
+        self.multiplier = Multiplier.starting_at(self._patience * constants.LOG_MULTIPLIER_RANGE[0], policy.n_costs)
         self.snapshots: list[Snapshot] = []
         self.rewards: list[float] = []  # of the evaluation episodes since the last snapshot
         self.upcoming: dict[int, Assignment] = {}
@@ -233,7 +235,7 @@ class Auto(Preset):
         if not self._has_announced:
             notices.announce_settings(settings, self._policy)
         self.controlled_to, self.has_updated, self._has_announced = schedule.step, True, True
-        if self.is_warm or schedule.progress > constants.REST_SHARE:
+        if not self._is_resting:
             self.multiplier.advance(self.measured, _budgets(settings), elapsed / schedule.length)
         rate = learning_rate * (schedule.rate_share if may_decay else 1)
         # On a real plant the actor nears slowly a limit that the log may not show, and backs off at once when it meets it.
@@ -242,6 +244,14 @@ class Auto(Preset):
         noise = self._noise_size * (1 if self._policy.actions.is_discrete else constants.SMOOTHING_SHARE)
         controls = {"learning_rate": rate, "actor_learning_rate": actor_rate, "noise": noise}
         return controls | ({"rule_memory": self.multiplier.values[None]} if settings.constraint_rule == "measured" else {})
+
+    @property
+    def _is_resting(self) -> bool:
+        return not self.is_warm and self.schedule.progress <= constants.REST_SHARE * (1 + self._patience)
+
+    def slack(self) -> float:
+        """While the multiplier rests, the convex penalty is as lenient as it is."""
+        return math.exp(-self._patience * constants.LOG_MULTIPLIER_RANGE[0]) if self._is_resting else 1
 
     def stretch(self, settings: Settings) -> float:
         """The change over n steps is stretched less, as independent errors would."""

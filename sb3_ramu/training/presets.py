@@ -137,6 +137,10 @@ class Preset:
         """The entries of the update's state that it sets."""
         return {"learning_rate": learning_rate}
 
+    def slack(self) -> float:
+        """A factor on the critics' thresholds."""
+        return 1
+
     def stretch(self, settings: Settings) -> float:
         """The factor on RAMU's perturbations."""
         return 1.0
