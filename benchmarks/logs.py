@@ -70,7 +70,10 @@ def warm(name: str, seed: int) -> dict[str, Any]:
     """Final reward and cost, and all the cost paid in training: from scratch, and from a safe controller's log."""
     plant = PLANTS[name]
     log = make_log(plant, (plant.cautious,) * 2, seed)
-    models = {"scratch": new_model(plant, seed).learn(STEPS), "warm": new_model(plant, seed).load_transitions(log).learn(STEPS)}
+    models = {
+        "scratch": new_model(plant, seed).learn(STEPS),
+        "warm": new_model(plant, seed).load_transitions(log).learn(STEPS),
+    }
     paid = {kind: sum(point[3] for point in model._experience.curve) for kind, model in models.items()}
     return {"log": of_log(log)} | {kind: [*score(model, plant.make()), paid[kind]] for kind, model in models.items()}
 

@@ -18,7 +18,9 @@ CURVES = {
 
 def table(points: pd.DataFrame) -> Table:
     names = {
-        method: f"{curve}, {label}".removesuffix(", ") for curve, methods in CURVES.items() for label, method in methods.items()
+        method: f"{curve}, {label}".removesuffix(", ")
+        for curve, methods in CURVES.items()
+        for label, method in methods.items()
     }
     return [[names.get(row[1], row[1]), *row[2:4], *row[5:]] for row in by_task(only(points, "method", list(names)))]
 

@@ -134,7 +134,8 @@ class Auto(Preset):
         self.n_assigned += 1
         if self.on_trial:
             return Assignment(self.plants.to_evaluate(order[np.isin(order, self.plants.required)]), False)
-        if self.has_updated and self.n_assigned % constants.EVALUATION_PERIOD == 0:
+        period = round(constants.EVALUATION_PERIOD * (1 + 2 * self._patience * self._is_resting))
+        if self.has_updated and self.n_assigned % period == 0:
             return Assignment(self.plants.to_evaluate(order), False)
         risk = make_risk_measure(settings.cost_risk_measure or settings.risk_measure)
         return Assignment(self.plants.to_explore(order, risk), True)
@@ -174,7 +175,7 @@ class Auto(Preset):
 
     @property
     def _noise_size(self) -> float:
-        size = exploration.noise_size(self.schedule.progress)
+        size = exploration.noise_size(self.schedule.progress ** (1 + 2 * self._patience))
         return max(size * constants.WARM_NOISE_SHARE, constants.NOISE[1] / 2) if self.is_warm else size
 
     def actuate(self, actions: np.ndarray, masks: np.ndarray | None) -> np.ndarray:

@@ -125,6 +125,24 @@ def test_the_multiplier_follows_the_costliest_plant_and_cannot_wind_up():
     assert after([0, 1e9]) == after([0, 1.5])
 
 
+def test_an_old_measurement_does_not_vouch_for_a_new_policy():
+    measured = MeasuredCosts.none_yet(3, 1)
+    for plant, cost, step in [(0, 0.0, 10), (1, 9.0, 50), (2, 7.0, 60)]:
+        measured.add(plant, np.array([cost]), step, 100)
+    assert measured.since(20).ravel().tolist() == [7, 9, 7]
+    assert measured.since(0).ravel().tolist() == [0, 9, 7]
+
+
+def test_a_policy_with_more_to_learn_meets_the_price_of_cost_later():
+    small, large = (tiny_auto(env)._preset for env in (Dial(), gym.make("velocity/Walker2d-v0")))
+    for preset in (small, large):
+        preset.schedule.plan(range(1000), True)
+        preset.schedule.step = 250
+    assert (small.slack(), small.multiplier.values[0]) == pytest.approx((1, 1), abs=0.1)
+    assert large.slack() > 10
+    assert large.multiplier.values[0] < 0.1
+
+
 def test_a_cost_that_comes_in_bursts_gets_a_lower_setpoint():
     steady, bursts = MeasuredCosts.none_yet(1, 1), MeasuredCosts.none_yet(1, 1)
     for episode in range(20):

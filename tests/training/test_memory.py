@@ -85,7 +85,7 @@ def test_a_log_gets_the_memory_that_running_it_would_have():
 
 
 @pytest.mark.parametrize(
-    ("make", "advises"), [(lambda: Lag(delay=3, length=100), True), (Lag, False), (lambda: gym.make("Pendulum-v1"), False)]
+    ("make", "advises"), [(lambda: Lag(delay=9, length=100), True), (Lag, False), (lambda: gym.make("Pendulum-v1"), False)]
 )
 def test_auto_advises_memory_only_where_the_state_is_hidden(make, advises):
     with warnings.catch_warnings(record=True) as said:
