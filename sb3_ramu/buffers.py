@@ -203,7 +203,7 @@ class CostReplayBuffer(ReplayBuffer):
                 actions += going[:, None] * self._actions.to_rows(self._take("actions", rows))
                 n_held += going[:, None]
         discounts *= 1 - self._take("dones", rows) * (1 - self._take("timeouts", rows))
-        if len(perturbable) > before.shape[1]:
+        if perturbable is not None and len(perturbable) > before.shape[1]:
             before, after = (
                 np.hstack([before, self._take("notes", first_rows)]),
                 np.hstack([after, self._take("next_notes", rows)]),

@@ -3,13 +3,14 @@
 import re
 import runpy
 import sys
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
 import pytest
 from PIL import Image
 
-from sb3_ramu import RAMUSafe
+from sb3_ramu import RAMUSafe, sweep
 from sb3_ramu.experiments.saved_runs import PRETRAINED
 
 ROOT = Path(__file__).parents[1]
@@ -28,6 +29,7 @@ ROOT = Path(__file__).parents[1]
 def test_example(name, printed, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [name, "100"])
+    monkeypatch.setattr("sb3_ramu.sweep", partial(sweep, n_eval_episodes=2))
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
     assert re.search(printed, capsys.readouterr().out)
 

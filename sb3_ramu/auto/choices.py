@@ -22,7 +22,7 @@ def capacity(observations: spaces.Space, actions: spaces.Space) -> int:
 
 
 def patience(observations: spaces.Space, n_actions: int) -> float:
-    """From 0 to 1: how much lower the multiplier starts, how much longer it rests, and how much more is explored."""
+    """From 0 to 1: how much longer the multiplier rests, and how much more is explored meanwhile."""
     return min(spaces.flatdim(observations) * n_actions / constants.MOST_PATIENT_SIZE, 1)
 
 

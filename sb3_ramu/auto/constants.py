@@ -15,9 +15,8 @@ SMOOTHING_SHARE = 0.3  # of it blurs continuous actions in the update. More woul
 
 # The Lagrange multiplier, in units of the reward's scale per cost's scale
 LOG_MULTIPLIER_RANGE = (-3.0, 5.0)
-REST_SHARE = 0.2  # of the run, before it moves: the cost of a policy that has learned nothing would wind it up
-# A policy must learn its task before cost is priced in full. That takes longer the more its features times its actions are.
-MOST_PATIENT_SIZE = 100
+REST_SHARE = 0.2  # of the run, at its lowest value, so that the policy learns its task before cost is priced in full
+MOST_PATIENT_SIZE = 100  # features times actions at which that share has doubled
 PROPORTIONAL_GAIN, INTEGRAL_GAIN = 0.5, 15.0  # on its log; the second is per run
 SETPOINTS = (0.4, 0.95)  # shares of the budget, for a cost that comes in bursts and for a steady one
 FORGETTING_SHARE = 0.04  # of the run: the time constant of each plant's measured cost

@@ -44,7 +44,7 @@ class Auto(Preset):
         policy.deterministic = True
         self.schedule, self.plants, self.measured = Schedule(), Plants(), MeasuredCosts.none_yet(1, policy.n_costs)
         self._patience = choices.patience(policy.observation_space, policy.actions.width)
-        self.multiplier = Multiplier.starting_at(self._patience * constants.LOG_MULTIPLIER_RANGE[0], policy.n_costs)
+        self.multiplier = Multiplier.starting_at(constants.LOG_MULTIPLIER_RANGE[0], policy.n_costs)
         self.snapshots: list[Snapshot] = []
         self.rewards: list[float] = []  # of the evaluation episodes since the last snapshot
         self.upcoming: dict[int, Assignment] = {}
@@ -252,7 +252,7 @@ class Auto(Preset):
 
     def slack(self) -> float:
         """While the multiplier rests, the convex penalty is as lenient as it is."""
-        return math.exp(-self._patience * constants.LOG_MULTIPLIER_RANGE[0]) if self._is_resting else 1
+        return math.exp(-constants.LOG_MULTIPLIER_RANGE[0]) if self._is_resting else 1
 
     def stretch(self, settings: Settings) -> float:
         """The change over n steps is stretched less, as independent errors would."""

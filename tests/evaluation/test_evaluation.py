@@ -124,7 +124,7 @@ def test_best_model_is_the_best_within_budget(tmp_path, capsys):
 def test_evaluate_command_on_a_plain_sac(command, tmp_path):
     SAC("MlpPolicy", Dial(), buffer_size=10, policy_kwargs={"net_arch": [8]}, seed=4).save("sac")
     arguments = ["--env", "toys:Dial", "--env-kwargs", "length:5", "--parameter", "price", "--range", 0, 100, "--points", 3]
-    output = command("evaluate", "sac", *arguments, "--nominal", 0, "--cost-budget", 20, "--workers", 1)
+    output = command("evaluate", "sac", *arguments, "--nominal", 0, "--cost-budget", 20, "--min-episode-cost", 0)
     assert "Safe range: price from 0 to 0" in output
     rows = read_episodes(tmp_path / "episodes-sac-price.csv")
     assert [sum(row["value"] == value for row in rows) for value in (0, 100)] == [100, 2]  # each until it was decided

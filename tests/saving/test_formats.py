@@ -63,6 +63,6 @@ def test_format_3_checkpoint_with_an_uncertainty_and_a_memory():
     model = RAMUSafe.load_checkpoint(folder / "checkpoint.zip", Dial)
     assert model.uncertainty == {"price": (0.8, 1.2), "action_delay": [0, 1]}
     assert model.replay_buffer.notes.sum() == pytest.approx(expected["notes"], rel=1e-4)
-    actions, _ = model.predict(np.array(expected["observations"]), np.array(expected["state"]), deterministic=True)
+    actions, _ = model.predict(np.array(expected["observations"]), tuple(np.float32(expected["state"])), deterministic=True)
     np.testing.assert_allclose(actions, expected["actions"], atol=1e-5)
     assert model.learn(40, reset_num_timesteps=False)._n_updates > expected["n_updates"]

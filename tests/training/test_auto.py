@@ -138,9 +138,7 @@ def test_a_policy_with_more_to_learn_meets_the_price_of_cost_later():
     for preset in (small, large):
         preset.schedule.plan(range(1000), True)
         preset.schedule.step = 250
-    assert (small.slack(), small.multiplier.values[0]) == pytest.approx((1, 1), abs=0.1)
-    assert large.slack() > 10
-    assert large.multiplier.values[0] < 0.1
+    assert small.slack() == 1 < large.slack()
 
 
 def test_a_cost_that_comes_in_bursts_gets_a_lower_setpoint():
