@@ -2,7 +2,7 @@
 
 # The run
 TRIAL_SHARE = 0.15  # of its steps, at the end, test frozen policies
-OPEN_RUN_STEPS = 15_000  # a run with no known end is always taken to have this many steps left
+OPEN_RUN_STEPS = 10_000  # a run with no known end is always taken to have this many steps left
 FINAL_RATE_SHARE = 0.05  # of the learning rate, which falls over the second half
 
 SCALE_BESIDE_RANGE = 0.025  # RAMU's ε, which then covers only what the user did not state

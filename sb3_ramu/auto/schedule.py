@@ -18,7 +18,7 @@ class Schedule:
         if is_new_run or steps.start < self.start:
             self.start, self.end = steps.start, steps.stop
         elif self.end is None or steps.stop > self.end:
-            self.end = steps.stop if len(steps) >= constants.OPEN_RUN_STEPS * 2 / 3 else None
+            self.end = steps.stop if len(steps) >= constants.OPEN_RUN_STEPS else None
         self.step = steps.start
 
     @property
