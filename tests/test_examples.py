@@ -20,7 +20,7 @@ ROOT = Path(__file__).parents[1]
     ("name", "printed"),
     [
         ("quick_start", r"cost [\d.]+ \(budget 100\)"),
-        ("own_environment", "for g from 8 to 12"),
+        ("own_environment", "for g from 9 to 11"),
         ("discrete", "for force from 8 to 12"),
         ("from_logs", r"Scale: \[0\.[01](?s:.*)Then on the plant"),
         ("own_target", r"episodes(?s:.*)episodes"),

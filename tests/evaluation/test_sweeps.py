@@ -12,7 +12,9 @@ from sb3_ramu.evaluation.video import record_episode
 
 
 def test_each_value_runs_until_it_is_decided():
-    found = sweep(Steady(), Dial, "price", [0, 1, 2, 9], cost_budget=20, max_episode_cost=100, min_episode_cost=0, max_episodes=60)
+    found = sweep(
+        Steady(), Dial, "price", [0, 1, 2, 9], cost_budget=20, max_episode_cost=100, min_episode_cost=0, max_episodes=60
+    )
     assert list(found.verdicts.values()) == ["safe", "safe", "undecided", "unsafe"]
     counts = [len(result.costs) for result in found.results.values()]
     assert counts[3] < counts[0] < counts[1] < counts[2] == 60

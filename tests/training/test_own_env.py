@@ -146,7 +146,7 @@ def test_frame_stack_keeps_raw_costs_and_is_refused_around_vec_normalize(tmp_pat
 @pytest.mark.parametrize(
     ("attribute", "space", "message"),
     [
-        ("action_space", gym.spaces.MultiDiscrete([2, 2]), "continuous actions"),
+        ("action_space", gym.spaces.Dict(valve=gym.spaces.Discrete(2)), "[Aa]ction"),
         ("action_space", gym.spaces.Box(-np.inf, 1, (1,)), "finite bounds"),
         ("action_space", gym.spaces.Box(np.finfo("f").min, np.finfo("f").max, (1,)), "unbounded"),
         ("observation_space", gym.spaces.Box(0, 255, (40, 40, 3), np.uint8), "image"),

@@ -1,6 +1,7 @@
 """A controller's response in time: one column for each episode, and one row for each signal."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -20,7 +21,7 @@ def response_png(episodes: Mapping[str, Trace], title: str) -> bytes:
         for column, (heading, trace) in zip(grid.T, episodes.items(), strict=True):
             has_cost = (np.array(list(trace.costs.values())) > 0).any(0)
             edges = np.flatnonzero(np.diff(has_cost, prepend=False, append=False)).reshape(-1, 2)
-            signals = [
+            signals: list[tuple[str, Any, str]] = [
                 *((name, values, COLOURS[0]) for name, values in trace.observations.items()),
                 *((name, values, COLOURS[2]) for name, values in trace.actions.items()),
                 *((f"total {name}", np.cumsum(values), COLOURS[1]) for name, values in trace.costs.items()),
