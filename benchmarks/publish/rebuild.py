@@ -28,7 +28,7 @@ for name, lines in {
     tables.fill(DOCS / "paper-results.md", name, lines)
 tables.fill(DOCS / "performance.md", "bfloat16", tables.with_nominal(cartpole, PRECISIONS))
 for page, makers in {
-    "results.md": (ranges.set_aside, ranges.tuned_on, ranges.memory, ranges.ablation, suite.plants, suite.velocity),
+    "results.md": (ranges.set_aside, ranges.tuned_on, ranges.memory, suite.plants),
     "performance.md": (suite.times,),
     "logs.md": (suite.warm, suite.alone, suite.estimated_scale, suite.trained_with_scale),
 }.items():
