@@ -36,7 +36,8 @@ def _by_plant(set_aside: bool) -> Table:
         if plant.set_aside == set_aside:
             own, theirs = ours[ours.plant == name], classical.loc[name]
             rewards = [number(theirs.untrained), number(theirs.reward) + " †" * (not theirs.holds), numbers(own.reward)]
-            figures = [f"{own.lead.mean():+.0%}", _held(own), f"{own.seconds.median():.0f}"]
+            has_scale = not np.isclose(theirs.reward, theirs.untrained, rtol=0.05)
+            figures = [f"{own.lead.mean():+.0%}" if has_scale else "", _held(own), f"{own.seconds.median():.0f}"]
             lines.append([name + ", with memory" * plant.memory, plant.parameter.replace("_", " "), *rewards, *figures])
     return lines
 
