@@ -10,7 +10,10 @@ def noise_size(progress: float) -> float:
     return first * (last / first) ** progress
 
 
-def next_noise(noise: np.ndarray, time_scale: int) -> np.ndarray:
-    """One step of a first-order process with unit variance. For a slow plant it is as much slower."""
-    correlation = constants.NOISE_CORRELATION ** (1 / time_scale)
+def next_noise(noise: np.ndarray, time_scale: int, patience: float) -> np.ndarray:
+    """One step of a first-order process with unit variance. For a slow plant it is as much slower.
+
+    It whitens as `patience` grows: lasting pushes on many actuators at once throw a plant far from where its policy runs it.
+    """
+    correlation = min(constants.NOISE_CORRELATION, 1 - patience) ** (1 / time_scale)
     return correlation * noise + (1 - correlation**2) ** 0.5 * np.random.standard_normal(noise.shape)

@@ -165,7 +165,7 @@ class Auto(Preset):
                 explores[:, None], policy.sample_actions(policy.actor_target, inputs, False, forbidden), actions
             )
         elif explores.any():
-            self._noise = exploration.next_noise(self._noise, self.time_scale or 1)
+            self._noise = exploration.next_noise(self._noise, self.time_scale or 1, self._patience)
             actions = (actions + self._noise_size * explores[:, None] * self._noise).clip(-1, 1)
         for row, episode in enumerate(episodes):
             if episode.snapshot is not None:

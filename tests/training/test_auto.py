@@ -10,6 +10,7 @@ from toys import Dial, Edit, Keypad, Switch, assert_same_state, dict_dial, tiny_
 
 from sb3_ramu import RAMUSafe, evaluate_safety
 from sb3_ramu.auto import constants
+from sb3_ramu.auto.exploration import next_noise
 from sb3_ramu.auto.measurements import MeasuredCosts
 from sb3_ramu.auto.multiplier import Multiplier, setpoints
 from sb3_ramu.auto.selection import Snapshot, best_of, final_choice
@@ -139,6 +140,16 @@ def test_a_policy_with_more_to_learn_meets_the_price_of_cost_later():
         preset.schedule.plan(range(1000), True)
         preset.schedule.step = 250
     assert small.slack() == 1 < large.slack()
+
+
+@pytest.mark.parametrize(
+    ("time_scale", "patience", "correlation"), [(1, 0.02, 0.8), (10, 0.02, 0.98), (1, 0.5, 0.5), (10, 1, 0)]
+)
+def test_noise_lasts_longer_on_a_slow_plant_and_whitens_on_one_with_many_actuators(time_scale, patience, correlation):
+    np.random.seed(0)
+    before = np.random.standard_normal(50_000)
+    after = next_noise(before, time_scale, patience)
+    assert (after.std(), np.corrcoef(before, after)[0, 1]) == pytest.approx((1, correlation), abs=0.02)
 
 
 def test_a_cost_that_comes_in_bursts_gets_a_lower_setpoint():
