@@ -71,7 +71,8 @@ def times() -> Table:
     for task, runs in rows.sort_values("seed").groupby("task"):
         totals = runs.groupby("method").seconds.sum()
         for method, name in names.items():
-            own = runs[runs.method == method]
+            if (own := runs[runs.method == method]).empty:
+                continue
             seconds = ", ".join(f"{'' if run.passed else 'over '}{run.seconds:.0f}" for run in own.itertuples())
             steps = ", ".join(f"{count // 1000}k" for count in own.steps)
             lines.append([task, name, steps, seconds, f"{totals['auto'] / totals[method]:.2f}"])

@@ -244,6 +244,7 @@ class Auto(Preset):
         actor_rate = rate * (constants.WARM_RATE_SHARE ** max(1 - 2 * schedule.progress, 0) if is_nearing else 1)
         noise = self._noise_size * (1 if self._policy.actions.is_discrete else constants.SMOOTHING_SHARE)
         controls = {"learning_rate": rate, "actor_learning_rate": actor_rate, "noise": noise}
+        controls["fault_share"] = 1 if self.plants.is_stated else self.multiplier.fault_share
         return controls | ({"rule_memory": self.multiplier.values[None]} if settings.constraint_rule == "measured" else {})
 
     @property

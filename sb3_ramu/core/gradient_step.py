@@ -8,6 +8,8 @@ from sb3_ramu.core.update import Metrics, Recipe, apply_rule, critic_states, des
 
 
 def gradient_step(recipe: Recipe, state: State, batch: Batch) -> tuple[State, Metrics]:
+    if "context" in state:  # faults that have shrunk since a transition was stored must not go on shaping the actor
+        state = state | {"context": state["context"].clamp(-state["fault_share"], state["fault_share"])}
     states = normalize(state, batch.observations)
     inputs = critic_states(state, states)
     replayed = values_of(recipe, state, "critics", inputs, batch.actions[None]).detach()

@@ -16,6 +16,8 @@ from sb3_ramu.auto.multiplier import Multiplier, setpoints
 from sb3_ramu.auto.selection import Snapshot, best_of, final_choice
 from sb3_ramu.budget import BudgetWarning
 from sb3_ramu.callbacks import SafeCheckpointCallback
+from sb3_ramu.core.gradient_step import gradient_step
+from sb3_ramu.core.update import split_notes
 from sb3_ramu.experiments.hyperparams import PRESETS, apply_method, preset_settings
 from sb3_ramu.export import export_onnx
 
@@ -168,6 +170,19 @@ def test_the_default_faults_persist_and_follow_epsilon():
 
     assert faults(0).max() < 1e-6
     assert np.isclose(faults(0.2), 0.2, atol=1e-5).all(1).any()  # an offset, for a whole episode
+
+
+@pytest.mark.parametrize(("log_multiplier", "is_heeded"), [(0, True), (constants.LOG_MULTIPLIER_RANGE[1], False)])
+def test_the_actor_heeds_stored_faults_only_until_they_have_given_way(log_multiplier, is_heeded):
+    def after_a_step(context):
+        model = tiny_auto(gradient_steps=1).learn(200)
+        model._preset.multiplier.integrals[:] = log_multiplier
+        learner, settings = model._learner, model._settings_for_updates()
+        state = learner.prepared_state(settings, model._controls(settings))
+        state, batch = split_notes(learner.recipe, state, next(model._batches(settings, 1, 32)))
+        return gradient_step(learner.recipe, state | {"context": th.full_like(state["context"], context)}, batch)[0]["actor"]
+
+    assert th.equal(after_a_step(0), after_a_step(1)) != is_heeded
 
 
 def test_the_policy_that_is_priced_is_the_one_that_is_deployed():
