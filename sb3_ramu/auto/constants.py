@@ -18,6 +18,7 @@ LOG_MULTIPLIER_RANGE = (-3.0, 5.0)
 REST_SHARE = 0.2  # of the run, at its lowest value, so that the policy learns its task before cost is priced in full
 MOST_PATIENT_SIZE = 100  # features times actions at which that share has doubled
 PROPORTIONAL_GAIN, INTEGRAL_GAIN = 0.5, 15.0  # on its log; the second is per run
+LARGEST_MOVE = 0.36  # of its log between two evaluation episodes. With long episodes it would outrun its measurements
 SETPOINTS = (0.4, 0.95)  # shares of the budget, for a cost that comes in bursts and for a steady one
 FORGETTING_SHARE = 0.04  # of the run: the time constant of each plant's measured cost
 LOG_MULTIPLIER_FOR_FAULTS = 2.5  # beyond this, the faults that the user did not state shrink

@@ -35,7 +35,8 @@ def warn_of_piece(snapshot: Snapshot, plants: Plants, budgets: Mapping[str, floa
         _warn("No policy has been within budget so far. Go on training, and sweep the result before you trust it.")
 
 
-def announce_result(snapshot: Snapshot, plants: Plants, budgets: Mapping[str, float]) -> None:
+def announce_result(snapshot: Snapshot, plants: Plants, budgets: Mapping[str, float], bursts: np.ndarray) -> None:
+    """:param bursts: Each cost's largest total in an episode of the trial, whichever policy it tested."""
     costs, limits = snapshot.costs()[plants.required], np.array(list(budgets.values()))
     if not len(snapshot.earned()):
         if budgets:
@@ -61,6 +62,11 @@ def announce_result(snapshot: Snapshot, plants: Plants, budgets: Mapping[str, fl
         _warn(
             f"No policy passed a trial{' on every plant' * plants.is_stated}: the run was too short for one, or those tried "
             f"failed. This is {found}. Sweep it before you trust it, or train for longer."
+        )
+    elif ((limits > 0) & (bursts > len(snapshot.trial) * limits)).any():
+        _warn(
+            f"The trial was too short to show that the budget holds: one episode of it cost {bursts.max():.4g}, which is more "
+            f"than the budget of all that tested this policy. This is {found}. Sweep it before you trust it."
         )
     else:
         say(f"returning {found}. A sweep gives a verdict.")

@@ -57,6 +57,7 @@ class Auto(Preset):
         self._noise: np.ndarray = np.zeros(0)
         self._checked, self._length = Plants(), 0
         self._result: Snapshot | None = None
+        self._bursts = np.zeros(policy.n_costs)
         self._noisy = perturbable_mask(policy.observation_space, None)
 
     @classmethod
@@ -237,7 +238,10 @@ class Auto(Preset):
             notices.announce_settings(settings, self._policy)
         self.controlled_to, self.has_updated, self._has_announced = schedule.step, True, True
         if not self._is_resting:
-            self.multiplier.advance(self.measured, _budgets(settings), elapsed / schedule.length)
+            # The integral's gain is per run, so a run of few episodes counts as a longer one.
+            n_evaluations = constants.INTEGRAL_GAIN / constants.LARGEST_MOVE
+            length = max(schedule.length, n_evaluations * constants.EVALUATION_PERIOD * self._length)
+            self.multiplier.advance(self.measured, _budgets(settings), elapsed / length)
         rate = learning_rate * (schedule.rate_share if may_decay else 1)
         # On a real plant the actor nears slowly a limit that the log may not show, and backs off at once when it meets it.
         is_nearing = self.is_warm and not (self.multiplier.errors > 0).any()
@@ -271,6 +275,7 @@ class Auto(Preset):
         """Give the policy the snapshot that has earned it. The actor that was learning waits for the next call."""
         candidates = self.snapshots if self.on_trial else [*self.snapshots, self._snapshot()]
         self._result = selection.final_choice(candidates, _budgets(settings), self.plants.required)
+        self._bursts = selection.largest_costs(candidates)
         self.set_aside = self._result.tensors, selection.copy_from(self._policy)
         selection.copy_into(self._policy, self._result.tensors)
         if self.schedule.is_over:
@@ -283,7 +288,7 @@ class Auto(Preset):
             if self.has_updated and not self.schedule.is_over and self.set_aside is None:
                 say("a callback stopped training before a policy was chosen, so this is the latest one, untested.")
         elif self.schedule.is_over:
-            notices.announce_result(self._result, self.plants, settings.budgets)
+            notices.announce_result(self._result, self.plants, settings.budgets, self._bursts)
         else:
             notices.warn_of_piece(self._result, self.plants, settings.budgets)
 

@@ -84,6 +84,12 @@ def final_choice(snapshots: list[Snapshot], budgets: np.ndarray, plants: list[in
     return best_of([snapshot for snapshot in passed if 2 * len(snapshot.trial) >= longest] or snapshots, budgets, plants)
 
 
+def largest_costs(snapshots: list[Snapshot]) -> np.ndarray:
+    """Each cost's largest total in one episode of the trial, or zero."""
+    rows = [row[2:] for snapshot in snapshots for row in snapshot.trial]
+    return np.max([np.zeros(snapshots[-1].estimates.shape[1]), *rows], axis=0)
+
+
 def _most_rewarding(snapshots: list[Snapshot]) -> Snapshot:
     """The newest, unless an older one earned clearly more. The luckiest of many short samples would be a poor choice."""
     best, usual = snapshots[-1], np.median([one.earned().var(ddof=1) for one in snapshots if len(one.earned()) > 1] or [0])

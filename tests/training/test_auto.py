@@ -9,11 +9,12 @@ from stable_baselines3.common.env_util import make_vec_env
 from toys import Dial, Edit, Keypad, Switch, assert_same_state, dict_dial, tiny_auto
 
 from sb3_ramu import RAMUSafe, evaluate_safety
-from sb3_ramu.auto import constants
+from sb3_ramu.auto import constants, notices
 from sb3_ramu.auto.exploration import next_noise
 from sb3_ramu.auto.measurements import MeasuredCosts
 from sb3_ramu.auto.multiplier import Multiplier, setpoints
-from sb3_ramu.auto.selection import Snapshot, best_of, final_choice
+from sb3_ramu.auto.plants import Plants
+from sb3_ramu.auto.selection import Snapshot, best_of, final_choice, largest_costs
 from sb3_ramu.budget import BudgetWarning
 from sb3_ramu.callbacks import SafeCheckpointCallback
 from sb3_ramu.core.gradient_step import gradient_step
@@ -103,6 +104,13 @@ def test_it_says_loudly_when_nothing_was_within_budget():
         tiny_auto(Dial(10**6), gradient_steps=0).learn(100)
 
 
+@pytest.mark.parametrize(("burst", "warns"), [(15, False), (500, True)])
+def test_it_warns_when_its_trial_was_too_short_for_a_cost_that_comes_in_bursts(burst, warns, recwarn):
+    lucky, unlucky = snapshot([], [0], [(0, 1, 0)] * 20), snapshot([], [0], [(0, 1, 0), (0, 1, burst)])
+    notices.announce_result(lucky, Plants(), {"cost": 1}, largest_costs([unlucky, lucky]))
+    assert ["one episode of it cost 500" in str(one.message) for one in recwarn] == [True] * warns
+
+
 def snapshot(rewards, costs, trial=()):
     return Snapshot(0, [], np.array(costs, float)[:, None], rewards, [np.array(row) for row in trial])
 
@@ -126,6 +134,12 @@ def test_the_multiplier_follows_the_costliest_plant_and_cannot_wind_up():
 
     assert (after([0.5, 0.5]), after([0, 1.5])) == constants.LOG_MULTIPLIER_RANGE
     assert after([0, 1e9]) == after([0, 1.5])
+
+
+def test_the_multiplier_does_not_outrun_its_measurements():
+    always_over = Edit(Dial(200), lambda *_: {"info": {"cost": 1}})
+    risen = tiny_auto(always_over, gradient_steps=1).learn(2000)._preset.multiplier.integrals[0]
+    assert 0 < risen - constants.LOG_MULTIPLIER_RANGE[0] <= 5 * constants.LARGEST_MOVE
 
 
 def test_an_old_measurement_does_not_vouch_for_a_new_policy():
