@@ -25,6 +25,7 @@ from sb3_ramu import RAMUSafe
 from sb3_ramu.budget import BudgetWarning
 from sb3_ramu.core.acceleration import gigaflops
 from sb3_ramu.envs.graphics import choose_backend
+from sb3_ramu.envs.oven import Oven
 from sb3_ramu.envs.quadruped import UprightStart
 from sb3_ramu.envs.tasks import TASKS
 from sb3_ramu.experiments.hyperparams import PRESETS, preset_settings
@@ -137,6 +138,17 @@ def small() -> None:
         setattr(owner, name, _timed(getattr(owner, name), inside))
     total = timer(lambda: model.learn(3000, reset_num_timesteps=False), 1)()
     print(f"  learn() outside train() and the environment: {(total - 1e3 * sum(inside)) / 3000:.3f} ms per step")
+
+
+def recurrent() -> None:
+    """A step of learn() with `memory=True` and without, on the oven, whose own step takes almost no time."""
+    th.set_num_threads(1)
+    timers = {}
+    for has_memory in (False, True):
+        model = RAMUSafe("MlpPolicy", Oven(), cost_budget=5, preset="auto", memory=has_memory, compile=True).learn(5000)
+        timers[f"memory={has_memory}"] = timer(lambda model=model: model.learn(1000, reset_num_timesteps=False), 1000)
+    times = take_turns(timers)
+    show("a step of learn() with memory", times["memory=True"], times["memory=False"], "without")
 
 
 def _timed(function: Callable[..., Any], seconds: list[float]) -> Callable[..., Any]:
@@ -262,7 +274,7 @@ def _step_timers(name: str) -> dict[str, Timer]:
 
 
 if __name__ == "__main__":
-    cases = {case.__name__: case for case in (paper, small, overlap, start, memory, tasks)}
+    cases = {case.__name__: case for case in (paper, small, recurrent, overlap, start, memory, tasks)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("case", nargs="?", choices=cases, help="default: all")
     if chosen := parser.parse_args().case:

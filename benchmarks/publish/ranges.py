@@ -55,9 +55,7 @@ def memory() -> Table:
     for row in runs("range-other-memory").sort_values("plant").itertuples():
         pair = (row, usual.loc[row.plant, row.seed])
         without, with_it = pair if SUITE[row.plant].memory else pair[::-1]
-        cells = (
-            f"{run.lead:+.0%}, {'holds' if run.holds else 'over budget'}, {run.seconds:.0f} s" for run in (without, with_it)
-        )
+        cells = (f"{run.lead:+.0%}, {'holds' if run.holds else 'over budget'}" for run in (without, with_it))
         lines.append([row.plant, *cells, "yes" if without.advised_memory else "no"])
     return [["plant", "without memory", "with memory", "`auto` advised it"], *lines]
 

@@ -68,6 +68,11 @@ def announce_result(snapshot: Snapshot, plants: Plants, budgets: Mapping[str, fl
             f"The trial was too short to show that the budget holds: one episode of it cost {bursts.max():.4g}, which is more "
             f"than the budget of all that tested this policy. This is {found}. Sweep it before you trust it."
         )
+    elif (costs + 2 * snapshot.standard_errors()[plants.required] > limits).any():
+        _warn(
+            "The trial was too short to show that the budget holds: the cost is under it by less than two standard errors. "
+            f"This is {found}. Sweep it before you trust it."
+        )
     else:
         say(f"returning {found}. A sweep gives a verdict.")
 

@@ -36,6 +36,12 @@ class Snapshot:
             totals[int(row[0])] += row[2:]
         return np.where(counts > 0, totals / counts.clip(1), self.estimates)
 
+    def standard_errors(self) -> np.ndarray:
+        """Of `costs`, from the spread of its episodes about their plants' means."""
+        means, counts = self.costs(), self.counts()
+        squares = sum((np.square(row[2:] - means[int(row[0])]) for row in self.trial), np.zeros(means.shape[1]))
+        return np.sqrt(squares / (counts - 1).clip(0).sum().clip(1) / counts.clip(1)[:, None])
+
     def earned(self) -> np.ndarray:
         return np.array([row[1] for row in self.trial] + self.rewards * (len(self.trial) < len(self.rewards)))
 

@@ -111,6 +111,13 @@ def test_it_warns_when_its_trial_was_too_short_for_a_cost_that_comes_in_bursts(b
     assert ["one episode of it cost 500" in str(one.message) for one in recwarn] == [True] * warns
 
 
+@pytest.mark.parametrize(("spread", "warns"), [(0.1, False), (0.8, True)])
+def test_it_warns_when_a_policy_is_within_budget_by_no_more_than_chance(spread, warns, recwarn):
+    tried = snapshot([], [0], [(0, 1, 0.8 - spread), (0, 1, 0.8 + spread)] * 10)
+    notices.announce_result(tried, Plants(), {"cost": 1}, largest_costs([tried]))
+    assert ["two standard errors" in str(one.message) for one in recwarn] == [True] * warns
+
+
 def snapshot(rewards, costs, trial=()):
     return Snapshot(0, [], np.array(costs, float)[:, None], rewards, [np.array(row) for row in trial])
 
