@@ -68,7 +68,7 @@ def on_cortex_m4(folder: Path) -> str:
         )
         executed.append((folder / "trace").read_text().count("Trace"))
     code, data, zeroed = map(int, shell("arm-none-eabi-size image", folder).splitlines()[1].split()[:3])
-    frames = {name: int(size) for name, size in re.findall(r"(\w+)\S*\t(\d+)", (folder / "image-pilot.su").read_text())}
+    frames = {name: int(size) for name, size in re.findall(r":([\w.]+)\t(\d+)", (folder / "image-pilot.su").read_text())}
     stack = frames.pop("pilot_step") + max(frames.values(), default=0)
     return f"{(code + data) / 1000:.1f} kB | {data + zeroed + stack} B | {(executed[1] - executed[0]) // 10:,}"
 

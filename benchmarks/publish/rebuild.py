@@ -1,6 +1,6 @@
 """Rebuilds the tables in the docs, the figures and the full report from the files in results/. Run it as `make results`."""
 
-from benchmarks.publish import RESULTS, figures, frontier, ranges, robustness, suite, tables
+from benchmarks.publish import RESULTS, figures, frontier, ranges, suite, tables
 from sb3_ramu.envs.tasks import TASKS
 from sb3_ramu.evaluation.presenting import plots, summary
 from sb3_ramu.evaluation.report import write_report
@@ -11,7 +11,7 @@ HEADLINE = ["ramu", "safe-rl"]
 PRECISIONS = ["ramu", "ramu-bfloat16"]
 PAPER_SETTINGS = ["ramu-paper-settings", "paper-shared-noise", "paper-no-budget"]
 CALIBRATION = ["safe-rl", "safe-rl-calibrated", "ramu", "ramu-calibrated"]
-OF_RANGES = (ranges.set_aside, ranges.tuned_on, ranges.memory, ranges.ablation, robustness.robustness)
+OF_RANGES = (ranges.set_aside, ranges.tuned_on, ranges.memory, ranges.ablation)
 
 episodes, curves = summary.load_results([RESULTS / "sweeps.csv"])
 points = summary.score_points(summary.policy_means(episodes), "safe-rl")
@@ -37,7 +37,6 @@ for page, makers in {
         tables.fill(DOCS / page, make.__name__.replace("_", "-"), make())
 
 ranges.save(RESULTS / "ranges.png")
-robustness.save(RESULTS / "robustness.png")
 frontier.save(RESULTS / "frontier.png", cartpole)
 figures.save_sweeps(RESULTS / "sweeps.png", points, FIVE_TASKS, HEADLINE)
 figures.save_training(RESULTS / "training.png", curves, FIVE_TASKS, HEADLINE)

@@ -75,7 +75,8 @@ def times() -> Table:
                 continue
             seconds = ", ".join(f"{'' if run.passed else 'over '}{run.seconds:.0f}" for run in own.itertuples())
             steps = ", ".join(f"{count // 1000}k" for count in own.steps)
-            lines.append([task, name, steps, seconds, f"{totals['auto'] / totals[method]:.2f}"])
+            share = "over " * (not runs.passed[runs.method == "auto"].all()) + f"{totals['auto'] / totals[method]:.2f}"
+            lines.append([task, name, steps, seconds, "" if method == "auto" else share])
     return lines
 
 
