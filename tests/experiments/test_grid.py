@@ -55,8 +55,8 @@ def test_runs_skips_and_never_reuses_a_changed_setting(command):
     assert model.stat().st_mtime_ns == made
     assert [row["budget"] for row in read_episodes("runs/grid/episodes.csv")] == [7] * 4
     assert "% safe" in command("report", "runs/grid")
-    figures = {path.stem.removeprefix("toys_Dial-") for path in Path("report").glob("*.png")}
-    assert figures == {"price", "training", "ramu-response"}
+    figures = {path.name for path in Path("report").glob("*.png")}
+    assert figures == {"toys_Dial-price.png", "toys_Dial-training.png", "toys_Dial-ramu-response.png"}
     assert "Safe range" in command("evaluate", model.parent, "--parameter", "price", "--values", 0, "--nominal", 0)
 
 
