@@ -11,7 +11,6 @@ HEADLINE = ["ramu", "safe-rl"]
 PRECISIONS = ["ramu", "ramu-bfloat16"]
 PAPER_SETTINGS = ["ramu-paper-settings", "paper-shared-noise", "paper-no-budget"]
 CALIBRATION = ["safe-rl", "safe-rl-calibrated", "ramu", "ramu-calibrated"]
-OF_RANGES = (ranges.set_aside, ranges.tuned_on, ranges.memory, ranges.ablation)
 
 episodes, curves = summary.load_results([RESULTS / "sweeps.csv"])
 points = summary.score_points(summary.policy_means(episodes), "safe-rl")
@@ -29,7 +28,7 @@ for name, lines in {
     tables.fill(DOCS / "paper-results.md", name, lines)
 tables.fill(DOCS / "performance.md", "bfloat16", tables.with_nominal(cartpole, PRECISIONS))
 for page, makers in {
-    "results.md": (*OF_RANGES, suite.plants, suite.velocity),
+    "results.md": (ranges.set_aside, ranges.tuned_on, ranges.memory, ranges.ablation, suite.plants, suite.velocity),
     "performance.md": (suite.times,),
     "logs.md": (suite.warm, suite.alone, suite.estimated_scale, suite.trained_with_scale),
 }.items():

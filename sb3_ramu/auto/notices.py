@@ -13,6 +13,9 @@ from sb3_ramu.training.notices import say
 from sb3_ramu.training.settings import Settings
 
 MOST_LISTED = 8
+_SHORT_TRIAL = (
+    "The trial was too short to show that the budget holds: {reason}. This is {found}. Sweep it before you trust it."
+)
 
 
 def announce_settings(settings: Settings, policy: RAMUPolicy) -> None:
@@ -64,15 +67,10 @@ def announce_result(snapshot: Snapshot, plants: Plants, budgets: Mapping[str, fl
             f"failed. This is {found}. Sweep it before you trust it, or train for longer."
         )
     elif ((limits > 0) & (bursts > len(snapshot.trial) * limits)).any():
-        _warn(
-            f"The trial was too short to show that the budget holds: one episode of it cost {bursts.max():.4g}, which is more "
-            f"than the budget of all that tested this policy. This is {found}. Sweep it before you trust it."
-        )
+        reason = f"one episode of it cost {bursts.max():.4g}, which is more than the budget of all that tested this policy"
+        _warn(_SHORT_TRIAL.format(reason=reason, found=found))
     elif (costs + 2 * snapshot.standard_errors()[plants.required] > limits).any():
-        _warn(
-            "The trial was too short to show that the budget holds: the cost is under it by less than two standard errors. "
-            f"This is {found}. Sweep it before you trust it."
-        )
+        _warn(_SHORT_TRIAL.format(reason="the cost is under it by less than two standard errors", found=found))
     else:
         say(f"returning {found}. A sweep gives a verdict.")
 
