@@ -66,8 +66,8 @@ def announce_result(snapshot: Snapshot, plants: Plants, budgets: Mapping[str, fl
             f"No policy passed a trial{' on every plant' * plants.is_stated}: the run was too short for one, or those tried "
             f"failed. This is {found}. Sweep it before you trust it, or train for longer."
         )
-    elif ((limits > 0) & (bursts > len(snapshot.trial) * limits)).any():
-        reason = f"one episode of it cost {bursts.max():.4g}, which is more than the budget of all that tested this policy"
+    elif len(large := bursts[(limits > 0) & (bursts > len(snapshot.trial) * limits)]):
+        reason = f"one episode of it cost {large.max():.4g}, which is more than the budget of all that tested this policy"
         _warn(_SHORT_TRIAL.format(reason=reason, found=found))
     elif (costs + 2 * snapshot.standard_errors()[plants.required] > limits).any():
         _warn(_SHORT_TRIAL.format(reason="the cost is under it by less than two standard errors", found=found))
