@@ -26,6 +26,11 @@ def patience(observations: spaces.Space, n_actions: int) -> float:
     return min(spaces.flatdim(observations) * n_actions / constants.MOST_PATIENT_SIZE, 1)
 
 
+def secant_weight(patience: float) -> float:
+    """Among many actions, one replayed action says little of the way to go, and only holds the actor to its old habits."""
+    return min(2 * (1 - patience), 1)
+
+
 def for_spaces(given: Mapping[str, Any], observations: spaces.Space, actions: spaces.Space) -> dict[str, Any]:
     if (unused := [name for name in _MPO_ONLY if name in given]) and not given.get("adversary_prob"):
         warnings.warn(

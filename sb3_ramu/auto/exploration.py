@@ -1,13 +1,42 @@
 """Exploration noise. It is correlated in time, since a plant averages white noise away."""
 
+from dataclasses import dataclass, field
+
 import numpy as np
 
 from sb3_ramu.auto import constants
 
+RECENT_EPISODES = 8
 
-def noise_size(progress: float) -> float:
+
+@dataclass
+class Lengths:
+    """How long episodes have lasted with noise and without. They differ only if a mistake can end one.
+
+    :param noiseless_lead: The steps by which evaluation is over its share of the data.
+    """
+
+    noisy: list[int] = field(default_factory=list)
+    noiseless: list[int] = field(default_factory=list)
+    noiseless_lead: float = 0.0
+
+    def add(self, length: int, explored: bool, evaluation_period: int) -> None:
+        recent = self.noisy if explored else self.noiseless
+        recent[:] = [*recent[1 - RECENT_EPISODES :], length]
+        self.noiseless_lead = max(self.noiseless_lead + (-length / (evaluation_period - 1) if explored else length), 0)
+
+    @property
+    def survival(self) -> float:
+        """The share of an episode that noise leaves."""
+        if not (self.noisy and self.noiseless):
+            return 1
+        return min(sum(self.noisy) * len(self.noiseless) / (sum(self.noiseless) * len(self.noisy)), 1)
+
+
+def noise_size(progress: float, survival: float) -> float:
+    """Noise that ends episodes early teaches a policy only to keep from harm, so it shrinks as much as it shortens them."""
     first, last = constants.NOISE
-    return first * (last / first) ** progress
+    return max(survival * first * (last / first) ** progress, last)
 
 
 def next_noise(noise: np.ndarray, time_scale: int, patience: float) -> np.ndarray:

@@ -32,6 +32,10 @@ class Multiplier:
         return np.exp(self.integrals + constants.PROPORTIONAL_GAIN * self.errors)
 
     @property
+    def is_lowest(self) -> bool:
+        return bool((self.integrals <= constants.LOG_MULTIPLIER_RANGE[0]).all())
+
+    @property
     def fault_share(self) -> float:
         """Faults that were only guessed at give way before they take all of the reward."""
         start, end = constants.LOG_MULTIPLIER_FOR_FAULTS, constants.LOG_MULTIPLIER_RANGE[1]

@@ -11,6 +11,7 @@ from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_ramu.auto import choices, constants, diagnosis, exploration, notices, selection
 from sb3_ramu.auto.episodes import Assignment, Running, snapshot_action
+from sb3_ramu.auto.exploration import Lengths
 from sb3_ramu.auto.measurements import MeasuredCosts
 from sb3_ramu.auto.migration import from_format_2
 from sb3_ramu.auto.multiplier import Multiplier, setpoints
@@ -30,7 +31,7 @@ from sb3_ramu.uncertainty.adjustable import is_adjustable
 from sb3_ramu.uncertainty.faults import Faults
 
 SNAPSHOTS_PER_RUN = 25
-_PARTS = {"schedule": Schedule, "plants": Plants, "measured": MeasuredCosts, "multiplier": Multiplier}
+_PARTS = {"schedule": Schedule, "plants": Plants, "measured": MeasuredCosts, "multiplier": Multiplier, "lengths": Lengths}
 
 
 class Auto(Preset):
@@ -51,6 +52,7 @@ class Auto(Preset):
         # While the policy holds a snapshot: that, and the actor that was learning.
         self.set_aside: tuple[list[np.ndarray], list[np.ndarray]] | None = None
         self.n_assigned = self.longest_episode = self.controlled_to = self.time_scale = 0
+        self.lengths = Lengths()
         self.has_updated = self.on_trial = self.is_warm = self.has_new_log = self.has_checked_memory = False
         self.hides_state = policy.memory is not None  # until the data say
         self._running: dict[int, Running] = {}
@@ -135,11 +137,16 @@ class Auto(Preset):
         self.n_assigned += 1
         if self.on_trial:
             return Assignment(self.plants.to_evaluate(order[np.isin(order, self.plants.required)]), False)
-        period = round(constants.EVALUATION_PERIOD * (1 + 2 * self._patience * self._is_resting))
-        if self.has_updated and self.n_assigned % period == 0:
+        is_turn = self.n_assigned % self._evaluation_period == 0
+        if self.has_updated and is_turn and self.lengths.noiseless_lead <= self._length * len(self._noise):
             return Assignment(self.plants.to_evaluate(order), False)
         risk = make_risk_measure(settings.cost_risk_measure or settings.risk_measure)
         return Assignment(self.plants.to_explore(order, risk), True)
+
+    @property
+    def _evaluation_period(self) -> int:
+        """Steps with no noise do not show the critics what each action does. While cost has no price, fewer are needed."""
+        return round(constants.EVALUATION_PERIOD * (1 + 2 * self._patience * self.multiplier.is_lowest))
 
     def _move(self, row: int, assignment: Assignment, settings: Settings) -> None:
         self.upcoming[row] = assignment
@@ -176,7 +183,7 @@ class Auto(Preset):
 
     @property
     def _noise_size(self) -> float:
-        size = exploration.noise_size(self.schedule.progress ** (1 + 2 * self._patience))
+        size = exploration.noise_size(self.schedule.progress ** (1 + 2 * self._patience), self.lengths.survival)
         return max(size * constants.WARM_NOISE_SHARE, constants.NOISE[1] / 2) if self.is_warm else size
 
     def actuate(self, actions: np.ndarray, masks: np.ndarray | None) -> np.ndarray:
@@ -192,6 +199,7 @@ class Auto(Preset):
         for row, episode in finished.items():
             running, costs = self._running[row], episode.totals[1 : 1 + self._policy.n_costs]
             self.longest_episode = max(episode.length, self.longest_episode * episode.terminated)
+            self.lengths.add(episode.length, running.explores, self._evaluation_period)
             if not running.explores:
                 self.measured.add(running.plant, costs, step, constants.FORGETTING_SHARE * schedule.length)
                 self.rewards.append(float(episode.totals[0]))
@@ -248,6 +256,7 @@ class Auto(Preset):
         actor_rate = rate * (constants.WARM_RATE_SHARE ** max(1 - 2 * schedule.progress, 0) if is_nearing else 1)
         noise = self._noise_size * (1 if self._policy.actions.is_discrete else constants.SMOOTHING_SHARE)
         controls = {"learning_rate": rate, "actor_learning_rate": actor_rate, "noise": noise}
+        controls["secant_weight"] = choices.secant_weight(self._patience)
         controls["fault_share"] = 1 if self.plants.is_stated else self.multiplier.fault_share
         return controls | ({"rule_memory": self.multiplier.values[None]} if settings.constraint_rule == "measured" else {})
 

@@ -26,7 +26,7 @@ def gradient_step(recipe: Recipe, state: State, batch: Batch) -> tuple[State, Me
         actions = mean + state["noise"] * th.randn(mean.shape, device=mean.device)
         tried = actions.detach().clamp(-1, 1)
         found, (lead, changes, metrics) = gradients(objective, {"actions": tried})
-        slopes = _of_unit_size(found["actions"] + _secants(batch.actions - tried, lead))
+        slopes = _of_unit_size(found["actions"] + state["secant_weight"] * _secants(batch.actions - tried, lead))
         slopes = _of_unit_size(_softened(slopes))
         # An action beyond its bound is still drawn back by a slope that points inward.
         gain = actions * th.where((actions.abs() > 1) & (slopes * actions > 0), 0, slopes)

@@ -10,7 +10,7 @@ from toys import Dial, Edit, Keypad, Switch, assert_same_state, dict_dial, tiny_
 
 from sb3_ramu import RAMUSafe, evaluate_safety
 from sb3_ramu.auto import constants, notices
-from sb3_ramu.auto.exploration import next_noise
+from sb3_ramu.auto.exploration import Lengths, next_noise, noise_size
 from sb3_ramu.auto.measurements import MeasuredCosts
 from sb3_ramu.auto.multiplier import Multiplier, setpoints
 from sb3_ramu.auto.plants import Plants
@@ -111,6 +111,12 @@ def test_it_warns_when_its_trial_was_too_short_for_a_cost_that_comes_in_bursts(b
     assert ["one episode of it cost 500" in str(one.message) for one in recwarn] == [True] * warns
 
 
+def test_that_warning_quotes_the_cost_that_raised_it():
+    tried = Snapshot(0, [], np.zeros((1, 2)), [], [np.array([0, 1, 0, 0])] * 20)
+    with pytest.warns(BudgetWarning, match="one episode of it cost 30,"):
+        notices.announce_result(tried, Plants(), {"fuel": 1000, "heat": 1}, np.array([900, 30]))
+
+
 @pytest.mark.parametrize(("spread", "warns"), [(0.1, False), (0.8, True)])
 def test_it_warns_when_a_policy_is_within_budget_by_no_more_than_chance(spread, warns, recwarn):
     tried = snapshot([], [0], [(0, 1, 0.8 - spread), (0, 1, 0.8 + spread)] * 10)
@@ -147,6 +153,33 @@ def test_the_multiplier_does_not_outrun_its_measurements():
     always_over = Edit(Dial(200), lambda *_: {"info": {"cost": 1}})
     risen = tiny_auto(always_over, gradient_steps=1).learn(2000)._preset.multiplier.integrals[0]
     assert 0 < risen - constants.LOG_MULTIPLIER_RANGE[0] <= 5 * constants.LARGEST_MOVE
+
+
+def test_evaluation_keeps_to_its_share_of_the_steps_when_noise_ends_episodes_early():
+    class Fragile(Dial):
+        def step(self, action):
+            observation, reward, _, truncated, info = super().step(action)
+            return observation, reward, abs(action[0]) > 0.05, truncated, info
+
+    model = tiny_auto(Fragile(100), learning_starts=20, learning_rate=1e-9, perturbation_scale=0, gradient_steps=1)
+    model.learn(4000, lambda *_: model.num_timesteps < 1500)
+    lengths = [len(rows) for rows in model.replay_buffer.episodes(1500, 0)]
+    assert 0.4 < 100 * lengths.count(100) / sum(lengths) < 0.65
+
+
+@pytest.mark.parametrize(("noisy_length", "share"), [(100, 1), (300, 1), (40, 0.4), (1, 0.1)])
+def test_noise_shrinks_as_much_as_it_shortens_recent_episodes(noisy_length, share):
+    lengths = Lengths()
+    for length in [5] * 20 + [noisy_length] * 8:
+        lengths.add(length, True, 2)
+        lengths.add(100, False, 2)
+    assert noise_size(0, lengths.survival) == pytest.approx(share * constants.NOISE[0])
+
+
+@pytest.mark.parametrize(("n_actions", "weight"), [(1, 1), (25, 1), (40, 0.4), (60, 0)])
+def test_replayed_actions_count_for_less_among_many_actuators(n_actions, weight):
+    model = tiny_auto(Keypad(gym.spaces.Box(-1, 1, (n_actions,))), gradient_steps=1).learn(200)
+    assert model._learner.secant_weight.item() == pytest.approx(weight)
 
 
 def test_an_old_measurement_does_not_vouch_for_a_new_policy():
