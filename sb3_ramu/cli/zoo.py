@@ -88,7 +88,7 @@ def _check_run_exists(folder: Path, algo: str, env: str, argv: list[str]) -> Non
     choice, _ = parser.parse_known_args(argv)
     if "rl-trained-agents" in str(folder):  # the Zoo downloads these itself
         return
-    runs = [run.name for run in existing_path(folder / algo).iterdir()]
+    runs = [run.name for run in existing_path(folder / algo).iterdir() if run.is_dir()]
     try:
         with redirect_stdout(io.StringIO()):
             get_model_path(folder=str(folder), algo=algo, env_name=EnvironmentName(env), **vars(choice))
