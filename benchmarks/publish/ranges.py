@@ -11,6 +11,7 @@ from benchmarks.publish.tables import Table, number, numbers
 from benchmarks.suite import SHARES, SUITE
 from sb3_ramu.evaluation.presenting.plots import COLOURS
 
+SEEDS = (11, 12, 13)  # those that every plant has. The comparison of methods has more
 PICTURED = ("extraction", "series-motor", "reacher", "lander")
 
 
@@ -25,12 +26,16 @@ def runs(method: str) -> pd.DataFrame:
     return rows[rows.method.str.fullmatch(method)].sort_values("seed")
 
 
+def _stated() -> pd.DataFrame:
+    return runs("range").query("seed in @SEEDS")
+
+
 def _held(rows: pd.DataFrame) -> str:
     return f"{rows.holds.sum()} of {len(rows)}"
 
 
 def _by_plant(set_aside: bool) -> Table:
-    ours, classical = runs("range"), runs("classical").set_index("plant")
+    ours, classical = _stated(), runs("classical").set_index("plant")
     lines = [["plant", "uncertain", "untrained", "classical", "`auto`, by seed", "lead", "runs that hold", "seconds"]]
     for name, plant in SUITE.items():
         if plant.set_aside == set_aside:
@@ -74,7 +79,7 @@ def ablation() -> Table:
 
 def save(path: Path) -> None:
     figure, percent = Figure(figsize=(9.5, 4.2), layout="constrained"), [100 * (share - 1) for share in SHARES]
-    methods = {"sb3-ramu, each seed": runs("range"), "tuned classical controller": runs("classical")}
+    methods = {"sb3-ramu, each seed": _stated(), "tuned classical controller": runs("classical")}
     grid, legend = figure.subplots(2, len(PICTURED), sharex=True), {}
     for (reward_axes, cost_axes), name in zip(grid.T, PICTURED, strict=True):
         for (label, rows), colour in zip(methods.items(), COLOURS, strict=False):
