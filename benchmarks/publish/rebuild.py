@@ -1,6 +1,6 @@
 """Rebuilds the tables in the docs, the figures and the full report from the files in results/. Run it as `make results`."""
 
-from benchmarks.publish import RESULTS, figures, frontier, ranges, suite, tables
+from benchmarks.publish import RESULTS, figures, frontier, ranges, robustness, suite, tables
 from sb3_ramu.envs.tasks import TASKS
 from sb3_ramu.evaluation.presenting import plots, summary
 from sb3_ramu.evaluation.report import write_report
@@ -29,6 +29,7 @@ for name, lines in {
 tables.fill(DOCS / "performance.md", "bfloat16", tables.with_nominal(cartpole, PRECISIONS))
 for page, makers in {
     "results.md": (ranges.set_aside, ranges.tuned_on, ranges.memory, ranges.ablation, suite.plants, suite.velocity),
+    "robustness.md": (robustness.robustness, robustness.beyond_margin, robustness.robustness_by_plant),
     "performance.md": (suite.times,),
     "logs.md": (suite.warm, suite.alone, suite.estimated_scale, suite.trained_with_scale),
 }.items():
@@ -36,6 +37,7 @@ for page, makers in {
         tables.fill(DOCS / page, make.__name__.replace("_", "-"), make())
 
 ranges.save(RESULTS / "ranges.png")
+robustness.save(RESULTS / "robustness.png")
 frontier.save(RESULTS / "frontier.png", cartpole)
 figures.save_sweeps(RESULTS / "sweeps.png", points, FIVE_TASKS, HEADLINE)
 figures.save_training(RESULTS / "training.png", curves, FIVE_TASKS, HEADLINE)
