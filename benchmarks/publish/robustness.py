@@ -11,7 +11,6 @@ from scipy.stats import bootstrap
 
 from benchmarks.publish.ranges import runs
 from benchmarks.publish.tables import Table
-from benchmarks.suite import SUITE
 from sb3_ramu.evaluation.presenting.plots import COLOURS
 
 PLANTS = ["motor", "reactor", "tanks", "column", "cart", "extraction", "series-motor", "reacher"]
@@ -47,20 +46,11 @@ class Estimate(NamedTuple):
 
 def _scores(prefix: str) -> pd.DataFrame:
     """By method and plant: the mean lead, and the share of test values within budget. Only seeds that all have count."""
-    rows = runs("|".join([*METHODS, "untrained"]))
+    rows = runs("|".join(METHODS), prefix)
     rows = rows[rows.plant.isin(PLANTS)]
     counts = rows.groupby("seed").size()
     rows = rows[rows.seed.isna() | rows.seed.isin(counts.index[counts == len(PLANTS) * (len(METHODS) - 1)])]
-    reward = rows[f"{prefix}rewards"].map(np.mean)
-    classical, untrained = (
-        rows.plant.map(reward[rows.method == name].set_axis(rows.plant[rows.method == name]))
-        for name in ("classical", "untrained")
-    )
-    safe = [
-        np.mean(np.array(costs) <= SUITE[name].budget) for name, costs in zip(rows.plant, rows[f"{prefix}costs"], strict=True)
-    ]
-    scored = rows.assign(lead=(reward - classical) / (classical - untrained).abs(), safe=safe)
-    return scored.groupby(["method", "plant"])[["lead", "safe"]].mean()
+    return rows.groupby(["method", "plant"])[["lead", "safe"]].mean()
 
 
 def _estimates(prefix: str) -> dict[str, tuple[Estimate, Estimate]]:

@@ -11,6 +11,7 @@ SCALE_BESIDE_RANGE = 0.025  # RAMU's ε, which then covers only what the user di
 EVALUATION_PERIOD = 2  # one episode in so many runs the policy with no noise
 NOISE = (0.5, 0.05)  # its standard deviation at the start and at the end, with actions in [-1, 1]
 NOISE_CORRELATION = 0.8  # from one step to the next
+RECENT_EPISODES = 8  # with noise and without, whose lengths show how much it shortens an episode
 SMOOTHING_SHARE = 0.3  # of it blurs continuous actions in the update. More would price a noisier policy than is deployed
 
 # The Lagrange multiplier, in units of the reward's scale per cost's scale

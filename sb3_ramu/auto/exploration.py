@@ -6,8 +6,6 @@ import numpy as np
 
 from sb3_ramu.auto import constants
 
-RECENT_EPISODES = 8
-
 
 @dataclass
 class Lengths:
@@ -22,7 +20,7 @@ class Lengths:
 
     def add(self, length: int, explored: bool, evaluation_period: int) -> None:
         recent = self.noisy if explored else self.noiseless
-        recent[:] = [*recent[1 - RECENT_EPISODES :], length]
+        recent[:] = [*recent[1 - constants.RECENT_EPISODES :], length]
         self.noiseless_lead = max(self.noiseless_lead + (-length / (evaluation_period - 1) if explored else length), 0)
 
     @property
