@@ -11,7 +11,7 @@ from torch import nn
 from sb3_ramu.auto import constants
 from sb3_ramu.training.settings import Settings
 
-ROLLOUT_STEPS, MOST_STEPS = 50, 20
+ROLLOUT_STEPS, SUMMED_STEPS, MOST_STEPS = 50, 3, 20
 _MPO_ONLY = ("n_action_samples", "n_cost_samples", "kl_bound", "penalty_kl_bound", "mean_kl_bound", "std_kl_bound")
 _MPO_ONLY += ("initial_mean_dual", "initial_std_dual", "dual_learning_rate")  # type: ignore[assignment]
 
@@ -29,6 +29,11 @@ def patience(observations: spaces.Space, n_actions: int) -> float:
 def secant_weight(patience: float) -> float:
     """Among many actions, one replayed action says little of the way to go, and only holds the actor to its old habits."""
     return min(2 * (1 - patience), 1)
+
+
+def smoothing_share(patience: float) -> float:
+    few, many = constants.SMOOTHING_SHARES
+    return few + (many - few) * (1 - secant_weight(patience))
 
 
 def for_spaces(given: Mapping[str, Any], observations: spaces.Space, actions: spaces.Space) -> dict[str, Any]:
@@ -59,11 +64,18 @@ def for_envs(settings: Settings, n_envs: int, units: int) -> dict[str, Any]:
     }
 
 
-def for_episodes_of(length: int, time_scale: int = 1, hides_state: bool = False) -> dict[str, Any]:
+def most_summed_steps(patience: float, steps_to_move: float) -> int:
+    """A return takes in the noise of its later actions. Among many, that pays only where one step shows little."""
+    return round(max(min(steps_to_move, SUMMED_STEPS), SUMMED_STEPS * secant_weight(patience), 1))
+
+
+def for_episodes_of(
+    length: int, time_scale: int = 1, hides_state: bool = False, most_summed: int = SUMMED_STEPS
+) -> dict[str, Any]:
     """It looks ahead for a fifth of an episode: at least 20 steps, and at most 100 times the plant's time scale.
 
     A hidden state, as behind dead time, blurs the value of the next observation, so a target then sums more of what followed.
     """
     horizon = min(max(length / 5, 20), 100 * time_scale)
-    n_steps = max(min(math.ceil(length / 400), 3), time_scale, min(round(horizon / 3), MOST_STEPS) * hides_state)
+    n_steps = max(min(math.ceil(length / 400), most_summed), time_scale, min(round(horizon / 3), MOST_STEPS) * hides_state)
     return {"gamma": round(1 - 1 / horizon, 4), "n_steps": n_steps}

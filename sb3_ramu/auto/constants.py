@@ -12,7 +12,10 @@ EVALUATION_PERIOD = 2  # one episode in so many runs the policy with no noise
 NOISE = (0.5, 0.05)  # its standard deviation at the start and at the end, with actions in [-1, 1]
 NOISE_CORRELATION = 0.8  # from one step to the next
 RECENT_EPISODES = 8  # with noise and without, whose lengths show how much it shortens an episode
-SMOOTHING_SHARE = 0.3  # of it blurs continuous actions in the update. More would price a noisier policy than is deployed
+SATURATION_STEPS = 2000  # the latest, whose costs show how often the plant is beyond a limit
+# Of the noise, to blur continuous actions in the update, with few actuators and with many. More prices a noisier policy than
+# is deployed, but among many actions the data are too sparse for the critics' slope at one point to be trusted.
+SMOOTHING_SHARES = (0.3, 0.8)
 
 # The Lagrange multiplier, in units of the reward's scale per cost's scale
 LOG_MULTIPLIER_RANGE = (-3.0, 5.0)

@@ -9,13 +9,14 @@ import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.vec_env import VecEnv
 
-from sb3_ramu.auto import choices, constants, diagnosis, exploration, notices, selection
+from sb3_ramu.auto import choices, constants, diagnosis, exploration, notices, restraint, selection
 from sb3_ramu.auto.episodes import Assignment, Running, snapshot_action
 from sb3_ramu.auto.exploration import Lengths
 from sb3_ramu.auto.measurements import MeasuredCosts
 from sb3_ramu.auto.migration import from_format_2
 from sb3_ramu.auto.multiplier import Multiplier, setpoints
 from sb3_ramu.auto.plants import Plants, check_plants, default_plants, stated_plants
+from sb3_ramu.auto.restraint import Restraint
 from sb3_ramu.auto.schedule import Schedule
 from sb3_ramu.auto.selection import Snapshot
 from sb3_ramu.buffers import CostReplayBuffer
@@ -31,7 +32,14 @@ from sb3_ramu.uncertainty.adjustable import is_adjustable
 from sb3_ramu.uncertainty.faults import Faults
 
 SNAPSHOTS_PER_RUN = 25
-_PARTS = {"schedule": Schedule, "plants": Plants, "measured": MeasuredCosts, "multiplier": Multiplier, "lengths": Lengths}
+_PARTS = {
+    "schedule": Schedule,
+    "plants": Plants,
+    "measured": MeasuredCosts,
+    "multiplier": Multiplier,
+    "lengths": Lengths,
+    "restraint": Restraint,
+}
 
 
 class Auto(Preset):
@@ -52,9 +60,10 @@ class Auto(Preset):
         # While the policy holds a snapshot: that, and the actor that was learning.
         self.set_aside: tuple[list[np.ndarray], list[np.ndarray]] | None = None
         self.n_assigned = self.longest_episode = self.controlled_to = self.time_scale = 0
-        self.lengths = Lengths()
+        self.lengths, self.restraint = Lengths(), Restraint()
         self.has_updated = self.on_trial = self.is_warm = self.has_new_log = self.has_checked_memory = False
         self.hides_state = policy.memory is not None  # until the data say
+        self.steps_to_move = math.inf  # likewise
         self._running: dict[int, Running] = {}
         self._noise: np.ndarray = np.zeros(0)
         self._checked, self._length = Plants(), 0
@@ -72,7 +81,10 @@ class Auto(Preset):
         values = choices.for_envs(settings, n_envs, units)
         if self.schedule.end and not self.schedule.step:
             values["learning_starts"] = min(1000 * units, max(self.schedule.end // 5, 100))
-        return values | (choices.for_episodes_of(self._length, self.time_scale or 1, self.hides_state) if self._length else {})
+        if self._length:
+            most_summed = choices.most_summed_steps(self._patience, self.steps_to_move)
+            values |= choices.for_episodes_of(self._length, self.time_scale or 1, self.hides_state, most_summed)
+        return values
 
     def check(self, settings: Settings, env: VecEnv) -> None:
         if settings.uncertainty is None:
@@ -124,6 +136,10 @@ class Auto(Preset):
 
     def start_episode(self, row: int, settings: Settings) -> None:
         assigned = self.upcoming.get(row) or Assignment(0, True)
+        if self._restraint_weight and settings.budgets and not self.has_updated:
+            self.restraint.plan(settings.learning_starts, settings.gamma)
+        if row == 0 and self.restraint.is_idling:
+            assigned = assigned._replace(explores=True)  # it would measure no policy
         self._move(row, self._assign(settings), settings)
         share, policy = self.multiplier.fault_share, self._policy
         random = np.random.default_rng(np.random.randint(2**31))
@@ -175,6 +191,9 @@ class Auto(Preset):
         elif explores.any():
             self._noise = exploration.next_noise(self._noise, self.time_scale or 1, self._patience)
             actions = (actions + self._noise_size * explores[:, None] * self._noise).clip(-1, 1)
+        if self.restraint.is_idling and not self.is_warm:
+            actions[0] = 0
+        self.restraint.n_steps += 1
         for row, episode in enumerate(episodes):
             if episode.snapshot is not None:
                 unavailable = None if forbidden is None else forbidden[[row]]
@@ -183,8 +202,18 @@ class Auto(Preset):
 
     @property
     def _noise_size(self) -> float:
-        size = exploration.noise_size(self.schedule.progress ** (1 + 2 * self._patience), self.lengths.survival)
+        useful_share = self.lengths.survival * (1 - self._saturation)
+        size = exploration.noise_size(self.schedule.progress ** (1 + 2 * self._patience), useful_share)
         return max(size * constants.WARM_NOISE_SHARE, constants.NOISE[1] / 2) if self.is_warm else size
+
+    @property
+    def _restraint_weight(self) -> float:
+        """Restraint takes over as the secant fades out. After a log the plant may be real, and idling it unsafe."""
+        return 0 if self.is_warm or self._policy.actions.is_discrete else 1 - choices.secant_weight(self._patience)
+
+    @property
+    def _saturation(self) -> float:
+        return self._restraint_weight * self.restraint.saturation
 
     def actuate(self, actions: np.ndarray, masks: np.ndarray | None) -> np.ndarray:
         faults = [self._running[row].faults for row in range(len(actions))]
@@ -233,11 +262,14 @@ class Auto(Preset):
         n_rows = buffer.size() * buffer.n_envs
         if not self.has_checked_memory and (not self.time_scale or n_rows >= diagnosis.ROWS):
             self.time_scale = diagnosis.time_scale(buffer, self._length)
+            moving_rows = buffer.size() - min(self.restraint.idle_steps, buffer.size() // 2)
+            self.steps_to_move = diagnosis.steps_to_move(buffer, min(moving_rows, diagnosis.ROWS))
             if n_rows >= diagnosis.ROWS:
                 self.has_checked_memory, self.hides_state = True, diagnosis.past_predicts_better(buffer)
                 if self.hides_state and self._policy.memory is None:
                     notices.advise_memory()
         buffer.held_steps = self.time_scale or 1
+        self.restraint.measure(buffer, _budgets(settings) / max(self._length, 1))
 
     def controls(self, settings: Settings, learning_rate: float, may_decay: bool) -> dict[str, Any]:
         """Move the multipliers by what has been measured since the last call."""
@@ -254,9 +286,9 @@ class Auto(Preset):
         # On a real plant the actor nears slowly a limit that the log may not show, and backs off at once when it meets it.
         is_nearing = self.is_warm and not (self.multiplier.errors > 0).any()
         actor_rate = rate * (constants.WARM_RATE_SHARE ** max(1 - 2 * schedule.progress, 0) if is_nearing else 1)
-        noise = self._noise_size * (1 if self._policy.actions.is_discrete else constants.SMOOTHING_SHARE)
+        noise = self._noise_size * (1 if self._policy.actions.is_discrete else choices.smoothing_share(self._patience))
         controls = {"learning_rate": rate, "actor_learning_rate": actor_rate, "noise": noise}
-        controls["secant_weight"] = choices.secant_weight(self._patience)
+        controls |= {"secant_weight": choices.secant_weight(self._patience), "pull": restraint.pull(self._saturation)}
         controls["fault_share"] = 1 if self.plants.is_stated else self.multiplier.fault_share
         return controls | ({"rule_memory": self.multiplier.values[None]} if settings.constraint_rule == "measured" else {})
 
@@ -275,7 +307,7 @@ class Auto(Preset):
     def logged(self, settings: Settings) -> dict[str, Any]:
         share = 0 if self.plants.is_stated or len(self.plants.points) == 1 else self.multiplier.fault_share
         values = {"noise": self._noise_size, "fault_size": 2 * np.max(settings.perturbation_scale) * share}
-        values |= {"aim": setpoints(self.measured), "worst_cost": self.measured.worst}
+        values |= {"saturation": self._saturation, "aim": setpoints(self.measured), "worst_cost": self.measured.worst}
         return {
             f"auto/{name}": value for name, value in (values | {"gamma": settings.gamma, "n_steps": settings.n_steps}).items()
         }

@@ -30,7 +30,7 @@ def gradient_step(recipe: Recipe, state: State, batch: Batch) -> tuple[State, Me
         slopes = _of_unit_size(_softened(slopes))
         # An action beyond its bound is still drawn back by a slope that points inward.
         gain = actions * th.where((actions.abs() > 1) & (slopes * actions > 0), 0, slopes)
-        total = ((mean.abs() - 1).relu().square() - gain).sum(1).mean()
+        total = (state["pull"] * mean.square() + (mean.abs() - 1).relu().square() - gain).sum(1).mean()
         return total, (changes, metrics | {"actor_loss": total})
 
     found, (rule_changes, metrics) = gradients(loss, {"actor": state["actor"]})

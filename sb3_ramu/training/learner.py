@@ -46,7 +46,7 @@ class Learner(nn.Module):
         owned |= {"rule_memory": recipe.rule.initial_memory(policy.n_costs), "change_std": th.ones(n_features)}
         for name, tensor in owned.items():
             self.register_buffer(name, tensor)
-        scalars = ("learning_rate", "actor_learning_rate", "tau", "noise", "fault_share", "secant_weight")
+        scalars = ("learning_rate", "actor_learning_rate", "tau", "noise", "fault_share", "secant_weight", "pull")
         for name, shape in (dict.fromkeys(scalars, ()) | {"thresholds": (policy.n_costs,)}).items():
             self.register_buffer(name, th.zeros(shape), persistent=False)
 

@@ -182,6 +182,12 @@ def test_replayed_actions_count_for_less_among_many_actuators(n_actions, weight)
     assert model._learner.secant_weight.item() == pytest.approx(weight)
 
 
+@pytest.mark.parametrize(("task", "n_steps"), [("Swimmer", 3), ("Walker2d", 3), ("HalfCheetah", 1)])
+def test_among_many_actuators_returns_sum_steps_only_if_one_shows_little(task, n_steps):
+    model = tiny_auto(gym.make(f"velocity/{task}-v0"), learning_starts=2000, gradient_steps=1)
+    assert model.learn(20_000, lambda *_: model.num_timesteps < 2100).n_steps == n_steps
+
+
 def test_an_old_measurement_does_not_vouch_for_a_new_policy():
     measured = MeasuredCosts.none_yet(3, 1)
     for plant, cost, step in [(0, 0.0, 10), (1, 9.0, 50), (2, 7.0, 60)]:

@@ -1,0 +1,86 @@
+"""How `auto` finds its way back to a limit that nearly any motion of many actuators breaks."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from stable_baselines3.common.env_util import make_vec_env
+from toys import Dial, tiny_auto
+
+from sb3_ramu import RAMUSafe
+from sb3_ramu.auto.restraint import MOST_SATURATION, saturation
+
+pytestmark = pytest.mark.filterwarnings("ignore::sb3_ramu.budget.BudgetWarning", "ignore:NO POLICY")
+
+
+class Array(gym.Env):
+    """Fifty actuators, which earn their mean. A step costs 1 if their root mean square is outside `allowed`."""
+
+    observation_space, action_space = gym.spaces.Box(-1, 1, (2,)), gym.spaces.Box(-1, 1, (50,))
+
+    def __init__(self, allowed=(0, 0.25)):
+        self.allowed = allowed
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.steps = 0
+        return np.zeros(2, np.float32), {}
+
+    def step(self, action):
+        self.steps += 1
+        cost = not self.allowed[0] <= np.sqrt(np.square(action).mean()) <= self.allowed[1]
+        observation = self.np_random.uniform(-1, 1, 2).astype(np.float32)
+        return observation, float(action.mean()), False, self.steps == 20, {"cost": float(cost)}
+
+
+def trained(env, steps=1500, **changes):
+    model = tiny_auto(env, **({"cost_budget": 2, "learning_starts": 200, "gradient_steps": 5} | changes))
+    return model.learn(10 * steps, lambda *_: model.num_timesteps < steps, log_interval=None)
+
+
+def latest_size(model):
+    buffer = model.replay_buffer
+    return np.sqrt(np.square(buffer.actions[buffer.latest_rows(200)]).mean())
+
+
+def test_motion_that_breaks_the_limit_on_every_step_is_restrained():
+    restrained, with_no_idling = trained(Array()), trained(Array(), learning_starts=20)
+    assert restrained.logger.name_to_value["auto/saturation"] > 0.3
+    assert latest_size(restrained) < 0.35 < 0.5 < latest_size(with_no_idling)
+
+
+def test_a_plant_that_must_move_to_be_safe_is_not_restrained():
+    model = trained(Array(allowed=(0.99, 1)), 500)
+    assert model.replay_buffer.costs[:500].mean() > 0.9
+    assert model.logger.name_to_value["auto/saturation"] == 0
+
+
+def test_only_the_first_env_of_a_plant_with_many_actuators_and_a_budget_idles():
+    moved = trained(make_vec_env(Array, 2), 420).replay_buffer.actions[:200].any(2)
+    assert moved.T.tolist() == [[False] * 100 + [True] * 100, [True] * 200]
+    for model in (trained(Dial(), 100), trained(Array(), 100, cost_budget=None)):
+        assert model.replay_buffer.actions[:90].any(2).all()
+
+
+def test_a_saved_model_does_not_idle_again(tmp_path):
+    model = trained(Array(), 400)
+    model.save(tmp_path / "model")
+    loaded = RAMUSafe.load(tmp_path / "model", Array()).learn(300, reset_num_timesteps=False, log_interval=None)
+    assert loaded.replay_buffer.actions[:100].any(2).all()
+    assert loaded._preset.restraint.idle_costs.tolist() == [0]
+
+
+@pytest.mark.parametrize(
+    ("costs", "excused", "expected"),
+    [
+        ([2, 2, 2, 0], 0, 0.75),
+        ([2, 2, 2, 0], 1, 0.5),
+        ([2, 2, 2, 0], 1.6, 0),
+        ([3, 3, 3, 3], 3, 0),
+        ([3, 3, 3, 3], 0, MOST_SATURATION),
+        ([0, 0, 0, -1], 0, 0),
+        (np.arange(1000), 0, 0.001),
+    ],
+)
+def test_saturation_counts_steps_at_the_ceiling_that_nothing_excuses(costs, excused, expected):
+    with_a_free_constraint = np.column_stack([costs, np.zeros(len(costs))])
+    assert saturation(with_a_free_constraint, np.array([excused, 0])) == pytest.approx(expected)
