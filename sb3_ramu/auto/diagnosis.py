@@ -25,9 +25,9 @@ def time_scale(buffer: CostReplayBuffer, episode_length: int) -> int:
     return int(np.clip(np.median(is_slow.cumprod(0).sum(0)[variance > 0]) - 1, 1, longest)) if variance.any() else 1
 
 
-def steps_to_move(buffer: CostReplayBuffer, n_rows: int) -> float:
+def steps_to_move(buffer: CostReplayBuffer) -> float:
     """The steps in which the features, on average, move by most of their variance."""
-    rows = buffer.latest_rows(max(n_rows, 1))
+    rows = buffer.latest_rows(ROWS)
     before, after = (np.concatenate(part[rows]).astype(float) for part in (buffer.observations, buffer.next_observations))
     varies = before.var(0) > 0
     moved = (after - before).var(0)[varies] / before.var(0)[varies]

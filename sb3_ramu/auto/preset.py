@@ -130,16 +130,16 @@ class Auto(Preset):
 
     def take_log(self) -> None:
         self.is_warm = self.has_new_log = True
+        self.restraint = Restraint()
 
     def announce(self, recipe: Recipe, settings: Settings, n_updates: float) -> None:
         """It speaks at its first update, when it knows the episodes."""
 
     def start_episode(self, row: int, settings: Settings) -> None:
         assigned = self.upcoming.get(row) or Assignment(0, True)
-        if self._restraint_weight and settings.budgets and not self.has_updated:
-            self.restraint.plan(settings.learning_starts, settings.gamma)
-        if row == 0 and self.restraint.is_idling:
-            assigned = assigned._replace(explores=True)  # it would measure no policy
+        if row == 0:
+            self.restraint.is_idling = self.restraint.needs_idling and not self.on_trial
+            assigned = assigned._replace(explores=assigned.explores or self.restraint.is_idling)  # idling measures no policy
         self._move(row, self._assign(settings), settings)
         share, policy = self.multiplier.fault_share, self._policy
         random = np.random.default_rng(np.random.randint(2**31))
@@ -191,9 +191,8 @@ class Auto(Preset):
         elif explores.any():
             self._noise = exploration.next_noise(self._noise, self.time_scale or 1, self._patience)
             actions = (actions + self._noise_size * explores[:, None] * self._noise).clip(-1, 1)
-        if self.restraint.is_idling and not self.is_warm:
+        if self.restraint.is_idling:
             actions[0] = 0
-        self.restraint.n_steps += 1
         for row, episode in enumerate(episodes):
             if episode.snapshot is not None:
                 unavailable = None if forbidden is None else forbidden[[row]]
@@ -228,6 +227,9 @@ class Auto(Preset):
         for row, episode in finished.items():
             running, costs = self._running[row], episode.totals[1 : 1 + self._policy.n_costs]
             self.longest_episode = max(episode.length, self.longest_episode * episode.terminated)
+            if row == 0 and self.restraint.is_idling:
+                self.restraint.finish_idling(costs / episode.length)
+                continue
             self.lengths.add(episode.length, running.explores, self._evaluation_period)
             if not running.explores:
                 self.measured.add(running.plant, costs, step, constants.FORGETTING_SHARE * schedule.length)
@@ -262,14 +264,14 @@ class Auto(Preset):
         n_rows = buffer.size() * buffer.n_envs
         if not self.has_checked_memory and (not self.time_scale or n_rows >= diagnosis.ROWS):
             self.time_scale = diagnosis.time_scale(buffer, self._length)
-            moving_rows = buffer.size() - min(self.restraint.idle_steps, buffer.size() // 2)
-            self.steps_to_move = diagnosis.steps_to_move(buffer, min(moving_rows, diagnosis.ROWS))
+            self.steps_to_move = diagnosis.steps_to_move(buffer)
             if n_rows >= diagnosis.ROWS:
                 self.has_checked_memory, self.hides_state = True, diagnosis.past_predicts_better(buffer)
                 if self.hides_state and self._policy.memory is None:
                     notices.advise_memory()
         buffer.held_steps = self.time_scale or 1
-        self.restraint.measure(buffer, _budgets(settings) / max(self._length, 1))
+        if self._restraint_weight and settings.budgets:
+            self.restraint.measure(buffer, _budgets(settings) / max(self._length, 1))
 
     def controls(self, settings: Settings, learning_rate: float, may_decay: bool) -> dict[str, Any]:
         """Move the multipliers by what has been measured since the last call."""

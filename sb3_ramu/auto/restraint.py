@@ -1,7 +1,7 @@
 """The way back from beyond a limit, for a plant with many actuators.
 
-There the cost is at its ceiling whatever the action, so it has no slope. The run starts with an idle stretch, in the middle
-of every action. If the policy later spends more steps at the ceiling than idling did, its own motion is the cause.
+There the cost is at its ceiling whatever the action, so it has no slope. Once most steps are at the ceiling, one episode
+idles, in the middle of every action. If the policy spends more steps there than idling did, its own motion is the cause.
 """
 
 from dataclasses import dataclass
@@ -17,32 +17,26 @@ MOST_SATURATION = 0.98  # keeps the pull finite
 @dataclass
 class Restraint:
     """
-    :param idle_steps: How long the first env idles. With none, nothing is ever restrained.
-    :param idle_costs: Each cost's mean per step in that stretch.
+    :param idle_costs: Each cost's mean per step in the idle episode. Until there has been one, nothing is restrained.
     :param saturation: The share of recent steps at a cost's ceiling, beyond what idling or the budget accounts for.
     """
 
-    idle_steps: int = 0
-    n_steps: int = 0
+    needs_idling: bool = False
+    is_idling: bool = False
     idle_costs: np.ndarray | None = None
     saturation: float = 0.0
 
-    def plan(self, warm_up_steps: int, gamma: float) -> None:
-        """Idle for half of the warm-up, unless that is shorter than the horizon, and so would not show a drift."""
-        if not self.n_steps:
-            self.idle_steps = warm_up_steps // 2 if warm_up_steps // 2 * (1 - gamma) >= 1 else 0
-
-    @property
-    def is_idling(self) -> bool:
-        return self.n_steps < self.idle_steps
+    def finish_idling(self, costs_per_step: np.ndarray) -> None:
+        self.idle_costs, self.needs_idling, self.is_idling = costs_per_step, False, False
 
     def measure(self, buffer: CostReplayBuffer, step_budgets: np.ndarray) -> None:
-        if self.is_idling or not (self.idle_steps and buffer.size()):
+        if self.is_idling or not buffer.size():
             return
+        costs = np.concatenate(buffer.costs[buffer.latest_rows(-(-constants.SATURATION_STEPS // buffer.n_envs))])
         if self.idle_costs is None:
-            self.idle_costs = buffer.costs[buffer.latest_rows(self.n_steps)[: self.idle_steps], 0].mean(0)
-        rows = buffer.latest_rows(-(-constants.SATURATION_STEPS // buffer.n_envs))
-        self.saturation = saturation(np.concatenate(buffer.costs[rows]), np.maximum(self.idle_costs, step_budgets))
+            self.needs_idling = saturation(costs, step_budgets) > 0.5
+        else:
+            self.saturation = saturation(costs, np.maximum(self.idle_costs, step_budgets))
 
 
 def saturation(costs: np.ndarray, excused: np.ndarray) -> float:

@@ -4,7 +4,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from stable_baselines3.common.env_util import make_vec_env
-from toys import Dial, tiny_auto
+from toys import tiny_auto
 
 from sb3_ramu import RAMUSafe
 from sb3_ramu.auto.restraint import MOST_SATURATION, saturation
@@ -13,12 +13,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::sb3_ramu.budget.BudgetWarning",
 
 
 class Array(gym.Env):
-    """Fifty actuators, which earn their mean. A step costs 1 if their root mean square is outside `allowed`."""
+    """Actuators that earn their mean. A step costs 1 if their root mean square is outside `allowed`."""
 
-    observation_space, action_space = gym.spaces.Box(-1, 1, (2,)), gym.spaces.Box(-1, 1, (50,))
+    observation_space = gym.spaces.Box(-1, 1, (2,))
 
-    def __init__(self, allowed=(0, 0.25)):
-        self.allowed = allowed
+    def __init__(self, allowed=(0, 0.25), n_actuators=50):
+        self.allowed, self.action_space = allowed, gym.spaces.Box(-1, 1, (n_actuators,))
 
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
@@ -42,30 +42,42 @@ def latest_size(model):
     return np.sqrt(np.square(buffer.actions[buffer.latest_rows(200)]).mean())
 
 
-def test_motion_that_breaks_the_limit_on_every_step_is_restrained():
-    restrained, with_no_idling = trained(Array()), trained(Array(), learning_starts=20)
+def idle_steps(model):
+    """How many steps each env has idled for."""
+    buffer = model.replay_buffer
+    return (~buffer.actions[: buffer.size()].any(2)).sum(0).tolist()
+
+
+def test_motion_that_breaks_the_limit_on_every_step_is_restrained(monkeypatch):
+    restrained = trained(Array())
     assert restrained.logger.name_to_value["auto/saturation"] > 0.3
-    assert latest_size(restrained) < 0.35 < 0.5 < latest_size(with_no_idling)
+    monkeypatch.setattr("sb3_ramu.auto.restraint.pull", lambda saturation: 0)
+    assert latest_size(restrained) < 0.35 < 0.45 < latest_size(trained(Array()))
 
 
 def test_a_plant_that_must_move_to_be_safe_is_not_restrained():
     model = trained(Array(allowed=(0.99, 1)), 500)
-    assert model.replay_buffer.costs[:500].mean() > 0.9
+    assert idle_steps(model) == [20]
     assert model.logger.name_to_value["auto/saturation"] == 0
 
 
-def test_only_the_first_env_of_a_plant_with_many_actuators_and_a_budget_idles():
-    moved = trained(make_vec_env(Array, 2), 420).replay_buffer.actions[:200].any(2)
-    assert moved.T.tolist() == [[False] * 100 + [True] * 100, [True] * 200]
-    for model in (trained(Dial(), 100), trained(Array(), 100, cost_budget=None)):
-        assert model.replay_buffer.actions[:90].any(2).all()
+def test_one_env_idles_for_one_episode():
+    assert idle_steps(trained(make_vec_env(Array, 2), 600)) == [20, 0]
+
+
+@pytest.mark.parametrize(
+    ("env", "budget"),
+    [(Array(allowed=(0, 1)), 2), (Array(), 20), (Array(), None), (Array(n_actuators=5), 2)],
+    ids=["safe", "affordable", "no budget", "few actuators"],
+)
+def test_nothing_idles_without_need(env, budget):
+    assert idle_steps(trained(env, 400, cost_budget=budget)) == [0]
 
 
 def test_a_saved_model_does_not_idle_again(tmp_path):
-    model = trained(Array(), 400)
-    model.save(tmp_path / "model")
-    loaded = RAMUSafe.load(tmp_path / "model", Array()).learn(300, reset_num_timesteps=False, log_interval=None)
-    assert loaded.replay_buffer.actions[:100].any(2).all()
+    trained(Array(), 400).save(tmp_path / "model")
+    loaded = RAMUSafe.load(tmp_path / "model", Array()).learn(400, reset_num_timesteps=False, log_interval=None)
+    assert idle_steps(loaded) == [0]
     assert loaded._preset.restraint.idle_costs.tolist() == [0]
 
 
