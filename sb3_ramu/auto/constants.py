@@ -10,6 +10,7 @@ SCALE_BESIDE_RANGE = 0.025  # RAMU's ε, which then covers only what the user di
 # Exploration
 EVALUATION_PERIOD = 2  # one episode in so many runs the policy with no noise
 NOISE = (0.5, 0.05)  # its standard deviation at the start and at the end, with actions in [-1, 1]
+LAST_NOISE_AMONG_MANY = 0.25  # actuators. With less, a gait narrows to one orbit, which a changed plant does not follow
 NOISE_CORRELATION = 0.8  # from one step to the next
 RECENT_EPISODES = 8  # with noise and without, whose lengths show how much it shortens an episode
 SATURATION_STEPS = 2000  # the latest, whose costs show how often the plant is beyond a limit

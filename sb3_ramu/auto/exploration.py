@@ -31,10 +31,14 @@ class Lengths:
         return min(sum(self.noisy) * len(self.noiseless) / (sum(self.noiseless) * len(self.noisy)), 1)
 
 
-def noise_size(progress: float, survival: float) -> float:
-    """Noise that ends episodes early teaches a policy only to keep from harm, so it shrinks as much as it shortens them."""
-    first, last = constants.NOISE
-    return max(survival * first * (last / first) ** progress, last)
+def noise_size(progress: float, survival: float, many_actuators: float = 0) -> float:
+    """Noise that ends episodes early teaches a policy only to keep from harm, so it shrinks as much as it shortens them.
+
+    :param many_actuators: From 0 to 1, how far the plant counts as one with many.
+    """
+    first, least = constants.NOISE
+    last = least + many_actuators * (constants.LAST_NOISE_AMONG_MANY - least)
+    return max(survival * first * (last / first) ** progress, least)
 
 
 def next_noise(noise: np.ndarray, time_scale: int, patience: float) -> np.ndarray:

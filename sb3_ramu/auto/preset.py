@@ -202,7 +202,7 @@ class Auto(Preset):
     @property
     def _noise_size(self) -> float:
         useful_share = self.lengths.survival * (1 - self._saturation)
-        size = exploration.noise_size(self.schedule.progress ** (1 + 2 * self._patience), useful_share)
+        size = exploration.noise_size(self.schedule.progress ** (1 + 2 * self._patience), useful_share, self._restraint_weight)
         return max(size * constants.WARM_NOISE_SHARE, constants.NOISE[1] / 2) if self.is_warm else size
 
     @property
@@ -296,7 +296,9 @@ class Auto(Preset):
 
     @property
     def _is_resting(self) -> bool:
-        return not self.is_warm and self.schedule.progress <= constants.REST_SHARE * (1 + self._patience)
+        """A policy that has been found beyond a limit learns nothing there that it can keep, so that ends the rest."""
+        is_early = self.schedule.progress <= constants.REST_SHARE * (1 + self._patience)
+        return is_early and not self.is_warm and self.restraint.idle_costs is None
 
     def slack(self) -> float:
         """While the multiplier rests, the convex penalty is as lenient as it is."""
