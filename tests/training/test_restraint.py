@@ -61,6 +61,17 @@ def test_a_plant_that_must_move_to_be_safe_is_not_restrained():
     assert model.logger.name_to_value["auto/saturation"] == 0
 
 
+def test_saturation_ends_the_multipliers_rest():
+    saturated, safe = (trained(Array(allowed), 500)._preset for allowed in [(0, 0.25), (0, 1)])
+    assert (saturated.slack(), safe.slack() > 1) == (1, True)
+
+
+@pytest.mark.parametrize(("n_actuators", "last_noise"), [(5, 0.05), (50, 0.25)])
+def test_many_actuators_explore_to_the_end(n_actuators, last_noise):
+    model = tiny_auto(Array((0, 1), n_actuators), cost_budget=2).learn(400, log_interval=None)
+    assert model._preset.logged(model._read_settings())["auto/noise"] == pytest.approx(last_noise)
+
+
 def test_one_env_idles_for_one_episode():
     assert idle_steps(trained(make_vec_env(Array, 2), 600)) == [20, 0]
 
