@@ -136,11 +136,16 @@ class Auto(Preset):
         """It speaks at its first update, when it knows the episodes."""
 
     def start_episode(self, row: int, settings: Settings) -> None:
-        assigned = self.upcoming.get(row) or Assignment(0, True)
+        assigned, following = self.upcoming.get(row) or Assignment(0, True), self._assign(settings)
         if row == 0:
-            self.restraint.is_idling = self.restraint.needs_idling and not self.on_trial
-            assigned = assigned._replace(explores=assigned.explores or self.restraint.is_idling)  # idling measures no policy
-        self._move(row, self._assign(settings), settings)
+            # Idling waits for the nominal plant: an actuator with an offset would not be idle.
+            is_due = self.restraint.needs_idling and not self.on_trial
+            self.restraint.is_idling = is_due and assigned.plant == 0
+            if self.restraint.is_idling:
+                assigned = Assignment(0, True)  # it measures no policy
+            elif is_due:
+                following = Assignment(0, True)
+        self._move(row, following, settings)
         share, policy = self.multiplier.fault_share, self._policy
         random = np.random.default_rng(np.random.randint(2**31))
         faults = Faults(self.plants.faults_at(assigned.plant, share), policy.action_space, random)

@@ -61,6 +61,12 @@ def test_a_plant_that_must_move_to_be_safe_is_not_restrained():
     assert model.logger.name_to_value["auto/saturation"] == 0
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_idling_meets_no_actuator_fault(seed):
+    model = trained(Array(allowed=(0, 0.01)), 400, seed=seed, uncertainty={"action_offset": (-0.5, 0.5)})
+    assert model._preset.restraint.idle_costs.tolist() == [0]
+
+
 def test_saturation_ends_the_multipliers_rest():
     saturated, safe = (trained(Array(allowed), 500)._preset for allowed in [(0, 0.25), (0, 1)])
     assert (saturated.slack(), safe.slack() > 1) == (1, True)
