@@ -47,7 +47,7 @@ def test_a_shipped_policy_does_its_task_within_budget(path, command):
     episodes = pd.read_csv("e.csv")
     assert episodes.reward.mean() > 300
     assert episodes.cost.mean() < 100
-    assert set(episodes.method) == {"ramu" if path.stem in ("cartpole-swingup", "quadruped-walk", "quadruped-run") else "ramu-auto"}
+    assert set(episodes.method) == {"ramu" if path.stem in ("cartpole-swingup", "quadruped-walk") else "ramu-auto"}
 
 
 def test_demo(command):
