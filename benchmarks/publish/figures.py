@@ -38,6 +38,8 @@ def _draw(rows: pd.DataFrame, x: str, tasks: list[str], methods: list[str]) -> F
         for axes, y in ((reward_axes, "reward"), (cost_axes, "cost")):
             for method, colour in zip(methods, COLOURS[: len(methods)], strict=True):
                 seeds = rows[(rows.task == task) & (rows.method == method)].pivot_table(y, x, "seed")
+                if seeds.empty:
+                    continue
                 axes.plot(seeds, color=colour, alpha=0.3, linewidth=0.8)
                 legend[f"{method}: mean, and each seed"] = axes.plot(seeds.mean(axis=1), color=colour, linewidth=2)[0]
             axes.spines[["top", "right"]].set_visible(False)

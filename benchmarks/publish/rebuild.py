@@ -8,6 +8,7 @@ from sb3_ramu.evaluation.report import write_report
 DOCS = RESULTS.parent / "docs"
 FIVE_TASKS = [name for name, task in TASKS.items() if task.constraint]
 HEADLINE = ["ramu", "safe-rl"]
+AUTO = ["ramu-auto", "ramu-auto-range"]
 PRECISIONS = ["ramu", "ramu-bfloat16"]
 PAPER_SETTINGS = ["ramu-paper-settings", "paper-shared-noise", "paper-no-budget"]
 CALIBRATION = ["safe-rl", "safe-rl-calibrated", "ramu", "ramu-calibrated"]
@@ -26,6 +27,9 @@ for name, lines in {
     "two-constraints": tables.by_value(RESULTS / "two-constraints"),
 }.items():
     tables.fill(DOCS / "paper-results.md", name, lines)
+auto = tables.only(tables.only(points, "method", AUTO), "task", FIVE_TASKS)
+tables.fill(DOCS / "results.md", "five-tasks", tables.by_method(auto, AUTO[:1]))
+tables.fill(DOCS / "results.md", "by-task", tables.by_task(auto))
 tables.fill(DOCS / "performance.md", "bfloat16", tables.with_nominal(cartpole, PRECISIONS))
 for page, makers in {
     "results.md": (ranges.set_aside, ranges.tuned_on, ranges.memory, ranges.ablation, suite.plants, suite.velocity),
@@ -40,6 +44,7 @@ ranges.save(RESULTS / "ranges.png")
 robustness.save(RESULTS / "robustness.png")
 frontier.save(RESULTS / "frontier.png", cartpole)
 figures.save_sweeps(RESULTS / "sweeps.png", points, FIVE_TASKS, HEADLINE)
+figures.save_sweeps(RESULTS / "auto-sweeps.png", points, FIVE_TASKS, AUTO)
 figures.save_training(RESULTS / "training.png", curves, FIVE_TASKS, HEADLINE)
 for name, methods in {"cartpole-bfloat16": PRECISIONS, "paper-settings": PAPER_SETTINGS}.items():
     rows = curves[curves.task.isin(curves[curves.method == methods[-1]].task)]

@@ -41,8 +41,12 @@ def _by_method(points: pd.DataFrame, methods: list[str]) -> pd.DataFrame:
     return summary.summarize(only(points, "method", methods)).drop(columns="tasks")
 
 
+def by_method(points: pd.DataFrame, methods: list[str]) -> Table:
+    return summary.summary_cells(_by_method(points, methods))
+
+
 def beside_paper(points: pd.DataFrame, methods: list[str]) -> Table:
-    header, *rows = summary.summary_cells(_by_method(points, methods))
+    header, *rows = by_method(points, methods)
     return [[*header, "paper"], *([*row, PAPER.get(row[0], "")] for row in rows)]
 
 
