@@ -31,9 +31,14 @@ def secant_weight(patience: float) -> float:
     return min(2 * (1 - patience), 1)
 
 
+def many_actuators(patience: float) -> float:
+    """From 0 to 1, how far a plant counts as one with many. It rises as the secant fades out."""
+    return 1 - secant_weight(patience)
+
+
 def smoothing_share(patience: float) -> float:
     few, many = constants.SMOOTHING_SHARES
-    return few + (many - few) * (1 - secant_weight(patience))
+    return few + (many - few) * many_actuators(patience)
 
 
 def for_spaces(given: Mapping[str, Any], observations: spaces.Space, actions: spaces.Space) -> dict[str, Any]:

@@ -29,8 +29,9 @@ def steps_to_move(buffer: CostReplayBuffer) -> float:
     """The steps in which the features, on average, move by most of their variance."""
     rows = buffer.latest_rows(ROWS)
     before, after = (np.concatenate(part[rows]).astype(float) for part in (buffer.observations, buffer.next_observations))
-    varies = before.var(0) > 0
-    moved = (after - before).var(0)[varies] / before.var(0)[varies]
+    variance = before.var(0)
+    varies = variance > 0
+    moved = (after - before).var(0)[varies] / variance[varies]
     return float(MOVED_SHARE / max(moved.mean(), 1e-3)) if varies.any() else 1
 
 

@@ -207,17 +207,17 @@ class Auto(Preset):
     @property
     def _noise_size(self) -> float:
         useful_share = self.lengths.survival * (1 - self._saturation)
-        size = exploration.noise_size(self.schedule.progress ** (1 + 2 * self._patience), useful_share, self._restraint_weight)
+        size = exploration.noise_size(self.schedule.progress ** (1 + 2 * self._patience), useful_share, self._many_actuators)
         return max(size * constants.WARM_NOISE_SHARE, constants.NOISE[1] / 2) if self.is_warm else size
 
     @property
-    def _restraint_weight(self) -> float:
-        """Restraint takes over as the secant fades out. After a log the plant may be real, and idling it unsafe."""
-        return 0 if self.is_warm or self._policy.actions.is_discrete else 1 - choices.secant_weight(self._patience)
+    def _many_actuators(self) -> float:
+        """It weights restraint and the last noise. After a log the plant may be real, and idling it unsafe."""
+        return 0 if self.is_warm or self._policy.actions.is_discrete else choices.many_actuators(self._patience)
 
     @property
     def _saturation(self) -> float:
-        return self._restraint_weight * self.restraint.saturation
+        return self._many_actuators * self.restraint.saturation
 
     def actuate(self, actions: np.ndarray, masks: np.ndarray | None) -> np.ndarray:
         faults = [self._running[row].faults for row in range(len(actions))]
@@ -275,7 +275,7 @@ class Auto(Preset):
                 if self.hides_state and self._policy.memory is None:
                     notices.advise_memory()
         buffer.held_steps = self.time_scale or 1
-        if self._restraint_weight and settings.budgets:
+        if self._many_actuators and settings.budgets:
             self.restraint.measure(buffer, _budgets(settings) / max(self._length, 1))
 
     def controls(self, settings: Settings, learning_rate: float, may_decay: bool) -> dict[str, Any]:

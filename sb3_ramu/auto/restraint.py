@@ -4,6 +4,7 @@ There the cost is at its ceiling whatever the action, so it has no slope. Once m
 idles, in the middle of every action. If the policy spends more steps there than idling did, its own motion is the cause.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,7 +33,7 @@ class Restraint:
     def measure(self, buffer: CostReplayBuffer, step_budgets: np.ndarray) -> None:
         if self.is_idling or not buffer.size():
             return
-        costs = np.concatenate(buffer.costs[buffer.latest_rows(-(-constants.SATURATION_STEPS // buffer.n_envs))])
+        costs = np.concatenate(buffer.costs[buffer.latest_rows(math.ceil(constants.SATURATION_STEPS / buffer.n_envs))])
         if self.idle_costs is None:
             self.needs_idling = saturation(costs, step_budgets) > 0.5
         else:
