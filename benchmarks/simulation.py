@@ -10,8 +10,8 @@ import numpy as np
 
 from sb3_ramu.evaluation.results import SafetyResult, SweepResult, with_shared_floors
 from sb3_ramu.evaluation.sweeps import default_max_episodes
-from sb3_ramu.evaluation.verdicts.evidence import Evidence, Verdict
-from sb3_ramu.evaluation.verdicts.ranges import Levels, levels_for
+from sb3_ramu.verdicts.evidence import Evidence, Verdict
+from sb3_ramu.verdicts.ranges import Levels, levels_for
 
 BUDGET = 100
 Draw = Callable[[np.random.Generator, Any], np.ndarray]

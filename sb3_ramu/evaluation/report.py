@@ -14,10 +14,10 @@ from sb3_ramu.evaluation.presenting.tables import MEANS, write_table
 from sb3_ramu.evaluation.presenting.time_plots import response_png
 from sb3_ramu.evaluation.results import SafetyResult, SweepResult, with_shared_floors
 from sb3_ramu.evaluation.running.traces import read_traces
-from sb3_ramu.evaluation.verdicts.evidence import Verdict, joint_verdict
-from sb3_ramu.evaluation.verdicts.ranges import safe_range
 from sb3_ramu.utils.files import PathLike, safe_name, write_bytes
 from sb3_ramu.utils.validation import InputError, check_names, check_number
+from sb3_ramu.verdicts.evidence import Verdict, joint_verdict
+from sb3_ramu.verdicts.ranges import safe_range
 
 __all__ = ["write_report"]
 

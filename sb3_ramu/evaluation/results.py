@@ -10,12 +10,12 @@ import numpy as np
 
 from sb3_ramu.evaluation.presenting import tables
 from sb3_ramu.evaluation.running.traces import Trace, write_traces
-from sb3_ramu.evaluation.verdicts.evidence import LEAST_EPISODES, Evidence, Verdict, joint_verdict, least_episodes
-from sb3_ramu.evaluation.verdicts.ranges import Levels, levels_for, safe_range
-from sb3_ramu.evaluation.verdicts.statistics import mean_interval
 from sb3_ramu.uncertainty.ranges import describe
 from sb3_ramu.utils.files import PathLike
 from sb3_ramu.utils.validation import InputError
+from sb3_ramu.verdicts.evidence import LEAST_EPISODES, Evidence, Verdict, joint_verdict, least_episodes
+from sb3_ramu.verdicts.ranges import Levels, levels_for, safe_range
+from sb3_ramu.verdicts.statistics import mean_interval
 
 MOST_NAMED = 4
 

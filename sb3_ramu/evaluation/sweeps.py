@@ -26,11 +26,11 @@ from sb3_ramu.evaluation.running.instances import first_seed
 from sb3_ramu.evaluation.running.search import search_box
 from sb3_ramu.evaluation.running.traces import Trace
 from sb3_ramu.evaluation.running.trials import Outcome, Trial
-from sb3_ramu.evaluation.verdicts.evidence import DEFAULT_MAX_EPISODES, least_episodes
-from sb3_ramu.evaluation.verdicts.ranges import levels_for
 from sb3_ramu.uncertainty.ranges import Uncertainty, check_uncertainty
 from sb3_ramu.utils.machine import available_cores
 from sb3_ramu.utils.validation import InputError, check_integer, check_number
+from sb3_ramu.verdicts.evidence import DEFAULT_MAX_EPISODES, least_episodes
+from sb3_ramu.verdicts.ranges import levels_for
 
 MAX_DEFAULT_EPISODES, MAX_TOTAL_EPISODES = 10_000, 10_000_000
 

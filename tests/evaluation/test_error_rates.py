@@ -9,7 +9,7 @@ from benchmarks.simulation import WRONG_STATEMENTS
 from sb3_ramu import sweep
 from sb3_ramu.evaluation.report import write_report
 from sb3_ramu.evaluation.results import SafetyResult
-from sb3_ramu.evaluation.verdicts.ranges import levels_for
+from sb3_ramu.verdicts.ranges import levels_for
 
 
 @pytest.mark.parametrize("statement", WRONG_STATEMENTS)

@@ -12,9 +12,9 @@ from scipy.special import stdtrit
 
 from sb3_ramu.data.costs import DEFAULT_BUDGET
 from sb3_ramu.evaluation.presenting.tables import CURVE, EPISODES, MEANS, align, read_curves, read_episodes
-from sb3_ramu.evaluation.verdicts.statistics import share_interval
 from sb3_ramu.utils.files import PathLike, existing_path
 from sb3_ramu.utils.validation import InputError
+from sb3_ramu.verdicts.statistics import share_interval
 
 POLICY = ["task", "method", "seed"]
 POINT = [*POLICY, "parameter", "value"]

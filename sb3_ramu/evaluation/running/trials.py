@@ -21,10 +21,10 @@ from sb3_ramu.evaluation.running.conditions import Conditions, Point
 from sb3_ramu.evaluation.running.episodes import CostSettings, run_episodes
 from sb3_ramu.evaluation.running.instances import Instances, batch_width
 from sb3_ramu.evaluation.running.traces import Step, Trace
-from sb3_ramu.evaluation.verdicts.ranges import Levels
 from sb3_ramu.utils.processes import Workers
 from sb3_ramu.utils.randomness import seeded
 from sb3_ramu.utils.validation import InputError
+from sb3_ramu.verdicts.ranges import Levels
 
 
 class Outcome(NamedTuple):

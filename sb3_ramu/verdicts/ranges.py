@@ -8,7 +8,7 @@ be wrong at any of them, so they share the rate.
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from sb3_ramu.evaluation.verdicts.evidence import Verdict
+from sb3_ramu.verdicts.evidence import Verdict
 
 
 class Levels(NamedTuple):
