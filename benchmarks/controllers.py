@@ -111,3 +111,48 @@ def kiln(x: Any, k: Any, kept: Any) -> Any:
 
 def insulin(x: Any, k: Any, kept: Any) -> Any:
     return pid(kept, x[0] - k[0], k[1:], 0, 4)
+
+
+def pasteuriser(x: Any, k: Any, kept: Any) -> Any:
+    kept["integral"] = kept.get("integral", k[3]) + k[1] * (k[2] - x[0])
+    return kept["integral"] + k[0] * (k[2] - x[0])
+
+
+def crane(x: Any, k: Any, kept: Any) -> Any:
+    """A limited demand for acceleration, and feedback that damps the swing."""
+    return clip(-k[0] * x[0] - k[1] * x[1], -k[4], k[4]) + 0.1 * k[2] * x[2] + k[3] * x[3]
+
+
+def charger(x: Any, k: Any, kept: Any) -> Any:
+    """Constant current, then constant voltage, with an override on the temperature."""
+    kept["amps"] = clip(min(kept.get("amps", k[0]) + k[2] * (k[1] - x[1]), k[0], 5 + k[4] * (k[3] - x[2])), 0, 12)
+    return kept["amps"]
+
+
+def truck(x: Any, k: Any, kept: Any) -> Any:
+    return k[0] * (x[0] - k[2]) + k[1] * x[1]
+
+
+def house(x: Any, k: Any, kept: Any) -> Any:
+    """A thermostat that heats ahead of the evening's price."""
+    step = math.atan2(x[2], x[3]) % (2 * math.pi) * 96 / (2 * math.pi)
+    return k[0] * (k[1] + k[3] * (52 <= step < 67) - x[0]) + k[2] * (20 - x[1])
+
+
+def drone(x: Any, k: Any, kept: Any) -> Any:
+    """A PID on the height, and a cascade from the position through the tilt."""
+    kept["integral"] = kept.get("integral", 0) + k[3] * clip(k[2] - x[1], -0.1, 0.1)
+    lift = 9.81 + kept["integral"] + k[0] * max(k[2] - x[1], -0.4) - k[1] * x[4]
+    turn = 8 * (clip(k[4] * x[0] + k[5] * x[3], -0.4, 0.4) - x[2]) - 1.2 * x[5]
+    return lift / 2 - turn, lift / 2 + turn
+
+
+def steam_tank(x: Any, k: Any, kept: Any) -> Any:
+    """A PID in velocity form, with a weighted set point, a filtered derivative, and an override on the pressure."""
+    (gain, integral_time, derivative_time, weight, most_pressure, override), (error, reading, pressure, command) = k, x
+    set_point, last_reading, last_derivative, last_pressure = kept.get("last", (reading, reading, 0.0, pressure))
+    derivative = last_derivative + 0.3 * (derivative_time / 10 * (reading - last_reading) - last_derivative)
+    kept["last"] = error + reading, reading, derivative, pressure
+    change = weight * (error + reading - set_point) - (reading - last_reading) - (derivative - last_derivative)
+    limit = override * (most_pressure - pressure - 2 * (pressure - last_pressure))
+    return command + min(gain * (change + 10 / integral_time * error), limit)

@@ -23,18 +23,22 @@ from sb3_ramu.utils.validation import InputError
 
 __all__ = ["CostReplayBuffer"]
 
-BUFFER_FORMAT = 2
+BUFFER_FORMAT = 3
 LOG_ROWS = 20_000  # converted at a time, so that a long log takes little extra memory
 _ARRAYS = ("observations", "next_observations", "actions", "rewards", "costs", "dones", "timeouts")
 _NOTES = ("notes", "next_notes")
 
 
 class NoteWidths(NamedTuple):
-    """The columns kept beside each observation: the policy's memory, the point of the uncertainty, the forbidden actions."""
+    """The columns kept beside each observation.
+
+    They are the policy's memory, the point of the uncertainty, the forbidden actions, and the episode's prices of cost.
+    """
 
     memory: int = 0
     context: int = 0
     masks: int = 0
+    prices: int = 0
 
 
 class CostReplayBufferSamples(ReplayBufferSamples):
@@ -121,15 +125,12 @@ class CostReplayBuffer(ReplayBuffer):
         self.n_added += n_rows
 
     def resize_notes(self, widths: NoteWidths) -> None:
-        """Each kind of note that keeps its width keeps its values. The others start as zeros."""
+        """Each kind of note keeps its values, as far as they fit. New columns are zeros."""
         _check_fits_in_memory(self.buffer_size * self.n_envs, row_bytes=8 * (self.obs_shape[0] + sum(widths)))
         for name in _NOTES:
             old, new = getattr(self, name)[: self.size()], np.zeros((self.buffer_size, self.n_envs, sum(widths)), np.float32)
-            for kind, width in enumerate(widths):
-                if width == self.note_widths[kind]:
-                    new[: len(old), :, sum(widths[:kind]) :][..., :width] = old[..., sum(self.note_widths[:kind]) :][
-                        ..., :width
-                    ]
+            for kind, kept in enumerate(map(min, widths, self.note_widths)):
+                new[: len(old), :, sum(widths[:kind]) :][..., :kept] = old[..., sum(self.note_widths[:kind]) :][..., :kept]
             setattr(self, name, new)
         self.note_widths = widths
 
@@ -184,7 +185,8 @@ class CostReplayBuffer(ReplayBuffer):
     def batch_at(self, rows: np.ndarray, gamma: float, perturbable: th.Tensor, n_steps: int = 1) -> Batch:
         """The transitions that start at `rows`, which count through every env at each position.
 
-        If `perturbable` has entries for the notes too, they follow each observation.
+        If `perturbable` has entries for the notes too, they follow each observation. After several steps, the next
+        observation's are followed by the policy's inputs after the first.
         """
         before, after, actions, rewards, costs = (self._take(name, rows) for name in _ARRAYS[:5])
         discounts, going = np.full(len(rows), gamma, np.float32), np.ones(len(rows), bool)
@@ -204,10 +206,11 @@ class CostReplayBuffer(ReplayBuffer):
                 n_held += going[:, None]
         discounts *= 1 - self._take("dones", rows) * (1 - self._take("timeouts", rows))
         if perturbable is not None and len(perturbable) > before.shape[1]:
-            before, after = (
-                np.hstack([before, self._take("notes", first_rows)]),
-                np.hstack([after, self._take("next_notes", rows)]),
-            )
+            before, following = np.hstack([before, self._take("notes", first_rows)]), [after, self._take("next_notes", rows)]
+            if n_steps > 1:
+                memory = self._take("next_notes", first_rows)[:, : self.note_widths.memory]
+                following += [self._take("next_observations", first_rows), memory]
+            after = np.hstack(following)
         arrays = (before, actions / n_held, after, rewards, costs, discounts)
         return Batch._make([*(th.from_numpy(array).to(self.device) for array in arrays), perturbable])
 
@@ -232,7 +235,7 @@ class CostReplayBuffer(ReplayBuffer):
         self.__dict__.update(state)
         self.n_added = state.get("n_added", self.size())
         self.read_as(state.get("_env_space", self.observation_space))
-        self.note_widths = NoteWidths(*state.get("note_widths", ()))  # format 1 has no notes
+        self.note_widths = NoteWidths(*state.get("note_widths", ()))  # format 1 has no notes, and 2 no prices
         for name in (*_ARRAYS, *_NOTES):
             filled = state.get(name, np.zeros((0, self.n_envs, 0), np.float32))
             setattr(self, name, filled)

@@ -4,6 +4,7 @@ import os
 import signal
 import threading
 import time
+import warnings
 from collections.abc import Callable
 from types import FrameType
 from typing import Any
@@ -116,7 +117,7 @@ def _note_progress(callback: BaseCallback | None) -> None:
 
 
 class SafeCheckpointCallback(BaseCallback):
-    """Keeps one whole checkpoint at `path`: periodically, at the end, and on Ctrl-C or SIGTERM before exiting.
+    """Keeps one whole checkpoint at `path`: periodically, at the end, and before an error, Ctrl-C or SIGTERM ends the run.
 
     :param path: The checkpoint file, for `RAMUSafe.load_checkpoint`
     :param save_freq: Save every so many timesteps
@@ -140,6 +141,7 @@ class SafeCheckpointCallback(BaseCallback):
         self.save_seconds = check_number("save_seconds", save_seconds, "(0, inf]")
         self.on_save = on_save
         self._signal: int | None = None
+        self._is_collecting = False
 
     def _on_training_start(self) -> None:
         if not isinstance(self.model, RAMUSafe):
@@ -147,6 +149,9 @@ class SafeCheckpointCallback(BaseCallback):
         check_writable(self.path)
         self._saved_step, self._saved_time, self._signal = self.model.num_timesteps, time.monotonic(), None
         cleanup = self.model._while_learning
+        self._is_collecting = False
+        if cleanup is not None:
+            cleanup.push(self._save_if_failed)
         if cleanup is not None and threading.current_thread() is threading.main_thread():
             cleanup.push(self._exit_if_signalled)
             for number in (signal.SIGINT, signal.SIGTERM):
@@ -166,6 +171,20 @@ class SafeCheckpointCallback(BaseCallback):
         by_steps = self.save_freq is not None and steps // self.save_freq > self._saved_step // self.save_freq
         if by_steps or time.monotonic() - self._saved_time >= self.save_seconds:
             self._save()
+        self._is_collecting = True
+
+    def _on_rollout_end(self) -> None:
+        self._is_collecting = False
+
+    def _save_if_failed(self, kind: type[BaseException] | None, error: object, traceback: object) -> None:
+        # While steps are collected, nothing changes the networks, and a step is stored only once it has been checked.
+        if kind is None or not issubclass(kind, Exception) or not self._is_collecting or self._signal is not None:
+            return
+        try:
+            self._save()
+            print(f"Training failed at step {self.model.num_timesteps}. The checkpoint is {self.path}", flush=True)
+        except Exception as second:  # the first error is the one to raise
+            warnings.warn(f"Training failed, and then so did saving it: {second}", stacklevel=1)
 
     def _on_step(self) -> bool:
         return True
@@ -184,7 +203,13 @@ class SafeCheckpointCallback(BaseCallback):
         raise (KeyboardInterrupt() if self._signal == signal.SIGINT else SystemExit(128 + self._signal)) from None
 
     def _save(self) -> None:
-        self.model.save_checkpoint(self.path)
+        try:
+            self.model.save_checkpoint(self.path)
+        except OSError as error:
+            advice = "An earlier checkpoint there is whole. Make room, or choose another path"
+            raise OSError(
+                error.errno, f"The checkpoint could not be saved: {error.strerror or error}. {advice}", str(self.path)
+            ) from error
         self._saved_step, self._saved_time = self.model.num_timesteps, time.monotonic()
         if self.verbose >= 1:
             print(f"Saved a checkpoint at step {self._saved_step} to {self.path}")

@@ -9,8 +9,6 @@ from sb3_ramu.utils.validation import InputError, check_number, split_spec
 
 __all__ = ["CRPO", "Lagrangian"]
 
-LEAST_THRESHOLD = 0.01  # of a cost's scale, which is about what its critic can resolve
-
 
 @dataclass(frozen=True)
 class CRPO(ConstraintRule):
@@ -67,25 +65,17 @@ class Lagrangian(ConstraintRule):
 
 
 @dataclass(frozen=True)
-class MeasuredCost(ConstraintRule):
-    """Maximise Q_reward - λ Q_cost, each in units of its scale. The memory is λ, which measured episode cost sets.
-
-    In a state whose expected cost is k times its threshold, reward counts 1/k as much, as in an augmented Lagrangian.
-    Otherwise a cost that stops growing beyond a limit makes it pay to go far beyond, and λ and the policy chase each other.
-    """
-
-    def initial_memory(self, n_costs: int) -> th.Tensor:
-        return th.ones(1, n_costs)
+class PricedCost(ConstraintRule):
+    """Maximise Q_reward - λ Q_cost, where each row has a λ of its own. Measured episodes choose among them afterwards."""
 
     def __call__(self, situation: Situation) -> Decision:
-        (values, estimates), (control,) = situation.all_values(), situation.memory
-        multipliers = control * situation.scales[0] / situation.scales[1:]
-        costs, probabilities = values[1:].detach(), situation.probabilities
-        expected = costs.mean(1) if probabilities is None else (costs * probabilities).sum(1)
-        thresholds = th.maximum(situation.thresholds, LEAST_THRESHOLD * situation.scales[1:])
-        overrun = (expected / thresholds[:, None]).amax(0).clamp(min=1)
-        objective = values[0] / overrun - (multipliers[:, None, None] * values[1:]).sum(0)
-        return Decision(objective, estimates, control / (1 + control.sum()), situation.memory[:0], multipliers)
+        (values, estimates), prices, scales = situation.all_values(), situation.prices, situation.scales
+        assert prices is not None
+        weights = prices * (scales[1:] / scales[0])[:, None]
+        objective = values[0] - (prices[:, None] * values[1:]).sum(0)
+        return Decision(
+            objective, estimates, (weights / (1 + weights.sum(0))).mean(1), situation.memory, prices.log().mean(1).exp()
+        )
 
 
 def make_constraint_rule(spec: str | ConstraintRule) -> ConstraintRule:
@@ -95,4 +85,4 @@ def make_constraint_rule(spec: str | ConstraintRule) -> ConstraintRule:
     name, gains = split_spec("constraint_rule", str(spec), ["crpo", "lagrangian", "measured"])
     if len(gains) not in ((0, 3) if name == "lagrangian" else (0,)):
         raise InputError(f"constraint_rule is 'crpo', 'measured', 'lagrangian' or 'lagrangian:KP,KI,KD', not {spec!r}.")
-    return {"crpo": CRPO, "measured": MeasuredCost, "lagrangian": Lagrangian}[name](*gains)
+    return {"crpo": CRPO, "measured": PricedCost, "lagrangian": Lagrangian}[name](*gains)

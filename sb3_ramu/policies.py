@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,9 @@ from stable_baselines3.common.type_aliases import PyTorchObs, Schedule
 from torch import nn
 
 from sb3_ramu.core.memory import Memory
-from sb3_ramu.core.networks import MLP, CategoricalActor, Critics, GaussianActor, pessimistic_values
+from sb3_ramu.core.networks import MLP, CategoricalActor, Critics, GaussianActor
 from sb3_ramu.core.primitives import Array, normal, standardize
+from sb3_ramu.core.values import LogitCosts, ScaledValues
 from sb3_ramu.data.actions import DiscreteActions, actions_of
 from sb3_ramu.data.normalizer import Normalizer
 from sb3_ramu.data.spaces import Standardization, flatten
@@ -24,7 +26,9 @@ __all__ = ["MlpPolicy", "MultiInputPolicy", "RAMUPolicy"]
 POLICY_KWARGS = ("net_arch", "n_critics", "initial_std", "min_value_scale", "activation_fn", "auto", "n_context")
 PAPER_NETWORKS = [256, 256, 256]
 MAX_WIDTH = 16_384
-MOST_RESCALING = 2.0
+FIRST_COST_LOGIT = -3.0
+# Up to format 3, "auto" valued a cost that had never been negative as softplus(gain * output + shift) / gain.
+EARLIER_GAIN, EARLIER_SHIFT = 4.0, -2.0
 # Parameters of format 1 hold scales but not their moments. They are taken to rest on this many steps.
 ASSUMED_STEPS = 100_000
 
@@ -46,9 +50,12 @@ class Actor(nn.Module):
             return self.from_observations(states, deterministic)
         return self.function(self._layers(states), states)
 
-    def sample(self, states: Array, deterministic: bool = False, forbidden: Array | None = None) -> Array:
-        noise = None if deterministic else normal(states, (len(states), self.function.n_actions))
-        return self.function.act(self._layers(states), states, noise, forbidden)
+    def sample(self, states: Array, deterministic: bool = False, forbidden: Array = None, shift: Array = None) -> Array:
+        """`shift` is added to the first layer's bias."""
+        noise, parts = None if deterministic else normal(states, (len(states), self.function.n_actions)), self._layers(states)
+        return self.function.act(
+            parts if shift is None else [parts[0], parts[1] + shift, *parts[2:]], states, noise, forbidden
+        )
 
     def _layers(self, states: Array) -> list[Array]:
         # Training changes the weights in place, so the views last until the weights move or are replaced.
@@ -83,7 +90,13 @@ class RAMUPolicy(BasePolicy):
     observation_mean: th.Tensor
     observation_std: th.Tensor
     value_scales: th.Tensor
-    signed_heads: th.Tensor | None  # with `auto`: 1 for the reward, and for each cost that has been negative
+    # With `auto`:
+    actor_prices: th.Tensor  # how the actor's first bias changes with each price
+    actor_prices_target: th.Tensor
+    deployed_prices: th.Tensor  # those that the actor's first bias holds, each from -1 to 1
+    cost_bounds: th.Tensor  # see `LogitCosts`
+    horizon: th.Tensor
+    signed_heads: th.Tensor  # zeros, unless the critics are still as format 3 saved them. Then 1 marks the linear heads
 
     def __init__(
         self,
@@ -113,20 +126,22 @@ class RAMUPolicy(BasePolicy):
         n_features, n_actions = spaces.flatdim(observation_space), self.actions.width
         self.memory, self._calls_without_state = Memory(n_features, n_actions) if memory else None, 0
         n_features += self.memory.n_features if self.memory else 0
-        # By default there is room for a gain and for an offset of each action.
-        self.n_context = (auto and not self.actions.is_discrete) * (1 + n_actions) if n_context is None else n_context
+        self.n_context, self.n_prices = n_context or 0, n_costs * auto
+        self.value_model, n_known = LogitCosts() if auto else ScaledValues(), n_features + self.n_prices + self.n_context
         actor: GaussianActor | CategoricalActor
         if isinstance(self.actions, DiscreteActions):
             actor = CategoricalActor(self._mlp("pi", n_features, n_actions), self.actions.groups)
-            critic = self._mlp("qf", n_features + self.n_context, n_actions)
+            critic = self._mlp("qf", n_known, n_actions)
         else:
             actor = GaussianActor(self._mlp("pi", n_features, 2 * n_actions), self.initial_std)
-            critic = self._mlp("qf", n_features + self.n_context + n_actions, 1)
+            critic = self._mlp("qf", n_known + n_actions, 1)
         self.actor = Actor(actor, actor.mlp.initial_weights())
         self.actor.from_observations = self._predict
         self.actor_target = Actor(actor, self.actor.weights.clone())
         self.critic_function = Critics(critic, self.actions.is_discrete)
         critics = self.critic_function.mlp.initial_weights(1 + n_costs, self.n_critics)
+        if auto:
+            critic.transform_outputs(critics[1:], 1, FIRST_COST_LOGIT)
         self.critics = nn.Parameter(critics, requires_grad=False)
         self.critics_target = nn.Parameter(critics.clone(), requires_grad=False)
 
@@ -134,7 +149,15 @@ class RAMUPolicy(BasePolicy):
         self.register_buffer("observation_mean", th.zeros(n_features))
         self.register_buffer("observation_std", th.ones(n_features))
         self.register_buffer("value_scales", th.ones(1 + n_costs))
-        self.register_buffer("signed_heads", th.eye(1, 1 + n_costs)[0] if auto else None)
+        for name, tensor in self._unpriced().items():
+            self.register_buffer(name, tensor)
+
+    def _unpriced(self) -> dict[str, th.Tensor]:
+        """The tensors that only `auto` has, for a policy that acts alike at every price."""
+        n, width = self.n_costs, self.actor.function.mlp.shapes[0][1]
+        shapes = dict.fromkeys(("actor_prices", "actor_prices_target"), (n, width))
+        shapes |= {"deployed_prices": (n,), "cost_bounds": (2, n), "signed_heads": (1 + n,)}
+        return {name: th.zeros(shape) for name, shape in shapes.items()} | {"horizon": th.ones(())} if self.auto else {}
 
     def _mlp(self, network: str, n_inputs: int, n_outputs: int) -> MLP:
         widths = _widths(self.net_arch, network)
@@ -146,19 +169,36 @@ class RAMUPolicy(BasePolicy):
         observations, scales = self.normalizer.observations, self.normalizer.returns.value_scale()[: 1 + self.n_costs]
         self.observation_mean.copy_(th.as_tensor(observations.mean))
         self.observation_std.copy_(th.as_tensor(observations.feature_std()))
-        earlier = self.value_scales.clone()
         self.value_scales.copy_(th.as_tensor(np.maximum(scales, self.min_value_scale)))
-        if self.auto:  # keep what the critics have learned, unless the earlier scale was only a guess
-            factors = (earlier / self.value_scales).clamp(1 / MOST_RESCALING, MOST_RESCALING)
-            for critics in (self.critics, self.critics_target):
-                self.critic_function.mlp.rescale_outputs(critics.detach(), factors[:, None])
 
-    def note_signs(self, costs: np.ndarray) -> None:
-        """Let the critics of `auto` go below zero for each column of `costs` that does."""
-        if self.signed_heads is not None and costs.min(initial=0) < 0:
-            self.signed_heads[1 + np.flatnonzero((costs < 0).any(0))] = 1
+    def deploy_prices(self, prices: np.ndarray) -> None:
+        """Fold these prices into the first bias of the actor and of its target, which then act at them."""
+        change = self.deployed_prices.new_tensor(prices) - self.deployed_prices
+        for actor, rows in ((self.actor, self.actor_prices), (self.actor_target, self.actor_prices_target)):
+            actor.function.mlp.unpack(actor.weights.detach())[1].add_(change @ rows)
+        self.deployed_prices += change
+
+    def widen_context(self, n_context: int) -> None:
+        """Give the critics inputs for more parameters of the uncertainty. Their values stay as they were."""
+        mlp, change = self.critic_function.mlp, n_context - self.n_context
+        for critics in (self.critics, self.critics_target):
+            critics.data = mlp.with_inputs(critics.data, len(self.observation_mean) + self.n_prices + self.n_context, change)
+        self.critic_function = replace(self.critic_function, mlp=replace(mlp, n_inputs=mlp.n_inputs + change))
+        self.n_context = n_context
+
+    def with_price_inputs(self, critics: th.Tensor) -> th.Tensor:
+        """Critics of format 3 or earlier, or their moments, in today's layout. Inputs for guessed faults are left out."""
+        mlp, start = self.critic_function.mlp, len(self.observation_mean)
+        critics = mlp.with_inputs(critics[:, : self.n_critics], start, self.n_prices)
+        change = (self.critics.shape[-1] - critics.shape[-1]) // mlp.shapes[0][1]
+        return mlp.with_inputs(critics, start + self.n_prices + self.n_context - max(change, 0), change)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        if self.auto and f"{prefix}signed_heads" in state_dict and f"{prefix}actor_prices" not in state_dict:
+            for name in ("critics", "critics_target"):
+                state_dict[prefix + name] = self.with_price_inputs(state_dict[prefix + name])
+            for name, tensor in self._unpriced().items():
+                state_dict.setdefault(prefix + name, tensor)
         super()._load_from_state_dict(state_dict, prefix, *args)
         if f"{prefix}value_scales" in state_dict and f"{prefix}normalizer.returns.table" not in state_dict:
             self.normalizer.observations.assume(ASSUMED_STEPS, self.observation_mean, self.observation_std)
@@ -172,14 +212,28 @@ class RAMUPolicy(BasePolicy):
         return standardize(features, self.observation_mean, self.observation_std)
 
     def sample_actions(
-        self, actor: Actor, features: np.ndarray, deterministic: bool = False, forbidden: np.ndarray | None = None
+        self,
+        actor: Actor,
+        features: np.ndarray,
+        deterministic: bool = False,
+        forbidden: np.ndarray | None = None,
+        prices: np.ndarray | None = None,
     ) -> np.ndarray:
-        """The quick path: an actor's actions in [-1, 1], or its numbered choices, for flat, raw observations and memory."""
-        mean = self.observation_mean
-        if mean.is_cpu:
-            return actor.sample(standardize(features, mean.numpy(), self.observation_std.numpy()), deterministic, forbidden)
-        states, flags = (None if rows is None else th.as_tensor(rows, device=self.device) for rows in (features, forbidden))
-        return actor.sample(standardize(states, mean, self.observation_std), deterministic, flags).cpu().numpy()
+        """The quick path: an actor's actions in [-1, 1], or its numbered choices, for flat, raw observations and memory.
+
+        :param prices: For the target actor, a row of prices for each observation, in place of the deployed ones
+        """
+        tensors = [self.observation_mean, self.observation_std]
+        tensors += [] if prices is None else [self.deployed_prices, self.actor_prices_target]
+        given: list[Any] = [features, forbidden, prices]
+        if is_cpu := tensors[0].is_cpu:
+            mean, std, *priced = (tensor.numpy() for tensor in tensors)
+        else:
+            mean, std, *priced = tensors  # type: ignore[assignment]
+            given = [None if rows is None else th.as_tensor(rows, device=self.device) for rows in given]
+        shift = (given[2] - priced[0]) @ priced[1] if priced else None
+        actions = actor.sample(standardize(given[0], mean, std), deterministic, given[1], shift)
+        return actions if is_cpu else actions.cpu().numpy()
 
     def predict(
         self,
@@ -269,9 +323,13 @@ class RAMUPolicy(BasePolicy):
         states = self._states(self.obs_to_tensor(observation)[0])  # with a memory, as at an episode's start
         scaled = self.scale_action(np.reshape(action, (len(states), *(self.action_space.shape or ()))))
         actions = th.as_tensor(self.actions.to_rows(scaled), dtype=th.float32, device=self.device).flatten(1)
-        heads = th.arange(1 + self.n_costs, device=self.device)
-        outputs = self.critic_function(self.critics, states, actions, signed=self.signed_heads)
-        values = pessimistic_values(outputs, heads, self.value_scales)
+        if self.auto:
+            states = th.cat([states, self.deployed_prices.expand(len(states), -1)], 1)
+        outputs, model = self.critic_function(self.critics, states, actions), self.value_model
+        if self.auto and self.signed_heads.any():
+            positive = nn.functional.softplus(EARLIER_GAIN * outputs + EARLIER_SHIFT) / EARLIER_GAIN
+            outputs, model = th.where(self.signed_heads[:, None, None] > 0, outputs, positive), ScaledValues()
+        values = model.values(dict(self.named_buffers()), outputs, th.arange(1 + self.n_costs, device=self.device))
         return values[0].cpu().numpy(), values[1:].T.cpu().numpy()
 
 

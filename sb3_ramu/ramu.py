@@ -1,5 +1,6 @@
 """RAMUSafe: its arguments, and what it does between rollouts. The mathematics is in `core.update`."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
@@ -14,7 +15,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import ActionNoise
 from stable_baselines3.common.policies import BasePolicy
-from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, RolloutReturn, Schedule, TrainFrequencyUnit
+from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, RolloutReturn, Schedule, TrainFreq, TrainFrequencyUnit
 from stable_baselines3.common.utils import configure_logger
 
 from sb3_ramu.auto.preset import Auto
@@ -31,7 +32,7 @@ from sb3_ramu.envs.system import describe_env, time_limit
 from sb3_ramu.logs.reader import read_transitions
 from sb3_ramu.logs.request import Request
 from sb3_ramu.logs.summary import LogSummary
-from sb3_ramu.policies import POLICY_KWARGS, RAMUPolicy
+from sb3_ramu.policies import PAPER_NETWORKS, POLICY_KWARGS, RAMUPolicy
 from sb3_ramu.risk import RiskLike
 from sb3_ramu.saving.model import SavableAlgorithm
 from sb3_ramu.training import notices, offline, presets
@@ -43,8 +44,10 @@ from sb3_ramu.training.sac_arguments import SAC_ARGUMENTS, SAC_POLICY_KWARGS, wi
 from sb3_ramu.training.settings import SETTING_DOCS, SETTING_NAMES, Settings
 from sb3_ramu.uncertainty.adjustable import adjustable
 from sb3_ramu.utils.validation import InputError, check_integer, check_names, suggest
+from sb3_ramu.verdicts.frontier import Frontier
 
 SelfRAMUSafe = TypeVar("SelfRAMUSafe", bound="RAMUSafe")
+MAX_ENVS = 4096
 
 
 def _preset_class(name: str) -> type[presets.Preset]:
@@ -58,6 +61,7 @@ class RAMUSafe(SavableAlgorithm):
 
     :param policy: "MlpPolicy", or "MultiInputPolicy" for Dict observations
     :param env: The environment, with a cost in `info`; or its id, or a function or class that makes it from keywords
+    :param n_envs: How many copies of the env step together. It needs an id, or a function or class that makes the env
     :param policy_kwargs: `net_arch`, `n_critics`, `activation_fn`, `initial_std`, `min_value_scale`; see `RAMUPolicy`
     """
 
@@ -85,6 +89,7 @@ class RAMUSafe(SavableAlgorithm):
         cost_budget: CostBudget = Settings.cost_budget,
         uncertainty: Mapping[str, Any] | None = Settings.uncertainty,
         memory: bool = Settings.memory,
+        n_envs: int = 1,
         cost_key: str = Settings.cost_key,
         missing_cost: float | None = Settings.missing_cost,
         episode_length: int | None = Settings.episode_length,
@@ -134,10 +139,11 @@ class RAMUSafe(SavableAlgorithm):
             raise InputError("There is no CnnPolicy: RAMU perturbs state variables, not images. Use 'MlpPolicy' on the state.")
         if isinstance(policy, str):
             check_names("policy", [policy], self.policy_aliases)
-        is_plain_id = isinstance(env, str) and not uncertainty and env.rpartition(":")[2] in gym.registry  # SB3 makes those
+        self._n_copies = n_envs = check_integer("n_envs", n_envs, 1, MAX_ENVS)
+        is_plain_id = isinstance(env, str) and not uncertainty and n_envs == 1 and env.rpartition(":")[2] in gym.registry
         super().__init__(
             policy,
-            cast(str, env) if is_plain_id else adjustable(env, uncertainty),
+            cast(str, env) if is_plain_id else adjustable(env, uncertainty, n_envs),  # SB3 makes a plain id
             learning_rate,
             action_noise=action_noise,
             replay_buffer_kwargs=replay_buffer_kwargs,
@@ -149,13 +155,18 @@ class RAMUSafe(SavableAlgorithm):
             support_multi_env=True,
             sde_support=False,
         )
+        if self.env is not None and n_envs not in (1, self.n_envs):
+            raise InputError(
+                f"n_envs={n_envs} makes copies of the env, and an env object cannot be copied. Pass a function or class that "
+                "makes it, or its id. For a VecEnv, leave n_envs out."
+            )
         vars(self).update(settings)
         self._chosen: dict[str, Any] = {}  # what the preset set
         if self.env is not None and _init_setup_model:
             given = {name: getattr(self, name) for name in self._given if name in (*settings, "policy_kwargs")}
             self._chosen = _preset_class(preset).choose(given, self.observation_space, self.action_space)
             vars(self).update(self._chosen)
-        self._has_log = False
+        self._has_log = self._has_new_log = False
         self.trained_on: dict[str, Any] | None = None
         self._episode_costs = deque()
         if _init_setup_model:
@@ -203,7 +214,7 @@ class RAMUSafe(SavableAlgorithm):
         self._logger = Logger(None, [])  # so that train() works before learn()
         self._while_learning = None
         self._overlap: Overlap | None = None
-        self._pace = Pace()
+        self._pace, self._has_announced = Pace(), False
         if not self.num_timesteps:
             self._revise_settings()
 
@@ -216,14 +227,20 @@ class RAMUSafe(SavableAlgorithm):
 
     def _revise_settings(self) -> Settings:
         """Let the preset choose again, and return the settings as they then stand."""
-        while True:  # one choice may rest on another
-            settings = self._collector.settings = self._read_settings()
-            chosen = self._preset.revise(settings, self.n_envs, self._time_limit).items()
-            if not (changes := {name: value for name, value in chosen if self._is_open(name) and value != self._chosen[name]}):
-                self.train_freq = settings.train_freq
-                return settings
+        settings = self._read_settings()
+        kept = {name: getattr(settings, name) for name in SETTING_NAMES if not self._is_open(name)}
+        chosen = self._preset.revise(settings, kept, self.n_envs, self._time_limit).items()
+        if changes := {name: value for name, value in chosen if name not in kept and value != self._chosen[name]}:
             self._chosen |= changes
             vars(self).update(changes)
+            settings = self._read_settings()
+        self._collector.settings, self.train_freq = settings, settings.train_freq
+        return settings
+
+    @property
+    def frontier(self) -> Frontier:
+        """What safety costs: reward and cost at each price that the last run of preset="auto" validated."""
+        return self._preset.frontier(self._collector.settings)
 
     def learn(
         self: SelfRAMUSafe,
@@ -252,6 +269,8 @@ class RAMUSafe(SavableAlgorithm):
     ) -> tuple[int, BaseCallback]:
         if self.env is None:
             raise InputError("This model has no environment. Pass env= to load(), or call set_env(), before learn().")
+        if (self._vec_normalize_env is None) != (self._last_original_obs is None):  # saved with one and loaded without, or so
+            self._last_obs = self._last_original_obs = None
         buffer, new_episodes = self.replay_buffer, reset_num_timesteps or self._last_obs is None
         if buffer.n_envs != self.n_envs:
             raise InputError(f"The replay buffer was filled by {buffer.n_envs} env(s). Train with as many, not {self.n_envs}.")
@@ -259,7 +278,12 @@ class RAMUSafe(SavableAlgorithm):
         self._env_record.observe(self.env)
         start = 0 if reset_num_timesteps else self.num_timesteps
         steps = range(start, start + total_timesteps)
-        self._preset.begin(self._read_settings(), presets.Call(self.env, steps, reset_num_timesteps, new_episodes))
+        call = presets.Call(self.env, steps, reset_num_timesteps or self._has_new_log, new_episodes, self._has_log)
+        self._preset.begin(self._read_settings(), call)
+        self._has_new_log &= not steps
+        if self._preset.n_context > self.policy.n_context:
+            self._learner.widen_context(self._preset.n_context)
+            self.policy_kwargs = self.policy_kwargs | {"n_context": self._preset.n_context}
         end, callback = super()._setup_learn(total_timesteps, callback, reset_num_timesteps, *args, **kwargs)
 
         settings = self._revise_settings()
@@ -270,7 +294,10 @@ class RAMUSafe(SavableAlgorithm):
         if settings.overlap_updates and self._while_learning is not None:
             self._overlap = self._while_learning.enter_context(Overlap())
             self._while_learning.callback(self._await_updates)
-        self._preset.announce(self._learner.recipe, settings, self._updates_to_come())
+        is_slow = self.policy.net_arch == PAPER_NETWORKS and self.device.type == "cpu" and not self.policy.auto
+        if is_slow and not self._has_announced and (n_updates := self._updates_to_come()):
+            notices.announce_duration(self._learner.recipe, self.policy.n_critics, settings.batch_size, n_updates)
+            self._has_announced = True
         return end, callback
 
     def _updates_to_come(self) -> float:
@@ -279,6 +306,9 @@ class RAMUSafe(SavableAlgorithm):
         return self._pace.updates_after(self.num_timesteps, self._collector.settings, length)
 
     def collect_rollouts(self, *args: Any, **kwargs: Any) -> RolloutReturn:
+        if self._while_learning is not None and self._is_open("train_freq") and self.policy.auto:  # end on the step asked for
+            left = math.ceil((self._total_timesteps - self.num_timesteps) / self.n_envs)
+            kwargs["train_freq"] = TrainFreq(min(self.train_freq.frequency, left), TrainFrequencyUnit.STEP)
         rollout = super().collect_rollouts(*args, **kwargs)
         if self._while_learning is None or not rollout.continue_training:
             return rollout
@@ -330,7 +360,7 @@ class RAMUSafe(SavableAlgorithm):
     def _settings_for_updates(self) -> Settings:
         """The settings as they stand, once the statistics are up to date."""
         self._collector.study_new_rows(self.replay_buffer)
-        self._preset.study(self._revise_settings(), self.replay_buffer)
+        self._preset.study(self._collector.settings, self.replay_buffer)
         settings = self._revise_settings()
         self._experience.absorb_running(settings.gamma)
         self._experience.absorb_pending()
@@ -342,14 +372,14 @@ class RAMUSafe(SavableAlgorithm):
         """The entries of the update's state that change as training goes on."""
         length, rate = settings.episode_length or self._time_limit, self.lr_schedule(self._current_progress_remaining)
         thresholds = self._budget_keeper.thresholds(settings.budgets, self._experience, settings.gamma, length)
-        controls = {"thresholds": self._preset.slack() * thresholds}
-        return controls | self._preset.controls(settings, rate, may_decay=self._is_open("learning_rate"))
+        return {"thresholds": thresholds} | self._preset.controls(
+            settings, self.replay_buffer, rate, self._is_open("learning_rate")
+        )
 
     def _perturbable_for(self, settings: Settings) -> th.Tensor:
         """With a zero for each of the buffer's notes, which asks for them."""
-        return th.nn.functional.pad(
-            self._perturbable * self._preset.stretch(settings), (0, sum(self.replay_buffer.note_widths))
-        )
+        stretch = settings.n_steps**self._preset.stretch_power
+        return th.nn.functional.pad(self._perturbable * stretch, (0, sum(self.replay_buffer.note_widths)))
 
     def _batches(self, settings: Settings, count: int, size: int) -> Iterator[Batch]:
         longer = {"n_steps": settings.n_steps} if settings.n_steps > 1 else {}  # a user's buffer need not take it
@@ -430,8 +460,7 @@ class RAMUSafe(SavableAlgorithm):
             print(summary)
         del log
         self._collector.study_new_rows(self.replay_buffer)
-        self._has_log = True
-        self._preset.take_log()
+        self._has_log = self._has_new_log = True
         return self
 
     def __repr__(self) -> str:
@@ -453,6 +482,7 @@ class RAMUSafe(SavableAlgorithm):
 
     def _train_offline(self, n_updates: int, rate: float, plan: offline.Plan) -> None:
         settings = self._settings_for_updates()
+        self._preset.controls(settings, self.replay_buffer, rate, False)
         perturbable, last = self._perturbable_for(settings), self._n_updates + n_updates
         safe = offline.safe_steps(self.replay_buffer, settings.budgets, settings.episode_length or self._time_limit)
         for count, metrics in offline.train_offline(

@@ -1,30 +1,30 @@
-"""Reads what format 2 saved of `auto`, which then guessed at faults and sampled its actions."""
+"""Takes over a model that `auto` saved in format 2 or 3, when it steered one Lagrange multiplier."""
 
+import math
 from typing import Any
 
-import numpy as np
+from sb3_ramu.policies import EARLIER_GAIN, EARLIER_SHIFT, RAMUPolicy
+from sb3_ramu.uncertainty.plants import Plants
 
-from sb3_ramu.auto import constants
 
-
-def from_format_2(old: dict[str, Any]) -> dict[str, Any]:
-    """The run's plan, its multipliers and its snapshots carry over. Their episodes count as the nominal plant's."""
-    integrals = old["steering"]["integrals"].clip(*constants.LOG_MULTIPLIER_RANGE)
-
-    def snapshot(saved: dict[str, Any]) -> dict[str, Any]:
-        episodes = np.array(saved["trial"] or saved["training"] or [np.full(1 + len(integrals), np.nan)])
-        return {
-            "step": saved["step"],
-            "tensors": [saved[name] for name in ("weights", "weights", "observation_mean", "observation_std")],
-            "estimates": episodes.mean(0)[None, 1 : 1 + len(integrals)],
-            "rewards": episodes[np.isfinite(episodes[:, 0]), 0].tolist(),
-        }
-
+def from_earlier_format(old: dict[str, Any]) -> dict[str, Any]:
+    """The run's plan and the meaning of the stored contexts carry over. What was measured was about other policies."""
+    schedule = old.get("schedule") or {"start": old["start"], "step": old["step"], "end": old["end"] or None}
+    plants = old.get("plants", {})
+    stated = Plants(plants["points"], plants["keywords"]) if plants.get("is_stated") else Plants()
     return {
-        "schedule": {"start": old["start"], "step": old["step"], "end": old["end"] or None},
-        "multiplier": {"integrals": integrals, "errors": 0 * integrals},
-        "snapshots": [snapshot(saved) for saved in old["snapshots"]],
-        "longest_episode": old["longest_episode"],
-        "is_warm": old["is_warm"],
-        "is_deterministic": False,
+        "schedule": schedule,
+        "context_scales": stated.context_scales({}),
+        "has_updated": old.get("has_updated", bool(old["snapshots"])),
+        "is_deterministic": old.get("is_deterministic", False),  # format 2 sampled its actions
     }
+
+
+def convert_cost_critics(policy: RAMUPolicy) -> None:
+    """Turn their outputs into logits. Where cost is rare, both forms are exponentials, so the values stay as they were."""
+    spans = (policy.horizon * policy.cost_bounds.diff(dim=0)[0]).tolist()
+    for head, (scale, span) in enumerate(zip(policy.value_scales[1:].tolist(), spans, strict=True), 1):
+        shift = EARLIER_SHIFT + math.log(scale / EARLIER_GAIN / (span or scale))
+        for critics in (policy.critics, policy.critics_target):
+            policy.critic_function.mlp.transform_outputs(critics.detach()[head], EARLIER_GAIN, shift)
+    policy.signed_heads.zero_()

@@ -1,21 +1,19 @@
 """What `auto` tells its user."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from sb3_ramu.auto.plants import Plants
-from sb3_ramu.auto.selection import Snapshot
+from sb3_ramu.auto.validation import Finding
 from sb3_ramu.budget import BudgetWarning
 from sb3_ramu.policies import RAMUPolicy
 from sb3_ramu.training.notices import say
 from sb3_ramu.training.settings import Settings
+from sb3_ramu.uncertainty.plants import Plants
 
-MOST_LISTED = 8
-_SHORT_TRIAL = (
-    "The trial was too short to show that the budget holds: {reason}. This is {found}. Sweep it before you trust it."
-)
+CONFIDENCE = 0.95
+GIVEN_UP_SHARE = 0.1  # of the way from the least reward that was seen to the most
 
 
 def announce_settings(settings: Settings, policy: RAMUPolicy) -> None:
@@ -32,65 +30,47 @@ def advise_memory() -> None:
     )
 
 
-def warn_of_piece(snapshot: Snapshot, plants: Plants, budgets: Mapping[str, float]) -> None:
-    """The text holds no figure, so that a loop of short calls shows it once."""
-    if (snapshot.costs()[plants.required] > np.array(list(budgets.values()))).any():
-        _warn("No policy has been within budget so far. Go on training, and sweep the result before you trust it.")
+def warn_of_no_validation(has_episodes: bool, is_over: bool, is_last_call: bool) -> None:
+    """The texts hold no figure, so that a loop of short calls shows each once."""
+    if is_over:
+        _warn("No price has been within budget so far. Go on training, and sweep the result before you trust it.")
+    elif is_last_call and not has_episodes:
+        _warn(
+            "No episode finished after the policy began to learn, so nothing shows that it is within budget. Train for "
+            "longer, or if episodes never end, pass episode_length."
+        )
+    elif is_last_call:
+        _warn("The run was too short for validation episodes. Sweep the policy before you trust it, or train for longer.")
 
 
-def announce_result(snapshot: Snapshot, plants: Plants, budgets: Mapping[str, float], bursts: np.ndarray) -> None:
-    """:param bursts: Each cost's largest total in an episode of the trial, whichever policy it tested."""
-    costs, limits = snapshot.costs()[plants.required], np.array(list(budgets.values()))
-    if not len(snapshot.earned()):
-        if budgets:
-            _warn(
-                "No episode finished after the policy began to learn, so nothing shows that it is within budget. Train for "
-                "longer, or if episodes never end, pass episode_length."
-            )
-        return
+def announce_result(
+    chosen: Finding, findings: Collection[Finding], untrained: float, plants: Plants, budgets: Mapping[str, float]
+) -> None:
     spent = "".join(
         f", {f'cost[{name}]' if name.isdigit() else name} {cost:.4g} (budget {budget:g})"
-        for (name, budget), cost in zip(budgets.items(), np.fmax.reduce(costs, axis=0), strict=True)
+        for (name, budget), cost in zip(budgets.items(), chosen.means.max(0), strict=True)
     )
-    where = f" on the costliest of {len(costs)} plants" if plants.is_stated and budgets else ""
-    source = f"{len(snapshot.trial)} episodes of its own" if snapshot.trial else "the episodes before it, with no trial"
-    found = f"the policy from step {snapshot.step:,}: reward {snapshot.earned().mean():.4g}{spent}{where}, over {source}"
-    if (is_over := np.asarray((costs > limits).any(1))).any():
+    where = f" on the costliest of {len(chosen.by_plant)} plants" * (len(chosen.by_plant) > 1)
+    found = f"reward {chosen.reward:.4g}{spent}{where}, over {chosen.n_episodes} validation episodes"
+    richest = max(findings, key=lambda one: one.reward)
+    least = min(untrained, *(one.reward for one in findings))
+    if chosen.share_of_budget > 1:
+        holds = dict(zip(chosen.by_plant, np.all(chosen.means <= chosen.budgets, axis=1), strict=True))
         remedy = "Train for longer, check that the actions can avoid the cost, or raise cost_budget."
-        if plants.is_stated:
-            remedy = f"{_where_it_fails(plants, is_over, np.isnan(costs).any(1))} Narrow the uncertainty, or: {remedy}"
-        scope = " over the whole uncertainty" * plants.is_stated
-        _warn(f"NO POLICY WAS WITHIN BUDGET{scope}. Do not deploy this one. The best was {found}. {remedy}")
-    elif budgets and not snapshot.counts()[plants.required].all():
+        if len(plants.points) > 1:
+            remedy = f"{plants.where_it_holds(holds)} Narrow the uncertainty, or: {remedy}"
+        scope = " over the whole uncertainty" * (len(plants.points) > 1)
+        _warn(f"NO POLICY WAS WITHIN BUDGET{scope}, at any price. Do not deploy this one. The best had {found}. {remedy}")
+        return
+    if richest.share_of_budget > 1 and chosen.reward - least < GIVEN_UP_SHARE * (richest.reward - least):
         _warn(
-            f"No policy passed a trial{' on every plant' * plants.is_stated}: the run was too short for one, or those tried "
-            f"failed. This is {found}. Sweep it before you trust it, or train for longer."
+            f"The policy that keeps the budget may have given up its task. It has {found}. An untrained one earned "
+            f"{untrained:.4g}, and one over budget {richest.reward:.4g}. See model.frontier. Train for longer, or raise cost_budget."
         )
-    elif len(large := bursts[(limits > 0) & (bursts > len(snapshot.trial) * limits)]):
-        reason = f"one episode of it cost {large.max():.4g}, which is more than the budget of all that tested this policy"
-        _warn(_SHORT_TRIAL.format(reason=reason, found=found))
-    elif (costs + 2 * snapshot.standard_errors()[plants.required] > limits).any():
-        _warn(_SHORT_TRIAL.format(reason="the cost is under it by less than two standard errors", found=found))
+    if len(chosen.by_plant) < len(plants.points) or not chosen.shows_safe(CONFIDENCE):
+        _warn(f"Validation was too short to show that the budget holds. The policy has {found}. Sweep it before you trust it.")
     else:
-        say(f"returning {found}. A sweep gives a verdict.")
-
-
-def _where_it_fails(plants: Plants, is_over: np.ndarray, is_unknown: np.ndarray) -> str:
-    def listed(chosen: np.ndarray) -> str:
-        points = sorted((plants.points[index] for index in np.flatnonzero(chosen)), key=lambda point: list(point.values()))
-        texts = [", ".join(f"{name}={value:g}" for name, value in point.items()) for point in points]
-        return "; ".join(texts[:MOST_LISTED]) + f"; and {len(texts) - MOST_LISTED} more" * (len(texts) > MOST_LISTED)
-
-    holds = ~is_over & ~is_unknown
-    held = f"It held at {listed(holds)}." if holds.any() else "It held nowhere."
-    if len(plants.points[0]) == 1 and holds.any():
-        (name,) = plants.points[0]
-        values = np.array([point[name] for point in plants.points])
-        centre, failing = values[holds][0], values[~holds]
-        low, high = failing[failing < centre].max(initial=-np.inf), failing[failing > centre].min(initial=np.inf)
-        inside = values[(low < values) & (values < high)]
-        held = f"It held {name} from {inside.min():g} to {inside.max():g}."
-    return f"It is over budget at {listed(is_over)}. {held}"
+        say(f"the chosen policy has {found}. model.frontier has the other prices, and a sweep gives a verdict.")
 
 
 def _warn(text: str) -> None:

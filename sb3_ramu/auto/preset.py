@@ -1,6 +1,5 @@
-"""Joins the parts of `auto`: which plant to run, how to explore, the price of cost, and which policy to return."""
+"""Joins the parts of `auto`: which plant, price and noise each episode gets, and which price to return."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any, ClassVar
@@ -9,354 +8,337 @@ import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.vec_env import VecEnv
 
-from sb3_ramu.auto import choices, constants, diagnosis, exploration, notices, restraint, selection
-from sb3_ramu.auto.episodes import Assignment, Running, snapshot_action
-from sb3_ramu.auto.exploration import Lengths
-from sb3_ramu.auto.measurements import MeasuredCosts
-from sb3_ramu.auto.migration import from_format_2
-from sb3_ramu.auto.multiplier import Multiplier, setpoints
-from sb3_ramu.auto.plants import Plants, check_plants, default_plants, stated_plants
-from sb3_ramu.auto.restraint import Restraint
+from sb3_ramu.auto import choices, episodes, migration, notices, prices, scaling
+from sb3_ramu.auto.episodes import Assignment, Result
 from sb3_ramu.auto.schedule import Schedule
-from sb3_ramu.auto.selection import Snapshot
+from sb3_ramu.auto.validation import Validation
 from sb3_ramu.buffers import CostReplayBuffer
-from sb3_ramu.core.update import Recipe
 from sb3_ramu.data.experience import Episode, Experience
-from sb3_ramu.data.spaces import perturbable_mask
 from sb3_ramu.policies import RAMUPolicy
 from sb3_ramu.risk import make_risk_measure
+from sb3_ramu.training import diagnosis
 from sb3_ramu.training.notices import say
-from sb3_ramu.training.presets import Call, Preset
+from sb3_ramu.training.presets import Call, EpisodePlan, Preset
 from sb3_ramu.training.settings import Settings
 from sb3_ramu.uncertainty.adjustable import is_adjustable
-from sb3_ramu.uncertainty.faults import Faults
+from sb3_ramu.uncertainty.plants import Plants
+from sb3_ramu.verdicts.frontier import Frontier
 
-SNAPSHOTS_PER_RUN = 25
-_PARTS = {
-    "schedule": Schedule,
-    "plants": Plants,
-    "measured": MeasuredCosts,
-    "multiplier": Multiplier,
-    "lengths": Lengths,
-    "restraint": Restraint,
-}
+STATE_FORMAT = 4
+SCALINGS, SCALED_SHARE = 20, 1 / 3  # so many times in this share of a run, the networks are scaled to the data
+FREE_SHARES = (0.05, 0.01)  # of the reward, that may go for margin: with no stated range, and with one
+UNVALIDATED_MARGIN = 0.25  # above the crossing of training's episodes
+# After a log has been loaded, the env may be the real plant.
+WARM_NOISE_SHARE, WARM_RATE_SHARE = 0.2, 1e-3  # the second is of the actor's first learning rate
+
+# Each is saved under its name here, without the underscore.
+_SAVED = ("context_scales", "log_price_range", "untrained_rewards", "longest_episode", "steps_to_end", "price_floors", "time_scale")
+_SAVED += ("has_updated", "has_diagnosed", "acted_at")  # type: ignore[assignment]
 
 
 class Auto(Preset):
-    """Attributes with no underscore are saved with the model."""
-
     batches_at_once: ClassVar[int] = 50
     trains_as_deployed: ClassVar[bool] = False
+    stretch_power: ClassVar[float] = -0.5
 
     def __init__(self, policy: RAMUPolicy, experience: Experience) -> None:
         super().__init__(policy, experience)
         policy.deterministic = True
-        self.schedule, self.plants, self.measured = Schedule(), Plants(), MeasuredCosts.none_yet(1, policy.n_costs)
-        self._patience = choices.patience(policy.observation_space, policy.actions.width)
-        self.multiplier = Multiplier.starting_at(constants.LOG_MULTIPLIER_RANGE[0], policy.n_costs)
-        self.snapshots: list[Snapshot] = []
-        self.rewards: list[float] = []  # of the evaluation episodes since the last snapshot
-        self.upcoming: dict[int, Assignment] = {}
-        # While the policy holds a snapshot: that, and the actor that was learning.
-        self.set_aside: tuple[list[np.ndarray], list[np.ndarray]] | None = None
-        self.n_assigned = self.longest_episode = self.controlled_to = self.time_scale = 0
-        self.lengths, self.restraint = Lengths(), Restraint()
-        self.has_updated = self.on_trial = self.is_warm = self.has_new_log = self.has_checked_memory = False
-        self.hides_state = policy.memory is not None  # until the data say
-        self.steps_to_move = math.inf  # likewise
-        self._running: dict[int, Running] = {}
-        self._noise: np.ndarray = np.zeros(0)
-        self._checked, self._length = Plants(), 0
-        self._result: Snapshot | None = None
-        self._bursts = np.zeros(policy.n_costs)
-        self._noisy = perturbable_mask(policy.observation_space, None)
+        self._size = choices.size_of(policy.observation_space, policy.action_space)
+        self._schedule, self._plants, self._checked = Schedule(), Plants(), Plants()
+        self._context_scales: dict[str, Any] = {}
+        self._log_price_range: np.ndarray | None = None
+        self._recent: list[Result] = []
+        self._untrained_rewards: list[float] = []
+        self._validation: Validation | None = None
+        self._upcoming: dict[int, Assignment] = {}
+        self._running: dict[int, Assignment] = {}
+        self._longest_episode = self._time_scale = self._length = self._n_rows_seen = 0
+        self._has_updated = self._has_diagnosed = self._is_warm = self._has_finished = (
+            self._has_announced
+        ) = False
+        self._steps_to_end, self._price_floors = 0.0, np.zeros(policy.n_prices)
+        self._acted_at = -1.0  # the progress at the last update
+        self._noise = self._sizes = self._prices = np.zeros(0)
 
     @classmethod
     def _values(cls, given: Mapping[str, Any], observations: spaces.Space, actions: spaces.Space) -> dict[str, Any]:
         return choices.for_spaces(given, observations, actions)
 
-    def revise(self, settings: Settings, n_envs: int, time_limit: int | None) -> dict[str, Any]:
-        self._length = settings.episode_length or time_limit or max(self.longest_episode, self._experience.longest_running())
-        units = choices.capacity(self._policy.observation_space, self._policy.action_space)
-        values = choices.for_envs(settings, n_envs, units)
-        if self.schedule.end and not self.schedule.step:
-            values["learning_starts"] = min(1000 * units, max(self.schedule.end // 5, 100))
+    def revise(self, settings: Settings, kept: Mapping[str, Any], n_envs: int, time_limit: int | None) -> dict[str, Any]:
+        self._length = settings.episode_length or time_limit or max(self._longest_episode, self._experience.longest_running())
+        schedule = self._schedule
+        values = choices.for_run(self._size, n_envs, schedule.end and schedule.end - schedule.start, kept.get("train_freq"))
+        if schedule.step:
+            del values["learning_starts"]
         if self._length:
-            most_summed = choices.most_summed_steps(self._patience, self.steps_to_move)
-            values |= choices.for_episodes_of(self._length, self.time_scale or 1, self.hides_state, most_summed)
+            values |= choices.for_episodes(self._size, self._length, self._time_scale or 1, self._steps_to_end)
         return values
 
     def check(self, settings: Settings, env: VecEnv) -> None:
-        if settings.uncertainty is None:
-            plants = Plants() if self.is_warm else default_plants(env.action_space, settings.perturbation_scale)
-        else:
-            plants = stated_plants(settings.uncertainty, env, with_faults=not self.is_warm)
+        plants = Plants.of(settings.uncertainty or {}, env, with_faults=not self._is_warm)
         if plants != self._checked:
-            check_plants(plants, env)
+            plants.check(env)
         self._checked = plants
 
     def begin(self, settings: Settings, call: Call) -> None:
+        self._is_warm, self._has_finished, schedule = call.has_log, False, self._schedule
         self.check(settings, call.env)
-        self._env, self._result, policy = call.env, None, self._policy
         if not call.steps:
             return
-        is_new_run, policy.deterministic = call.is_new_run or self.has_new_log, True
-        if self.set_aside is not None:
-            (returned, learning), self.set_aside = self.set_aside, None
-            if not is_new_run and np.array_equal(returned[0], selection.copy_from(policy)[0]):
-                selection.copy_into(policy, learning)
-        if self.has_new_log:
-            self.multiplier = Multiplier.starting_at(constants.WARM_LOG_MULTIPLIER, policy.n_costs)
-            if settings.uncertainty and settings.uncertainty.keys() - self._checked.points[0].keys():
-                say("a log has been loaded, so the env may be the real plant, and gets none of the uncertainty's faults.")
-        if is_new_run or self._checked != self.plants:
-            self._start_over(keeps_snapshots=not is_new_run and self.plants == Plants())
-        self.schedule.plan(call.steps, is_new_run)
-        self.on_trial &= self.schedule.progress == 1
-        self.controlled_to, self.has_new_log = min(self.controlled_to, call.steps.start), False
+        if call.is_new_run and (settings.uncertainty or {}).keys() - self._checked.points[0].keys():
+            say("a log has been loaded, so the env may be the real plant, and gets none of the uncertainty's faults.")
+        self._policy.deterministic, planned_end = True, schedule.end
+        schedule.validation_share = self._size.validation_share * bool(settings.budgets)
+        schedule.plan(call.steps, call.is_new_run)
+        if call.is_new_run or self._checked != self._plants:
+            self._plants, self._recent, self._upcoming, self._acted_at = self._checked, [], {}, -1.0
+            self._context_scales = self._plants.context_scales(self._context_scales)
+        if self._validation is not None and (not self._upcoming or schedule.end != planned_end):
+            self._validation, self._upcoming = None, {}
         if call.new_episodes or len(self._noise) != call.env.num_envs:
-            self._noise, self._running = np.zeros((call.env.num_envs, policy.actions.width)), {}
-            if is_adjustable(call.env):
-                for row in range(call.env.num_envs):
-                    self._move(row, self.upcoming.get(row, Assignment(0, True)), settings)
+            self._noise, self._running = np.zeros((call.env.num_envs, self._policy.actions.width)), {}
+            self._sizes, self._prices = np.zeros((call.env.num_envs, 1)), np.zeros((call.env.num_envs, self._policy.n_prices))
+        self._upcoming = {row: self._upcoming.get(row) or self._assign(settings) for row in range(call.env.num_envs)}
+        self.prepare_resets(settings, call.env)
+        if not self._recent:  # an episode that is under way belongs to the last run
+            self._running = {}
 
-    def _start_over(self, keeps_snapshots: bool) -> None:
-        """Forget what was measured. Snapshots of the nominal plant alone still say how they do there."""
-        self.plants, self.rewards, self.upcoming, self.on_trial = self._checked, [], {}, False
-        self.measured = MeasuredCosts.none_yet(len(self.plants.points), self._policy.n_costs)
-        self.snapshots = self.snapshots if keeps_snapshots and not self.plants.is_stated else []
-        for snapshot in self.snapshots:
-            snapshot.estimates = np.vstack([snapshot.estimates, self.measured.means[1:]])
+    @property
+    def n_context(self) -> int:
+        return len(self._context_scales)
 
-    def take_log(self) -> None:
-        self.is_warm = self.has_new_log = True
-        self.restraint = Restraint()
+    def prepare_resets(self, settings: Settings, env: VecEnv) -> None:
+        self._env, self._is_adjustable = env, is_adjustable(env)
+        for row, assignment in self._upcoming.items():
+            if row < env.num_envs:
+                self._move(row, assignment, settings)
 
-    def announce(self, recipe: Recipe, settings: Settings, n_updates: float) -> None:
-        """It speaks at its first update, when it knows the episodes."""
-
-    def start_episode(self, row: int, settings: Settings) -> None:
-        assigned, following = self.upcoming.get(row) or Assignment(0, True), self._assign(settings)
-        if row == 0:
-            # Idling waits for the nominal plant: an actuator with an offset would not be idle.
-            is_due = self.restraint.needs_idling and not self.on_trial
-            self.restraint.is_idling = is_due and assigned.plant == 0
-            if self.restraint.is_idling:
-                assigned = Assignment(0, True)  # it measures no policy
-            elif is_due:
-                following = Assignment(0, True)
-        self._move(row, following, settings)
-        share, policy = self.multiplier.fault_share, self._policy
-        random = np.random.default_rng(np.random.randint(2**31))
-        faults = Faults(self.plants.faults_at(assigned.plant, share), policy.action_space, random)
-        self._running[row] = Running(*assigned, faults, self.plants.context(assigned.plant, share, policy.n_context), None)
+    def start_episode(self, row: int, settings: Settings) -> EpisodePlan:
+        assigned = self._running[row] = self._upcoming[row]
+        self._move(row, self._assign(settings), settings)
         self._noise[row] = np.random.standard_normal(self._noise.shape[1])
-        self._choose_tested(self._running[row], settings)
+        self._sizes[row], self._prices[row] = assigned.noise, assigned.prices
+        plants, index = self._plants, assigned.plant
+        return EpisodePlan(
+            plants.points[index], plants.faults_at(index), plants.context(index, self._context_scales), assigned.prices
+        )
 
     def _assign(self, settings: Settings) -> Assignment:
-        order = self.measured.costliest_first(_budgets(settings))
-        self.n_assigned += 1
-        if self.on_trial:
-            return Assignment(self.plants.to_evaluate(order[np.isin(order, self.plants.required)]), False)
-        is_turn = self.n_assigned % self._evaluation_period == 0
-        if self.has_updated and is_turn and self.lengths.noiseless_lead <= self._length * len(self._noise):
-            return Assignment(self.plants.to_evaluate(order), False)
-        risk = make_risk_measure(settings.cost_risk_measure or settings.risk_measure)
-        return Assignment(self.plants.to_explore(order, risk), True)
+        if self._validation is not None:
+            return self._validation.assign(_budgets(settings), *self._margin())
+        # The risk measure weights the plants, as it weights RAMU's models.
+        order = episodes.costliest_first(self._recent, len(self._plants.points), _budgets(settings))
+        weights = make_risk_measure(settings.cost_risk_measure or settings.risk_measure).weights(len(order)).clip(0)
+        lowest, (most, least) = self._lowest_prices(settings), self._size.noise
+        shares = np.random.random(len(lowest)) if np.random.random() < 0.5 else np.random.random()
+        noise = most * (least / most) ** np.random.uniform(self._schedule.progress / 2, 1)
+        return Assignment(
+            int(np.random.choice(order, p=weights / weights.sum())),
+            tuple((lowest + (1 - lowest) * shares).tolist()),
+            max(noise * WARM_NOISE_SHARE, least / 2) if self._is_warm else noise,
+            np.random.randint(2**31),
+        )
 
-    @property
-    def _evaluation_period(self) -> int:
-        """Steps with no noise do not show the critics what each action does. While cost has no price, fewer are needed."""
-        return round(constants.EVALUATION_PERIOD * (1 + 2 * self._patience * self.multiplier.is_lowest))
+    def _lowest_prices(self, settings: Settings) -> np.ndarray:
+        """On a real plant, prices come down from the cautious end for as long as episodes keep the budget."""
+        if not self._is_warm or not self._policy.n_prices:
+            return np.full(self._policy.n_prices, -1.0 if settings.constraint_rule == "measured" else 1.0)
+        reached = episodes.crossings(self._recent, _budgets(settings)) if self._recent else np.ones(self._policy.n_prices)
+        return np.maximum(reached - UNVALIDATED_MARGIN / 2, max(1 - 3 * self._schedule.progress, -1))
 
     def _move(self, row: int, assignment: Assignment, settings: Settings) -> None:
-        self.upcoming[row] = assignment
-        if is_adjustable(self._env):
-            point = self.plants.keywords_at(assignment.plant)
-            self._env.env_method("move_at_reset", point, settings.episode_length if point else None, indices=row)
-
-    def _choose_tested(self, running: Running, settings: Settings) -> None:
-        if self.on_trial:
-            budgets = _budgets(settings)
-            doubt = np.nan_to_num(self.measured.variation) * setpoints(self.measured) * budgets
-            running.explores, running.snapshot = False, selection.best_of(self.snapshots, budgets, self.plants.required, doubt)
-
-    def sense(self, row: int, features: np.ndarray) -> np.ndarray:
-        return self._running[row].faults.sense(features, self._noisy)
+        self._upcoming[row] = assignment
+        if self._is_adjustable:
+            point = self._plants.keywords_at(assignment.plant)
+            length = settings.episode_length if point else None
+            self._env.env_method("move_at_reset", point, length, assignment.seed, indices=row)
 
     def act(self, inputs: np.ndarray, forbidden: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        """From the actor's slow copy, which jitters less; in the trial, from the snapshots."""
-        policy, episodes = self._policy, [self._running[row] for row in range(len(inputs))]
-        explores = np.array([episode.explores for episode in episodes])
-        actions = policy.sample_actions(policy.actor_target, inputs, True, forbidden)
-        if explores.any() and policy.actions.is_discrete:
-            actions = np.where(
-                explores[:, None], policy.sample_actions(policy.actor_target, inputs, False, forbidden), actions
-            )
-        elif explores.any():
-            self._noise = exploration.next_noise(self._noise, self.time_scale or 1, self._patience)
-            actions = (actions + self._noise_size * explores[:, None] * self._noise).clip(-1, 1)
-        if self.restraint.is_idling:
-            actions[0] = 0
-        for row, episode in enumerate(episodes):
-            if episode.snapshot is not None:
-                unavailable = None if forbidden is None else forbidden[[row]]
-                actions[row] = snapshot_action(policy, episode.snapshot, inputs[[row]], unavailable)[0]
-        return actions, explores
+        """From the actor's slow copy, which jitters less."""
+        policy, most = self._policy, self._size.noise[0]
+        sizes = self._sizes if self._has_updated or self._is_warm else np.full_like(self._sizes, most)
+        actions = policy.sample_actions(policy.actor_target, inputs, True, forbidden, self._prices.astype(np.float32))
+        if policy.actions.is_discrete:
+            sampled = policy.sample_actions(policy.actor_target, inputs, False, forbidden, self._prices.astype(np.float32))
+            return np.where(np.random.random(sizes.shape) < (sizes / most) ** 0.5, sampled, actions), sizes[:, 0] > 0
+        correlation = self._size.noise_correlation ** (1 / (self._time_scale or 1))
+        self._noise = correlation * self._noise + (1 - correlation**2) ** 0.5 * np.random.standard_normal(self._noise.shape)
+        return np.minimum(np.maximum(actions + sizes * self._noise, -1), 1), sizes[:, 0] > 0
 
-    @property
-    def _noise_size(self) -> float:
-        useful_share = self.lengths.survival * (1 - self._saturation)
-        size = exploration.noise_size(self.schedule.progress ** (1 + 2 * self._patience), useful_share, self._many_actuators)
-        return max(size * constants.WARM_NOISE_SHARE, constants.NOISE[1] / 2) if self.is_warm else size
-
-    @property
-    def _many_actuators(self) -> float:
-        """It weights restraint and the last noise. After a log the plant may be real, and idling it unsafe."""
-        return 0 if self.is_warm or self._policy.actions.is_discrete else choices.many_actuators(self._patience)
-
-    @property
-    def _saturation(self) -> float:
-        return self._many_actuators * self.restraint.saturation
-
-    def actuate(self, actions: np.ndarray, masks: np.ndarray | None) -> np.ndarray:
-        faults = [self._running[row].faults for row in range(len(actions))]
-        return np.array([one.actuate(actions[row], None if masks is None else masks[row]) for row, one in enumerate(faults)])
-
-    def contexts(self, n_envs: int) -> np.ndarray:
-        return np.array([self._running[row].context for row in range(n_envs)])
-
-    def observe(self, settings: Settings, finished: dict[int, Episode], dones: np.ndarray, step: int) -> None:
-        schedule = self.schedule
-        schedule.step = step
+    def observe(self, settings: Settings, finished: dict[int, Episode], step: int) -> None:
+        schedule, schedule.step = self._schedule, step
         for row, episode in finished.items():
-            running, costs = self._running[row], episode.totals[1 : 1 + self._policy.n_costs]
-            self.longest_episode = max(episode.length, self.longest_episode * episode.terminated)
-            if row == 0 and self.restraint.is_idling:
-                self.restraint.finish_idling(costs / episode.length)
+            self._longest_episode = max(episode.length, self._longest_episode * episode.terminated)
+            if episode.terminated and not self._has_updated:
+                self._steps_to_end = float(np.mean([one.length for one in self._experience.recent]))
+            if (assigned := self._running.pop(row, None)) is None:
                 continue
-            self.lengths.add(episode.length, running.explores, self._evaluation_period)
-            if not running.explores:
-                self.measured.add(running.plant, costs, step, constants.FORGETTING_SHARE * schedule.length)
-                self.rewards.append(float(episode.totals[0]))
-            if running.snapshot is not None:
-                running.snapshot.trial.append(np.array([running.plant, episode.totals[0], *costs]))
-        if finished and not self.on_trial:
-            self.on_trial = self.has_updated and schedule.is_time_for_trial(self.longest_episode * len(dones))
-            age = step - (self.snapshots[-1].step if self.snapshots else schedule.start)
-            is_due = age >= min(schedule.length / SNAPSHOTS_PER_RUN, (step - schedule.start) / 8) and len(self.rewards) > 1
-            if self.on_trial or is_due:
-                self.snapshots = selection.thinned(
-                    [*self.snapshots, self._snapshot()], _budgets(settings), self.plants.required
-                )
-                self.rewards = []
-        for row in finished:
-            if not dones[row]:  # a piece of an endless episode: the plant goes on, under the next assignment
-                self.start_episode(row, settings)
+            reward, *costs = episode.totals[: 1 + self._policy.n_costs].tolist()
+            result = Result(*assigned, step, episode.length, reward, tuple(costs))
+            if not self._has_updated or not self._untrained_rewards:
+                self._untrained_rewards = [*self._untrained_rewards[-99:], reward]
+            if self._validation is not None and not assigned.noise:
+                self._validation.results.append(result)
+            elif self._has_updated and assigned.noise:
+                self._recent = episodes.recent([*self._recent, result], step, schedule.length)
+        if self._validation is None and schedule.progress == 1 and schedule.validation_share and self._recent:
+            self._start_validation(settings)
 
-    def _snapshot(self) -> Snapshot:
-        _, slow, mean, std = selection.copy_from(self._policy)
-        earlier = self.snapshots[-1].rewards[-2:] if self.snapshots and len(self.rewards) < 2 else []
-        # The one that opens the trial will be measured for itself.
-        since = self.snapshots[-1].step if self.snapshots and not self.on_trial else 0
-        return Snapshot(self.schedule.step, [slow, slow, mean, std], self.measured.since(since), earlier + self.rewards)
+    def _start_validation(self, settings: Settings) -> None:
+        """Unless the steps that are left could not hold one episode of every env."""
+        length, n_envs = np.mean([result.length for result in self._recent]), len(self._noise)
+        if (n_episodes := int(self._schedule.steps_left / length) - n_envs) > 0:
+            order = episodes.costliest_first(self._recent, len(self._plants.points), _budgets(settings)).tolist()
+            lowest = tuple(self._lowest_prices(settings).tolist())
+            self._validation = Validation(order, n_episodes, lowest, np.random.randint(2**30))
+            for row in self._running:  # the others have just been reset
+                self._move(row, self._assign(settings), settings)
+
+    def _margin(self) -> tuple[float, float]:
+        return FREE_SHARES[len(self._plants.points) > 1], float(np.mean(self._untrained_rewards or [0]))
 
     @property
     def is_updating(self) -> bool:
-        return not self.on_trial
+        return self._validation is None
 
     def study(self, settings: Settings, buffer: CostReplayBuffer) -> None:
         n_rows = buffer.size() * buffer.n_envs
-        if not self.has_checked_memory and (not self.time_scale or n_rows >= diagnosis.ROWS):
-            self.time_scale = diagnosis.time_scale(buffer, self._length)
-            self.steps_to_move = diagnosis.steps_to_move(buffer)
-            if n_rows >= diagnosis.ROWS:
-                self.has_checked_memory, self.hides_state = True, diagnosis.past_predicts_better(buffer)
-                if self.hides_state and self._policy.memory is None:
-                    notices.advise_memory()
-        buffer.held_steps = self.time_scale or 1
-        if self._many_actuators and settings.budgets:
-            self.restraint.measure(buffer, _budgets(settings) / max(self._length, 1))
+        if not self._has_diagnosed and (not self._time_scale or n_rows >= diagnosis.ROWS):
+            self._time_scale, self._has_diagnosed = diagnosis.time_scale(buffer, self._length), n_rows >= diagnosis.ROWS
+            if self._has_diagnosed and self._policy.memory is None and diagnosis.past_predicts_better(buffer):
+                notices.advise_memory()
+        buffer.held_steps = self._time_scale or 1
 
-    def controls(self, settings: Settings, learning_rate: float, may_decay: bool) -> dict[str, Any]:
-        """Move the multipliers by what has been measured since the last call."""
-        schedule, elapsed = self.schedule, self.schedule.step - self.controlled_to
+    def controls(self, settings: Settings, buffer: CostReplayBuffer, learning_rate: float, may_decay: bool) -> dict[str, Any]:
+        progress, budgets = self._schedule.progress, _budgets(settings)
         if not self._has_announced:
             notices.announce_settings(settings, self._policy)
-        self.controlled_to, self.has_updated, self._has_announced = schedule.step, True, True
-        if not self._is_resting:
-            # The integral's gain is per run, so a run of few episodes counts as a longer one.
-            n_evaluations = constants.INTEGRAL_GAIN / constants.LARGEST_MOVE
-            length = max(schedule.length, n_evaluations * constants.EVALUATION_PERIOD * self._length)
-            self.multiplier.advance(self.measured, _budgets(settings), elapsed / length)
-        rate = learning_rate * (schedule.rate_share if may_decay else 1)
+        self._rescale(settings, buffer)
+        if self._recent and self._policy.n_prices:
+            if self._has_passed(prices.MOVES_AT) and len(self._recent) >= episodes.LEAST_RECENT and not self._is_warm:
+                self._log_price_range = prices.moved(self._log_price_range, episodes.crossings(self._recent, budgets / 2), self._price_floors)
+            if self._has_passed(np.linspace(0, 1, 50)):
+                self._deploy_unvalidated(settings)
+        self._acted_at, self._has_updated, self._has_announced = progress, True, True
+        rate = learning_rate * (self._schedule.rate_share if may_decay else 1)
         # On a real plant the actor nears slowly a limit that the log may not show, and backs off at once when it meets it.
-        is_nearing = self.is_warm and not (self.multiplier.errors > 0).any()
-        actor_rate = rate * (constants.WARM_RATE_SHARE ** max(1 - 2 * schedule.progress, 0) if is_nearing else 1)
-        noise = self._noise_size * (1 if self._policy.actions.is_discrete else choices.smoothing_share(self._patience))
-        controls = {"learning_rate": rate, "actor_learning_rate": actor_rate, "noise": noise}
-        controls |= {"secant_weight": choices.secant_weight(self._patience), "pull": restraint.pull(self._saturation)}
-        controls["fault_share"] = 1 if self.plants.is_stated else self.multiplier.fault_share
-        return controls | ({"rule_memory": self.multiplier.values[None]} if settings.constraint_rule == "measured" else {})
+        is_nearing = self._is_warm and not any((np.array(result.costs) > budgets).any() for result in self._recent[-4:])
+        actor_share = 0.5 * (WARM_RATE_SHARE ** max(1 - 2 * progress, 0) if is_nearing else 1)
+        most, least = self._size.noise
+        noise = most * (least / most) ** progress if self._policy.actions.is_discrete else self._size.target_noise
+        controls = {"learning_rate": rate, "actor_learning_rate": actor_share * rate, "noise": noise}
+        return controls | {"move_charge": self._size.move_charge, "log_price_range": self._log_price_range}
 
-    @property
-    def _is_resting(self) -> bool:
-        """A policy that has been found beyond a limit learns nothing there that it can keep, so that ends the rest."""
-        is_early = self.schedule.progress <= constants.REST_SHARE * (1 + self._patience)
-        return is_early and not self.is_warm and self.restraint.idle_costs is None
+    def _has_passed(self, shares: np.ndarray) -> bool:
+        """Whether the run has passed one of these shares of it since the last update."""
+        return bool(((self._acted_at < shares) & (shares <= self._schedule.progress)).any())
 
-    def slack(self) -> float:
-        """While the multiplier rests, the convex penalty is as lenient as it is."""
-        return math.exp(-constants.LOG_MULTIPLIER_RANGE[0]) if self._is_resting else 1
+    def _rescale(self, settings: Settings, buffer: CostReplayBuffer) -> None:
+        policy, had_costs = self._policy, self._policy.cost_bounds.any(0).cpu().numpy()
+        n_new, self._n_rows_seen = buffer.n_added - self._n_rows_seen, buffer.n_added
+        costs = buffer.costs[buffer.latest_rows(n_new if n_new >= 0 else buffer.size())]
+        scaling.widen_cost_bounds(policy, costs.reshape(len(costs) * buffer.n_envs, policy.n_costs), settings.gamma)
+        if policy.signed_heads.any():
+            migration.convert_cost_critics(policy)
+        last = 1 if self._is_warm else SCALED_SHARE
+        if not self._has_updated or (
+            self._has_passed(np.linspace(0, last, SCALINGS)[1:]) and self._schedule.progress <= last + 0.05
+        ):
+            scaling.scale_inputs(policy, buffer, 1 if self._is_warm else 0.5)
+            scaling.scale_values(policy, buffer, settings.gamma, not self._has_updated)
+        spans = np.ptp(policy.cost_bounds.cpu().numpy(), axis=0).astype(float)
+        had_costs &= self._log_price_range is not None
+        if self._log_price_range is None or not had_costs.all():  # the range of a cost waits for its first step
+            rewards, budgets = buffer.rewards[buffer.latest_rows(scaling.MOST_ROWS // buffer.n_envs + 1)], _budgets(settings)
+            spread = max(rewards.std(dtype=float), policy.value_scales[0].item() * (1 - settings.gamma))
+            first = prices.first_range(spread, np.where(spans > 0, spans, 1), budgets, max(self._length, 1))
+            self._price_floors = np.where(had_costs, self._price_floors, first[0])
+            self._log_price_range = (
+                first if self._log_price_range is None else np.where(had_costs, self._log_price_range, first)
+            )
 
-    def stretch(self, settings: Settings) -> float:
-        """The change over n steps is stretched less, as independent errors would."""
-        return settings.n_steps**-0.5
+    def _deploy_unvalidated(self, settings: Settings) -> np.ndarray:
+        """Act at the prices that training's own episodes suggest. Returns where those cross the budgets."""
+        crossings = episodes.crossings(self._recent, _budgets(settings))
+        self._policy.deploy_prices(np.minimum(crossings + UNVALIDATED_MARGIN, 1))
+        return crossings
 
     def logged(self, settings: Settings) -> dict[str, Any]:
-        share = 0 if self.plants.is_stated or len(self.plants.points) == 1 else self.multiplier.fault_share
-        values = {"noise": self._noise_size, "fault_size": 2 * np.max(settings.perturbation_scale) * share}
-        values |= {"saturation": self._saturation, "aim": setpoints(self.measured), "worst_cost": self.measured.worst}
-        return {
-            f"auto/{name}": value for name, value in (values | {"gamma": settings.gamma, "n_steps": settings.n_steps}).items()
+        values = {
+            "noise": self._sizes.mean() if self._sizes.size else np.nan,
+            "gamma": settings.gamma,
+            "n_steps": settings.n_steps,
         }
+        if self._log_price_range is not None and self._policy.n_prices:
+            values |= dict(zip(("least_price", "most_price"), np.exp(self._log_price_range), strict=True))
+            values["price"] = np.exp(prices.in_units(self._log_price_range, self._policy.deployed_prices.cpu().numpy()))
+        return {f"auto/{name}": value for name, value in values.items()}
 
     def finish(self, settings: Settings) -> None:
-        """Give the policy the snapshot that has earned it. The actor that was learning waits for the next call."""
-        candidates = self.snapshots if self.on_trial else [*self.snapshots, self._snapshot()]
-        self._result = selection.final_choice(candidates, _budgets(settings), self.plants.required)
-        self._bursts = selection.largest_costs(candidates)
-        self.set_aside = self._result.tensors, selection.copy_from(self._policy)
-        selection.copy_into(self._policy, self._result.tensors)
-        if self.schedule.is_over:
-            self.snapshots, self.on_trial = [self._result], False
-            for running in self._running.values():
-                running.snapshot = None
+        policy, self._has_finished = self._policy, True
+        if self._validation is not None and (found := self._validation.findings(_budgets(settings))):
+            policy.actor.weights.copy_(policy.actor_target.weights)  # the copy that was validated
+            policy.actor_prices.copy_(policy.actor_prices_target)
+            policy.deploy_prices(np.array(self._validation.choice(found, *self._margin())))
+        elif self._recent and policy.n_prices:
+            self._deploy_unvalidated(settings)
+
+    def frontier(self, settings: Settings) -> Frontier:
+        found = {} if self._validation is None else self._validation.findings(_budgets(settings))
+        deployed = self._policy.deployed_prices.cpu().numpy()
+
+        def named(values: np.ndarray) -> dict[str, float]:
+            return dict(zip(settings.budgets, values.tolist(), strict=True))
+
+        return Frontier.of(
+            (
+                *(named(np.exp(prices.in_units(self._log_price_range, point))), float(one.reward), named(one.means.max(0))),
+                *(one.n_episodes, np.allclose(point, deployed, atol=1e-4)),
+            )
+            for point, one in found.items()
+        )
 
     def report(self, settings: Settings, n_updates: int) -> None:
-        if self._result is None:
-            if self.has_updated and not self.schedule.is_over and self.set_aside is None:
-                say("a callback stopped training before a policy was chosen, so this is the latest one, untested.")
-        elif self.schedule.is_over:
-            notices.announce_result(self._result, self.plants, settings.budgets, self._bursts)
-        else:
-            notices.warn_of_piece(self._result, self.plants, settings.budgets)
+        is_last_call, validation = self._schedule.steps_left == 0, self._validation
+        if not self._has_finished:
+            if self._has_updated and not is_last_call:
+                say("a callback stopped training before a price was chosen, so this policy has not been validated.")
+        elif validation is not None and (found := validation.findings(_budgets(settings))):
+            chosen = found[validation.choice(found, *self._margin())]
+            notices.announce_result(chosen, found.values(), self._margin()[1], self._plants, settings.budgets)
+        elif settings.budgets:
+            is_over = bool(self._recent) and (episodes.crossings(self._recent, _budgets(settings)) == 1).any()
+            notices.warn_of_no_validation(bool(self._recent), is_over, is_last_call)
 
     def get_state(self) -> dict[str, Any]:
-        state = {name: value for name, value in vars(self).items() if not name.startswith("_")}
-        return state | {
-            **{name: asdict(state[name]) for name in _PARTS},
-            "snapshots": [asdict(snapshot) for snapshot in self.snapshots],
-            "upcoming": {row: tuple(assignment) for row, assignment in self.upcoming.items()},
+        validation = self._validation and asdict(self._validation)
+        if validation:
+            validation |= {name: list(map(tuple, validation[name])) for name in ("planned", "results")}
+        return {name: getattr(self, f"_{name}") for name in _SAVED} | {
+            "format_version": STATE_FORMAT,
+            "schedule": asdict(self._schedule),
+            "plants": asdict(self._plants),
+            "recent": list(map(tuple, self._recent)),
+            "upcoming": {row: tuple(assignment) for row, assignment in self._upcoming.items()},
+            "validation": validation,
             "is_deterministic": self._policy.deterministic,
         }
 
     def set_state(self, state: dict[str, Any]) -> None:
-        state = from_format_2(state) if "steering" in state else dict(state)
-        self._policy.deterministic = state.pop("is_deterministic")
-        vars(self).update(state, **{name: part(**state[name]) for name, part in _PARTS.items() if name in state})
-        self.snapshots = [Snapshot(**snapshot) for snapshot in state["snapshots"]]
-        self.upcoming = {row: Assignment(*assignment) for row, assignment in self.upcoming.items()}
+        if "format_version" not in state:
+            state = self.get_state() | migration.from_earlier_format(state)
+        for name in _SAVED:
+            setattr(self, f"_{name}", state[name])
+        self._schedule, self._plants = Schedule(**state["schedule"]), Plants(**state["plants"])
+        self._recent, self._policy.deterministic = [Result(*row) for row in state["recent"]], state["is_deterministic"]
+        self._upcoming = {row: Assignment(*assignment) for row, assignment in state["upcoming"].items()}
+        if saved := state["validation"]:
+            lists = {
+                "planned": [Assignment(*row) for row in saved["planned"]],
+                "results": [Result(*row) for row in saved["results"]],
+            }
+            self._validation = Validation(**saved | lists)
 
 
 def _budgets(settings: Settings) -> np.ndarray:

@@ -91,7 +91,8 @@ class Stepper:
             return can_compile
         if can_compile and (compile is True or compilation_pays(self._recipe, state, len(batch.rewards), n_updates)):
             can_compile = self.compile(state, batch)
-        if not self.is_compiled and (not can_compile or (self._recipe.auto and n_updates >= LEAST_REPLAYED_UPDATES)):
+        is_narrow = self._recipe.has_scheduled_noise  # it values one action per state, so its time goes to dispatch
+        if not self.is_compiled and (not can_compile or (is_narrow and n_updates >= LEAST_REPLAYED_UPDATES)):
             self.record(state, batch)
         return can_compile
 

@@ -66,6 +66,7 @@ class Situation(NamedTuple):
     scales: th.Tensor
     memory: th.Tensor
     probabilities: th.Tensor | None = None  # of the actions, where they are listed and not sampled
+    prices: th.Tensor | None = None  # (constraints, batch): what each row is charged, in reward per unit of cost
 
     def all_values(self) -> tuple[th.Tensor, th.Tensor]:
         """Every head's values, and the exact J_c."""

@@ -32,7 +32,6 @@ OUTPUT_INIT_GAIN = 1e-4
 MIN_STD = 1e-3
 INPUT_LIMIT = 10.0
 FORBIDDEN_LOGIT = -1e9
-LINK_SHARPNESS, LINK_SHIFT = 4.0, 2.0
 
 
 @dataclass(frozen=True)
@@ -70,11 +69,17 @@ class MLP:
         starts = pairwise(accumulate((rows * columns for rows, columns in self.shapes), initial=0))
         return [weights[start:stop].reshape(shape) for (start, stop), shape in zip(starts, self.shapes, strict=True)]
 
-    def rescale_outputs(self, weights: th.Tensor, factors: th.Tensor) -> None:
-        """In place, with one factor for each network of the stack."""
-        last = 2 * len(self.widths)
-        for part in self.unpack(weights)[last : last + 2]:
-            part *= factors[..., None, None]
+    def transform_outputs(self, weights: th.Tensor, factor: float, shift: float = 0.0) -> None:
+        """In place, so that every output is `factor` times what it was, plus `shift`."""
+        matrix, bias = self.unpack(weights)[2 * len(self.widths) :][:2]
+        matrix *= factor
+        bias.mul_(factor).add_(shift)
+
+    def with_inputs(self, weights: th.Tensor, position: int, change: int) -> th.Tensor:
+        """The weights with so many more inputs at `position`, which have no effect yet; if negative, with so many fewer."""
+        width = self.shapes[0][1]
+        added = weights.new_zeros(*weights.shape[:-1], max(change, 0) * width)
+        return th.cat([weights[..., : position * width], added, weights[..., (position - min(change, 0)) * width :]], -1)
 
     def initial_weights(self, *stack: int) -> th.Tensor:
         weights = th.zeros(*stack, sum(rows * columns for rows, columns in self.shapes))
@@ -216,24 +221,22 @@ class Critics:
         actions: th.Tensor,
         bfloat16: bool = False,
         anchor_actions: th.Tensor | None = None,
-        signed: th.Tensor | None = None,
     ) -> th.Tensor:
         """Every critic's unscaled output, shaped (heads, critics per head, *actions.shape[:-1]).
 
         :param anchor_actions: One action per state that all of `actions` lie close to; see `MLP.__call__`.
-        :param signed: See `linked`.
         """
         if self.discrete:
-            return (self.of_every_action(weights, states, signed) * actions).sum(-1)
+            return (self.of_every_action(weights, states) * actions).sum(-1)
         rows = self._rows(states, actions)
         anchor = None if anchor_actions is None else self._rows(states, anchor_actions)
         outputs = self.mlp(self.mlp.unpack(weights.flatten(0, 1)), rows, bfloat16, anchor)
-        return linked(outputs.reshape(*weights.shape[:2], *actions.shape[:-1]), signed)
+        return outputs.reshape(*weights.shape[:2], *actions.shape[:-1])
 
-    def of_every_action(self, weights: th.Tensor, states: th.Tensor, signed: th.Tensor | None = None) -> th.Tensor:
+    def of_every_action(self, weights: th.Tensor, states: th.Tensor) -> th.Tensor:
         """For discrete actions: outputs shaped (heads, critics per head, states, actions)."""
         outputs = self.mlp(self.mlp.unpack(weights.flatten(0, 1)), self._padded(states, 0))
-        return linked(outputs.unflatten(0, weights.shape[:2]), signed)
+        return outputs.unflatten(0, weights.shape[:2])
 
     def _padded(self, states: th.Tensor, n_actions: int) -> th.Tensor:
         """Critics that can be told the point of the uncertainty, and are not, take its centre."""
@@ -243,22 +246,3 @@ class Critics:
     def _rows(self, states: th.Tensor, actions: th.Tensor) -> th.Tensor:
         states = self._padded(states, actions.shape[-1])
         return th.cat([states.expand(*actions.shape[:-1], -1), actions.clamp(-1, 1)], dim=-1).flatten(0, -2)
-
-
-def linked(outputs: th.Tensor, signed: th.Tensor | None) -> th.Tensor:
-    """Pass the heads that are not `signed` through a softplus. Far from any cost, their value and its slope then vanish."""
-    if signed is None:
-        return outputs
-    positive = softplus(LINK_SHARPNESS * outputs - LINK_SHIFT) / LINK_SHARPNESS
-    return th.where(signed.reshape(-1, *[1] * (outputs.dim() - 1)) > 0, outputs, positive)
-
-
-def pessimistic_values(outputs: th.Tensor, heads: th.Tensor, scales: th.Tensor) -> th.Tensor:
-    """Each head's value in its own units: the least of the reward critics, the greatest of the cost critics.
-
-    :param outputs: What `Critics` returned for the heads numbered `heads`.
-    :param scales: The scale of every head.
-    """
-    per_head = (-1, *[1] * (outputs.dim() - 2))
-    worst = th.where(heads.reshape(per_head) == 0, outputs.amin(1), outputs.amax(1))
-    return worst * scales[heads].reshape(per_head)

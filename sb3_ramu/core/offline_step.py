@@ -8,6 +8,7 @@ from sb3_ramu.core.optimization import State, gradients
 from sb3_ramu.core.update import (
     Metrics,
     Recipe,
+    critic_states,
     descend,
     distribution,
     normalize,
@@ -29,10 +30,11 @@ def update_offline(recipe: Recipe, state: State, batch: Batch) -> tuple[State, M
     critic_changes, metrics = update_critics(recipe, *split_notes(recipe, state, logged))
 
     safe = split_notes(recipe, state, safe)[1]
+    deployed = {"prices": state["deployed_prices"].expand(len(safe.rewards), -1)} if recipe.n_prices else {}
     states = normalize(state, safe.observations)
-    own = distribution(recipe, state["actor_target"], states)
+    own = distribution(recipe, state, "actor_target", states)
     actions = th.stack([safe.actions, own.exp() if recipe.critics.discrete else own[0]])
-    values = values_of(recipe, state, "critics_target", states, actions)
+    values = values_of(recipe, state, "critics_target", critic_states(deployed, states), actions)
     advantages, scales = values[:, 0] - values[:, 1], state["value_scales"][:, None]
     objective = (th.cat([scales.new_ones(1), -state["log_multipliers"].exp()])[:, None] * advantages / scales).sum(0)
     bounded = objective.clamp(max=objective.mean() + 2 * objective.std())  # or one wild value would take all the weight
@@ -44,7 +46,7 @@ def update_offline(recipe: Recipe, state: State, batch: Batch) -> tuple[State, M
     multipliers = (state["log_multipliers"] + MULTIPLIER_RATE * errors).clamp(*LOG_MULTIPLIER_RANGE)
 
     def loss(parameters: State) -> tuple[th.Tensor, th.Tensor]:
-        fitted = distribution(recipe, parameters["actor"], states)
+        fitted = distribution(recipe, parameters, "actor", states)
         if recipe.critics.discrete:
             misfit = -(safe.actions * fitted).sum(1)
         else:  # the mean alone fits the log: its spread would mix the controllers that made it
@@ -52,5 +54,5 @@ def update_offline(recipe: Recipe, state: State, batch: Batch) -> tuple[State, M
         return (total := (weights * misfit).sum()), total
 
     found, actor_loss = gradients(loss, {"actor": state["actor"]})
-    changes, norm = descend(recipe, state, "actor", found["actor"])
+    changes, norm = descend(recipe, state, found)
     return critic_changes | changes | {"log_multipliers": multipliers}, metrics | norm | {"actor_loss": actor_loss}

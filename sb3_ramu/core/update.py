@@ -5,19 +5,22 @@ state that it changes, and metrics.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch as th
 
 from sb3_ramu.core import mpo
 from sb3_ramu.core.interfaces import Batch, ConstraintRule, LearnedTarget, Situation, Target, Targets
-from sb3_ramu.core.networks import CategoricalActor, Critics, GaussianActor, linked, pessimistic_values
+from sb3_ramu.core.networks import CategoricalActor, Critics, GaussianActor
 from sb3_ramu.core.optimization import State, adam, gradients, train_network
 from sb3_ramu.core.primitives import standardize
+from sb3_ramu.core.values import LogitCosts, ScaledValues
 from sb3_ramu.utils.validation import InputError
 
 Metrics = dict[str, th.Tensor]
+
+PRICE_JITTER = 0.3  # so that each price also learns from the episodes of its neighbours. Prices run from -1 to 1
 
 
 @dataclass(frozen=True)
@@ -37,9 +40,11 @@ class Recipe:
     bfloat16: bool
     actor_step: Callable[["Recipe", State, Batch], tuple[State, Metrics]]
     shared_action_noise: bool = False
-    # Two critics count by their mean. Next actions come from the newest actor, and `state["noise"]` smooths them.
-    auto: bool = False
+    value_model: ScaledValues | LogitCosts = field(default_factory=ScaledValues)
+    next_actor: str = "actor_target"  # the one that gives the targets' actions
+    has_scheduled_noise: bool = False  # `state["noise"]` spreads the actions, and the actor learns no spread of its own
     n_context: int = 0  # the critics' inputs that say where in the uncertainty a transition was made
+    n_prices: int = 0  # the inputs of both actor and critics that say what each cost is charged
 
 
 def update_agent(recipe: Recipe, state: State, batch: Batch) -> tuple[State, Metrics]:
@@ -51,12 +56,17 @@ def update_agent(recipe: Recipe, state: State, batch: Batch) -> tuple[State, Met
 
 
 def split_notes(recipe: Recipe, state: State, batch: Batch) -> tuple[State, Batch]:
-    """Move into the state what follows the policy's inputs in a batch's rows: the context, then the forbidden actions."""
+    """Move into the state what the buffer put after the policy's inputs; see `CostReplayBuffer.batch_at`."""
     n_inputs = len(state["observation_mean"])
-    before, after, end = batch.observations, batch.next_observations, n_inputs + recipe.n_context
-    if before.shape[1] == n_inputs:
+    before, after = batch.observations, batch.next_observations
+    if (width := before.shape[1]) == n_inputs:
         return state, batch
-    notes = {"context": before[:, n_inputs:end], "forbidden": before[:, end:], "next_forbidden": after[:, end:]}
+    masks = slice(n_inputs + recipe.n_context, width - recipe.n_prices)
+    notes = {"context": before[:, n_inputs : masks.start], "forbidden": before[:, masks], "next_forbidden": after[:, masks]}
+    notes["successors"] = after[:, width:]
+    if recipe.n_prices:
+        prices = before[:, masks.stop :]
+        notes["prices"] = (prices + PRICE_JITTER * th.randn(prices.shape, device=prices.device)).clamp(-1, 1)
     inputs = {"observations": before[:, :n_inputs], "next_observations": after[:, :n_inputs]}
     state = state | {name: columns for name, columns in notes.items() if columns.shape[1]}
     return state, batch._replace(**inputs, perturbable=batch.perturbable[:n_inputs])
@@ -94,30 +104,32 @@ class TargetValue:
     def __call__(self, observations: th.Tensor) -> tuple[th.Tensor, th.Tensor]:
         recipe, state = self._recipe, self._state
         shape, states = observations.shape[:-1], normalize(state, observations.float()).flatten(0, -2)
-        actions = self._next_actions(states, shape)
-        if (context := self._repeated("context", shape)) is not None:
-            states = th.cat([states, context], 1)
-        values = values_of(recipe, state, "critics_target", states, actions).unflatten(1, shape)
+        notes = self._notes(shape)
+        actions = self._next_actions(states, shape, notes)
+        values = values_of(recipe, state, "critics_target", critic_states(notes, states), actions).unflatten(1, shape)
         return values[0], values[1:].movedim(0, -1)
 
-    def _repeated(self, name: str, shape: th.Size) -> th.Tensor | None:
+    def _notes(self, shape: th.Size) -> State:
         """The batch's notes for each of its models. A hook may also ask about states that are not the batch's."""
-        notes = self._state.get(name)
-        return None if notes is None or shape[-1:] != notes.shape[:1] else notes.expand(*shape, -1).flatten(0, -2)
+        notes = {name: self._state[name] for name in ("context", "prices", "next_forbidden") if name in self._state}
+        fitting = {name: rows for name, rows in notes.items() if shape[-1:] == rows.shape[:1]}
+        if "prices" in notes and not fitting:
+            fitting = {"prices": self._state["deployed_prices"]}
+        return {name: rows.expand(*shape, -1).flatten(0, -2) for name, rows in fitting.items()}
 
-    def _next_actions(self, states: th.Tensor, shape: th.Size) -> th.Tensor:
+    def _next_actions(self, states: th.Tensor, shape: th.Size, notes: State) -> th.Tensor:
         """Drawn actions, or for discrete ones their probabilities."""
-        recipe, state, forbidden = self._recipe, self._state, self._repeated("next_forbidden", shape)
-        own = distribution(recipe, state["actor" if recipe.auto else "actor_target"], states, recipe.bfloat16, forbidden)
+        recipe, state, forbidden = self._recipe, self._state, notes.get("next_forbidden")
+        own = distribution(recipe, state, recipe.next_actor, states, notes.get("prices"), recipe.bfloat16, forbidden)
         if recipe.adversary_prob > 0:
-            other = distribution(recipe, state["adversary_target"], states, recipe.bfloat16, forbidden)
+            other = distribution(recipe, state, "adversary_target", states, None, recipe.bfloat16, forbidden)
             if recipe.critics.discrete:
                 return th.lerp(own.exp(), other.exp(), recipe.adversary_prob)
             takes_over = th.rand(len(states), 1, device=states.device) < recipe.adversary_prob
             own = [th.where(takes_over, *pair) for pair in zip(other, own, strict=True)]
         if recipe.critics.discrete:
             return own.exp()
-        mean, std = own[0], state["noise"] if recipe.auto else own[1]
+        mean, std = own[0], state["noise"] if recipe.has_scheduled_noise else own[1]
         if recipe.shared_action_noise:
             return mean + std * th.randn(*shape[-1:], mean.shape[1], device=mean.device).expand(*shape, -1).reshape(mean.shape)
         return mean + std * th.randn(mean.shape, device=mean.device)
@@ -157,15 +169,13 @@ def _checked(targets: Targets, batch: Batch) -> Targets:
 
 
 def critic_gradients(recipe: Recipe, state: State, batch: Batch, targets: Targets) -> tuple[th.Tensor, Metrics]:
-    """The gradient of half the squared error of every critic, in units of its scale."""
-    scaled_targets = th.cat([targets[0][None], targets[1].T]) / state["value_scales"][:, None]
+    """The gradient of every critic's loss."""
+    wanted = th.cat([targets[0][None], targets[1].T])
     states = critic_states(state, normalize(state, batch.observations))
 
     def loss(parameters: State) -> tuple[th.Tensor, th.Tensor]:
         outputs = recipe.critics(parameters["critics"], states, batch.actions, recipe.bfloat16)
-        if recipe.auto:  # the gradient skips the link, so that it does not vanish where a cost was unexpected
-            outputs = outputs + (linked(outputs, state["signed_heads"]) - outputs).detach()
-        per_head = 0.5 * (outputs - scaled_targets[:, None]).square().mean(2).sum(1)
+        per_head = recipe.value_model.losses(state, outputs, wanted)
         return per_head.sum(), per_head
 
     found, losses = gradients(loss, {"critics": state["critics"]})
@@ -179,7 +189,7 @@ class Proposals:
         self._recipe, self._state = recipe, state
         self.actor_name = actor_name
         self.states = normalize(state, batch.observations)
-        self.mean, self.std = distribution(recipe, state[f"{actor_name}_target"], self.states)
+        self.mean, self.std = distribution(recipe, state, f"{actor_name}_target", self.states)
         self.actions = self.mean + self.std * th.randn(recipe.n_action_samples, *self.mean.shape, device=self.mean.device)
 
     def values(self, heads: th.Tensor) -> th.Tensor:
@@ -192,9 +202,10 @@ class Proposals:
 
     def _values(self, heads: th.Tensor, actions: th.Tensor, anchor: th.Tensor | None = None) -> th.Tensor:
         weights = self._state["critics_target"].index_select(0, heads)
-        signed = self._state["signed_heads"][heads] if self._recipe.auto else None
-        outputs = self._recipe.critics(weights, self.states, actions, self._recipe.bfloat16, anchor, signed)
-        return pessimistic_values(outputs, heads, self._state["value_scales"])
+        outputs = self._recipe.critics(
+            weights, critic_states(self._state, self.states), actions, self._recipe.bfloat16, anchor
+        )
+        return self._recipe.value_model.values(self._state, outputs, heads)
 
 
 def choose_objective(recipe: Recipe, state: State, proposals: Proposals) -> tuple[th.Tensor, State, Metrics]:
@@ -212,8 +223,12 @@ def apply_rule(
 ) -> tuple[th.Tensor, State, Metrics]:
     if len(state["thresholds"]) == 0:
         return values(all_heads(state))[0], {}, {}
+    prices = None
+    if "prices" in state:
+        low, high = state["log_price_range"]
+        prices = th.lerp(low, high, (state["prices"] + 1) / 2).exp().T
     situation = Situation(
-        values, quick_estimates, state["thresholds"], state["value_scales"], state["rule_memory"], probabilities
+        values, quick_estimates, state["thresholds"], state["value_scales"], state["rule_memory"], probabilities, prices
     )
     decision = recipe.rule(situation)
     metrics = {"cost_estimate": decision.estimates, "cost_update_share": decision.cost_shares}
@@ -227,7 +242,7 @@ def actor_gradients(recipe: Recipe, state: State, proposals: Proposals, objectiv
     weights, temperatures = mpo.e_step(objective, proposals.actions, recipe.kl_bounds)
 
     def loss(parameters: State) -> tuple[th.Tensor, Metrics]:
-        policy = distribution(recipe, parameters["actor"], proposals.states)
+        policy = distribution(recipe, parameters, "actor", proposals.states)
         target = (proposals.mean, proposals.std)
         return mpo.m_step_loss(policy, target, proposals.actions, weights, parameters["duals"], recipe.kl_bounds)
 
@@ -240,34 +255,37 @@ def improve_actor(recipe: Recipe, state: State, proposals: Proposals, objective:
     """One MPO step on the actor that made the proposals."""
     found, metrics = actor_gradients(recipe, state, proposals, objective)
     name = proposals.actor_name
-    changes, norm = descend(recipe, state, name, found["actor"])
+    changes, norm = descend(recipe, state, {name: found["actor"]})
     return changes | adam(state, f"{name}_duals", found["duals"], recipe.dual_learning_rate), metrics | norm
 
 
-def descend(recipe: Recipe, state: State, name: str, gradient: th.Tensor) -> tuple[State, Metrics]:
-    """A step on an actor, along its clipped gradient."""
-    norm = gradient.square().sum().sqrt()
-    clipped = gradient * (recipe.max_grad_norm / norm.clamp(min=recipe.max_grad_norm))
-    return train_network(state | {"learning_rate": state["actor_learning_rate"]}, name, clipped), {"actor_grad_norm": norm}
+def actor_parameters(state: State, name: str) -> State:
+    """An actor's weights, with those of the prices if it takes them."""
+    return {name: state[name]} | ({"actor_prices": state["actor_prices"]} if name == "actor" and "prices" in state else {})
+
+
+def descend(recipe: Recipe, state: State, found: State) -> tuple[State, Metrics]:
+    """A step on an actor's parameters, along their clipped gradients."""
+    norm = th.cat([gradient.flatten() for gradient in found.values()]).square().sum().sqrt()
+    share, state = (
+        recipe.max_grad_norm / norm.clamp(min=recipe.max_grad_norm),
+        state | {"learning_rate": state["actor_learning_rate"]},
+    )
+    changes: State = {}
+    for name, gradient in found.items():
+        changes |= train_network(state, name, gradient * share)
+    return changes, {"actor_grad_norm": norm}
 
 
 def values_of(recipe: Recipe, state: State, critics: str, states: th.Tensor, actions: th.Tensor) -> th.Tensor:
     """Every head's value, in its own units, by the critics of that name."""
-    outputs = recipe.critics(state[critics], states, actions, recipe.bfloat16, signed=state.get("signed_heads"))
-    return combined(recipe, state, outputs)
+    outputs = recipe.critics(state[critics], states, actions, recipe.bfloat16)
+    return recipe.value_model.values(state, outputs, all_heads(state))
 
 
-def combined(recipe: Recipe, state: State, outputs: th.Tensor) -> th.Tensor:
-    """One value per head from its critics. "auto" gets its margin from measured cost, so it needs less pessimism."""
-    if not recipe.auto:
-        return pessimistic_values(outputs, all_heads(state), state["value_scales"])
-    heads, scales = (x.reshape(-1, *[1] * (outputs.dim() - 2)) for x in (all_heads(state), state["value_scales"]))
-    mean = outputs.mean(1)
-    return scales * th.where(heads == 0, (mean + outputs.amin(1)) / 2, mean)
-
-
-def critic_states(state: State, states: th.Tensor) -> th.Tensor:
-    return th.cat([states, state["context"]], 1) if "context" in state else states
+def critic_states(notes: State, states: th.Tensor) -> th.Tensor:
+    known = [notes[name] for name in ("prices", "context") if name in notes]
+    return th.cat([states, *known], 1) if known else states
 
 
 def normalize(state: State, observations: th.Tensor) -> th.Tensor:
@@ -275,10 +293,23 @@ def normalize(state: State, observations: th.Tensor) -> th.Tensor:
 
 
 def distribution(
-    recipe: Recipe, weights: th.Tensor, states: th.Tensor, bfloat16: bool = False, forbidden: th.Tensor | None = None
+    recipe: Recipe,
+    state: State,
+    name: str,
+    states: th.Tensor,
+    prices: th.Tensor | None = None,
+    bfloat16: bool = False,
+    forbidden: th.Tensor | None = None,
 ) -> Any:
-    """A mean and a standard deviation, or log-probabilities."""
-    found = recipe.actor(recipe.actor.mlp.unpack(weights), states, bfloat16)
+    """A mean and a standard deviation, or log-probabilities, from the actor of that name.
+
+    :param prices: A row for each state. By default they are the deployed ones, which the first layer's bias holds.
+    """
+    parts = recipe.actor.mlp.unpack(state[name])
+    if prices is not None:
+        price_weights = state[name.replace("actor", "actor_prices")]
+        parts[1] = parts[1] + ((prices - state["deployed_prices"])[:, :, None] * price_weights).sum(1)
+    found = recipe.actor(parts, states, bfloat16)
     return found if forbidden is None or isinstance(recipe.actor, GaussianActor) else recipe.actor.normalized(found, forbidden)
 
 

@@ -70,7 +70,11 @@ def keywords(source: EnvSource | gym.Env) -> tuple[dict[str, Any], bool]:
         spec = gym.spec(creator)
         registered = dict.fromkeys(_MAKE_KEYWORDS) | spec.kwargs
         creator = spec.entry_point if callable(spec.entry_point) else load_env_creator(str(spec.entry_point))
-    registered = getattr(creator, "keywords", {}) | registered if isinstance(creator, partial) else registered
+    registered = (
+        getattr(creator, "keyword_defaults", {}) | creator.keywords | registered
+        if isinstance(creator, partial)
+        else registered
+    )
     parameters = inspect.signature(creator).parameters.values()
     named = {p.name: None if p.default is p.empty else p.default for p in parameters if p.kind is not p.VAR_KEYWORD}
     return named | registered, any(p.kind is p.VAR_KEYWORD for p in parameters)

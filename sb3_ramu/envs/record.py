@@ -11,6 +11,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper
 
 from sb3_ramu.envs.inspection import TRANSPARENT, layers, settings_of, signal_names
 from sb3_ramu.envs.making import factory_of
+from sb3_ramu.envs.signals import HARMLESS, SignalPath
 from sb3_ramu.envs.system import System
 from sb3_ramu.utils.validation import InputError
 
@@ -29,12 +30,14 @@ class EnvRecord:
         self.state_paths: set[str] = set()
         self.factory: bytes | None = None  # pickled apart, so that a model opens where its env's module is missing
         self.signal_names: list[list[str]] | None = None
+        self.signals: dict[str, Any] | None = None  # a SignalPath
         self._system: System | None = None
 
     def observe(self, env: VecEnv | None) -> None:
         if env is None:
             return
         outer: list[str] = []
+        self.observe_signals(env)
         self._keep_factory(env.unwrapped)
         while isinstance(env, VecEnvWrapper):
             outer, env = [*outer, type(env).__name__], env.venv
@@ -45,6 +48,27 @@ class EnvRecord:
             names, settings = _names_in_another_process(env), None
         self.kind, self.settings = names[-1], settings
         self.wrappers = [name for name in (*outer, *names[:-1]) if name not in TRANSPARENT | _HANDLED]
+
+    def observe_signals(self, env: VecEnv | None) -> None:
+        if env is not None:
+            path = SignalPath.of(env)
+            if not isinstance(env.unwrapped, DummyVecEnv):
+                path.others += [name for name in _names_in_another_process(env.unwrapped)[:-1] if name not in HARMLESS]
+            self.signals = path.as_plain_data()
+
+    def signal_path(self) -> SignalPath:
+        """A model of format 3 or earlier knows only the names of its wrappers."""
+        return SignalPath(**self.signals or {"others": [name for name in self.wrappers if name not in HARMLESS]})
+
+    def source_name(self) -> str | None:
+        """What names the training env on the command line, if anything does."""
+        with suppress(Exception):
+            system = self.system()
+            assert system is not None
+            module, name = system.source.__module__, system.source.__qualname__
+            if module != "__main__" and name.isidentifier() and system.wrapper is None:
+                return f"{module}:{name}"
+        return None
 
     def _keep_factory(self, env: VecEnv) -> None:
         chain = layers(env.envs[0]) if isinstance(env, DummyVecEnv) else []
@@ -60,7 +84,9 @@ class EnvRecord:
         """How the training env was made, if that was by a function, a class or an id."""
         if self._system is None and self.factory is not None:
             try:
-                self._system = System(*cloudpickle.loads(self.factory))
+                source, *rest = cloudpickle.loads(self.factory)
+                upgrade = getattr(getattr(source, "func", None), "upgraded_factory", None)
+                self._system = System(upgrade(source) if upgrade else source, *rest)
             except Exception as error:
                 raise InputError(
                     f"The function that made this model's env cannot be loaded here ({error}). Name it (env=..., or --env)."
@@ -70,6 +96,7 @@ class EnvRecord:
     def observe_run(self, env: VecEnv | None) -> None:
         """Whatever has changed since `observe`, while the env ran, is its state."""
         if env is not None and self.settings is not None and isinstance(env.unwrapped, DummyVecEnv):
+            self.observe_signals(env)
             self.state_paths |= changed(self.settings, settings_of(env.unwrapped.envs[0]))
 
     def missing_wrappers(self, env: gym.Env) -> list[str]:

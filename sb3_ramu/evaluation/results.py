@@ -12,6 +12,7 @@ from sb3_ramu.evaluation.presenting import tables
 from sb3_ramu.evaluation.running.traces import Trace, write_traces
 from sb3_ramu.uncertainty.ranges import describe
 from sb3_ramu.utils.files import PathLike
+from sb3_ramu.utils.text import align
 from sb3_ramu.utils.validation import InputError
 from sb3_ramu.verdicts.evidence import LEAST_EPISODES, Evidence, Verdict, joint_verdict, least_episodes
 from sb3_ramu.verdicts.ranges import Levels, levels_for, safe_range
@@ -239,7 +240,7 @@ class SweepResult:
         notes = f"Means with {self.confidence * 100:g}% confidence limits. {weakest.caveat(self.confidence)}"
         if len(self.results) > 1:
             notes += " That confidence holds for each row alone, and also for the last line as a whole."
-        return f"{tables.align(lines)}\n{notes}\n{self.conclusion()}"
+        return f"{align(lines)}\n{notes}\n{self.conclusion()}"
 
     def answer(self) -> str:
         """One plain statement: safe over which range and at what confidence, or where it fails."""

@@ -14,7 +14,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 
 from sb3_ramu.data.costs import DEFAULT_BUDGET
 from sb3_ramu.envs.tasks import TASKS
-from sb3_ramu.evaluation.presenting.tables import CURVE, EPISODES, align
+from sb3_ramu.evaluation.presenting.tables import CURVE, EPISODES
 from sb3_ramu.evaluation.report import write_report
 from sb3_ramu.evaluation.results import SweepResult
 from sb3_ramu.evaluation.running.conditions import spaced_values
@@ -25,6 +25,7 @@ from sb3_ramu.experiments.progress import PrintProgress
 from sb3_ramu.experiments.runs import LOG, MODEL, Job, run_job
 from sb3_ramu.uncertainty.ranges import check_uncertainty, describe
 from sb3_ramu.utils.processes import Workers
+from sb3_ramu.utils.text import align
 
 METHODS = ("ramu", "safe-rl")
 

@@ -1,8 +1,10 @@
 """Writes a policy as one C99 source file and its header."""
 
 import copy
+import hashlib
 import json
 import re
+import shlex
 import textwrap
 from pathlib import Path
 from typing import Any
@@ -13,10 +15,12 @@ from gymnasium import spaces
 from torch import nn
 
 from sb3_ramu.core.networks import INPUT_LIMIT, LAYER_NORM_EPS, MLP
-from sb3_ramu.data.actions import DiscreteActions
+from sb3_ramu.data.actions import DiscreteActions, actions_of
 from sb3_ramu.data.spaces import parts_of
 from sb3_ramu.envs.inspection import default_signal_names
-from sb3_ramu.export.limits import input_limits
+from sb3_ramu.envs.signals import SignalPath
+from sb3_ramu.export.limits import SATURATION, input_limits
+from sb3_ramu.export.wrappers import caution, signal_path, warn_of_others
 from sb3_ramu.policies import RAMUPolicy
 from sb3_ramu.ramu import RAMUSafe
 from sb3_ramu.saving.description import C_FORMAT, C_MARKER, describe_model
@@ -25,18 +29,21 @@ from sb3_ramu.utils.files import PathLike, check_writable, write_bytes
 from sb3_ramu.utils.validation import InputError
 from sb3_ramu.utils.version import __version__
 
-SATURATION = 1e6  # standard deviations: beyond them a reading is clipped, so that no sum overflows
-_SOFTPLUS = "(fmaxf(x, 0.0f) + log1pf(expf(-fabsf(x))))"
+# C99 need tell external names apart only by their first 31 characters, and "_step" and "_step_masked" differ in their sixth.
+LONGEST_NAME = 25
+LINE_WIDTH = 116
+# These use only what a small C library, such as avr-libc, has.
+_SOFTPLUS = "(fmaxf(x, 0.0f) + logf(1.0f + expf(-fabsf(x))))"
 _ACTIVATIONS: dict[type, str] = {
     nn.ReLU: "x > 0.0f ? x : 0.0f",
     nn.ReLU6: "fminf(fmaxf(x, 0.0f), 6.0f)",
     nn.LeakyReLU: "x > 0.0f ? x : {negative_slope} * x",
-    nn.ELU: "x > 0.0f ? x : {alpha} * expm1f(x)",
-    nn.SELU: "1.05070099f * (x > 0.0f ? x : 1.67326324f * expm1f(x))",
+    nn.ELU: "x > 0.0f ? x : {alpha} * (expf(x) - 1.0f)",
+    nn.SELU: "1.05070099f * (x > 0.0f ? x : 1.67326324f * (expf(x) - 1.0f))",
     nn.Tanh: "tanhf(x)",
     nn.Sigmoid: "0.5f + 0.5f * tanhf(0.5f * x)",
     nn.SiLU: "x * (0.5f + 0.5f * tanhf(0.5f * x))",
-    nn.GELU: "0.5f * x * (1.0f + erff(0.70710678f * x))",
+    nn.GELU: "0.5f * x * (1.0f + {name}_erf(0.70710678f * x))",
     nn.Softplus: _SOFTPLUS,
     nn.Mish: f"x * tanhf{_SOFTPLUS}",
     nn.Identity: "x",
@@ -46,7 +53,8 @@ _ACTIVATIONS: dict[type, str] = {
 def export_c(model: RAMUSafe, path: PathLike) -> tuple[Path, Path]:
     """Write the deterministic policy as NAME.c and NAME.h, and return those paths. The C names begin with NAME.
 
-    Observations are raw, also for a model that trained under VecNormalize. The header says what each number is.
+    Observations and actions are the plant's own: the file holds what VecNormalize, and the wrappers that rescale, normalise
+    or stack, did in training. It warns of any other wrapper. The header says what each number is.
     """
     if not isinstance(model, RAMUSafe):
         raise InputError(f"Only RAMUSafe models can be exported, not {type(model).__name__}.")
@@ -58,9 +66,14 @@ def export_c(model: RAMUSafe, path: PathLike) -> tuple[Path, Path]:
     policy = copy.deepcopy(model.policy).cpu()
     if not all(tensor.isfinite().all() for tensor in (policy.actor.weights, policy.observation_mean, policy.observation_std)):
         raise InputError("This model's weights are not finite, so it cannot be deployed. Export an earlier checkpoint.")
-    values = {"name": name, "NAME": name.upper(), "stem": stem} | _for_header(model) | _for_source(policy)
+    signals, short = signal_path(model), name if len(name) <= LONGEST_NAME else f"{name[: LONGEST_NAME - 9]}_{_digest(name)}"
+    values = {"name": short, "public_name": name, "NAME": name.upper(), "stem": stem, "signals": signals}
+    values |= _for_header(model, signals, stem) | _for_source(policy, signals, short)
     paths = path.with_name(f"{stem}.c"), path.with_name(f"{stem}.h")
-    texts = [_TEMPLATES.get_template(f"policy{target.suffix}.jinja").render(values) for target in paths]
+    templates = [_TEMPLATES.get_template(f"policy{target.suffix}.jinja") for target in paths]
+    export_id = _digest(templates[1].render(values, export_id=""))
+    texts = [template.render(values, export_id=export_id) for template in templates]
+    warn_of_others(signals)
     for target in paths:
         check_writable(target)
     for target, text in zip(paths, texts, strict=True):
@@ -68,9 +81,13 @@ def export_c(model: RAMUSafe, path: PathLike) -> tuple[Path, Path]:
     return paths
 
 
-def _for_header(model: RAMUSafe) -> dict[str, Any]:
-    settings, actions = model._read_settings(), model.policy.actions
-    defaults = default_signal_names(model.observation_space, model.action_space)
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:8]
+
+
+def _for_header(model: RAMUSafe, signals: SignalPath, stem: str) -> dict[str, Any]:
+    raw_spaces = signals.raw_spaces(model.observation_space, model.action_space)
+    settings, actions, defaults = model._read_settings(), actions_of(raw_spaces[1]), default_signal_names(*raw_spaces)
     names = [
         own if len(own) == len(x) else x for own, x in zip(model._env_record.signal_names or defaults, defaults, strict=True)
     ]
@@ -79,27 +96,35 @@ def _for_header(model: RAMUSafe) -> dict[str, Any]:
     else:
         low, high = (np.ravel(bound) for bound in actions.bounds[:2])
     # With no slash and no question mark, nothing in it can end a comment.
-    description = json.dumps({"format_version": C_FORMAT} | describe_model(model), default=float)
+    description = json.dumps({"format_version": C_FORMAT} | describe_model(model, signals), default=float)
+    description = description.replace("/", r"\u002f").replace("?", r"\u003f")
+    is_recorded = model.trained_on is not None and not model.trained_on.get("wrappers")
+    env = "" if is_recorded else f" --env {model._env_record.source_name() or 'MODULE:FUNCTION'}"
     return {
         "version": __version__,
-        "inputs": list(zip(names[0], *input_limits(model.policy).tolist(), strict=True)),
+        "inputs": list(zip(names[0], *input_limits(model.policy, signals).tolist(), strict=True)),
         "outputs": list(zip(names[1], low.tolist(), high.tolist(), strict=True)),
         "budgets": settings.budgets,
         "episode_length": settings.episode_length,
         "uncertainty": describe(settings.uncertainty or {}),
-        "description": C_MARKER + description.replace("/", r"\u002f").replace("?", r"\u003f"),
+        "caution": caution(signals),
+        "command": f"sb3-ramu evaluate {shlex.quote(f'{stem}.c')}{env}",
+        "description": [
+            C_MARKER + description[start : start + LINE_WIDTH] for start in range(0, len(description), LINE_WIDTH)
+        ],
     }
 
 
-def _for_source(policy: RAMUPolicy) -> dict[str, Any]:
-    mlp, actions, limits = policy.actor.function.mlp, policy.actions, input_limits(policy)
+def _for_source(policy: RAMUPolicy, signals: SignalPath, name: str) -> dict[str, Any]:
+    mlp, limits = policy.actor.function.mlp, input_limits(policy, signals)
+    actions = actions_of(signals.raw_spaces(policy.observation_space, policy.action_space)[1])
     parts = mlp.unpack_array(policy.actor.weights.detach().numpy())
     layers = [(parts[2 * index], parts[2 * index + 1]) for index in range(len(mlp.widths) + 1)]
     layers[-1] = tuple(part[:, : actions.width] for part in layers[-1])  # type: ignore[assignment]  # without the spread
     mean, std = policy.observation_mean.numpy(), policy.observation_std.numpy()
-    features, n_inputs = _features(policy.observation_space), limits.shape[1]
+    features, n_inputs = _features(policy.observation_space), limits.shape[1] * signals.n_frames
     values = {
-        **{"layers": layers, "norm": parts[-2:] if mlp.layer_norm else None, "activations": _activations(mlp)},
+        **{"layers": layers, "norm": parts[-2:] if mlp.layer_norm else None, "activations": _activations(mlp, name)},
         **{"input_limit": INPUT_LIMIT if mlp.plain else None, "norm_eps": LAYER_NORM_EPS, "saturation": SATURATION},
         **{"mean": mean, "std": std, "limits": limits, "memory": policy.memory, "n_features": len(features)},
         "features": None if len(features) == n_inputs and not any(hot for _, hot, _ in features) else np.array(features).T,
@@ -107,9 +132,10 @@ def _for_source(policy: RAMUPolicy) -> dict[str, Any]:
         "actions": actions,
     }
     if isinstance(actions, DiscreteActions):
-        return values
+        return values | {"whole": []}
     low, high, reach = (np.ravel(bound).astype(float) for bound in actions.bounds)
-    return values | {"bounds": (_float_within(low, high), _float_within(high, low), reach)}
+    whole = list(range(actions.width)) if actions.is_whole else signals.whole_actions
+    return values | {"whole": whole, "bounds": (_float_within(low, high), _float_within(high, low), reach)}
 
 
 def _float_within(bound: np.ndarray, other: np.ndarray) -> np.ndarray:
@@ -132,7 +158,7 @@ def _features(space: spaces.Space) -> list[tuple[int, bool, int]]:
     return features
 
 
-def _activations(mlp: MLP) -> list[str]:
+def _activations(mlp: MLP, prefix: str) -> list[str]:
     """Each hidden layer's, as a C expression in x."""
     paper = [nn.Tanh() if index == 0 and mlp.layer_norm else nn.ELU() for index in range(len(mlp.widths))]
     found = []
@@ -142,7 +168,7 @@ def _activations(mlp: MLP) -> list[str]:
             known = ", ".join(kind.__name__ for kind in _ACTIVATIONS)
             raise InputError(f"There is no C for the activation {module}. Export to ONNX, or train with one of: {known}.")
         constants = {name: _literal(getattr(module, name, 0)) for name in ("negative_slope", "alpha")}
-        found.append(_ACTIVATIONS[type(module)].format(**constants))
+        found.append(_ACTIVATIONS[type(module)].format(**constants, name=prefix))
     return found
 
 
@@ -153,7 +179,7 @@ def _literal(value: float) -> str:
 
 def _array(values: Any, whole: bool = False) -> str:
     text = ", ".join(str(int(value)) if whole else _literal(value) for value in np.ravel(values))
-    return f"{{{text}}}" if len(text) < 70 else "{\n" + textwrap.indent(textwrap.fill(text, 116), "    ") + "\n}"
+    return f"{{{text}}}" if len(text) < 70 else "{\n" + textwrap.indent(textwrap.fill(text, LINE_WIDTH), "    ") + "\n}"
 
 
 def _as_comment(text: Any) -> str:
@@ -169,4 +195,5 @@ _TEMPLATES = jinja2.Environment(
     lstrip_blocks=True,
     keep_trailing_newline=True,
 )
+_TEMPLATES.filters |= {"paragraph": lambda text: "\n * ".join(map(_as_comment, textwrap.wrap(_as_comment(text), LINE_WIDTH)))}
 _TEMPLATES.filters |= {"literal": _literal, "array": _array, "comment": _as_comment}

@@ -9,14 +9,19 @@ from collections.abc import Container
 from importlib.util import find_spec
 from typing import Any
 
+import numpy as np
 import torch as th
 from torch import nn
 
 from sb3_ramu.core.primitives import standardize
+from sb3_ramu.data.actions import actions_of
 from sb3_ramu.data.spaces import feature_names, flatten, parts_of
+from sb3_ramu.envs.signals import SignalPath
+from sb3_ramu.export.limits import SATURATION
+from sb3_ramu.export.wrappers import signal_path, warn_of_others
 from sb3_ramu.policies import RAMUPolicy
 from sb3_ramu.ramu import RAMUSafe
-from sb3_ramu.saving.description import ONNX_FORMAT, describe_model
+from sb3_ramu.saving.description import ONNX_FORMAT, describe_model, frames_size
 from sb3_ramu.utils.files import PathLike, write_bytes
 from sb3_ramu.utils.validation import InputError, check_integer
 
@@ -26,10 +31,11 @@ FIRST_OPSET, FIRST_DYNAMO_OPSET = 11, 18
 class _Deployed(nn.Module):
     """Raw observations, and then the inputs that `roles` names, to actions in the environment's units."""
 
-    def __init__(self, policy: RAMUPolicy, roles: list[str]) -> None:
+    def __init__(self, policy: RAMUPolicy, signals: SignalPath, roles: list[str]) -> None:
         super().__init__()
-        self.actor, self.actions, self.memory, self.roles = policy.actor.function, policy.actions, policy.memory, roles
-        self.spaces, self.is_deterministic = list(parts_of(policy.observation_space).values()), policy.deterministic
+        observations, actions = signals.raw_spaces(policy.observation_space, policy.action_space)
+        self.actor, self.actions, self.memory, self.roles = policy.actor.function, actions_of(actions), policy.memory, roles
+        self.spaces, self.is_deterministic, self.signals = list(parts_of(observations).values()), policy.deterministic, signals
         self.layers = nn.ParameterList(part.clone() for part in self.actor.mlp.unpack(policy.actor.weights.detach()))
         self.mean, self.std = policy.observation_mean, policy.observation_std
 
@@ -37,14 +43,38 @@ class _Deployed(nn.Module):
         actions: Any = self.actions
         given = dict(zip(self.roles, inputs[len(self.spaces) :], strict=True))
         features = th.cat([flatten(space, values) for space, values in zip(self.spaces, inputs, strict=False)], dim=1)
-        features = self.memory.recall(given["state"], features) if self.memory else features
+        signals, states = self.signals, []
+        if signals.n_frames > 1:
+            states.append(self._stacked(given["state"][:, -frames_size(signals) :], features))
+            features = states[0][:, 1:]
+        if signals.shape is not None:
+            features = features * features.new_tensor(signals.scale) + features.new_tensor(signals.offset)
+        if self.memory:
+            state = given["state"][:, : self.memory.state_size]
+            features = self.memory.recall(state, self._finite(features, state))
         noise = given["noise"] * (not self.is_deterministic) if "noise" in given else None
         forbidden: Any = actions.forbidden((given["action_mask"] != 0).float()) if "action_mask" in given else None
         chosen = self.actor.act(list(self.layers), standardize(features, self.mean, self.std), noise, forbidden)
         action = actions.to_env(chosen if actions.is_discrete else chosen.reshape(-1, *actions.shape))
-        if self.memory is None:
-            return (action,)
-        return action, self.memory.remember(features, actions.one_hot(chosen) if actions.is_discrete else chosen)
+        if signals.whole_actions:
+            is_whole = action.new_tensor(np.isin(range(actions.width), signals.whole_actions)).reshape(actions.shape)
+            action = th.where(is_whole > 0, action.round(), action)
+        if self.memory:
+            states.insert(0, self.memory.remember(features, actions.one_hot(chosen) if actions.is_discrete else chosen))
+        return (action, th.cat(states, 1)) if states else (action,)
+
+    def _stacked(self, frames: th.Tensor, newest: th.Tensor) -> th.Tensor:
+        padding = newest if self.signals.padding is None else newest.new_tensor([self.signals.padding])
+        earlier = th.where(
+            frames[:, :1] > 0, frames[:, 1 + newest.shape[1] :], th.cat([padding] * (self.signals.n_frames - 1), 1)
+        )
+        return th.cat([th.ones_like(frames[:, :1]), earlier, newest], 1)
+
+    def _finite(self, features: th.Tensor, state: th.Tensor) -> th.Tensor:
+        """As in the C, the last reading stands in for one that is not finite, which the memory would never forget."""
+        mean, reach = self.mean[: features.shape[1]], SATURATION * self.std[: features.shape[1]]
+        fallback = th.where(state[:, :1] > 0, state[:, 1 : 1 + features.shape[1]], mean)
+        return th.where(features.abs() <= th.finfo(th.float32).max, features.clamp(mean - reach, mean + reach), fallback)
 
 
 def _unused(name: str, taken: Container[str]) -> str:
@@ -64,8 +94,8 @@ def export_onnx(model: RAMUSafe, path: PathLike, stochastic: bool = False, opset
     """Write the policy to `path`.
 
     The float32 input is "observation", or one input per key of a Dict, with a leading batch dimension. The output
-    "action" equals `predict(observation, deterministic=True)`. Observations are raw, also for a model that trained under
-    VecNormalize. A policy with a memory also takes "state", which is zeros at an episode's start, and returns "next_state".
+    "action" equals `predict(observation, deterministic=True)`. Signals are the plant's own, as in `export_c`. A
+    policy with a memory or with stacked frames also takes "state", which is zeros at an episode's start, and returns "next_state".
     One that trained with masks takes "action_mask". Where a Dict has one of these names as a key, ours gets an underscore.
 
     :param stochastic: Add an input "noise", shaped (batch, actions). Standard normal noise gives the sampled policy.
@@ -80,28 +110,34 @@ def export_onnx(model: RAMUSafe, path: PathLike, stochastic: bool = False, opset
     if opset_version is not None:
         opset_version = check_integer("opset_version", opset_version, FIRST_OPSET, onnx.defs.onnx_opset_version())
     policy = copy.deepcopy(model.policy).cpu()
-    examples = {name: th.zeros(2, *(space.shape or ())) for name, space in parts_of(policy.observation_space).items()}
+    signals = signal_path(model)
+    description, (observations, _) = (
+        describe_model(model, signals),
+        signals.raw_spaces(model.observation_space, model.action_space),
+    )
+    examples = {name: th.zeros(2, *(space.shape or ())) for name, space in parts_of(observations).items()}
     sizes = {
-        "state": policy.memory.state_size if policy.memory else 0,
+        "state": description["state_size"],
         "action_mask": model._trained_with_masks and int(policy.actions.counts.sum()),  # type: ignore[union-attr]
         "noise": stochastic and policy.actions.width,
     }
     roles = {role: _unused(role, examples) for role, size in sizes.items() if size}
     examples |= {name: th.ones(2, sizes[role]) for role, name in roles.items()}
-    outputs = [_unused(name, examples) for name in ("action", "next_state")[: 1 + bool(policy.memory)]]
+    outputs = [_unused(name, examples) for name in ("action", "next_state")[: 1 + ("state" in roles)]]
     input_names, output_names = (
         [f"{side} {index}" for index in range(len(x))] for side, x in (("in", examples), ("out", outputs))
     )
 
-    module, names = _Deployed(policy, list(roles)).eval(), {"input_names": input_names, "output_names": output_names}
+    module, names = _Deployed(policy, signals, list(roles)).eval(), {"input_names": input_names, "output_names": output_names}
     proto = _traced(module, tuple(examples.values()), names, opset_version)
     _rename(proto.graph, dict(zip(input_names + output_names, [*examples, *outputs], strict=True)))
     for node in proto.graph.node:
         del node.metadata_props[:]  # stack traces, with local paths
         node.doc_string = ""
-    notes = {"sb3_ramu_format": ONNX_FORMAT, "features": feature_names(policy.observation_space), "env": model.trained_on}
-    for key, value in (notes | {"model": describe_model(model), "inputs": roles}).items():
+    notes = {"sb3_ramu_format": ONNX_FORMAT, "features": feature_names(observations), "env": model.trained_on}
+    for key, value in (notes | {"model": description, "inputs": roles}).items():
         proto.metadata_props.add(key=key, value=json.dumps(value, default=float))
+    warn_of_others(signals)
     write_bytes(path, proto.SerializeToString())
 
 

@@ -3,6 +3,7 @@
 import pickle
 import random
 import zipfile
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -47,7 +48,7 @@ def is_checkpoint(path: PathLike) -> bool:
         return "progress.pkl" in archive.namelist()
 
 
-def restore(model: OffPolicyAlgorithm, path: PathLike) -> CostReplayBuffer:
+def restore(model: OffPolicyAlgorithm, path: PathLike, prepare_resets: Callable[[VecEnv], None]) -> CostReplayBuffer:
     """Put back the episodes and random state of a model that was just loaded from `path`. Returns its buffer."""
     assert model.env is not None
     if not is_checkpoint(path):
@@ -63,7 +64,7 @@ def restore(model: OffPolicyAlgorithm, path: PathLike) -> CostReplayBuffer:
 
     model._last_obs, normalizer = progress["observations"], model.get_vec_normalize_env()
     raw = model._last_obs if normalizer is None else model._last_original_obs
-    repeated = _repeat_last_reset(model.env, raw, progress["envs"])
+    repeated = _repeat_last_reset(model.env, raw, progress["envs"], prepare_resets)
     if normalizer is not None:
         vars(normalizer).update(progress.get("vec_normalize") or {})
     if not repeated:
@@ -78,7 +79,7 @@ def restore(model: OffPolicyAlgorithm, path: PathLike) -> CostReplayBuffer:
     return buffer
 
 
-def _repeat_last_reset(env: VecEnv, observations: Any, states: list[Any]) -> bool:
+def _repeat_last_reset(env: VecEnv, observations: Any, states: list[Any], prepare_resets: Callable[[VecEnv], None]) -> bool:
     """Start the episodes that had just begun at the checkpoint. Returns whether they are the same ones."""
     guards = guard_steps(env)
     if not len(states) == len(guards) == env.num_envs or None in states:
@@ -89,6 +90,7 @@ def _repeat_last_reset(env: VecEnv, observations: Any, states: list[Any]) -> boo
         if type(generator).__name__ != state["bit_generator"]:
             return False
         guard.env.np_random.bit_generator.state = state
+    prepare_resets(env)
     first, normalizer = env.reset(), unwrap_vec_normalize(env)
     raw = first if normalizer is None else normalizer.get_original_obs()
     return np.array_equal(flatten(env.observation_space, raw), flatten(env.observation_space, observations))

@@ -5,22 +5,31 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from sb3_ramu.envs.signals import SignalPath
 from sb3_ramu.uncertainty.ranges import as_text
 
-C_FORMAT, ONNX_FORMAT = 1, 2
+C_FORMAT, ONNX_FORMAT = 2, 3
 C_MARKER = "sb3-ramu description: "
 
 
-def describe_model(model: Any) -> dict[str, Any]:
+def describe_model(model: Any, path: SignalPath) -> dict[str, Any]:
     budget, memory = model._read_settings().cost_budget, model.policy.memory
+    observations, actions = path.raw_spaces(model.observation_space, model.action_space)
     return {
         **{name: getattr(model, name) for name in ("cost_key", "missing_cost", "episode_length", "trained_on")},
         "cost_budget": dict(budget) if hasattr(budget, "keys") else np.asarray(budget).tolist(),
         "uncertainty": as_text(model.uncertainty),
-        "observation_space": _from_space(model.observation_space),
-        "action_space": _from_space(model.action_space),
-        "state_size": memory.state_size if memory else 0,
+        "observation_space": _from_space(observations),
+        "action_space": _from_space(actions),
+        "state_size": (memory.state_size if memory else 0) + frames_size(path),
+        "held_wrappers": path.held,
+        "needed_wrappers": [name for name in model._env_record.wrappers if name not in path.held],
     }
+
+
+def frames_size(path: SignalPath) -> int:
+    """The state that stacked frames add: 1 once the episode has begun, then the frames."""
+    return 1 + len(path.scale) if path.n_frames > 1 else 0
 
 
 def _from_space(space: Any) -> dict[str, Any]:

@@ -18,7 +18,7 @@ from sb3_ramu.data.normalizer import Normalizer
 from sb3_ramu.utils.files import PathLike, atomic_write, check_format_version, existing_path
 from sb3_ramu.utils.validation import InputError, check_names
 
-MODEL_FORMAT = 3
+MODEL_FORMAT = 4
 FORMAT_KEY = "sb3_ramu_format"
 
 

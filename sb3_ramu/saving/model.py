@@ -4,6 +4,7 @@ import copy
 import io
 from collections.abc import Iterable
 from contextlib import ExitStack
+from functools import partial
 from typing import Any, TypeVar
 
 import torch as th
@@ -18,6 +19,7 @@ from sb3_ramu.training.presets import Preset
 from sb3_ramu.uncertainty.adjustable import adjustable
 from sb3_ramu.uncertainty.ranges import as_text
 from sb3_ramu.utils.files import PathLike
+from sb3_ramu.utils.validation import check_integer
 
 Model = TypeVar("Model", bound="SavableAlgorithm")
 
@@ -34,7 +36,7 @@ class SavableAlgorithm(CostAlgorithm):
 
     def _excluded_save_params(self) -> list[str]:
         rebuilt = ["actor", "lr_schedule", "_replay_buffer", "_collector", "_perturbable", "_while_learning", "_pace"]
-        return [*super()._excluded_save_params(), *rebuilt, "_overlap", "log_summary", *self._parts()]
+        return [*super()._excluded_save_params(), *rebuilt, "_overlap", "_has_announced", "log_summary", *self._parts()]
 
     def _parts(self) -> dict[str, formats.Part]:
         return {name: getattr(self, name) for name in ("_preset", "_experience", "_budget_keeper", "_env_record")}
@@ -72,7 +74,8 @@ class SavableAlgorithm(CostAlgorithm):
         Like every SB3 model file, it can run code: load only files that you trust.
         """
         with formats.open_model(path, cls, kwargs) as (file, data):
-            env = adjustable(env, kwargs.get("uncertainty", data.get("uncertainty")))
+            kwargs["_n_copies"] = check_integer("n_envs", kwargs.pop("n_envs", data.get("_n_copies", 1)))
+            env = adjustable(env, kwargs.get("uncertainty", data.get("uncertainty")), kwargs["_n_copies"])
             model = super().load(file, env, device, custom_objects, print_system_info, force_reset, **kwargs)
         formats.unpack_parts(vars(model), model._parts(), model.policy.normalizer)
         return model
@@ -98,7 +101,7 @@ class SavableAlgorithm(CostAlgorithm):
         return model
 
     def _resume(self, checkpoint: PathLike) -> None:
-        self._adopt(checkpoints.restore(self, checkpoint))
+        self._adopt(checkpoints.restore(self, checkpoint, partial(self._preset.prepare_resets, self._collector.settings)))
 
     def _rest_of(self, total_timesteps: int) -> dict[str, Any]:
         """The arguments of `learn` that take this model, new or resumed, to so many steps in all."""

@@ -34,6 +34,7 @@ class CostAlgorithm(OffPolicyAlgorithm):
     _episode_costs: deque[np.ndarray]
     _replay_buffer: CostReplayBuffer | None
     _trained_with_masks = False
+    _n_copies = 1  # that it makes of an env that is given as a function
 
     @staticmethod
     def _wrap_env(env: GymEnv, verbose: int = 0, monitor_wrapper: bool = True) -> VecEnv:
@@ -52,7 +53,7 @@ class CostAlgorithm(OffPolicyAlgorithm):
     def set_env(self, env: Any, force_reset: bool = True) -> None:
         """As in SB3. `env` may also be an id, or a function or class that makes the env."""
         normalizer = self._vec_normalize_env
-        super().set_env(adjustable(env, getattr(self, "uncertainty", None)), force_reset)
+        super().set_env(adjustable(env, getattr(self, "uncertainty", None), self._n_copies), force_reset)
         if self._vec_normalize_env is not normalizer:  # the last observation is in another VecNormalize's units, or in none
             self._last_obs = None
 

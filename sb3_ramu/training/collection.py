@@ -11,11 +11,13 @@ from sb3_ramu.buffers import CostReplayBuffer, NoteWidths
 from sb3_ramu.data.actions import DiscreteActions
 from sb3_ramu.data.costs import CostReader, unbudgeted_cost
 from sb3_ramu.data.experience import Episode, Experience
-from sb3_ramu.data.spaces import feature_names, flatten
+from sb3_ramu.data.spaces import feature_names, flatten, perturbable_mask
 from sb3_ramu.envs.system import has_attribute
 from sb3_ramu.policies import Actor, RAMUPolicy
-from sb3_ramu.training.presets import Preset
+from sb3_ramu.training.presets import EpisodePlan, Preset
 from sb3_ramu.training.settings import Settings
+from sb3_ramu.uncertainty.faults import Faults
+from sb3_ramu.uncertainty.points import naming_point
 from sb3_ramu.utils.validation import InputError
 
 STUDY_ROWS = 50_000  # at a time, so that a long log takes little extra memory
@@ -35,12 +37,18 @@ class Collector:
         self.masked_env: VecEnv | None = None
         self._masks: np.ndarray | None = None
         self._inputs, self._starting = np.zeros((0, 0), np.float32), np.zeros(0, bool)
+        self._plans: dict[int, EpisodePlan] = {}
+        self._faults: dict[int, Faults] = {}  # they are applied here, so that any VecEnv can have them
+        self._noisy = perturbable_mask(policy.observation_space, None)
 
     def attach(self, env: VecEnv, new_episodes: bool) -> None:
         self.masked_env = env if self._policy.actions.is_discrete and has_attribute(env, "action_masks") else None
         if new_episodes or len(self._starting) != env.num_envs:
             self._inputs = np.zeros((env.num_envs, len(self._policy.observation_mean)), np.float32)
             self._starting = np.ones(env.num_envs, bool)
+            self._contexts = np.zeros((env.num_envs, 0), np.float32)
+            self._prices = np.zeros((env.num_envs, self._policy.n_prices), np.float32)
+        self._contexts = np.pad(self._contexts, ((0, 0), (0, self._policy.n_context - self._contexts.shape[1])))
         self._masks = self._read_masks()
 
     def act(self, observations: Any, action_noise: ActionNoise | None, step: int) -> tuple[np.ndarray, np.ndarray]:
@@ -62,14 +70,27 @@ class Collector:
             if action_noise is not None:
                 stored = np.clip(stored + (explores * np.broadcast_to(action_noise(), stored.shape).T).T, -1, 1)
             commanded = policy.unscale_action(stored := stored.astype(np.float32))
-        return preset.actuate(commanded, self._masks), stored
+        if self._faults:
+            commanded = commanded.copy()
+            for row, faults in self._faults.items():
+                commanded[row] = faults.actuate(commanded[row], None if self._masks is None else self._masks[row])
+        return commanded, stored
 
     def _start_episodes(self, features: np.ndarray) -> None:
         for row in np.flatnonzero(self._starting).tolist():
-            self._preset.start_episode(row, self.settings)
+            self._plan_episode(row)
             self._inputs[row] = 0  # the memory is empty
-            self._inputs[row, : features.shape[1]] = self._preset.sense(row, features[row])
+            self._inputs[row, : features.shape[1]] = (
+                features[row] if row not in self._faults else self._faults[row].sense(features[row], self._noisy)
+            )
         self._starting[:] = False
+
+    def _plan_episode(self, row: int) -> None:
+        plan = self._plans[row] = self._preset.start_episode(row, self.settings)
+        self._contexts[row, : len(plan.context)], self._prices[row] = plan.context, plan.prices
+        self._faults.pop(row, None)
+        if plan.faults:
+            self._faults[row] = Faults(plan.faults, self._policy.action_space, np.random.default_rng(np.random.randint(2**31)))
 
     def _read_masks(self) -> np.ndarray | None:
         if self.masked_env is None or not isinstance(actions := self._policy.actions, DiscreteActions):
@@ -86,7 +107,7 @@ class Collector:
         """Store what a VecEnv's step returned for the last actions. Returns the episodes that it finished."""
         (observations, rewards, dones, infos), policy = outcome, self._policy
         inputs, following = self._inputs, self._next_inputs(observations, actions, dones, infos, step)
-        signals = np.array([self._signals(float(rewards[index]), info, step) for index, info in enumerate(infos)])
+        signals = np.array([self._signals(row, reward, infos[row], step) for row, reward in enumerate(rewards.tolist())])
         costs, size = signals[:, 1 : 1 + policy.n_costs], buffer.obs_shape[0]
 
         self.study_new_rows(buffer)
@@ -95,33 +116,35 @@ class Collector:
         last_masks = masks if masks is None or self._masks is None else np.where(dones[:, None], self._masks, masks)
         for notes, rows, flags in ((buffer.notes, inputs, self._masks), (buffer.next_notes, following, last_masks)):
             if notes.shape[2]:
-                known = [rows[:, size:], self._preset.contexts(len(rows)), self._forbidden(flags)]
+                known = [rows[:, size:], self._contexts, self._forbidden(flags)]
                 noted = np.concatenate([part for part in known if part is not None], axis=1)
                 notes[position, :, : noted.shape[1]] = noted
+                notes[position, :, notes.shape[2] - policy.n_prices :] = self._prices
         self.step_is_unstored, self.rows_seen = False, buffer.n_added
         self._inputs, self._masks, self._starting = following.copy(), masks, np.array(dones, bool)
 
-        policy.note_signs(costs)
         self._experience.add_transitions(inputs, following)
-        timeouts = [info.get("TimeLimit.truncated", False) for info in infos]
-        finished = {
-            index: self._experience.finish_episode(index, bool(done and not timeouts[index]), self.settings.gamma, step)
-            for index, done in enumerate(dones)
-            if self._experience.add_signals(index, signals[index]) == self.settings.episode_length or done
-        }
-        self._preset.observe(self.settings, finished, dones, step)
+        finished = {}
+        for row, is_done in enumerate(dones.tolist()):
+            if self._experience.add_signals(row, signals[row]) == self.settings.episode_length or is_done:
+                terminated = is_done and not infos[row].get("TimeLimit.truncated", False)
+                finished[row] = self._experience.finish_episode(row, terminated, self.settings.gamma, step)
+        self._preset.observe(self.settings, finished, step)
+        for row in finished:
+            if not dones[row]:  # a piece of an endless episode: the plant goes on, under the next plan
+                self._plan_episode(row)
         return list(finished.values())
 
     def _next_inputs(
         self, observations: Any, actions: np.ndarray, dones: np.ndarray, infos: list[Any], step: int
     ) -> np.ndarray:
         features, memory = self._finite_features(observations, step), self._policy.memory
-        for index, info in enumerate(infos):
-            if dones[index] and info.get("terminal_observation") is not None:  # `observations` starts the next episode
-                last = info["terminal_observation"]
+        for row in np.flatnonzero(dones).tolist():
+            if (last := infos[row].get("terminal_observation")) is not None:  # `observations` starts the next episode
                 batch = {key: [value] for key, value in last.items()} if isinstance(last, dict) else [last]
-                features[index] = self._finite_features(batch, step)[0]
-            features[index] = self._preset.sense(index, features[index])
+                features[row] = self._finite_features(batch, step, row)[0]
+        for row, faults in self._faults.items():
+            features[row] = faults.sense(features[row], self._noisy)
         if memory is None:
             return features
         return memory.recall(memory.remember(self._inputs, self._policy.actions.to_rows(actions)), features)
@@ -130,12 +153,15 @@ class Collector:
         """Take statistics from the rows that something else has added to the buffer, and work out their memory."""
         policy, before = self._policy, buffer.note_widths
         n_masks = before.masks if self.masked_env is None else policy.actions.width
-        widths = NoteWidths(policy.memory.n_features if policy.memory else 0, policy.n_context, n_masks)
+        widths = NoteWidths(policy.memory.n_features if policy.memory else 0, policy.n_context, n_masks, policy.n_prices)
         if widths != before:
             buffer.resize_notes(widths)
         count, self.rows_seen = min(buffer.n_added - self.rows_seen, buffer.size()), buffer.n_added
         if policy.memory is not None and (lacking := count if widths.memory == before.memory else buffer.size()) > 0:
             buffer.note_memory(policy.memory, lacking)
+        if widths.prices and (lacking := count if widths.prices == before.prices else buffer.size()) > 0:
+            drawn = np.random.default_rng(buffer.n_added).uniform(-1, 1, (lacking, buffer.n_envs, widths.prices))
+            buffer.notes[buffer.latest_rows(lacking), :, -widths.prices :] = drawn  # every price learns from them
         if count <= 0:
             return
         rows = buffer.latest_rows(count)
@@ -143,24 +169,27 @@ class Collector:
             for chunk in np.array_split(rows, math.ceil(count / STUDY_ROWS)):
                 self._experience.add_transitions(*buffer.policy_inputs(chunk, index))
                 self._experience.absorb_pending()
-            policy.note_signs(buffer.costs[rows, index])
             costs = buffer.costs[rows, index] if buffer.cost_names else np.full(count, np.nan)
             signals, dones = np.column_stack([buffer.rewards[rows, index], costs]), buffer.dones[rows, index] > 0
             terminated = dones & (buffer.timeouts[rows, index] == 0)
             self._experience.study(signals, dones, terminated, self.settings.gamma, self.settings.episode_length)
 
-    def _signals(self, reward: float, info: dict[str, Any], step: int) -> list[float]:
-        if not math.isfinite(reward):
-            raise InputError(f"At step {step} the reward is {reward}. Make the env return finite rewards.")
-        costs = self.read_costs(info, step) or [unbudgeted_cost(info, self.settings.cost_key, self.settings.missing_cost)]
+    def _signals(self, row: int, reward: float, info: dict[str, Any], step: int) -> list[float]:
+        try:
+            if not math.isfinite(reward):
+                raise InputError(f"At step {step} the reward is {reward}. Make the env return finite rewards.")
+            costs = self.read_costs(info, step) or [unbudgeted_cost(info, self.settings.cost_key, self.settings.missing_cost)]
+        except InputError as error:
+            raise naming_point(error, self._plans[row].point) from None
         return [reward, *costs]
 
-    def _finite_features(self, observations: Any, step: int) -> np.ndarray:
+    def _finite_features(self, observations: Any, step: int, first_row: int = 0) -> np.ndarray:
         features = flatten(self._policy.observation_space, observations)
         if not np.isfinite(features).all():
             row, column = np.argwhere(~np.isfinite(features))[0]
-            raise InputError(
+            error = InputError(
                 f"At step {step} the observation has {features[row, column]} in "
                 f"{feature_names(self._policy.observation_space)[column]}. Make the env return finite observations."
             )
+            raise naming_point(error, self._plans.get(first_row + row, EpisodePlan()).point)
         return features

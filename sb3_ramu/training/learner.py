@@ -17,6 +17,8 @@ from sb3_ramu.policies import Actor, RAMUPolicy
 from sb3_ramu.training.recipes import make_recipe
 from sb3_ramu.training.settings import Settings
 
+_CRITIC_MOMENTS = ("critics_momentum", "critics_power")
+
 
 class Learner(nn.Module):
     """Duals, optimiser state, the constraint rule's memory, a learned target's parameters, and the adversary."""
@@ -31,6 +33,8 @@ class Learner(nn.Module):
         )
         owned: State = {"actor_duals": duals}
         networks: State = {"actor": policy.actor.weights, "critics": policy.critics}
+        if policy.n_prices:
+            networks["actor_prices"] = policy.actor_prices
 
         self.adversary: Actor | None = None
         if recipe.adversary_prob > 0:
@@ -46,13 +50,34 @@ class Learner(nn.Module):
         owned |= {"rule_memory": recipe.rule.initial_memory(policy.n_costs), "change_std": th.ones(n_features)}
         for name, tensor in owned.items():
             self.register_buffer(name, tensor)
-        scalars = ("learning_rate", "actor_learning_rate", "tau", "noise", "fault_share", "secant_weight", "pull")
-        for name, shape in (dict.fromkeys(scalars, ()) | {"thresholds": (policy.n_costs,)}).items():
+        controls = dict.fromkeys(("learning_rate", "actor_learning_rate", "tau", "noise", "move_charge"), ())
+        n_costs = policy.n_costs
+        for name, shape in (controls | {"thresholds": (n_costs,), "log_price_range": (2, n_costs)}).items():
             self.register_buffer(name, th.zeros(shape), persistent=False)
 
         self._signature: Any = None
         self._steppers: list[Stepper] = []
         self._can_compile = True
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        (policy,) = self._policy
+        if policy.auto and f"{prefix}critics_power" in state_dict and f"{prefix}actor_prices_power" not in state_dict:
+            # Up to format 3, "auto" had no prices, and kept its multiplier as the rule's memory.
+            for name, own in self.named_buffers(recurse=False):
+                if name.startswith("actor_prices") or (name == "rule_memory" and not len(own)):
+                    state_dict[prefix + name] = th.zeros_like(own)
+                elif name in _CRITIC_MOMENTS:
+                    state_dict[prefix + name] = policy.with_price_inputs(state_dict[prefix + name])
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def widen_context(self, n_context: int) -> None:
+        """Give the critics, and their optimiser, inputs for more parameters of the uncertainty."""
+        (policy,) = self._policy
+        end = len(policy.observation_mean) + policy.n_prices + policy.n_context
+        for name in _CRITIC_MOMENTS:
+            setattr(self, name, policy.critic_function.mlp.with_inputs(getattr(self, name), end, n_context - policy.n_context))
+        policy.widen_context(n_context)
+        self.recipe = make_recipe(self._settings, policy)
 
     @property
     def is_compiled(self) -> bool:
@@ -103,12 +128,11 @@ class Learner(nn.Module):
         }
 
     def prepared_state(self, settings: Settings, controls: dict[str, Any]) -> State:
-        """The state, with the latest statistics and these controls written in. The recipe follows the settings."""
+        """The state, with these controls written in. The recipe follows the settings."""
         (policy,), state = self._policy, self.state()
         if settings is not self._settings and settings.compiled_values() != self._settings.compiled_values():
             self.recipe = make_recipe(settings, policy)
         self._settings = settings
-        policy.refresh_scales()
         inputs = {"tau": settings.tau, "change_std": policy.normalizer.changes.feature_std()}
         for name, value in (inputs | {"actor_learning_rate": controls["learning_rate"]} | controls).items():
             state[name].copy_(th.as_tensor(value))

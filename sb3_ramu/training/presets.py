@@ -1,7 +1,7 @@
 """What a preset decides: its settings, and how a run collects data, keeps the budget and ends. These are the paper's."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
@@ -10,11 +10,10 @@ from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_ramu.budget import SHARE_WINDOW, warn_if_over_budget
 from sb3_ramu.buffers import CostReplayBuffer
-from sb3_ramu.core.update import Recipe
 from sb3_ramu.data.experience import Episode, Experience
-from sb3_ramu.policies import PAPER_NETWORKS, RAMUPolicy
-from sb3_ramu.training import notices
+from sb3_ramu.policies import RAMUPolicy
 from sb3_ramu.training.settings import Settings
+from sb3_ramu.verdicts.frontier import Frontier
 
 Init = TypeVar("Init", bound=Callable[..., None])
 
@@ -42,8 +41,22 @@ class Call(NamedTuple):
 
     env: VecEnv
     steps: range
-    is_new_run: bool  # the count of steps was reset
+    is_new_run: bool  # the count of steps was reset, or a log has just been loaded
     new_episodes: bool
+    has_log: bool  # so the env may be the real plant
+
+
+class EpisodePlan(NamedTuple):
+    """
+    :param point: Of the uncertainty.
+    :param faults: Those of its parameters that are faults of the actuators and sensors.
+    :param context: The point as the critics take it.
+    """
+
+    point: Mapping[str, Any] = {}
+    faults: Mapping[str, float] = {}
+    context: Sequence[float] = ()
+    prices: Sequence[float] = ()
 
 
 class Preset:
@@ -51,10 +64,11 @@ class Preset:
 
     batches_at_once: ClassVar[int] = 1
     trains_as_deployed: ClassVar[bool] = True  # so the cost of its training episodes says whether the budget is kept
+    stretch_power: ClassVar[float] = 0.0  # the change over n steps is stretched by n to this power, times ε
+    n_context = 0  # how many numbers say which plant an episode ran on
 
     def __init__(self, policy: RAMUPolicy, experience: Experience) -> None:
         self._policy, self._experience = policy, experience
-        self._has_announced = False
 
     # Settings
 
@@ -69,8 +83,8 @@ class Preset:
     def _values(cls, given: Mapping[str, Any], observations: spaces.Space, actions: spaces.Space) -> dict[str, Any]:
         return SMALL if Settings(preset=given.get("preset", "paper")).preset == "small" else {}
 
-    def revise(self, settings: Settings, n_envs: int, time_limit: int | None) -> dict[str, Any]:
-        """What it would choose now, from all that it knows of the env. A setting that the user has touched stays."""
+    def revise(self, settings: Settings, kept: Mapping[str, Any], n_envs: int, time_limit: int | None) -> dict[str, Any]:
+        """What it would choose now, from all that it knows of the env. The user's own settings are `kept`, and stay."""
         return {}
 
     def check(self, settings: Settings, env: VecEnv) -> None:
@@ -81,11 +95,8 @@ class Preset:
     def begin(self, settings: Settings, call: Call) -> None:
         """Before the envs are reset, if they will be."""
 
-    def announce(self, recipe: Recipe, settings: Settings, n_updates: float) -> None:
-        policy = self._policy
-        if policy.device.type == "cpu" and policy.net_arch == PAPER_NETWORKS and n_updates and not self._has_announced:
-            notices.announce_duration(recipe, policy.n_critics, settings.batch_size, n_updates)
-            self._has_announced = True
+    def prepare_resets(self, settings: Settings, env: VecEnv) -> None:
+        """Tell each env what its next episode is to be."""
 
     def finish(self, settings: Settings) -> None:
         """After the call's last update, unless a callback stopped it."""
@@ -97,31 +108,19 @@ class Preset:
         if experience.recent and n_updates >= SHARE_WINDOW and settings.adversary_prob == 0:
             warn_if_over_budget(settings.budgets, experience.recent_costs(), len(experience.recent))
 
-    def take_log(self) -> None:
-        """A plant's log has been loaded, so the env may be that plant."""
+    def frontier(self, settings: Settings) -> Frontier:
+        return Frontier()
 
     # Each step. A row is one env of the VecEnv.
 
-    def start_episode(self, row: int, settings: Settings) -> None:
-        """Before the first observation of an episode is sensed."""
-
-    def sense(self, row: int, features: np.ndarray) -> np.ndarray:
-        """What the policy sees of an observation."""
-        return features
+    def start_episode(self, row: int, settings: Settings) -> EpisodePlan:
+        return EpisodePlan()
 
     def act(self, inputs: np.ndarray, forbidden: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """The actor's kind of actions, and which rows explore, and so may get the user's noise or the adversary."""
         return self._policy.sample_actions(self._policy.actor, inputs, False, forbidden), np.ones(len(inputs), bool)
 
-    def actuate(self, actions: np.ndarray, masks: np.ndarray | None) -> np.ndarray:
-        """What the envs get for these commands."""
-        return actions
-
-    def contexts(self, n_envs: int) -> np.ndarray:
-        """What the critics are told of each env."""
-        return np.zeros((n_envs, self._policy.n_context), np.float32)
-
-    def observe(self, settings: Settings, finished: dict[int, Episode], dones: np.ndarray, step: int) -> None:
+    def observe(self, settings: Settings, finished: dict[int, Episode], step: int) -> None:
         """Account for one step of every env, and for the episodes that it finished, by row."""
 
     # Updates
@@ -133,17 +132,10 @@ class Preset:
     def study(self, settings: Settings, buffer: CostReplayBuffer) -> None:
         """Look at the data before some updates."""
 
-    def controls(self, settings: Settings, learning_rate: float, may_decay: bool) -> dict[str, Any]:
-        """The entries of the update's state that it sets."""
+    def controls(self, settings: Settings, buffer: CostReplayBuffer, learning_rate: float, may_decay: bool) -> dict[str, Any]:
+        """Scale the networks to the data, and return the entries of the update's state that it sets."""
+        self._policy.refresh_scales()
         return {"learning_rate": learning_rate}
-
-    def slack(self) -> float:
-        """A factor on the critics' thresholds."""
-        return 1
-
-    def stretch(self, settings: Settings) -> float:
-        """The factor on RAMU's perturbations."""
-        return 1.0
 
     def logged(self, settings: Settings) -> dict[str, Any]:
         return {}

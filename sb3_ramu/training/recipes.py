@@ -44,8 +44,11 @@ def make_recipe(settings: Settings, policy: RAMUPolicy) -> Recipe:
         bfloat16=bfloat16_pays(policy.device, critics.mlp.widths) if automatic else bool(settings.mixed_precision),
         actor_step=discrete_step if critics.discrete else gradient_step if policy.auto else mpo_step,
         shared_action_noise=settings.shared_action_noise,
-        auto=policy.auto,
+        value_model=policy.value_model,
+        next_actor="actor" if policy.auto else "actor_target",
+        has_scheduled_noise=policy.auto,
         n_context=policy.n_context,
+        n_prices=policy.n_prices,
     )
 
 
@@ -55,8 +58,8 @@ def _make_target(settings: Settings) -> Target | LearnedTarget:
         target = (MirroredTarget if settings.preset == "auto" else RAMUTarget)(**own)
         return target if np.any(target.perturbation_scale) else NominalTarget()
     for name, value in own.items():
-        sizes_faults = name == "perturbation_scale" and settings.preset == "auto"
-        if value != getattr(Settings, name) and not sizes_faults:
+        # Models of "auto" hold a scale that it chose, whatever their target.
+        if value != getattr(Settings, name) and not (name == "perturbation_scale" and settings.preset == "auto"):
             raise InputError(
                 f"{name} belongs to target='ramu' and would be ignored by target={settings.target!r}. "
                 "Set it on the target itself, as in target='otp:0.02' or target=MyTarget(...)."

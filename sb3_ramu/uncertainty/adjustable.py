@@ -1,15 +1,22 @@
 """An environment that can move to another point of an `uncertainty` between episodes."""
 
-from collections.abc import Mapping
+import copy
+import inspect
+from collections import Counter
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
-from stable_baselines3.common.vec_env import VecEnv
+import numpy as np
+from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
 from sb3_ramu.envs.making import EnvSource, factory_of, keywords
 from sb3_ramu.envs.system import System, has_attribute
 from sb3_ramu.uncertainty.checks import check_parameters, check_spaces
-from sb3_ramu.uncertainty.points import make_at, own_defaults
+from sb3_ramu.uncertainty.points import make_at, naming_point, own_defaults
 from sb3_ramu.uncertainty.ranges import check_uncertainty, values_across
 from sb3_ramu.utils.validation import InputError
 
@@ -30,7 +37,12 @@ class AdjustableEnv(gym.Wrapper):
         super().__init__(self.system())
         self.nominal_env = self.env
         self._made: dict[tuple[Any, ...], gym.Env] = {(): self.env}
+        self._point: Point = {}
         self._next_point: Point = {}
+        self._next_seed: int | None = None
+        # What has been done to the active env from outside, and how much of that each env has had.
+        self._changes: list[Callable[[gym.Env], object]] = []
+        self._n_applied: Counter[int] = Counter()
         self._steps, self._episode_length = 0, 0
 
     @property
@@ -49,26 +61,75 @@ class AdjustableEnv(gym.Wrapper):
             return str(error)
         return None
 
-    def move_at_reset(self, point: Point, episode_length: int | None = None) -> None:
-        """Run the next episode at `point`. An endless episode would never get there, so it is cut at `episode_length`."""
-        self._next_point, self._episode_length = point, episode_length or 0
+    def move_at_reset(self, point: Point, episode_length: int | None = None, seed: int | None = None) -> None:
+        """Run the next episode at `point`. An endless episode would never get there, so it is cut at `episode_length`.
+
+        :param seed: Of that episode's `np_random`
+        """
+        self._next_point, self._episode_length, self._next_seed = point, episode_length or 0, seed
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
-        point, self._steps, random = self._next_point, 0, self.env.np_random
+        point = self._point = self._next_point
+        self._steps = 0
+        random = self.env.np_random if self._next_seed is None else np.random.default_rng(self._next_seed)
+        self._next_seed = None
         if (key := tuple(point.items())) not in self._made:
             self._made[key] = env = make_at(self.system, point)
             if any(env.unwrapped is other.unwrapped for other in self._made.values() if other is not env):
                 raise InputError("The function returns the same env each time. Make a new one in it.")
             check_spaces(self.nominal_env, env, str(point))
-            seed = int(random.integers(2**31)) if seed is None else seed
+            if seed is None:  # for any generator of its own
+                env.reset(seed=int(copy.deepcopy(random).integers(2**31)))
         self.env = self._made[key]
+        for change in self._changes[self._n_applied[id(self.env)] :]:
+            change(self.env)
+        self._n_applied[id(self.env)] = len(self._changes)
         self.env.unwrapped.np_random = random  # one stream of episodes, whichever env runs them
-        return self.env.reset(seed=seed, options=options)
+        try:
+            return self.env.reset(seed=seed, options=options)
+        except Exception as error:
+            naming_point(error, point)
+            raise
 
     def step(self, action: Any) -> Any:
-        observation, reward, terminated, truncated, info = self.env.step(action)
+        try:
+            observation, reward, terminated, truncated, info = self.env.step(action)
+        except Exception as error:
+            naming_point(error, self._point)
+            raise
         self._steps += 1
         return observation, reward, terminated, truncated or self._steps == self._episode_length, info
+
+    def get_wrapper_attr(self, name: str) -> Any:
+        """A method that changes the active env will change each of the others too, before its next episode."""
+        found = super().get_wrapper_attr(name)
+        if hasattr(self, name) or name == "action_masks" or not inspect.ismethod(found):
+            return found
+
+        def call(*args: Any, **kwargs: Any) -> Any:
+            before = dict(getattr(found.__self__, "__dict__", {}))
+            result = found(*args, **kwargs)
+            has_changed = any(before.get(key) is not x for key, x in getattr(found.__self__, "__dict__", {}).items())
+
+            def repeat(env: gym.Env) -> None:
+                with suppress(*() if result is None else (Exception,)):  # it may only ask about a running episode
+                    env.get_wrapper_attr(name)(*args, **kwargs)
+
+            if has_changed or result is None or args or kwargs:
+                self._pass_on(repeat)
+            return result
+
+        return call
+
+    def set_wrapper_attr(self, name: str, value: Any, **options: Any) -> Any:
+        if hasattr(self, name):
+            return super().set_wrapper_attr(name, value, **options)
+        self._pass_on(lambda env: env.set_wrapper_attr(name, value, **options))
+        return self.env.set_wrapper_attr(name, value, **options)
+
+    def _pass_on(self, change: Callable[[gym.Env], object]) -> None:
+        self._changes.append(change)
+        self._n_applied[id(self.env)] += 1
 
     def close(self) -> None:
         for env in self._made.values():
@@ -79,12 +140,18 @@ def is_adjustable(env: VecEnv | None) -> bool:
     return env is not None and has_attribute(env, "_next_point")
 
 
-def adjustable(env: Any, uncertainty: Any = None) -> Any:
-    """An AdjustableEnv for a function, a class or an id. Anything else is returned as it is."""
-    env = factory_of(env) if uncertainty else env
+def adjustable(env: Any, uncertainty: Any = None, n_envs: int = 1) -> Any:
+    """An AdjustableEnv for a function, a class or an id, or a VecEnv of several. Anything else is returned as it is."""
+    env = factory_of(env) if uncertainty or n_envs > 1 else env
     if not isinstance(env, str | type) and (not callable(env) or hasattr(env, "step")):
         return env
     named, stated = keywords(env)[0], check_uncertainty("uncertainty", uncertainty) or {}
     # A keyword with no default starts from the middle of its range.
     needed = {name: values_across(span, None, 3) for name, span in stated.items() if named.get(name, 0) is None}
-    return AdjustableEnv(env, **{name: values[len(values) // 2] for name, values in needed.items()})
+    make = partial(AdjustableEnv, env, **{name: values[len(values) // 2] for name, values in needed.items()})
+    if n_envs == 1:
+        return make()
+    envs = [make() for _ in range(n_envs)]
+    if len({id(one.unwrapped) for one in envs}) < n_envs:
+        raise InputError("The function returns the same env each time. Make a new one in it, or leave n_envs at 1.")
+    return DummyVecEnv([partial(Monitor, one) for one in envs])

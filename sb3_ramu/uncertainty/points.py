@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any
+from typing import Any, TypeVar
 
 import gymnasium as gym
 import numpy as np
@@ -10,6 +10,9 @@ import numpy as np
 from sb3_ramu.envs.making import keywords
 from sb3_ramu.envs.system import System
 from sb3_ramu.uncertainty.faults import FAULTS, FaultWrapper
+from sb3_ramu.utils.validation import InputError
+
+Error = TypeVar("Error", bound=Exception)
 
 
 def own_defaults(system: System) -> dict[str, Any]:
@@ -50,3 +53,17 @@ def make_at(system: System, point: Mapping[str, Any], **kwargs: Any) -> gym.Env:
             kwargs[name] = value
     env = system(**kwargs)
     return FaultWrapper(env, faults) if faults else env
+
+
+def naming_point(error: Error, point: Mapping[str, Any]) -> Error:
+    """The error, which now says where in the uncertainty it happened. Its type stays, for those who catch it."""
+    if where := describe_point(point):
+        if isinstance(error, InputError):
+            error.args = (f"{error} The plant had {where}.",)
+        else:
+            error.__notes__ = [*getattr(error, "__notes__", ()), f"The plant had {where}."]
+    return error
+
+
+def describe_point(point: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name}={value:g}" for name, value in point.items() if value is not None)

@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, cast
@@ -9,8 +10,9 @@ from typing import Any, cast
 import gymnasium as gym
 import numpy as np
 
-from sb3_ramu.envs.fmu.instance import FmuError, Instance
-from sb3_ramu.envs.fmu.model import FmuModel
+from sb3_ramu.envs.fmu.hosting import Lease
+from sb3_ramu.envs.fmu.instance import Experiment, FmuError, Instance
+from sb3_ramu.envs.fmu.model import FmuModel, is_whole
 from sb3_ramu.utils.files import PathLike, existing_path
 from sb3_ramu.utils.validation import InputError, check_integer, check_number
 
@@ -29,6 +31,8 @@ class _Variables(dict[str, Any]):
     def get(self, name: str, default: Any = None) -> Any:  # type: ignore[override]
         try:
             return self[name]
+        except FmuError:
+            raise
         except InputError:
             return default
 
@@ -45,7 +49,8 @@ class FmuEnv(gym.Env):
     :param cost: It may return several costs, as a list or a dict
     :param terminated: Whether the episode has failed or finished
     :param initial: Takes a NumPy generator, and returns start values or parameters by name, for one episode
-    :param parameters: The FMU's own. Pass a dotted name as in `**{"tank.area": 2.0}`
+    :param failure_cost: With it, a step in which the FMU fails ends its episode at this cost, and raises no error
+    :param parameters: The FMU's own, which win over `initial`. Pass a dotted name as in `**{"tank.area": 2.0}`
     """
 
     def __init__(
@@ -60,11 +65,12 @@ class FmuEnv(gym.Env):
         *,
         terminated: OfVariables | None = None,
         initial: Callable[[np.random.Generator], Mapping[str, Any]] | None = None,
+        failure_cost: Any = None,
         **parameters: Any,
     ) -> None:
-        self._instance: Instance | None = None
         self._path = existing_path(path, ".fmu").resolve()
         self._model = model = FmuModel(self._path)
+        self._lease = Lease(model)
         self._observed = [observations] if isinstance(observations, str) else list(observations)
         if not self._observed or not isinstance(actions, Mapping) or not actions:
             raise InputError(
@@ -81,29 +87,44 @@ class FmuEnv(gym.Env):
         self._reward, self._cost, self._terminated, self._initial = reward, cost, terminated, initial
         self.step_size = check_number("step_size", step_size, "(0, inf)")
         self.max_episode_steps = check_integer("episode_length", episode_length)
-        defaults = model.parameter_defaults()
-        self.parameters = {name: _checked_value(model, name, x) for name, x in parameters.items() if x != defaults.get(name)}
+        if model.internal_step and abs(math.remainder(self.step_size / model.internal_step, 1)) > 1e-6:
+            warnings.warn(
+                f"{model.name} has a fixed internal step of {model.internal_step:g}, so with step_size={self.step_size:g} some "
+                "actions act late or never. Make step_size a multiple of it.",
+                stacklevel=2,
+            )
+        self.parameters = {name: model.checked_value(name, value) for name, value in parameters.items()}
+        self._failure_cost = _checked_failure_cost(failure_cost)
+        self.whole_actions = [index for index, name in enumerate(actions) if is_whole(model.variables[name])]
+        for name, bounds in self._bounds.items():
+            for bound in bounds:
+                model.checked_value(name, round(bound) if is_whole(model.variables[name]) else bound, f"A bound of {name!r}")
 
         self.observation_space = gym.spaces.Box(-np.inf, np.inf, (len(self._observed),), np.float32)
         self.action_space = gym.spaces.Box(*np.array(list(self._bounds.values()), np.float32).T)
         self.observation_names, self.action_names = ([model.label(name) for name in x] for x in (self._observed, actions))
         self._names, self._limits = [*self._observed, *actions], list(self._bounds.values())
-        self._start_time = float(getattr(model.description.defaultExperiment, "startTime", None) or 0)
+        self._start_time = model.start_time
         self._steps: int | None = None
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[np.ndarray, dict[str, Any]]:
         super().reset(seed=seed)
         drawn = {} if self._initial is None else self._initial(self.np_random)
-        for name in drawn:
-            self._model.variable(name, "start value")
-        self._instance = self._instance or Instance(self._path, self._model, list(self._bounds), self._observed)
-        self._steps = None
-        self._instance.start({**drawn, **self.parameters}, self._start_time)
+        values, self._steps = {}, None
+        for name, value in drawn.items():
+            is_rounded = is_whole(self._model.variable(name, "start value")) and isinstance(value, float | np.floating)
+            value = round(value) if is_rounded and math.isfinite(value) else value
+            values[name] = self._model.checked_value(name, value, f"The {name!r} that `initial` gave")
+        # It stops a step late, since an FMU may take reaching its stop time for a termination.
+        stop_time = self._start_time + (self.max_episode_steps + 1) * self.step_size
+        instance = self._lease.acquire()
+        instance.start(Experiment(list(self._bounds), self._observed, values | self.parameters, self._start_time, stop_time))
+        self._outputs, self._last_reward = instance.outputs(self._start_time), 0.0
         self._steps = 0
-        return np.array(self._instance.outputs(self._start_time), np.float32), {}
+        return np.array(self._outputs, np.float32), {}
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
-        instance, steps, self._steps = self._instance, self._steps, None  # it stays None after a failure
+        instance, steps, self._steps = self._lease.instance, self._steps, None  # it stays None after a failure
         if instance is None or steps is None:
             raise gym.error.ResetNeeded("Call reset() before step(), and again after an episode has terminated or failed.")
         wanted = action.tolist() if type(action) is np.ndarray and action.ndim == 1 else np.ravel(action).tolist()
@@ -111,38 +132,69 @@ class FmuEnv(gym.Env):
             self._steps = steps
             raise InputError(f"An action is one number for each of {list(self._bounds)}, not {action!r}.")
         inputs = [low if x < low else high if x > high else x for x, (low, high) in zip(wanted, self._limits)]  # noqa: B905
+        for index in self.whole_actions:
+            inputs[index] = round(inputs[index])
         time = self._start_time + steps * self.step_size
-        has_ended = instance.step(inputs, time, self.step_size)
-        outputs = instance.outputs(time)
-        if not math.isfinite(sum(outputs)):
-            found = dict(zip(self._observed, outputs, strict=True))
-            raise FmuError(
-                f"{self._model.name} gave {found} after time {time:g}: its solver diverged. Use a smaller step_size."
-            )
+        try:
+            ended_at = instance.step(inputs, time, self.step_size)
+            outputs = instance.outputs(time)
+            if not math.isfinite(sum(outputs)):
+                found = dict(zip(self._observed, outputs, strict=True))
+                raise FmuError(
+                    f"{self._model.name} gave {found} after time {time:g}: its solver diverged. Use a smaller step_size."
+                )
+        except FmuError as error:
+            self._lease.is_idle = True
+            if self._failure_cost is None:
+                raise FmuError(f"{error} To end just that episode, pass failure_cost.") from None
+            info = {"cost": self._failure_cost, "failure": str(error)}
+            return np.array(self._outputs, np.float32), min(self._last_reward, 0.0), True, False, info
         variables = _Variables(zip(self._names, outputs + inputs))  # noqa: B905
-        variables.instance, variables["time"] = instance, time + self.step_size
+        variables.instance, variables["time"] = instance, time + self.step_size if ended_at is None else ended_at
         cost = None if self._cost is None else self._cost(variables)
         info = {} if self._cost is None else {"cost": float(cost) if isinstance(cost, bool | int) else cost}
         reward, terminated = float(self._reward(variables)), bool(self._terminated and self._terminated(variables))
-        self._steps = None if has_ended else steps + 1
-        return np.array(outputs, np.float32), reward, has_ended or terminated, steps + 1 >= self.max_episode_steps, info
+        self._outputs, self._last_reward = outputs, reward
+        self._steps = steps + 1 if ended_at is None else None
+        terminated, truncated = terminated or ended_at is not None, steps + 1 >= self.max_episode_steps
+        self._lease.is_idle = terminated or truncated
+        return np.array(outputs, np.float32), reward, terminated, truncated, info
 
     def close(self) -> None:
-        if self._instance is not None:
-            self._instance.close()
-        self._instance = None
+        self._lease.close()
 
     def as_factory(self) -> Callable[..., "FmuEnv"]:
         """A function that makes this env again. Its keywords are the FMU's parameters, so that they can be varied."""
         own = inspect.signature(FmuEnv).parameters
-        parameters = {name: x for name, x in (self._model.parameter_defaults() | self.parameters).items() if name not in own}
         arguments = (self._path, self._observed, self._bounds, self.step_size, self.max_episode_steps)
-        factory: Any = partial(cast(Any, FmuEnv), *arguments, **self._functions, **parameters)
+        keywords = self._functions | {"failure_cost": self._failure_cost} | self.parameters
+        factory: Any = partial(cast(Any, FmuEnv), *arguments, **keywords)
         factory.__name__ = self._path.stem
+        # These are not passed, since a keyword wins over what `initial` draws.
+        factory.keyword_defaults = {name: x for name, x in self._model.parameter_defaults().items() if name not in own}
         return factory
 
+    @staticmethod
+    def upgraded_factory(factory: Any) -> Any:
+        """In models of format 3, `as_factory` passed every parameter, and one at its default counted as not given."""
+        if hasattr(factory, "keyword_defaults") or not hasattr(factory, "__name__"):
+            return factory
+        env = factory()
+        defaults = env._model.parameter_defaults()
+        env.parameters = {name: value for name, value in env.parameters.items() if value != defaults.get(name)}
+        return env.as_factory()
+
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_instance": None, "_steps": None}
+        return vars(self) | {"_steps": None}
+
+
+def _checked_failure_cost(cost: Any) -> Any:
+    """In the form that `cost` returns: a number, a list or a dict."""
+    if isinstance(cost, Mapping):
+        return {name: check_number("failure_cost", value) for name, value in cost.items()}
+    if np.ndim(cost):
+        return [check_number("failure_cost", value) for value in cost]
+    return None if cost is None else check_number("failure_cost", cost, "(0, inf)")
 
 
 def _checked_bounds(name: str, bounds: Any) -> tuple[float, float]:
@@ -151,16 +203,3 @@ def _checked_bounds(name: str, bounds: Any) -> tuple[float, float]:
         if low < high:
             return low, high
     raise InputError(f"The bounds of {name!r} are its least and its greatest value, as in (0, 1), not {bounds!r}.")
-
-
-def _checked_value(model: FmuModel, name: str, value: Any) -> Any:
-    variable = model.variables[name]
-    if variable.type == "String":
-        return str(value)
-    number = check_number(name, int(value) if isinstance(value, bool | np.bool_) else value)
-    if not variable.type.startswith(("Real", "Float")) and not number.is_integer():
-        raise InputError(
-            f"{name} is an {variable.type} in {model.name}, and cannot be {value!r}. List its values, as in [1, 2]."
-        )
-    low, high = (getattr(variable, end, None) or getattr(variable.declaredType, end, None) for end in ("min", "max"))
-    return check_number(name, number, f"[{low or '-inf'}, {high or 'inf'}]")

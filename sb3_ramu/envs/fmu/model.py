@@ -1,11 +1,15 @@
 """What an FMU says of itself: whether it can run here, and its variables."""
 
 import difflib
+import math
+import re
 import zipfile
 from pathlib import Path
 from typing import Any
 
-from sb3_ramu.utils.validation import InputError
+import numpy as np
+
+from sb3_ramu.utils.validation import InputError, check_number
 
 try:
     import fmpy
@@ -15,15 +19,21 @@ except ImportError:
 SETTABLE = {
     "input": lambda variable: variable.causality == "input",
     "parameter": lambda variable: variable.causality == "parameter",
-    "start value": lambda variable: variable.start is not None and variable.variability != "constant",
+    "start value": lambda variable: (
+        variable.start is not None and variable.variability != "constant" and variable.causality != "structuralParameter"
+    ),
     "variable": lambda variable: True,
 }
 _NO_NUMBERS = ("String", "Binary", "Clock")
 
 
+def is_whole(variable: Any) -> bool:
+    return not variable.type.startswith(("Real", "Float", "String"))
+
+
 class FmuModel:
     def __init__(self, path: Path) -> None:
-        self.name = path.name
+        self.path, self.name = path, path.name
         try:
             self.description = description = fmpy.read_model_description(str(path), validate=False)
             platforms = fmpy.supported_platforms(str(path))
@@ -40,6 +50,10 @@ class FmuModel:
                 f"{self.name} has no binary for this platform, {fmpy.platform}. It holds {', '.join(platforms) or 'none'}. "
                 f"Export it again for this platform{remedy}."
             )
+        self.is_once_per_process = bool(description.coSimulation.canBeInstantiatedOnlyOncePerProcess)
+        self.internal_step = float(getattr(description.coSimulation, "fixedInternalStepSize", None) or 0)
+        self.start_time = float(getattr(description.defaultExperiment, "startTime", None) or 0)
+        self.tolerance = float(getattr(description.defaultExperiment, "tolerance", None) or 0) or None
         self.variables = {
             named.name: variable
             for variable in description.modelVariables
@@ -62,6 +76,23 @@ class FmuModel:
             raise InputError(f"In {self.name}, {name!r} is {found}. Give the model a scalar number for each signal.")
         return variable
 
+    def checked_value(self, name: str, value: Any, label: str = "") -> Any:
+        """A value that the variable's type can hold, and that its declared range allows."""
+        variable, label = self.variables[name], label or name
+        if variable.type == "String":
+            return str(value)
+        number = check_number(label, int(value) if isinstance(value, bool | np.bool_) else value)
+        if is_whole(variable) and not number.is_integer():
+            raise InputError(
+                f"{name} is an {variable.type} in {self.name}, and cannot be {value!r}. List its values, as in [1, 2]."
+            )
+        low, high = _range_of(variable)
+        if not low <= number <= high:
+            raise InputError(
+                f"{label} is {number:g}, and {self.name} allows {name} only in [{low:g}, {high:g}]. Stay within that."
+            )
+        return number
+
     def parameter_defaults(self) -> dict[str, float]:
         return {
             name: float(variable.start) if variable.type.startswith(("Real", "Float")) else int(variable.start)
@@ -76,3 +107,14 @@ class FmuModel:
         variable = self.variables[name]
         unit = variable.unit or getattr(variable.declaredType, "unit", None)
         return f"{name} ({unit})" if unit else name
+
+
+def _range_of(variable: Any) -> tuple[float, float]:
+    low, high = (0, 1) if variable.type == "Boolean" else (-math.inf, math.inf)
+    if variable.type == "Integer" or re.fullmatch(r"U?Int\d+", variable.type):
+        limits = np.iinfo(variable.type.lower().replace("integer", "int32"))
+        low, high = limits.min, limits.max
+    if items := [int(item.value) for item in getattr(variable.declaredType, "items", None) or ()]:
+        low, high = min(items), max(items)
+    least, most = (getattr(variable, end, None) or getattr(variable.declaredType, end, None) for end in ("min", "max"))
+    return max(low, float(least or low)), min(high, float(most or high))

@@ -11,8 +11,9 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from sb3_ramu.data.costs import DEFAULT_BUDGET
-from sb3_ramu.evaluation.presenting.tables import CURVE, EPISODES, MEANS, align, read_curves, read_episodes
+from sb3_ramu.evaluation.presenting.tables import CURVE, EPISODES, MEANS, read_curves, read_episodes
 from sb3_ramu.utils.files import PathLike, existing_path
+from sb3_ramu.utils.text import align
 from sb3_ramu.utils.validation import InputError
 from sb3_ramu.verdicts.statistics import share_interval
 

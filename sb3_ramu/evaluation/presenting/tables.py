@@ -104,9 +104,3 @@ def _parse(cell: str, column: str, decimal: str, where: str) -> Any:
     if not math.isfinite(number):
         raise InputError(f"{where}: {column} is {cell!r}. Write a plain finite number, with {decimal!r} as its decimal mark.")
     return number
-
-
-def align(lines: Sequence[Sequence[str]]) -> str:
-    """Cells as a plain-text table."""
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join("  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip() for line in lines)

@@ -8,7 +8,7 @@ from sb3_ramu.data.actions import actions_of
 
 ROWS = 4000
 DECISIONS_PER_EPISODE = 200  # a time scale leaves at least so many
-NOTABLE_SHARE, MOVED_SHARE = 0.1, 0.6  # of a variance
+NOTABLE_SHARE = 0.1  # of a variance
 RANDOM_FEATURES, RIDGE, LAGS = 200, 1e-3, 24
 
 
@@ -23,16 +23,6 @@ def time_scale(buffer: CostReplayBuffer, episode_length: int) -> int:
     # A feature that changes much in one step is fast, or is mostly noise.
     is_slow = (moved - moved[0] < NOTABLE_SHARE * variance) & (moved[0] < 5 * NOTABLE_SHARE * variance)
     return int(np.clip(np.median(is_slow.cumprod(0).sum(0)[variance > 0]) - 1, 1, longest)) if variance.any() else 1
-
-
-def steps_to_move(buffer: CostReplayBuffer) -> float:
-    """The steps in which the features, on average, move by most of their variance."""
-    rows = buffer.latest_rows(ROWS)
-    before, after = (np.concatenate(part[rows]).astype(float) for part in (buffer.observations, buffer.next_observations))
-    variance = before.var(0)
-    varies = variance > 0
-    moved = (after - before).var(0)[varies] / variance[varies]
-    return float(MOVED_SHARE / max(moved.mean(), 1e-3)) if varies.any() else 1
 
 
 def past_predicts_better(buffer: CostReplayBuffer) -> bool:
