@@ -50,9 +50,13 @@ class Actor(nn.Module):
             return self.from_observations(states, deterministic)
         return self.function(self._layers(states), states)
 
-    def sample(self, states: Array, deterministic: bool = False, forbidden: Array = None, shift: Array = None) -> Array:
+    def sample(
+        self, states: Array, deterministic: bool = False, forbidden: Array = None, shift: Array = None, noise: Array = None
+    ) -> Array:
         """`shift` is added to the first layer's bias."""
-        noise, parts = None if deterministic else normal(states, (len(states), self.function.n_actions)), self._layers(states)
+        if noise is None and not deterministic:
+            noise = normal(states, (len(states), self.function.n_actions))
+        parts = self._layers(states)
         return self.function.act(
             parts if shift is None else [parts[0], parts[1] + shift, *parts[2:]], states, noise, forbidden
         )
@@ -218,21 +222,23 @@ class RAMUPolicy(BasePolicy):
         deterministic: bool = False,
         forbidden: np.ndarray | None = None,
         prices: np.ndarray | None = None,
+        noise: np.ndarray | None = None,
     ) -> np.ndarray:
         """The quick path: an actor's actions in [-1, 1], or its numbered choices, for flat, raw observations and memory.
 
         :param prices: For the target actor, a row of prices for each observation, in place of the deployed ones
+        :param noise: The standard normal numbers to sample by
         """
         tensors = [self.observation_mean, self.observation_std]
         tensors += [] if prices is None else [self.deployed_prices, self.actor_prices_target]
-        given: list[Any] = [features, forbidden, prices]
+        given: list[Any] = [features, forbidden, prices, noise]
         if is_cpu := tensors[0].is_cpu:
             mean, std, *priced = (tensor.numpy() for tensor in tensors)
         else:
             mean, std, *priced = tensors  # type: ignore[assignment]
             given = [None if rows is None else th.as_tensor(rows, device=self.device) for rows in given]
         shift = (given[2] - priced[0]) @ priced[1] if priced else None
-        actions = actor.sample(standardize(given[0], mean, std), deterministic, given[1], shift)
+        actions = actor.sample(standardize(given[0], mean, std), deterministic, given[1], shift, given[3])
         return actions if is_cpu else actions.cpu().numpy()
 
     def predict(
@@ -246,6 +252,11 @@ class RAMUPolicy(BasePolicy):
         """As in SB3. With a memory, the state is a tuple of one array, shaped (envs, size); zeros start an episode."""
         if type(self) is not RAMUPolicy and self.memory is None and action_masks is None:  # it may have its own `_predict`
             return super().predict(observation, state, episode_start, deterministic)
+        return self._act(observation, state, episode_start, deterministic, action_masks)
+
+    def _act(
+        self, observation: Any, state: Any, episode_start: Any, deterministic: bool, action_masks: Any, noise: Any = None
+    ) -> tuple[np.ndarray, Any]:
         (inputs, is_batch), actions, forbidden = self.features_of(observation), self.actions, None
         if self.memory is not None:
             inputs = self.memory.recall(self._checked_state(state, episode_start, len(inputs)), inputs)
@@ -253,7 +264,7 @@ class RAMUPolicy(BasePolicy):
             if not isinstance(actions, DiscreteActions):
                 raise InputError(f"action_masks are for discrete actions, not for {self.action_space}. Leave them out.")
             forbidden = actions.forbidden(actions.check_masks(action_masks, len(inputs)))
-        chosen = self.sample_actions(self.actor, inputs, deterministic or self.deterministic, forbidden)
+        chosen = self.sample_actions(self.actor, inputs, deterministic or self.deterministic, forbidden, noise=noise)
         if self.memory is not None:
             state = (
                 self.memory.remember(inputs, actions.one_hot(chosen) if isinstance(actions, DiscreteActions) else chosen),
@@ -265,8 +276,9 @@ class RAMUPolicy(BasePolicy):
         """Raw, flat rows, and whether a batch was given. One array, as in a control loop, skips torch and its overhead."""
         space = self.observation_space
         is_array = isinstance(space, spaces.Box) and isinstance(observation, np.ndarray)
-        if is_array and space.shape and observation.shape in (space.shape, (1, *space.shape)):
-            features, is_batch = flatten(space, observation[None]), observation.shape != space.shape
+        if is_array and space.shape and space.shape in (observation.shape, observation.shape[1:]):
+            is_batch = observation.shape != space.shape
+            features = flatten(space, observation if is_batch else observation[None])
         elif isinstance(observation, tuple) and len(observation) == 2 and isinstance(observation[1], dict):
             raise InputError(
                 "predict() got the (observation, info) that Gymnasium's reset returns. Pass the observation alone."

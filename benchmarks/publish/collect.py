@@ -28,7 +28,7 @@ if sys.argv[1] == "--suite":
         write_table(RESULTS / "suite" / f"{folder.name}.csv", rounded.to_dict("records"))
     sys.exit()
 
-episodes, curves = summary.load_results(sys.argv[1:])
+episodes, curves, _ = summary.load_results(sys.argv[1:])
 means = summary.policy_means(episodes)
 if not summary.has_default_budget(means):
     sys.exit(f"{MEANS} holds only policies with one budget of 100. Keep other studies in a folder of their own.")

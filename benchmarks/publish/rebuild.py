@@ -13,7 +13,7 @@ PRECISIONS = ["ramu", "ramu-bfloat16"]
 PAPER_SETTINGS = ["ramu-paper-settings", "paper-shared-noise", "paper-no-budget"]
 CALIBRATION = ["safe-rl", "safe-rl-calibrated", "ramu", "ramu-calibrated"]
 
-episodes, curves = summary.load_results([RESULTS / "sweeps.csv"])
+episodes, curves, _ = summary.load_results([RESULTS / "sweeps.csv"])
 points = summary.score_points(summary.policy_means(episodes), "safe-rl")
 cartpole = tables.only(points, "task", ["cartpole-swingup"])
 

@@ -45,7 +45,13 @@ def for_spaces(given: Mapping[str, Any], observations: spaces.Space, actions: sp
             f"preset='auto' takes no MPO steps of the paper's kind, so it ignores {', '.join(unused)}.", stacklevel=6
         )
     size, stated = size_of(observations, actions), Settings(preset="auto", uncertainty=given.get("uncertainty")).uncertainty
-    networks = {"net_arch": [size.width] * 2, "n_critics": size.n_critics, "initial_std": 0.6, "activation_fn": nn.ReLU, "auto": True}
+    networks = {
+        "net_arch": [size.width] * 2,
+        "n_critics": size.n_critics,
+        "initial_std": 0.6,
+        "activation_fn": nn.ReLU,
+        "auto": True,
+    }
     return {
         **{"learning_rate": size.learning_rate, "batch_size": 128, "tau": 0.02, "max_grad_norm": 1e3},
         **{"constraint_rule": "measured", "n_action_samples": 10, "shared_action_noise": True},

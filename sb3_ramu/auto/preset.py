@@ -32,7 +32,15 @@ UNVALIDATED_MARGIN = 0.25  # above the crossing of training's episodes
 WARM_NOISE_SHARE, WARM_RATE_SHARE = 0.2, 1e-3  # the second is of the actor's first learning rate
 
 # Each is saved under its name here, without the underscore.
-_SAVED = ("context_scales", "log_price_range", "untrained_rewards", "longest_episode", "steps_to_end", "price_floors", "time_scale")
+_SAVED = (
+    "context_scales",
+    "log_price_range",
+    "untrained_rewards",
+    "longest_episode",
+    "steps_to_end",
+    "price_floors",
+    "time_scale",
+)
 _SAVED += ("has_updated", "has_diagnosed", "acted_at")  # type: ignore[assignment]
 
 
@@ -54,9 +62,7 @@ class Auto(Preset):
         self._upcoming: dict[int, Assignment] = {}
         self._running: dict[int, Assignment] = {}
         self._longest_episode = self._time_scale = self._length = self._n_rows_seen = 0
-        self._has_updated = self._has_diagnosed = self._is_warm = self._has_finished = (
-            self._has_announced
-        ) = False
+        self._has_updated = self._has_diagnosed = self._is_warm = self._has_finished = self._has_announced = False
         self._steps_to_end, self._price_floors = 0.0, np.zeros(policy.n_prices)
         self._acted_at = -1.0  # the progress at the last update
         self._noise = self._sizes = self._prices = np.zeros(0)
@@ -217,7 +223,9 @@ class Auto(Preset):
         self._rescale(settings, buffer)
         if self._recent and self._policy.n_prices:
             if self._has_passed(prices.MOVES_AT) and len(self._recent) >= episodes.LEAST_RECENT and not self._is_warm:
-                self._log_price_range = prices.moved(self._log_price_range, episodes.crossings(self._recent, budgets / 2), self._price_floors)
+                self._log_price_range = prices.moved(
+                    self._log_price_range, episodes.crossings(self._recent, budgets / 2), self._price_floors
+                )
             if self._has_passed(np.linspace(0, 1, 50)):
                 self._deploy_unvalidated(settings)
         self._acted_at, self._has_updated, self._has_announced = progress, True, True

@@ -25,7 +25,7 @@ def _run(argv: list[str]) -> int:
         check_names("command", argv[:1], subcommands)
     args, unknown = parser.parse_known_args(argv)
     check_names("argument", unknown, subcommands.get(args.command, parser)._option_string_actions)
-    group = "policies" if "model" in args else "logs" if "log" in args else "experiments"
+    group = "policies" if "model" in args or "controllers" in args else "logs" if "log" in args else "experiments"
     return getattr(importlib.import_module(f"sb3_ramu.cli.{group}"), args.command)(args) or 0
 
 

@@ -21,8 +21,27 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message}. See `{self.prog} --help`.")
 
 
-def _add_policy_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("model", help="a model file, an exported .c or .onnx file, the folder of a run, or pretrained:TASK")
+_CONTROLLER = "a model file, an exported .c or .onnx file, the folder of a run, pretrained:TASK, or module:name of a callable"
+
+
+def _add_sweep_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--uncertainty", nargs="+", metavar="NAME:LOW:HIGH", help="ranges, or NAME:A,B,C for a list (default: the model's)"
+    )
+    parser.add_argument("--draws", type=int, help="episodes on plants drawn at random (default: 300 for an uncertainty)")
+    parser.add_argument("--episodes", type=int, help="exactly this many at each value (default: until it is decided)")
+    parser.add_argument("--max-episodes", type=int, help="where to give up as undecided (default: 500)")
+    parser.add_argument("--max-episode-cost", help="the most that an episode can cost, for a guaranteed verdict")
+    parser.add_argument("--min-episode-cost", help="the least that an episode can cost, if costs can be negative")
+    parser.add_argument("--confidence", type=float, default=0.95)
+    parser.add_argument("--workers", type=int, help="the most processes (default: one per core if the env can be copied)")
+
+
+def _add_policy_arguments(parser: argparse.ArgumentParser, several: bool = False) -> None:
+    if several:
+        parser.add_argument("controllers", nargs="+", help=f"each is {_CONTROLLER}; leads are over the first")
+    else:
+        parser.add_argument("model", help=_CONTROLLER)
     parser.add_argument("--algo", help="the algorithm of a model that is not RAMUSafe's, if it cannot be detected")
     parser.add_argument("--env", help="a Gymnasium id, module:Id or module:function (default: what the model trained on)")
     parser.add_argument("--env-kwargs", nargs="+", default=[], metavar="KEY:VALUE", help="keywords for the environment")
@@ -57,19 +76,21 @@ def build_parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.Argument
     span = evaluate.add_mutually_exclusive_group()
     span.add_argument("--values", nargs="+", help="the values to test (default: the paper's)")
     span.add_argument("--range", nargs=2, type=float, metavar=("LOW", "HIGH"), help="evenly spaced values to test")
-    span.add_argument("--box", nargs="+", metavar="NAME:LOW:HIGH", help="several parameters: a grid of two, a search of more")
+    span.add_argument(
+        "--box", nargs="+", metavar="NAME:LOW:HIGH", help="several parameters: a grid of two, the corners of more"
+    )
     evaluate.add_argument("--points", type=int, help="how many values in the range (default: 21; in a box, 5)")
     evaluate.add_argument("--nominal", type=float, help="the parameter's usual value, if it is not the keyword's default")
-    evaluate.add_argument("--episodes", type=int, help="exactly this many at each value (default: until it is decided)")
-    evaluate.add_argument("--max-episodes", type=int, help="where to give up as undecided (default: 500)")
-    evaluate.add_argument("--max-episode-cost", help="the most that an episode can cost, for a guaranteed verdict")
-    evaluate.add_argument("--min-episode-cost", help="the least that an episode can cost, if costs can be negative")
+    _add_sweep_arguments(evaluate)
     evaluate.add_argument("--require-safe", action="store_true", help="exit with status 3 unless every point is safe")
-    evaluate.add_argument("--confidence", type=float, default=0.95)
-    evaluate.add_argument("--workers", type=int, help="processes (default: one per core for built-in tasks, else one)")
     evaluate.add_argument("--out", type=Path, help="CSV of episodes (default: episodes-MODEL-PARAMETER.csv by the model)")
     evaluate.add_argument("--method", help="the policy's name in reports")
     evaluate.add_argument("--train-seed", type=int, help="the policy's seed in reports (default: the one it trained with)")
+
+    compare = command("compare", "sweep several controllers over the same plants and seeds, and write a report")
+    _add_policy_arguments(compare, several=True)
+    _add_sweep_arguments(compare)
+    compare.add_argument("--out", type=Path, default=Path("report"), help="output folder (default: report)")
 
     grid = command("grid", "train and sweep tasks x methods x seeds; run it again to resume")
     grid.add_argument("file", help="a grid file, or the name of a shipped one, such as paper")

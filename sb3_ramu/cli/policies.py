@@ -1,4 +1,4 @@
-"""The commands that take one saved policy: `evaluate`, `record` and `export`."""
+"""The commands that take controllers: `evaluate`, `compare`, `record` and `export`."""
 
 from argparse import Namespace
 from pathlib import Path
@@ -36,7 +36,7 @@ def evaluate(args: Namespace) -> int:
             raise InputError("--box names its own parameters. Leave --parameter out.")
         parameter = dict(_side(side, BOX_POINTS if args.points is None else args.points) for side in args.box)
     system = _system(run, env, env_kwargs)
-    planned, stated = plan_sweep(run.model, system, parameter, values, args.nominal)
+    planned, stated = plan_sweep(run.model, system, parameter, values, args.nominal, uncertainty := _uncertainty(args))
     if args.points is not None and stated and len(stated) > 1:
         parameter = stated_values(system, stated, check_integer("points", args.points, 2, 10_000))
     elif args.points is not None and args.values is None and args.box is None:
@@ -44,10 +44,9 @@ def evaluate(args: Namespace) -> int:
     out = args.out or _folder_for(run) / f"episodes-{safe_name('-'.join([run.path.stem, *planned.parameters]))}.csv"
     check_writable(out)
 
-    bounds = {name: getattr(args, name) for name in ("max_episode_cost", "min_episode_cost")}
-    options = {name: typed_value(text, f"--{name.replace('_', '-')}") for name, text in bounds.items() if text is not None}
-    options |= {"n_eval_episodes": args.episodes, "max_episodes": args.max_episodes}
-    options |= {"n_workers": args.workers, "confidence": args.confidence} | _episode_options(args, run)
+    options = _sweep_options(args, run) | {"uncertainty": uncertainty if args.points is None else None}
+    if args.points is not None and parameter is None:
+        parameter = planned.parameters[0]
     result = sweep(run.model, env, parameter, values, env_kwargs=env_kwargs, nominal=args.nominal, **options)
     print(result)
     method, seed = args.method or run.method, run.seed if args.train_seed is None else args.train_seed
@@ -55,10 +54,51 @@ def evaluate(args: Namespace) -> int:
     if isinstance(run.model, RAMUSafe):
         _add_curve(out.with_name(CURVE), [row | {"seed": seed} for row in curve_rows(run.model, result.task, method)])
     print(f"Episodes: {out}")
+    if result.is_interrupted:
+        raise KeyboardInterrupt
     if args.require_safe and not result.all_safe:
         print("Not every point is shown to be safe.")
         return NOT_SAFE
     return 0
+
+
+def compare(args: Namespace) -> None:
+    from sb3_ramu.evaluation import comparison, report
+
+    runs = [open_run(name, args.algo) for name in args.controllers]
+    names = [run.method for run in runs] if len({run.method for run in runs}) == len(runs) else args.controllers
+    # The first that was trained says what the env is.
+    trained = next((run for run in runs if hasattr(run.model, "trained_on") or run.settings), runs[0])
+    if any(any(run.adapters.values()) for run in runs):
+        raise InputError("A run trained under VecNormalize or stacked frames. Export it, and compare that file.")
+    env, env_kwargs = trained.environment(args.env, _keywords(args.env_kwargs))
+    check_writable(args.out / "report.html")
+    options = {name: value for name, value in _sweep_options(args, trained).items() if value is not None}
+    models = {name: run.model for name, run in zip(names, runs, strict=True)}
+    found = comparison.compare(models, env, env_kwargs=env_kwargs, uncertainty=_uncertainty(args), **options)
+    print(found)
+    report.write_report(found, args.out)
+    print(f"Report: {args.out / 'report.html'}")
+    if any(one.is_interrupted for one in found.sweeps.values()):
+        raise KeyboardInterrupt
+
+
+def _sweep_options(args: Namespace, run: SavedRun) -> dict[str, Any]:
+    bounds = {name: getattr(args, name) for name in ("max_episode_cost", "min_episode_cost")}
+    options = {name: typed_value(text, f"--{name.replace('_', '-')}") for name, text in bounds.items() if text is not None}
+    options |= {"n_eval_episodes": args.episodes, "max_episodes": args.max_episodes, "draws": args.draws}
+    return options | {"n_workers": args.workers, "confidence": args.confidence} | _episode_options(args, run)
+
+
+def _uncertainty(args: Namespace) -> dict[str, Any] | None:
+    spans: dict[str, Any] = {}
+    for text in args.uncertainty or ():
+        name, *parts = text.split(":")
+        if len(parts) not in (1, 2) or not all(parts) or name in spans:
+            raise InputError(f"Write each parameter of --uncertainty once, as mass:0.8:1.2 or fluid:water,oil, not {text!r}.")
+        values = [typed_value(part, f"--uncertainty {name}") for part in (parts if len(parts) == 2 else parts[0].split(","))]
+        spans[name] = tuple(values) if len(parts) == 2 else values
+    return spans or None
 
 
 def _side(text: str, points: int) -> tuple[str, list[float]]:

@@ -13,7 +13,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 from sb3_ramu.utils.validation import InputError
 
 
-def _one_number(reward: Any) -> float:
+def one_number(reward: Any) -> float:
     if np.size(reward) != 1:
         raise InputError(f"A reward must be one number, but the env returned {reward!r}. Sum or weight its parts.")
     return np.asarray(reward, dtype=float).item()
@@ -27,7 +27,7 @@ class _FloatReward:
 
     def step(self, action: Any) -> tuple[Any, ...]:
         observation, reward, terminated, truncated, info = self.env.step(action)
-        return observation, reward if isinstance(reward, float) else _one_number(reward), terminated, truncated, info
+        return observation, reward if isinstance(reward, float) else one_number(reward), terminated, truncated, info
 
 
 class Guarded:

@@ -35,19 +35,32 @@ def layers(env: gym.Env) -> list[gym.Env]:
     return [env, *layers(vars(env).get("nominal_env", env.env))] if isinstance(env, gym.Wrapper) else [env]
 
 
-def _only_plain_wrappers(env: gym.Env) -> bool:
-    return all(type(layer).__name__ in _PLAIN and type(layer).__module__.startswith(_LIBRARIES) for layer in layers(env)[:-1])
+def _is_plain(wrapper: gym.Env) -> bool:
+    return type(wrapper).__name__ in _PLAIN and type(wrapper).__module__.startswith(_LIBRARIES)
 
 
-def is_safe_to_copy(env: gym.Env) -> bool:
-    """Whether its seed alone is known to decide an episode, so that copies may run side by side."""
-    module = getattr(type(env.unwrapped), "__module__", "")
-    return module.startswith(("sb3_ramu.envs.rwrl", "sb3_ramu.envs.velocity")) and _only_plain_wrappers(env)
+def declared_independence(env: gym.Env) -> bool | None:
+    """Whether the env says that its seed alone decides an episode, so that copies may run side by side. None: not known.
+
+    A wrapper may keep something of its own, so one that is not known to be plain takes away a yes from beneath it.
+    """
+    for layer in layers(env):
+        if (declared := getattr(type(layer), "independent_episodes", vars(layer).get("independent_episodes"))) is not None:
+            outer = layers(env)[: layers(env).index(layer)]
+            return None if declared and not all(map(_is_plain, outer)) else bool(declared)
+    return None
+
+
+def holds_a_resource(env: gym.Env) -> bool:
+    """An env with a `close` of its own may hold a connection or a device, which a second copy would disturb."""
+    closers = (getattr(type(layer).close, "__module__", "") for layer in layers(env))
+    return not all(module.startswith(_LIBRARIES) for module in closers)
 
 
 def known_cost_bound(env: gym.Env) -> float | None:
     """The most that an episode of a built-in task can cost."""
-    if not is_safe_to_copy(env):
+    module = getattr(type(env.unwrapped), "__module__", "")
+    if not module.startswith(("sb3_ramu.envs.rwrl", "sb3_ramu.envs.velocity")) or not all(map(_is_plain, layers(env)[:-1])):
         return None
     limit = min((layer._max_episode_steps for layer in layers(env) if isinstance(layer, gym.wrappers.TimeLimit)), default=None)
     return getattr(env.unwrapped, "max_episode_cost", limit)  # a velocity task's step costs 1 at most

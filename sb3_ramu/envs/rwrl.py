@@ -49,6 +49,7 @@ class RWRLEnv(gym.Env[np.ndarray, np.ndarray]):
     :param render_mode: "rgb_array", "human" or None
     """
 
+    independent_episodes = True
     metadata: dict[str, Any] = {"render_modes": ["rgb_array", "human"], "render_fps": 40}  # noqa: RUF012
     max_episode_cost = float(EPISODE_STEPS)
 

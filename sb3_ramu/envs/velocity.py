@@ -28,6 +28,7 @@ class VelocityEnv(gym.Env):
     :param gear_scale: Multiplies every motor's strength
     """
 
+    independent_episodes = True
     metadata: dict[str, Any] = {"render_modes": ["rgb_array", "human"]}  # noqa: RUF012
 
     def __init__(

@@ -12,12 +12,15 @@ from PIL import Image, ImageDraw
 from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_ramu.envs.inspection import seed_own_generators
-from sb3_ramu.evaluation.results import SafetyResult
 from sb3_ramu.evaluation.running.adapter import Adapter, frozen_statistics
-from sb3_ramu.evaluation.running.episodes import CostSettings, run_episodes
-from sb3_ramu.evaluation.running.instances import Instances, batch_width, start_of_run
+from sb3_ramu.evaluation.running.copying import declared_width
+from sb3_ramu.evaluation.running.exported import facing, opened
+from sb3_ramu.running.costs import CostSettings
+from sb3_ramu.running.episodes import run_episodes
+from sb3_ramu.running.instances import Instances, start_of_run
 from sb3_ramu.utils.files import PathLike, write_bytes
 from sb3_ramu.utils.validation import InputError, check_integer
+from sb3_ramu.verdicts.episodes import SafetyResult
 
 __all__ = ["record_episode"]
 
@@ -93,9 +96,10 @@ def record_episode(
         raise InputError("An .mp4 needs the video extra: pip install '.[video]' in the project's folder. A .gif does not.")
     if env.render_mode != "rgb_array":
         raise InputError("To record it, make the environment with render_mode='rgb_array'.")
+    model = facing(opened(model), env)
     settings = CostSettings.of(model, **cost_options)
     camera = _Camera(env, settings, check_integer("max_frames", max_frames))
-    width = batch_width(env, settings.episode_length)
+    width = declared_width(env, settings.episode_length) or 1
     instances = Instances([camera], width, in_a_row=width == 1)
     instances.active, vec_env = [seed % width], Adapter(model, vec_normalize, frame_stack)(instances, model)
     with frozen_statistics(model, None, [env]):

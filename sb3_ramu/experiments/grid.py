@@ -92,8 +92,9 @@ def gather(jobs: list[Job], root: Path) -> None:
             write_table(root / name, rows)
         else:
             (root / name).unlink(missing_ok=True)
-    first_of_each = {(job.task, job.method): job for job in reversed(done)}
-    if traces := [entry for job in first_of_each.values() for entry in read_traces(root / job.folder / job.episodes_file)]:
+    first_of_each = list({(job.task, job.method): job for job in reversed(done)}.values())
+    entries = [(job, entry) for job in done for entry in read_traces(root / job.folder / job.episodes_file)]
+    if traces := [entry if job in first_of_each else entry | {"episodes": {}} for job, entry in entries]:
         write_traces(root / EPISODES, traces)
 
 

@@ -18,10 +18,10 @@ from sb3_ramu.data.steps import explain_other_conventions
 from sb3_ramu.envs.system import System
 from sb3_ramu.evaluation.presenting.tables import CURVE, write_table
 from sb3_ramu.evaluation.results import SweepResult
-from sb3_ramu.evaluation.running.episodes import CostSettings
 from sb3_ramu.evaluation.sweeps import plan_sweep, sweep
 from sb3_ramu.experiments import zoo_format
 from sb3_ramu.ramu import RAMUSafe
+from sb3_ramu.running.costs import CostSettings
 from sb3_ramu.training.sac_arguments import SAC_ARGUMENTS
 from sb3_ramu.utils.files import safe_name, write_bytes
 from sb3_ramu.utils.validation import check_integer, check_names
@@ -126,6 +126,8 @@ def run_job(
     options: dict[str, Any] = {"seed": 1_000_000 + 1000 * (job.seed % 1_000_000)} | job.sweep
     options["frame_stack"] = job.settings.get("frame_stack")
     result = sweep(model, job.system.nominal(), n_workers=1, **options)
+    if result.is_interrupted:
+        raise KeyboardInterrupt
     if curve := curve_rows(model, job.task, job.method):
         write_table(folder / CURVE, curve)
     replace(result, task=job.task).to_csv(folder / job.episodes_file, job.method, job.seed)

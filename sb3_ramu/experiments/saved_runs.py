@@ -1,4 +1,4 @@
-"""Opens what a user points a command at: a model file, an RL Zoo run, a grid's run, or a shipped policy."""
+"""Opens what a user points a command at: a model file, an RL Zoo run, a grid's run, a shipped policy, or module:name."""
 
 import json
 from dataclasses import dataclass, field, replace
@@ -11,7 +11,7 @@ from stable_baselines3.common.save_util import load_from_pkl
 from sb3_ramu.envs.making import import_user_module, resolve
 from sb3_ramu.envs.system import system_to_test
 from sb3_ramu.evaluation.running.exported import is_exported, opened
-from sb3_ramu.evaluation.running.trials import NO_BUFFER
+from sb3_ramu.evaluation.running.jobs import NO_BUFFER
 from sb3_ramu.experiments.runs import MODEL, RECORD, RUN_FORMAT
 from sb3_ramu.experiments.zoo_format import system_of
 from sb3_ramu.ramu import RAMUSafe
@@ -96,6 +96,15 @@ def _zoo_path(run_folder: Path, name: str) -> Path | None:
 
 
 def open_run(name: str, algo: str | None = None) -> SavedRun:
+    module, _, attribute = name.partition(":")
+    if (
+        module != "pretrained"
+        and all(part.isidentifier() for part in (*module.split("."), attribute))
+        and not Path(name).exists()
+    ):
+        found = import_user_module(module)
+        check_names(f"controller in {module}", [attribute], [key for key in vars(found) if not key.startswith("__")])
+        return SavedRun(opened(getattr(found, attribute)), Path(attribute), attribute, 0)
     path = _model_path(name)
     if is_exported(path):
         return SavedRun(opened(path), path, path.name, 0)

@@ -17,10 +17,11 @@ from sb3_ramu.envs.making import EnvSource, factory_of, keywords
 from sb3_ramu.envs.system import System, has_attribute
 from sb3_ramu.uncertainty.checks import check_parameters, check_spaces
 from sb3_ramu.uncertainty.points import make_at, naming_point, own_defaults
-from sb3_ramu.uncertainty.ranges import check_uncertainty, values_across
+from sb3_ramu.uncertainty.ranges import Uncertainty, check_uncertainty, middle_of
+from sb3_ramu.uncertainty.whole_numbers import typed
 from sb3_ramu.utils.validation import InputError
 
-Point = dict[str, float]
+Point = dict[str, Any]
 
 
 class AdjustableEnv(gym.Wrapper):
@@ -50,8 +51,13 @@ class AdjustableEnv(gym.Wrapper):
         return self.nominal_env.spec
 
     def parameter_defaults(self) -> dict[str, Any]:
-        """Numbers alone, so that they can pass between processes."""
-        return {name: value if isinstance(value, int | float) else None for name, value in own_defaults(self.system).items()}
+        """Numbers and names alone, so that they can pass between processes."""
+        return {
+            name: value if isinstance(value, int | float | str) else None for name, value in own_defaults(self.system).items()
+        }
+
+    def typed_uncertainty(self, uncertainty: Uncertainty) -> Uncertainty:
+        return typed(self.system, uncertainty)
 
     def check_parameters(self, values: Mapping[str, list[float]], centre: Point) -> str | None:
         """What is wrong with these values, if anything. An error would end the process of a SubprocVecEnv."""
@@ -147,8 +153,8 @@ def adjustable(env: Any, uncertainty: Any = None, n_envs: int = 1) -> Any:
         return env
     named, stated = keywords(env)[0], check_uncertainty("uncertainty", uncertainty) or {}
     # A keyword with no default starts from the middle of its range.
-    needed = {name: values_across(span, None, 3) for name, span in stated.items() if named.get(name, 0) is None}
-    make = partial(AdjustableEnv, env, **{name: values[len(values) // 2] for name, values in needed.items()})
+    needed = {name: middle_of(span) for name, span in stated.items() if named.get(name, 0) is None}
+    make = partial(AdjustableEnv, env, **needed)
     if n_envs == 1:
         return make()
     envs = [make() for _ in range(n_envs)]

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import closing, suppress
-from itertools import zip_longest
 from typing import Any
 
 import gymnasium as gym
@@ -13,6 +12,7 @@ from sb3_ramu.envs.inspection import seed_own_generators
 from sb3_ramu.envs.making import keywords
 from sb3_ramu.envs.system import System
 from sb3_ramu.uncertainty.points import is_built_in, make_at, nominal_values
+from sb3_ramu.uncertainty.ranges import shown
 from sb3_ramu.utils.randomness import seeded
 from sb3_ramu.utils.validation import InputError, check_names
 
@@ -27,7 +27,7 @@ def check_parameters(system: System, values: Mapping[str, list[float]], centre: 
         for name, listed in values.items():
             for value in listed:
                 with _made(system, {**centre, name: value}, name) as env:
-                    check_spaces(reference, env, f"{name}={value:g}")
+                    check_spaces(reference, env, f"{name}={shown(value)}")
     for name, listed in values.items():
         if len(listed) > 1 and not is_built_in(system, name):
             _check_effect(system, centre, name, listed)
@@ -70,7 +70,7 @@ def _check_effect(system: System, centre: Mapping[str, float], name: str, values
     if differs(values[-1]) or any(map(differs, values[1:-1])):
         return
     # It may be a limit that random actions do not reach. Then a far value shows that the env does use it.
-    for far in (0 * values[0], 10 * values[-1], -values[-1]):
+    for far in () if isinstance(values[0], str) else (0 * values[0], 10 * values[-1], -values[-1]):
         with suppress(Exception):
             if differs(far):
                 break
@@ -87,15 +87,17 @@ def _check_effect(system: System, centre: Mapping[str, float], name: str, values
 
 
 def _differ(system: System, points: tuple[Mapping[str, float], ...], hold: int) -> bool:
-    runs = []
-    for point in points:
-        with seeded(hold), closing(_steps(system, point, hold)) as steps:  # type: ignore[type-var]
-            runs.append(list(steps))
-    return any(first != second for first, second in zip_longest(*runs))
+    return probe_steps(system, points[0], hold) != probe_steps(system, points[1], hold)
 
 
-def _steps(system: System, point: Mapping[str, float], hold: int) -> Iterator[bytes]:
-    """What each step returns. The first probe is short, since most parameters show at once."""
+def probe_steps(system: System, point: Mapping[str, Any], hold: int) -> list[tuple[bytes, bool]]:
+    """Under random actions, each held for so many steps: what each step returns, and whether it ends an episode."""
+    with seeded(hold), closing(_steps(system, point, hold)) as steps:  # type: ignore[type-var]
+        return list(steps)
+
+
+def _steps(system: System, point: Mapping[str, float], hold: int) -> Iterator[tuple[bytes, bool]]:
+    """The first probe is short, since most parameters show at once."""
     with make_at(system, point) as env:
         seed_own_generators(env, hold)
         env.reset(seed=hold)
@@ -106,7 +108,8 @@ def _steps(system: System, point: Mapping[str, float], hold: int) -> Iterator[by
             elif step % hold == 0:
                 action = env.action_space.sample()
             observation, reward, terminated, truncated, info = env.step(action)
-            yield _numbers([observation, reward, terminated, truncated, [info[key] for key in info if "cost" in str(key)]])
+            costs = [info[key] for key in info if "cost" in str(key)]
+            yield _numbers([observation, reward, terminated, truncated, costs]), bool(terminated or truncated)
             if terminated or truncated:
                 env.reset()
 

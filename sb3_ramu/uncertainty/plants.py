@@ -1,18 +1,17 @@
 """The plants that stand for an uncertainty in training, and how the envs of a VecEnv are moved among them."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from itertools import product
 from typing import Any
 
-from scipy.linalg import hadamard
 from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_ramu.uncertainty.adjustable import Point, is_adjustable
+from sb3_ramu.uncertainty.box import Box
 from sb3_ramu.uncertainty.faults import FAULTS, check_fault
 from sb3_ramu.uncertainty.points import describe_point
 from sb3_ramu.uncertainty.ranges import Span, Uncertainty, values_across
+from sb3_ramu.uncertainty.whole_numbers import typed_fault
 from sb3_ramu.utils.validation import InputError, suggest
 from sb3_ramu.verdicts.ranges import safe_range
 
@@ -46,7 +45,9 @@ class Plants:
         for name in uncertainty.keys() - keywords:
             for value in uncertainty[name]:
                 check_fault(name, value, env.action_space)
-        spans = {name: _typed(span, nominal.get(name), name not in keywords) for name, span in uncertainty.items()}
+        spans = {name: span if name in keywords else typed_fault(name, span) for name, span in uncertainty.items()}
+        if keywords:
+            spans |= env.env_method("typed_uncertainty", {name: spans[name] for name in keywords}, indices=0)[0]
         return cls(_points(spans, nominal), keywords)
 
     def check(self, env: VecEnv) -> None:
@@ -63,14 +64,21 @@ class Plants:
     def context_scales(self, earlier: Mapping[str, Any]) -> dict[str, Any]:
         """By name, the value that the critics see as 0, and the distance that they see as 1.
 
-        Those that have been in use stay, so that what was stored and learned keeps its meaning.
+        For a parameter with named values it is their list, and the critics see a name's place in it. What has been in use
+        stays, so that what was stored and learned keeps its meaning.
         """
-        centre = self.points[0]
-        own = {name: (x, max(abs(point[name] - x) for point in self.points) or abs(x) or 1) for name, x in centre.items()}
-        return {**earlier, **own, **earlier}
+        scales = dict(earlier)
+        for name, centre in self.points[0].items():
+            values = [point[name] for point in self.points]
+            if isinstance(centre, str):
+                scales[name] = list(dict.fromkeys([*scales.get(name, ()), *values]))
+            elif name not in scales:
+                scales[name] = centre, max(abs(value - centre) for value in values) or abs(centre) or 1
+        return scales
 
     def context(self, index: int, scales: Mapping[str, Any]) -> list[float]:
-        return [(self.points[index].get(name, centre) - centre) / reach for name, (centre, reach) in scales.items()]
+        values = [(self.points[index].get(name, scale[0]), scale) for name, scale in scales.items()]
+        return [scale.index(value) if isinstance(value, str) else (value - scale[0]) / scale[1] for value, scale in values]
 
     def where_it_holds(self, holds: Mapping[int, bool]) -> str:
         """In words, given whether the budget held on each plant that was run."""
@@ -81,7 +89,7 @@ class Plants:
             return "; ".join(texts[:MOST_LISTED]) + f"; and {len(texts) - MOST_LISTED} more" * (len(texts) > MOST_LISTED)
 
         held = f"It held at {listed(True)}." if any(holds.values()) else "It held nowhere."
-        if len(self.points[0]) == 1 and any(holds.values()):
+        if len(self.points[0]) == 1 and str not in map(type, self.points[0].values()) and any(holds.values()):
             (name,) = self.points[0]
             values = [point[name] for point in self.points]
             verdicts: Any = ["safe" if holds.get(index) else "unsafe" for index in range(len(values))]
@@ -90,27 +98,12 @@ class Plants:
         return f"It is over budget at {listed(False)}. {held}"
 
 
-def _typed(span: Span, nominal: Any, is_fault: bool) -> Span:
-    """A delay stays in whole steps, even if its range was written as (0.0, 2.0)."""
-    return type(span)(map(int, span)) if is_fault and isinstance(nominal, int) else span  # type: ignore[arg-type, misc]
-
-
 def _points(spans: Mapping[str, Span], nominal: Mapping[str, Any]) -> list[Point]:
     """One parameter gets values all across its range. Several get the corners of their box, where the worst case mostly is."""
     across = {name: values_across(span, nominal.get(name), VALUES_ALONE) for name, span in spans.items()}
     centre = {name: values[len(values) // 2] for name, values in across.items()}
     centre |= {name: values[values.index(nominal[name])] for name, values in across.items() if nominal.get(name) in values}
-    varied = {name: values for name, values in across.items() if len(values) > 1}
-    if len(varied) > 1:
-        varied = {
-            name: values if isinstance(spans[name], list) else [values[0], values[-1]] for name, values in varied.items()
-        }
-    rows: Any = product(*varied.values())
-    if len(varied) > 1 and math.prod(map(len, varied.values())) > MOST_COMBINATIONS:
-        # A fractional factorial design: any three parameters meet in every combination of their ends.
-        signs = hadamard(2 ** math.ceil(math.log2(len(varied))))[:, : len(varied)]
-        rows = [
-            [ends[0 if sign < 0 else -1] for sign, ends in zip(row, varied.values(), strict=True)] for row in (*signs, *-signs)
-        ]
+    varied = [name for name, values in across.items() if len(values) > 1]
+    rows = Box(tuple(spans[name] if len(varied) > 1 else across[name] for name in varied)).corners(MOST_COMBINATIONS)
     others = [centre | dict(zip(varied, row, strict=True)) for row in rows]
     return [centre, *(point for point in others if point != centre)]

@@ -10,6 +10,7 @@ import numpy as np
 from sb3_ramu.envs.making import keywords
 from sb3_ramu.envs.system import System
 from sb3_ramu.uncertainty.faults import FAULTS, FaultWrapper
+from sb3_ramu.uncertainty.ranges import NOMINAL, shown
 from sb3_ramu.utils.validation import InputError
 
 Error = TypeVar("Error", bound=Exception)
@@ -36,14 +37,18 @@ def is_fault(system: System, name: str) -> bool:
 
 def is_built_in(system: System, name: str) -> bool:
     """Whether this library makes the change itself, and so knows that it is made."""
-    return is_fault(system, name) or (system.task is not None and name in ("safety_coeff", *system.task.domain.parameters))
+    return (
+        name == NOMINAL
+        or is_fault(system, name)
+        or (system.task is not None and name in ("safety_coeff", *system.task.domain.parameters))
+    )
 
 
 def make_at(system: System, point: Mapping[str, Any], **kwargs: Any) -> gym.Env:
     """A value of None leaves that parameter at its default."""
     faults, task = {}, system.task
     for name, value in point.items():
-        if value is None:
+        if value is None or name == NOMINAL:
             continue
         if is_fault(system, name):
             faults[name] = value
@@ -66,4 +71,4 @@ def naming_point(error: Error, point: Mapping[str, Any]) -> Error:
 
 
 def describe_point(point: Mapping[str, Any]) -> str:
-    return ", ".join(f"{name}={value:g}" for name, value in point.items() if value is not None)
+    return ", ".join(f"{name}={shown(value)}" for name, value in point.items() if value is not None and name != NOMINAL)

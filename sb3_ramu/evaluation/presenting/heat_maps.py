@@ -7,6 +7,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from sb3_ramu.evaluation.presenting.plots import STYLE, to_png
+from sb3_ramu.uncertainty.ranges import shown
 
 MARKS = {"safe": "", "undecided": " ?", "unsafe": " ✗"}
 MAX_LABELLED_SIDE = 9
@@ -36,8 +37,8 @@ def _panel(axes: matplotlib.axes.Axes, rows: pd.DataFrame, column: str, title: s
     axes.figure.colorbar(image, ax=axes, extend="max" if column == "cost" else "neither")
     axes.set_title(title, fontsize=11)
     for set_ticks, values in ((axes.set_xticks, table.columns), (axes.set_yticks, table.index)):
-        shown = range(0, len(values), -(-len(values) // MAX_LABELLED_SIDE))
-        set_ticks(shown, [f"{values[index]:.4g}" for index in shown])
+        places = range(0, len(values), -(-len(values) // MAX_LABELLED_SIDE))
+        set_ticks(places, [shown(values[index], 4) for index in places])
     for (row, place), value in np.ndenumerate(table.to_numpy()):
         if not np.isnan(value):
             number = f"{value:.3g}" if abs(value) < 1000 or abs(value) >= 1e5 else f"{value:.0f}"

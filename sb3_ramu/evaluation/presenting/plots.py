@@ -30,7 +30,11 @@ def sweep_png(episodes: pd.DataFrame, methods: list[str], confidence: float = 0.
     """
     budgets = episodes.groupby("constraint").budget.unique().to_dict()
     first = episodes.iloc[0]
-    return to_png(_draw(episodes, "value", first.parameter, first.task, methods, budgets, first.nominal, confidence))
+    figure = _draw(episodes, "value", first.parameter, first.task, methods, budgets, first.nominal, confidence)
+    if len(labels := episodes.groupby("value").label.first().dropna()):
+        for axes in figure.axes:
+            axes.set_xticks(labels.index, labels)
+    return to_png(figure)
 
 
 def curve_png(curves: pd.DataFrame, methods: list[str], budgets: dict[str, Any], confidence: float = 0.95) -> bytes:

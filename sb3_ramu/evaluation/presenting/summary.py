@@ -12,6 +12,7 @@ from scipy.special import stdtrit
 
 from sb3_ramu.data.costs import DEFAULT_BUDGET
 from sb3_ramu.evaluation.presenting.tables import CURVE, EPISODES, MEANS, read_curves, read_episodes
+from sb3_ramu.evaluation.running.traces import read_traces
 from sb3_ramu.utils.files import PathLike, existing_path
 from sb3_ramu.utils.text import align
 from sb3_ramu.utils.validation import InputError
@@ -19,8 +20,9 @@ from sb3_ramu.verdicts.statistics import share_interval
 
 POLICY = ["task", "method", "seed"]
 POINT = [*POLICY, "parameter", "value"]
-OTHERS = " | "
+OTHERS, UNNAMED = " | ", "policy"
 DEFAULT_BASELINE = "safe-rl"
+COST_OF = "cost: "
 METRICS = {
     "safe": ("% safe", ".0f"),
     "relative_reward": ("reward / baseline", ".2f"),
@@ -30,21 +32,31 @@ METRICS = {
 }
 
 
-def load_results(paths: Sequence[PathLike]) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The episodes and the learning curves in these files and folders."""
+def load_results(paths: Sequence[PathLike]) -> tuple[pd.DataFrame, pd.DataFrame, list[dict[str, Any]]]:
+    """The episodes, the learning curves and the sweeps' details in these files and folders."""
     files, spellings = result_files(paths), {}  # type: ignore[var-annotated]
-    episodes = pd.DataFrame([_with_whole_parameter(_respelt(row, spellings)) for file in files for row in read_episodes(file)])
+    tables, rows, details = {file: read_episodes(file) for file in files}, [], []
+    unnamed = [file for file, table in tables.items() if {row["method"] for row in table} == {UNNAMED}]
+    places = [place for file in unnamed for place in {tuple(row[key] for key in (*POINT, "others")) for row in tables[file]}]
+    for file, table in tables.items():
+        # Tables that were given no method, and would collide, go by the names of their files.
+        is_clear = len({other.stem for other in unnamed}) == len(unnamed)
+        name = {"method": file.stem if is_clear else f"{file.parent.name}/{file.stem}"}
+        name = name if file in unnamed and len(set(places)) < len(places) else {}
+        rows += [_with_whole_parameter(_respelt(row | name, spellings)) for row in table]
+        details += [_respelt(entry | name, spellings) for entry in read_traces(file)]
+    episodes = pd.DataFrame(rows)
     repeated = episodes[episodes.duplicated([*POINT, "constraint", "episode"])]
     if len(repeated):
         row = repeated.iloc[0]
         raise InputError(
             f"{row.task} {row.method} seed {row.seed:.0f} appears twice at {row.parameter}={row.value:g}. Give each "
-            "policy its own method or seed (evaluate --method, --train-seed), or leave one file out."
+            "policy its own method or seed, as in to_csv(path, method=...) or evaluate --method, or leave one file out."
         )
     curve_files = dict.fromkeys(file.with_name(CURVE) for file in files if file.with_name(CURVE).exists())
     columns = [*POLICY, "timesteps", "reward", "constraint", "cost"]
     curves = pd.DataFrame([_respelt(row, spellings) for file in curve_files for row in read_curves(file)], columns=columns)
-    return episodes, curves.merge(episodes[POLICY].drop_duplicates()).astype({"cost": float})
+    return episodes, curves.merge(episodes[POLICY].drop_duplicates()).astype({"cost": float}), details
 
 
 def result_files(paths: Sequence[PathLike]) -> list[Path]:
@@ -117,21 +129,33 @@ def score_points(means: pd.DataFrame, baseline: str) -> pd.DataFrame:
         relative_reward=lambda rows: rows.reward / rows.baseline_reward,
         relative_cost=lambda rows: rows.cost / rows.baseline_cost,
     )
-    how = dict.fromkeys(METRICS, "mean") | {"safe": "min"}
-    return scored.groupby(POINT, sort=False, as_index=False).agg(how)
+    # Costs of different kinds have no mean, so where there are several, each has a column of its own.
+    has_several = scored.groupby(POINT).constraint.transform("size") > 1
+    own = {
+        f"{COST_OF}{name}": scored.cost.where(has_several & (scored.constraint == name))
+        for name in scored.constraint[has_several].unique()
+    }
+    scored = scored.assign(cost=scored.cost.mask(has_several), **own)
+    return scored.groupby(POINT, sort=False, as_index=False).agg(dict.fromkeys([*METRICS, *own], "mean") | {"safe": "min"})
+
+
+def _metrics(table: pd.DataFrame) -> dict[str, tuple[str, str]]:
+    """The title and the style of each."""
+    own = [name for name in table if name.startswith(COST_OF) and name.removesuffix("_low").removesuffix("_high") == name]
+    return METRICS | {name: (name, METRICS["cost"][1]) for name in own}
 
 
 def summarize(points: pd.DataFrame, by_task: bool = False, confidence: float = 0.95) -> pd.DataFrame:
     """Each metric's mean and interval across seeds, per method. Tasks count equally."""
     keys = ["task", "method"] if by_task else ["method"]
-    per_seed = points.groupby(POLICY, sort=False, as_index=False)[list(METRICS)].mean()
+    per_seed = points.groupby(POLICY, sort=False, as_index=False)[list(_metrics(points))].mean()
     rows = []
     for key, group in per_seed.groupby(keys, sort=False):
         row = dict(zip(keys, key, strict=True)) | {"tasks": group.task.nunique(), "policies": len(group)}
-        for metric in METRICS:
+        for metric in _metrics(points):
             strata = [seeds.dropna().to_numpy() for _, seeds in group.groupby("task")[metric]]
             mean, margin = stratified_mean([stratum for stratum in strata if len(stratum)], confidence)
-            floor = 0 if metric.endswith("cost") and group[metric].min() >= 0 else -math.inf
+            floor = 0 if "cost" in metric and group[metric].min() >= 0 else -math.inf
             low, high = np.maximum([mean - margin, mean + margin], floor)
             if metric == "safe" and min(map(len, strata)) > 1:
                 n_seeds = len(strata) ** 2 / sum(1 / len(stratum) for stratum in strata)  # as many as weigh alike
@@ -155,19 +179,19 @@ def stratified_mean(strata: Sequence[np.ndarray], confidence: float = 0.95) -> t
     return mean, float(stdtrit(freedom, (1 + confidence) / 2) * math.sqrt(variances.sum()) / len(strata))
 
 
-def summary_cells(summary: pd.DataFrame, metrics: Sequence[str] = tuple(METRICS)) -> list[list[str]]:
+def summary_cells(summary: pd.DataFrame, metrics: Sequence[str] | None = None) -> list[list[str]]:
     """A header and rows of text, for those of `metrics` that have values."""
     labels = [name for name in ("task", "method", "tasks", "policies") if name in summary]
     labels = [name for name in labels if not (name == "tasks" and "task" in labels)]
-    shown = [metric for metric in metrics if summary[metric].notna().any()]
-    lines = [[*labels, *(METRICS[metric][0] for metric in shown)]]
+    shown = {name: _metrics(summary)[name] for name in metrics or _metrics(summary) if summary[name].notna().any()}
+    lines = [[*labels, *(title for title, _ in shown.values())]]
     for row in summary.to_dict("records"):
-        lines.append([*(str(row[name]) for name in labels), *(_cell(row, metric) for metric in shown)])
+        lines.append([*(str(row[name]) for name in labels), *(_cell(row, name, style) for name, (_, style) in shown.items())])
     return lines
 
 
-def _cell(row: dict, metric: str) -> str:
-    style = ".0f" if abs(row[metric]) >= 100 else METRICS[metric][1]
+def _cell(row: dict, metric: str, style: str) -> str:
+    style = ".0f" if abs(row[metric]) >= 100 else style
     mean, low, high = (f"{row[key]:{style}}" for key in (metric, f"{metric}_low", f"{metric}_high"))
     return "n/a" if mean == "nan" else mean if low == "nan" else f"{mean} [{low}, {high}]"
 

@@ -4,7 +4,9 @@ import csv
 import io
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
+from urllib.parse import quote, unquote
 
 from sb3_ramu.data.costs import DEFAULT_BUDGET
 from sb3_ramu.utils.delimited import column_names, decimal_mark, find_header, parse_number
@@ -13,7 +15,7 @@ from sb3_ramu.utils.validation import InputError, suggest
 
 TABLE_FORMAT = 1
 EPISODES, MEANS, CURVE = "episodes.csv", "sweeps.csv", "curves.csv"
-TEXT_COLUMNS = ("task", "method", "parameter", "constraint", "others")
+TEXT_COLUMNS = ("task", "method", "parameter", "constraint", "others", "label")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "'")
 
 Row = dict[str, Any]
@@ -24,15 +26,32 @@ def write_table(path: PathLike, rows: Sequence[Mapping[str, Any]], versioned: bo
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     version = {"format_version": TABLE_FORMAT} if versioned else {}
-    writer.writerow([*rows[0], *version])
-    writer.writerows([*(_format(row[column]) for column in rows[0]), *version.values()] for row in rows)
+    columns = list(dict.fromkeys(column for row in rows for column in row))
+    writer.writerow([*columns, *version])
+    writer.writerows([*(_format(row.get(column)) for column in columns), *version.values()] for row in rows)
     write_bytes(path, text.getvalue().encode())
 
 
 def _format(value: Any) -> str:
     if isinstance(value, str):
+        value = value.replace("\r\n", "\n").replace("\r", "\n")
         return f"'{value}" if value.startswith(_FORMULA_STARTS) else value
     return "" if value is None or math.isnan(value) else f"{value:.12g}"
+
+
+def others_text(settings: Mapping[str, Any]) -> str:
+    """The cell that holds the parameters after the first, as in "g=9 fluid=sea%20water"."""
+    cells = {name: quote(value) if isinstance(value, str) else f"{value:.12g}" for name, value in settings.items()}
+    return " ".join(f"{name}={cell}" for name, cell in cells.items())
+
+
+def others_of(text: str) -> dict[str, Any]:
+    def value_of(cell: str) -> Any:
+        with suppress(ValueError):
+            return number if math.isfinite(number := float(cell)) else cell
+        return unquote(cell)
+
+    return {name: value_of(cell) for name, _, cell in (setting.rpartition("=") for setting in text.split())}
 
 
 def read_episodes(path: PathLike) -> list[Row]:
@@ -40,7 +59,7 @@ def read_episodes(path: PathLike) -> list[Row]:
     required = ("task", "method", "seed", "parameter", "value", "reward", "cost")
     optional = {"constraint": "cost", "budget": DEFAULT_BUDGET, "episode": None, "length": None, "nominal": None}
     return read_table(
-        path, required, optional | dict.fromkeys(("max_cost", "min_cost", "confidence", "episode_seed", "others"))
+        path, required, optional | dict.fromkeys(("max_cost", "min_cost", "confidence", "episode_seed", "others", "label"))
     )
 
 
@@ -53,7 +72,7 @@ def read_table(path: PathLike, required: Sequence[str], optional: Mapping[str, A
 
     A default of None lets a column's cells be empty. Other columns are ignored.
     """
-    lines = read_text(path).splitlines(keepends=True)
+    lines = list(io.StringIO(read_text(path)))  # `splitlines` would also split at what a name may hold
     start, delimiter, header = _find_header(path, lines, required)
     reader = csv.reader(lines[start + 1 :], delimiter=delimiter, skipinitialspace=True, strict=True)
     try:

@@ -1,5 +1,6 @@
 """A controller's response in time: one column for each episode, and one row for each signal."""
 
+import textwrap
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,6 +10,8 @@ from matplotlib.figure import Figure
 
 from sb3_ramu.evaluation.presenting.plots import COLOURS, STYLE, to_png
 from sb3_ramu.evaluation.running.traces import Trace
+
+TITLE_WIDTH = 48  # characters over one column
 
 
 def response_png(episodes: Mapping[str, Trace], title: str) -> bytes:
@@ -34,6 +37,26 @@ def response_png(episodes: Mapping[str, Trace], title: str) -> bytes:
                 )
                 if axes in grid[:, 0]:
                     axes.set_ylabel(name[:24], rotation=0, ha="right", va="center")
-            column[0].set_title(heading, fontsize=10)
+            column[0].set_title(textwrap.fill(heading, TITLE_WIDTH), fontsize=10)
             column[-1].set_xlabel("step")
+    return to_png(figure)
+
+
+def overlay_png(traces: Mapping[str, Trace], title: str) -> bytes:
+    """Several controllers on one plant, with one row for each signal."""
+    signals = {
+        method: {**trace.observations, **trace.actions, **{f"total {name}": np.cumsum(x) for name, x in trace.costs.items()}}
+        for method, trace in traces.items()
+    }
+    names = list(dict.fromkeys(name for own in signals.values() for name in own))
+    with matplotlib.rc_context(STYLE):
+        figure, legend = Figure(figsize=(10, 1.2 + 1.15 * len(names)), layout="constrained"), {}
+        rows = dict(zip(names, figure.subplots(len(names), sharex=True, squeeze=False)[:, 0], strict=True))
+        for (method, own), colour in zip(signals.items(), COLOURS, strict=False):
+            for name, values in own.items():
+                legend[method] = rows[name].plot(1 + np.arange(len(values)), values, color=colour, linewidth=1.2)[0]
+                rows[name].set_ylabel(name[:24], rotation=0, ha="right", va="center")
+        rows[names[-1]].set_xlabel("step")
+        figure.suptitle(textwrap.fill(title, 2 * TITLE_WIDTH))
+        figure.legend(legend.values(), legend.keys(), loc="outside lower center", ncols=len(legend), frameon=False)
     return to_png(figure)

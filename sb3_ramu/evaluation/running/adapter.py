@@ -29,6 +29,8 @@ class Adapter:
     """
 
     def __init__(self, model: Any, vec_normalize: VecNormalize | Literal[False] | None, frame_stack: int | None) -> None:
+        if {"VecFrameStack", "FrameStackObservation"} & {*getattr(model, "held_wrappers", ())}:
+            frame_stack = None  # an exported file stacks them itself
         self._frame_stack, self._normalization = frame_stack, _statistics(vec_normalize or None)
         self._last_seen: tuple[Any, Any] | None = None
         if vec_normalize is None and isinstance(model, BaseAlgorithm):

@@ -11,8 +11,8 @@ import numpy as np
 from sb3_ramu.envs.making import keywords
 from sb3_ramu.envs.system import System
 from sb3_ramu.uncertainty.faults import FAULTS
-from sb3_ramu.uncertainty.points import is_built_in, is_fault, make_at, nominal_values
-from sb3_ramu.uncertainty.ranges import MAX_NAMES, Uncertainty, plain_number, values_across
+from sb3_ramu.uncertainty.points import is_built_in, is_fault, make_at, naming_point, nominal_values
+from sb3_ramu.uncertainty.ranges import MAX_NAMES, NOMINAL, Uncertainty, listed_values, values_across
 from sb3_ramu.utils.validation import InputError, check_integer, check_names, check_number
 
 DEFAULT_POINTS = 21
@@ -29,7 +29,7 @@ class Conditions:
 
     system: System
     parameters: tuple[str, ...]
-    values: tuple[tuple[float, ...], ...]
+    values: tuple[tuple[Any, ...], ...]
     nominal: Point
 
     @property
@@ -39,8 +39,17 @@ class Conditions:
     def is_built_in(self, name: str) -> bool:
         return is_built_in(self.system, name)
 
+    def named(self, point: Point) -> dict[str, Any]:
+        return dict(zip(self.parameters, point, strict=True))
+
     def make(self, point: Point) -> gym.Env:
-        return make_at(self.system, dict(zip(self.parameters, point, strict=True)))
+        try:
+            return make_at(self.system, self.named(point))
+        except InputError:
+            raise
+        except Exception as error:
+            naming_point(error, self.named(point))
+            raise
 
 
 def stated_values(system: System, uncertainty: Uncertainty, count: int | None = None) -> dict[str, list[float]]:
@@ -82,6 +91,8 @@ def plan_conditions(system: System, parameter: Any = None, values: Any = None, n
 
 
 def _plan_one(system: System, parameter: str | None, values: Any, nominal: Any) -> tuple[str, tuple[float, ...], Any]:
+    if parameter == NOMINAL:
+        return parameter, (1,), 1
     task, takes_others, nominals = system.task, keywords(system.source)[1], nominal_values(system)
     ranges = {name: fault.usual_range for name, fault in FAULTS.items()}
     if task is not None:
@@ -100,10 +111,14 @@ def _plan_one(system: System, parameter: str | None, values: Any, nominal: Any) 
     is_too_long = isinstance(values, Sequence) and len(values[MAX_POINTS : MAX_POINTS + 1]) > 0  # a range is never laid out
     if is_too_long or np.ndim(values) != 1 or not 0 < len(values) <= MAX_POINTS:
         raise InputError(f"A sweep takes a list of 1 to {MAX_POINTS:,} values.")
-    values = sorted({plain_number(f"A value of {parameter}", value) for value in values})
-    if nominal is None and isinstance(nominals.get(parameter), Real):
+    values = listed_values(f"A value of {parameter}", values)
+    if nominal is None and isinstance(nominals.get(parameter), str if isinstance(values[0], str) else Real):
         nominal = nominals[parameter]
-    return parameter, tuple(values), None if nominal is None else check_number("nominal", nominal)
+    return (
+        parameter,
+        tuple(values),
+        nominal if nominal is None or isinstance(nominal, str | bool) else check_number("nominal", nominal),
+    )
 
 
 def spaced_values(low: float, high: float, points: int = DEFAULT_POINTS, whole: bool = False) -> list[float]:

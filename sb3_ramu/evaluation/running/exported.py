@@ -10,6 +10,7 @@ import subprocess
 import tempfile
 import warnings
 from importlib.util import find_spec
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -18,13 +19,23 @@ from gymnasium import spaces
 
 from sb3_ramu.core.primitives import normal
 from sb3_ramu.data.spaces import parts_of
+from sb3_ramu.envs.signals import SignalPath
+from sb3_ramu.running.controllers import check_controller
+from sb3_ramu.running.costs import UNKNOWN_BUDGET
 from sb3_ramu.saving.description import C_FORMAT, C_MARKER, ONNX_FORMAT, to_space
 from sb3_ramu.utils.files import PathLike, check_format_version, existing_path
 from sb3_ramu.utils.validation import InputError
 
-UNKNOWN_BUDGET: Any = object()  # ONNX files of format 1 record none
 _SHIM = """#include "{source}"
 int state_bytes(void) {{ return (int)sizeof({name}_state); }}
+void step_rows(int n, {name}_state *states, const char *starts, const float *observations, int n_observed,
+               const unsigned char *masks, int n_flags, float *actions, int n_actions, int *statuses)
+{{
+    for (int i = 0; i < n; i++) {{
+        if (starts[i]) {name}_reset(states + i);
+        statuses[i] = {name}_step{masked}(states + i, observations + i * n_observed, {mask} actions + i * n_actions);
+    }}
+}}
 """
 
 
@@ -33,14 +44,45 @@ def is_exported(path: PathLike) -> bool:
 
 
 def opened(model: Any) -> Any:
-    """A model for the path of an exported file. Anything else is returned as it is."""
+    """A model for the path of an exported file. Any other controller is returned as it is."""
     if not isinstance(model, str | os.PathLike):
-        return model
+        return check_controller(model)
     if not is_exported(model):
         raise InputError(f"{model} is no exported .c or .onnx file. Open a saved model with RAMUSafe.load, and pass that.")
     path = Path(model)
     path = existing_path(path.with_suffix(".c") if path.suffix == ".h" else path).resolve()
     return OnnxController(path) if path.suffix.lower() == ".onnx" else CController(path)
+
+
+def facing(model: Any, env: Any) -> Any:
+    """An exported file takes the plant's own signals. On an env that still has wrappers which it holds, they are undone."""
+    if not (held := getattr(model, "held_wrappers", None)):
+        return model
+    path = SignalPath.of(env, only=held)
+    if not path.held:
+        warnings.warn(
+            f"The file does what {', '.join(held)} did in training, so it runs on the plant's own signals.", stacklevel=3
+        )
+        return model
+    return _Unwrapping(model, path, env.observation_space, env.action_space)
+
+
+class _Unwrapping:
+    def __init__(self, model: Any, path: SignalPath, observations: spaces.Space, actions: Any) -> None:
+        vars(self).update({name: value for name, value in vars(model).items() if not name.startswith("_")})
+        self._model, self._path, self.observation_space, self.action_space = model, path, observations, actions
+
+    def predict(
+        self, observation: Any, state: Any, episode_start: np.ndarray, deterministic: bool = True, action_masks: Any = None
+    ) -> tuple[np.ndarray, Any]:
+        path, space = self._path, self.action_space
+        if path.shape is not None:
+            observation = path.raw_observations(observation.reshape(len(observation), -1)).reshape(-1, *path.shape)
+        actions, state = self._model.predict(observation, state, episode_start, deterministic, action_masks)
+        if path.action_bounds is not None:
+            low, high = np.reshape(path.action_bounds, (2, *space.shape))
+            actions = (space.low + (actions - low) / (high - low) * (space.high - space.low)).clip(space.low, space.high)
+        return actions.astype(space.dtype), state
 
 
 class _Exported:
@@ -62,17 +104,16 @@ class CController(_Exported):
 
     def __init__(self, path: Path) -> None:
         text = path.read_text(errors="replace")
-        line, name = re.search(rf"^/\* {C_MARKER}(.*) \*/$", text, re.M), re.search(r"^void (\w+)_reset\(", text, re.M)
-        if not line or not name:
+        lines, name = re.findall(rf"^/\* {C_MARKER}(.*) \*/$", text, re.M), re.search(r"^void (\w+)_reset\(", text, re.M)
+        if not lines or not name:
             raise InputError(f"{path} lacks the last comment that export_c writes. Export the model again.")
-        description = json.loads(line[1])
+        description = json.loads("".join(lines))
         check_format_version(str(path), description["format_version"], C_FORMAT)
         super().__init__(path, description)
-        library = _compiled(path, name[1])
-        self._state_bytes, self._reset = library.state_bytes(), library[f"{name[1]}_reset"]
-        self._has_masks, self._has_warned = not isinstance(self.action_space, spaces.Box), False
-        self._step = library[f"{name[1]}_step_masked" if self._has_masks else f"{name[1]}_step"]
-        self._step.argtypes, self._reset.argtypes = [ctypes.c_void_p] * (3 + self._has_masks), [ctypes.c_void_p]
+        library = _compiled(path, name[1], has_masks=not isinstance(self.action_space, spaces.Box))
+        self._state_bytes, self._step, self._has_warned = library.state_bytes(), library.step_rows, False
+        self._step.argtypes = [ctypes.c_int, *[ctypes.c_void_p] * 2, *[ctypes.c_void_p, ctypes.c_int] * 3, ctypes.c_void_p]
+        self.is_deterministic = True
 
     def predict(
         self, observation: Any, state: Any, episode_start: np.ndarray, deterministic: bool = True, action_masks: Any = None
@@ -85,14 +126,15 @@ class CController(_Exported):
             raise InputError(f"An action mask holds one flag for each value of each action of {space}, not {masks.shape[1]}.")
         states = np.zeros((len(rows), self._state_bytes), np.uint8) if state is None else state
         actions = np.zeros((len(rows), *(space.shape or ())), np.float32)
-        for row in range(len(rows)):
-            if episode_start[row]:
-                self._reset(states[row].ctypes.data)
-            mask = [None if masks is None else masks[row].ctypes.data] * self._has_masks
-            status = self._step(states[row].ctypes.data, rows[row].ctypes.data, *mask, actions[row:].ctypes.data)
-            if status in (1, 3):
-                raise InputError(f"The controller returned status {status} for the observation {rows[row]}. Check the env.")
-            if status and not self._has_warned and rows[row].any():  # a batch's idle rows are zeros
+        starts, statuses = np.ascontiguousarray(episode_start, bool), np.zeros(len(rows), np.intc)
+        tables = [(None, 0) if table is None else (table.ctypes.data, table[0].size) for table in (rows, masks, actions)]
+        self._step(len(rows), states.ctypes.data, starts.ctypes.data, *chain(*tables), statuses.ctypes.data)
+        for row in np.flatnonzero(statuses):
+            if statuses[row] in (1, 3):
+                raise InputError(
+                    f"The controller returned status {statuses[row]} for the observation {rows[row]}. Check the env."
+                )
+            if not self._has_warned:
                 self._has_warned = True
                 warnings.warn(
                     f"The controller reported the observation {rows[row]} as far outside its training. These episodes use "
@@ -102,13 +144,17 @@ class CController(_Exported):
         return actions.astype(space.dtype), states
 
 
-def _compiled(path: Path, name: str) -> ctypes.CDLL:
+def _compiled(path: Path, name: str, has_masks: bool) -> ctypes.CDLL:
     compiler = shlex.split(os.environ.get("CC") or next(filter(shutil.which, ("cc", "gcc", "clang")), "cc"))
     if not shutil.which(compiler[0]):
         raise InputError(f"Running {path.name} needs a C compiler, and there is no {compiler[0]}. Install one, or set CC.")
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         shim, library = Path(folder, "sb3-ramu~shim.c"), Path(folder, "policy.so")
-        shim.write_text(_SHIM.format(source=path.name, name=name))
+        shim.write_text(
+            _SHIM.format(
+                source=path.name, name=name, masked="_masked" * has_masks, mask="masks ? masks + i * n_flags : 0," * has_masks
+            )
+        )
         options = ["-std=c99", "-O2", "-shared", "-fPIC", "-iquote", str(path.parent), str(shim), "-o", str(library), "-lm"]
         if (run := subprocess.run([*compiler, *options], capture_output=True, text=True, errors="replace")).returncode:
             raise InputError(f"{path} does not compile. Keep its header beside it, or export it again. {run.stderr[:500]}")
@@ -135,6 +181,7 @@ class OnnxController(_Exported):
         super().__init__(path, notes["model"] or {"trained_on": notes["env"], "cost_budget": UNKNOWN_BUDGET})
         self._shapes = {entry.name: entry.shape[1:] for entry in self._session.get_inputs()}
         self._roles = notes["inputs"]
+        self.is_deterministic = self._roles is not None and "noise" not in self._roles
 
     def predict(
         self, observation: Any, state: Any, episode_start: np.ndarray, deterministic: bool = True, action_masks: Any = None

@@ -18,15 +18,16 @@ from sb3_ramu.utils.validation import InputError
 _REMEDY = "Pass a function that makes your system from keywords (env=make_plant, or --env module:function)."
 
 
-def check_same_system(model: Any, as_trained: System, conditions: Conditions) -> None:
+def check_same_system(model: Any, as_trained: System, conditions: Conditions, is_named: bool) -> None:
     """An id or a class must make what the model trained on. A function or an object is the user's word, and gets a warning.
 
     :param as_trained: The system before the user's own `env_kwargs`, which differ on purpose.
+    :param is_named: The user named the env. Otherwise it is rebuilt from the model's record.
     """
     record: EnvRecord = copy(getattr(model, "_env_record", None)) or EnvRecord()
     record.observe(model.env if isinstance(model, BaseAlgorithm) else None)
     if record.kind is None:  # a file from before these records
-        record.wrappers = (getattr(model, "trained_on", None) or {}).get("wrappers", [])
+        record.wrappers = getattr(model, "needed_wrappers", (getattr(model, "trained_on", None) or {}).get("wrappers", []))
     if conditions.system.is_object or not (record.kind or record.wrappers):
         return
     rebuilt = isinstance(resolve(conditions.system.source), str | type)
@@ -44,7 +45,7 @@ def check_same_system(model: Any, as_trained: System, conditions: Conditions) ->
         problem = f"The env that this model trained on differs from a new {conditions.system.label} in: {differing}."
     else:
         return
-    if rebuilt:
+    if rebuilt or not is_named:
         raise InputError(f"{problem} {_REMEDY}")
     warnings.warn(f"{problem} Check that your function makes the system that you mean.", stacklevel=3)
 

@@ -1,50 +1,59 @@
-"""Searches a box of three or more parameters for the point where a policy costs most."""
+"""Looks for the points where a controller costs most: in a box of parameters, and around drawn plants that cost much."""
 
-from collections.abc import Callable, Sequence
-from itertools import product
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from sb3_ramu.evaluation.running.conditions import Conditions, Point
-from sb3_ramu.evaluation.running.identity import moved
+from sb3_ramu.evaluation.running.conditions import Point
 from sb3_ramu.evaluation.running.trials import Outcome
+from sb3_ramu.uncertainty.box import Box
 
-MAX_CORNERS, INNER_POINTS_PER_PARAMETER = 64, 8
-STEPS = (1 / 2, 1 / 4, 1 / 8)  # of the climb, as shares of each range
+INNER_POINTS_PER_PARAMETER = 8
+STEPS, FINE_STEPS = (1 / 2, 1 / 4, 1 / 8), (1 / 32, 1 / 64, 1 / 128)  # of a climb, as shares of each range
 QUICK_EPISODES, CLOSER_EPISODES, N_CLOSER, N_FINALISTS = 8, 32, 6, 2
 
 Run = Callable[[Sequence[Point], int], dict[Point, Outcome]]
 
 
-def search_box(conditions: Conditions, run: Run, seed: int) -> tuple[list[Point], dict[Point, Outcome]]:
-    """The worst few points, and every point tried: corners and a spread inside, then a climb, then a closer look."""
-    from scipy.stats import qmc
+class Search:
+    """Its episodes only choose points. A verdict takes fresh ones."""
 
-    low, high = (np.array(corner, dtype=float) for corner in conditions.corners)
-    whole = [all(isinstance(value, int) for value in values) for values in conditions.values]
-    size, random = len(low), np.random.default_rng(seed)
-    tried: dict[Point, Outcome] = {}
+    def __init__(self, box: Box, run: Run) -> None:
+        self._box, self._run = box, run
+        self.tried: dict[Point, Outcome] = {}
 
-    def at(shares: np.ndarray) -> Point:
-        values = low + np.clip(shares, 0, 1) * (high - low)
-        return tuple(round(x) if is_whole else float(f"{x:.12g}") for x, is_whole in zip(values, whole, strict=True))
+    def worst_of_box(self, corners: Sequence[Point], seed: int) -> list[Point]:
+        """It tries these corners, each face and a spread inside, climbs from the worst, and looks closer at the worst few."""
+        box, size = self._box, len(self._box.spans)
+        centre = np.full(size, 0.5)
+        faces = [box.at(centre + sign * axis) for axis in np.eye(size) for sign in (-1, 1)]
+        self._try([box.at(centre), *faces, *corners, *box.spread(INNER_POINTS_PER_PARAMETER * size, seed)])
+        for _ in range(size):  # from corner to corner, for as long as that finds a worse one
+            if (before := self.worst_first(self.tried)[:1]) == self._climb(before, [1])[:1]:
+                break
+        self._climb(self.worst_first(self.tried), STEPS)
+        closer = self._run(self.worst_first(self.tried)[:N_CLOSER], CLOSER_EPISODES)
+        self.tried |= closer
+        return self.worst_first(closer)[:N_FINALISTS]
 
-    def worst_first(outcomes: dict[Point, Outcome]) -> list[Point]:
+    def worst_near(self, points: Sequence[Point], to_beat: float) -> list[Point]:
+        """The worst point around these, if its excess over the budget is more than `to_beat`."""
+        self._try(points)
+        worse = [point for point in self.worst_first(points) if self.tried[point].result.excess > to_beat]
+        return self._climb(worse, FINE_STEPS)[:1]
+
+    def worst_first(self, points: Iterable[Point]) -> list[Point]:
         """Where no cost is seen, the least reward is the best guess."""
-        return sorted(outcomes, key=lambda point: (-outcomes[point].result.excess, outcomes[point].result.mean_reward))
+        results = {point: self.tried[point].result for point in points if point in self.tried}
+        return sorted(results, key=lambda point: (-results[point].excess, results[point].mean_reward))
 
-    def try_out(points: Sequence[Point]) -> None:
-        tried.update(run([point for point in dict.fromkeys(points) if point not in tried], QUICK_EPISODES))
+    def _climb(self, points: list[Point], steps: Sequence[float]) -> list[Point]:
+        for step in steps if points else ():
+            shares = self._box.shares_of(points[0])
+            near = [self._box.at(shares + sign * step * axis) for axis in np.eye(len(shares)) for sign in (-1, 1)]
+            self._try(near)
+            points = self.worst_first([*points, *near])
+        return points
 
-    corners = (
-        np.array(list(product((0, 1), repeat=size))) if 2**size <= MAX_CORNERS else random.integers(0, 2, (MAX_CORNERS, size))
-    )
-    inside = qmc.LatinHypercube(size, seed=random).random(INNER_POINTS_PER_PARAMETER * size)
-    centre = at(np.full(size, 0.5))
-    faces = [moved(centre, index, values[end]) for index, values in enumerate(conditions.values) for end in (0, -1)]
-    try_out([centre, *faces, *map(at, corners), *map(at, inside)])
-    for step in STEPS:
-        shares = (np.array(worst_first(tried)[0]) - low) / np.where(high > low, high - low, 1)
-        try_out([at(shares + sign * step * axis) for axis in np.eye(size) for sign in (-1, 1)])
-    closer = run(worst_first(tried)[:N_CLOSER], CLOSER_EPISODES)
-    return worst_first(closer)[:N_FINALISTS], tried | closer
+    def _try(self, points: Sequence[Point]) -> None:
+        self.tried |= self._run([point for point in dict.fromkeys(points) if point not in self.tried], QUICK_EPISODES)

@@ -1,4 +1,4 @@
-"""What happened at each step of an episode, for the report's time plots."""
+"""The file beside a table of episodes: the steps of a few episodes, and what else a sweep found."""
 
 import json
 from pathlib import Path
@@ -9,10 +9,8 @@ import numpy as np
 from sb3_ramu.utils.files import PathLike, check_format_version, read_text, write_bytes
 from sb3_ramu.utils.validation import InputError
 
-TRACE_FORMAT = 1
-MOST_STEPS, MOST_OBSERVATIONS, MOST_ACTIONS = 20_000, 8, 4
-
-Step = tuple[np.ndarray, Any, list[float]]  # the observation after it, the action, the costs
+TRACE_FORMAT = 2
+MOST_OBSERVATIONS, MOST_ACTIONS = 8, 4
 
 
 class Trace(NamedTuple):
@@ -23,8 +21,9 @@ class Trace(NamedTuple):
     costs: dict[str, list[float]]
 
     @classmethod
-    def of(cls, steps: list[Step], observations: list[str], actions: list[str], costs: list[str]) -> "Trace":
-        tables = (np.array([np.ravel(row) for row in rows], float) for rows in zip(*steps, strict=True))
+    def of(cls, history: list[np.ndarray], observations: list[str], actions: list[str], costs: list[str]) -> "Trace":
+        """`history` is one row's of `Instances.history`."""
+        tables = (history[index].astype(float) for index in (0, 1, 3))
         names = (observations[:MOST_OBSERVATIONS], actions[:MOST_ACTIONS], costs)
         return cls(*(dict(zip(named, table.T.tolist(), strict=False)) for named, table in zip(names, tables, strict=True)))
 
@@ -35,10 +34,14 @@ def traces_path(table: PathLike) -> Path:
 
 
 def write_traces(table: PathLike, entries: list[dict[str, Any]]) -> None:
-    """Each entry has a task, a method, a seed, and `episodes`: a Trace for each title."""
-    text = json.dumps({"format_version": TRACE_FORMAT, "policies": entries})
-    rounded = json.loads(text, parse_float=lambda number: float(f"{float(number):.7g}"))
-    write_bytes(traces_path(table), json.dumps(rounded, separators=(",", ":")).encode())
+    """Each entry has a task, a method, a seed, `episodes`: a Trace for each title, and from format 2 on, `sweep`."""
+
+    def rounded(episodes: Any) -> Any:
+        return json.loads(json.dumps(episodes), parse_float=lambda number: float(f"{float(number):.7g}"))
+
+    policies = [entry | {"episodes": rounded(entry["episodes"])} for entry in entries]
+    text = json.dumps({"format_version": TRACE_FORMAT, "policies": policies}, separators=(",", ":"), default=float)
+    write_bytes(traces_path(table), text.encode())
 
 
 def read_traces(table: PathLike) -> list[dict[str, Any]]:
@@ -49,6 +52,7 @@ def read_traces(table: PathLike) -> list[dict[str, Any]]:
         check_format_version(str(path), saved["format_version"], TRACE_FORMAT)
         return [
             {name: entry[name] for name in ("task", "method", "seed")}
+            | {"sweep": entry.get("sweep")}
             | {"episodes": {title: Trace(*map(dict, parts)) for title, parts in entry["episodes"].items()}}
             for entry in saved["policies"]
         ]

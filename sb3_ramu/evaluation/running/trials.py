@@ -1,30 +1,27 @@
-"""Runs the episodes at each point of a sweep, until its verdict is decided, in this process and in others."""
+"""The episodes of a sweep: at one point until its verdict is decided, or one on each of some drawn plants."""
 
-import io
-import tempfile
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, suppress
+import hashlib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
-from pathlib import Path
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
-from stable_baselines3.common.base_class import BaseAlgorithm
-from tqdm import tqdm
 
 from sb3_ramu.envs.inspection import seed_own_generators, signal_names
-from sb3_ramu.evaluation.results import SafetyResult
 from sb3_ramu.evaluation.running.adapter import Adapter, frozen_statistics
 from sb3_ramu.evaluation.running.conditions import Conditions, Point
-from sb3_ramu.evaluation.running.episodes import CostSettings, run_episodes
-from sb3_ramu.evaluation.running.instances import Instances, batch_width
-from sb3_ramu.evaluation.running.traces import Step, Trace
-from sb3_ramu.utils.processes import Workers
+from sb3_ramu.evaluation.running.traces import Trace
+from sb3_ramu.running.costs import CostSettings
+from sb3_ramu.running.episodes import run_episodes
+from sb3_ramu.running.instances import Instances
 from sb3_ramu.utils.randomness import seeded
 from sb3_ramu.utils.validation import InputError
+from sb3_ramu.verdicts.episodes import SafetyResult, joined
 from sb3_ramu.verdicts.ranges import Levels
+
+Progress = Callable[[int], None]  # takes the episodes run so far
 
 
 class Outcome(NamedTuple):
@@ -36,9 +33,10 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Trial:
-    """The episodes to run at a point. They depend on nothing else, so any process gets the same result.
+    """The episodes to run. They depend on nothing else, so any process gets the same result.
 
     :param confidence: Stop once the verdict is decided at these levels. None runs all `n_episodes`.
+    :param width: How many episodes run side by side.
     """
 
     conditions: Conditions
@@ -47,104 +45,77 @@ class Trial:
     deterministic: bool
     first_seed: int
     n_episodes: int
-    confidence: Levels | None
+    confidence: Levels | None = None
+    width: int = 1
 
-    def run(self, model: Any, point: Point, on_batch: Callable[[int], None] = lambda count: None) -> Outcome:
-        with ExitStack() as stack:
-            instances = self._make(point, stack)
-            stack.enter_context(frozen_statistics(model, None, instances.envs))
-            env, width = self.adapter(instances, model), instances.num_envs
-            batches: list[SafetyResult] = []
-            kept: list[list[Step]] = []  # the first episode, and the worst
-            for start in range(0, self.n_episodes, width):
-                instances.active = range(count := min(width, self.n_episodes - start))
-                batches.append(run_episodes(model, env, count, self.deterministic, self.first_seed + start, self.costs))
-                on_batch(start + count)
-                result = _joined(batches)
-                if (row := result.worst_episode.episode - start) >= 0:
-                    kept = [kept[0] if kept else instances.steps[0], instances.steps[row]]
-                if self.confidence is not None and result.is_decided(self.confidence):
+    def run(self, point: Point, model: Any, progress: Progress = lambda count: None) -> Outcome:
+        outcome: Any = None
+        with self.plants([point] * min(self.width, self.n_episodes), model) as instances:
+            for start in range(0, self.n_episodes, self.width):
+                count = min(self.width, self.n_episodes - start)
+                outcome = _merged(outcome, self.episodes(model, instances, self.first_seed + start, range(count)))
+                progress(start + count)
+                if self.confidence is not None and outcome.result.is_decided(self.confidence):
                     break
-            names = (*signal_names(instances.envs[0]), list(result.budgets))
-        self.adapter.check_range(instances.low, instances.high)
-        digests = [found.digest() + costs.tobytes() for found, costs in zip(instances.digests, result.costs, strict=True)]
-        return Outcome(
-            replace(result, seeds=self.first_seed + np.arange(len(digests))),
-            digests,
-            *(Trace.of(steps, *names) for steps in kept),
+        return outcome
+
+    def run_drawn(self, points: Sequence[Point], model: Any, progress: Progress = lambda count: None) -> Outcome:
+        """One episode on each of these plants."""
+        outcome: Any = None
+        for start in range(0, len(points), self.width):
+            batch, trial = points[start : start + self.width], replace(self, first_seed=self.first_seed + start)
+            with trial.plants(batch, model) as instances:
+                outcome = _merged(outcome, self.episodes(model, instances, trial.first_seed, range(len(batch))))
+            progress(start + len(batch))
+        return outcome
+
+    @contextmanager
+    def plants(self, points: Sequence[Point], model: Any, in_a_row: bool | None = None) -> Iterator[Instances]:
+        """An env at each point. An env object stays open, and keeps its generators."""
+        conditions, in_a_row = self.conditions, self.width == 1 if in_a_row is None else in_a_row
+        with ExitStack() as stack:
+            with seeded(self.first_seed):
+                envs = [
+                    conditions.make(point) if conditions.system.is_object else stack.enter_context(conditions.make(point))
+                    for point in points
+                ]
+            if len({id(env.unwrapped) for env in envs}) < len(envs):
+                raise InputError("The function returns the same env each time. Make a new one in it, or pass the env itself.")
+            if in_a_row and not conditions.system.is_object:
+                seed_own_generators(envs[0], self.first_seed)
+            stack.enter_context(frozen_statistics(model, None, envs))
+            yield Instances(envs, self.width, in_a_row, [conditions.named(point) for point in points])
+
+    def episodes(self, model: Any, instances: Instances, seed: int, rows: range) -> Outcome:
+        """One in each of these rows, with the seed plus its row."""
+        instances.active = rows
+        result = run_episodes(
+            model, self._adapted(instances, model), len(rows), self.deterministic, seed, self.costs, first_row=rows[0]
         )
+        history, names = instances.history(), (*signal_names(instances.envs[0]), list(result.budgets))
+        self.adapter.check_range(history[0].min((0, 1)), history[0].max((0, 1)))
+        steps = [[table[:length, row] for table in history] for row, length in zip(rows, result.lengths, strict=True)]
+        digests = [
+            hashlib.blake2b(b"".join(part.tobytes() for part in (seen, rewards, costs, totals)), digest_size=8).digest()
+            for (seen, _, rewards, costs), totals in zip(steps, result.costs, strict=True)
+        ]
+        first, worst = (Trace.of(steps[index], *names) for index in (0, result.worst_episode.episode))
+        return Outcome(replace(result, seeds=seed + np.array(rows)), digests, first, worst)
 
-    def _make(self, point: Point, stack: ExitStack) -> Instances:
-        if self.conditions.system.is_object:  # it stays open, and keeps its generators
-            env = self.conditions.make(point)
-            return Instances([env], 1, True, self.costs.reader())
-        with seeded(self.first_seed):
-            envs = [stack.enter_context(self.conditions.make(point))]
-            width = batch_width(envs[0], self.costs.episode_length)
-            envs += [stack.enter_context(self.conditions.make(point)) for _ in range(min(width, self.n_episodes) - 1)]
-        if len({id(env.unwrapped) for env in envs}) < len(envs):
-            raise InputError("The function returns the same env each time. Make a new one in it, or pass the env itself.")
-        if width == 1:
-            seed_own_generators(envs[0], self.first_seed)
-        return Instances(envs, width, width == 1, self.costs.reader())
-
-    def run_all(self, model: Any, points: Sequence[Point], n_workers: int, progress_bar: bool | None) -> dict[Point, Outcome]:
-        """Every process takes the next free point. What a worker fails at, or cannot be sent, is run here."""
-        hidden = None if progress_bar is None else not progress_bar
-        with (
-            tempfile.TemporaryDirectory() as folder,
-            tqdm(total=len(points), unit="point", disable=hidden, leave=False) as bar,
-            ThreadPoolExecutor(n_workers) as pool,
-            Workers() as workers,
-        ):
-
-            def show(count: int) -> None:
-                bar.n = sum(1 for _ in Path(folder).glob("*.done"))
-                bar.set_postfix_str(f"episode {count}")
-
-            pending = []
-            if n_workers > 1:
-                with suppress(Exception):  # a model that cannot be saved
-                    work = partial(_run_elsewhere, self, _pack(model), points, folder)
-                    pending = [pool.submit(workers.call, work) for _ in range(n_workers - 1)]
-            outcomes = self._run_free(model, points, folder, None if bar.disable else show)
-            for future in pending:
-                if len(outcomes) < len(points) and future.exception() is None:
-                    outcomes |= future.result()
-        return {point: outcomes.get(point) or self.run(model, point) for point in points}
-
-    def _run_free(self, model: Any, points: Sequence[Point], folder: str, show: Any = None) -> dict[Point, Outcome]:
-        outcomes = {}
-        for index, point in enumerate(points):
-            try:
-                Path(folder, str(index)).touch(exist_ok=False)
-            except FileExistsError:
-                continue
-            outcomes[point] = self.run(model, point, show) if show else self.run(model, point)
-            Path(folder, f"{index}.done").touch()
-        return outcomes
+    def _adapted(self, instances: Instances, model: Any) -> Any:
+        """Once for each set of envs, since stacked frames go on from one piece of an episode to the next."""
+        if not hasattr(instances, "adapted"):
+            vars(instances)["adapted"] = self.adapter(instances, model)
+        return vars(instances)["adapted"]
 
 
-def _joined(batches: list[SafetyResult]) -> SafetyResult:
-    """The batches as one, which also takes their place in the list."""
-    first = batches[0]
-    rewards, lengths = (np.concatenate([getattr(batch, name) for batch in batches]) for name in ("rewards", "lengths"))
-    costs = {name: np.concatenate([batch.costs_by_name[name] for batch in batches]) for name in first.costs_by_name}
-    batches[:] = [replace(first, rewards=rewards, lengths=lengths, costs_by_name=costs)]
-    return batches[0]
+def _merged(earlier: Outcome | None, later: Outcome) -> Outcome:
+    if earlier is None:
+        return later
+    result = joined([earlier.result, later.result])
+    worst = earlier.worst if result.worst_episode.episode < len(earlier.trajectories) else later.worst
+    return Outcome(result, earlier.trajectories + later.trajectories, earlier.first, worst)
 
 
-def _pack(model: Any) -> Callable[[], Any]:
-    """A function that gives another process the model, without its environment and buffer."""
-    if not isinstance(model, BaseAlgorithm):
-        return lambda: model
-    file = io.BytesIO()
-    model.save(file)
-    return partial(type(model).load, file, device=model.device, custom_objects=dict(NO_BUFFER))
-
-
-NO_BUFFER: dict[str, Any] = {"buffer_size": 1, "replay_buffer_class": None, "replay_buffer_kwargs": {}}  # HER's needs an env
-
-
-def _run_elsewhere(trial: Trial, load: Callable[[], Any], points: Sequence[Point], folder: str) -> dict[Point, Outcome]:
-    return trial._run_free(load(), points, folder)
+def merged(outcomes: Sequence[Outcome]) -> Outcome:
+    return reduce(_merged, outcomes)

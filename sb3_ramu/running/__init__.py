@@ -1,0 +1,1 @@
+"""The one runner: it steps many plants together, and asks any controller once for the actions of all."""
