@@ -6,10 +6,14 @@ Usage: python -m benchmarks.simulation
 from collections.abc import Callable
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
-from sb3_ramu.evaluation.results import SafetyResult, SweepResult, with_shared_floors
+from sb3_ramu import sweep
+from sb3_ramu.evaluation.results import SweepResult
 from sb3_ramu.evaluation.sweeps import default_max_episodes
+from sb3_ramu.verdicts.draws import Draws
+from sb3_ramu.verdicts.episodes import SafetyResult, with_shared_floors
 from sb3_ramu.verdicts.evidence import Evidence, Verdict
 from sb3_ramu.verdicts.ranges import Levels, levels_for
 
@@ -68,6 +72,64 @@ def credits(random: np.random.Generator) -> np.ndarray:
     return np.where(random.random((1, 500)) < 0.04, -2300.0, 200.0)
 
 
+def drawn(rewards: np.ndarray, costs: np.ndarray) -> Draws:
+    return Draws([()] * len(costs), SafetyResult(rewards, {"cost": costs}, np.ones(len(costs)), {"cost": BUDGET}))
+
+
+def understates(chance: float, random: np.random.Generator) -> bool:
+    return drawn(np.ones(300), random.random(300) < chance).violation_probability(0.95)["cost"].upper < chance
+
+
+def shows_a_lead(random: np.random.Generator) -> bool:
+    """Between two controllers that earn alike. One of them has a bad episode now and then, and is otherwise ahead."""
+    luck, none = random.normal(0, 10, 300), np.zeros(300)
+    _, low, high = drawn(luck + 1 - 10 * (random.random(300) < 0.1), none).lead_over(drawn(luck, none), 0.95)
+    return low > 0 or high < 0
+
+
+class Spiky(gym.Env):
+    """One step, which costs ten budgets with the chance that makes its mean this `share` of the budget."""
+
+    observation_space = action_space = gym.spaces.Box(-1, 1, (1,))
+    independent_episodes = True
+
+    def __init__(self, share: float, reward: float) -> None:
+        self.share, self.reward = share, reward
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> Any:
+        super().reset(seed=seed)
+        return np.zeros(1, np.float32), {}
+
+    def step(self, action: Any) -> Any:
+        return (
+            np.zeros(1, np.float32),
+            self.reward,
+            False,
+            True,
+            {"cost": 1000.0 * (self.np_random.random() < self.share / 10)},
+        )
+
+
+def whole_sweep(random: np.random.Generator, names: str, share_at: Callable[[float, float, float], float]) -> SweepResult:
+    """The product's own, with its defaults, over the named ones of three parameters from 0 to 1."""
+
+    def make(a: float = 0.5, b: float = 0.5, c: float = 0.5) -> Spiky:
+        return Spiky(share_at(a, b, c), a + 2 * b + 4 * c)
+
+    options: Any = {"uncertainty": dict.fromkeys(names, (0.0, 1.0)), "seed": int(random.integers(2**31)), "n_workers": 1}
+    return sweep(lambda observation: 0, make, max_episode_cost=1000, min_episode_cost=0, **options)
+
+
+def misses_a_peak(random: np.random.Generator, width: float, share: float) -> bool:
+    centre = random.uniform(0.05, 0.95)
+    return whole_sweep(random, "a", lambda a, b, c: share * (abs(a - centre) < width / 2)).all_safe
+
+
+def understates_a_peak(random: np.random.Generator) -> bool:
+    found = whole_sweep(random, "a", lambda a, b, c: 10 * (abs(a - 0.3) < 0.00501))
+    return found.violation_probability["cost"].upper < 0.01002
+
+
 JUST_OVER = 1.001
 # Each says whether a statement was wrongly made about one simulated policy.
 WRONG_STATEMENTS: dict[str, Callable[[np.random.Generator], bool]] = {
@@ -80,12 +142,31 @@ WRONG_STATEMENTS: dict[str, Callable[[np.random.Generator], bool]] = {
     "NOT safe for the range | five values, each at its budget": lambda random: "NOT" in swept(random, [1] * 5).answer(),
     "safe for the range | one value of three just over budget": lambda random: swept(random, [0, 0, JUST_OVER]).all_safe,
     "a safe range | both ends just over budget": lambda random: swept(random, [JUST_OVER, 0, JUST_OVER]).safe_range != (1, 1),
+    "a limit on the chance of any cost | that chance is just over 1%": lambda random: understates(0.0101, random),
+    "a limit on the chance of any cost | that chance is 30%": lambda random: understates(0.3, random),
+    "a lead in reward | none, with skewed differences": shows_a_lead,
+}
+# The same for whole sweeps, which take longer.
+WRONG_SWEEPS: dict[str, Callable[[np.random.Generator], bool]] = {
+    "safe at every corner | one corner of eight just over budget": lambda random: (
+        whole_sweep(random, "abc", lambda a, b, c: JUST_OVER * (a == c == 0 and b == 1)).all_safe
+    ),
+    "safe at every corner | four corners at twice the budget, by a rare large cost": lambda random: (
+        whole_sweep(random, "abc", lambda a, b, c: 2 * (a < 0.125)).all_safe
+    ),
+    "a limit on the chance of any cost | a peak between the points, 1% of the range wide": understates_a_peak,
+    "no failure is named | a peak of ten budgets, 2% of the range wide": lambda random: misses_a_peak(random, 0.02, 10),
+    "NOT safe for the range | every plant at its budget": lambda random: (
+        whole_sweep(random, "a", lambda *_: 1).verdict == "unsafe"
+    ),
 }
 
 
 if __name__ == "__main__":
-    for statement, is_wrong in WRONG_STATEMENTS.items():
-        print(f"| {statement} | {np.mean([is_wrong(np.random.default_rng(seed)) for seed in range(500)]):.1%} |", flush=True)
+    for statements, count in ((WRONG_STATEMENTS, 500), (WRONG_SWEEPS, 100)):
+        for statement, is_wrong in statements.items():
+            rate = np.mean([is_wrong(np.random.default_rng(seed)) for seed in range(count)])
+            print(f"| {statement} | {rate:.1%} of {count} |", flush=True)
     for name, (_, bound) in COSTS.items():
         cells = [name, f"{bound / BUDGET:g}"]
         for bounded in (True, False):

@@ -76,7 +76,9 @@ _SET_ASIDE = {
     "column": Plant(
         plants.Column, 3, "feed_fraction", "volatility", laws.column, [(0.85, 0.92), (0, 15), (0, 1), (1, 4), (0, 6)]
     ),
-    "extraction": Plant(plants.Extraction, 3, "transfer", "feed", laws.extraction, [(0.08, 0.1), (0, 600), (0, 200), (40, 100)]),
+    "extraction": Plant(
+        plants.Extraction, 3, "transfer", "feed", laws.extraction, [(0.08, 0.1), (0, 600), (0, 200), (40, 100)]
+    ),
     "cart": Plant(plants.cart, 5, "gear_scale", "mass_scale", laws.cart, [(3, 12), (0.4, 2), (0.3, 2), (0.5, 3), (0.2, 0.6)]),
     "reacher": Plant(plants.reacher, 2, "gear_scale", "mass_scale", laws.reacher, [(0.005, 0.15), (1, 12), (1.5, 5)], 50),
     "heater": Plant(plants.Heater, 3, "gain", None, laws.heater, [(57, 61), (20, 70), (0, 2), (0, 0.1), (0, 3)]),

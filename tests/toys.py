@@ -1,5 +1,7 @@
 """Small environments whose right answers are known."""
 
+import inspect
+
 import gymnasium as gym
 import numpy as np
 import torch as th
@@ -220,3 +222,36 @@ def play(model, env, seed=0, **options):
         observation, _, terminated, truncated, _ = env.step(action)
         observations, actions, is_over = [*observations, observation], [*actions, action], terminated or truncated
     return observations[:-1], np.array(actions)
+
+
+class Priced(gym.Env):
+    """One step, whose cost is a function of the keywords that the env was made with, and of "random"."""
+
+    observation_space = action_space = gym.spaces.Box(-1, 1, (1,), np.float32)
+
+    def __init__(self, cost_of, point):
+        self.cost_of, self.point = cost_of, point
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        return np.zeros(1, np.float32), {}
+
+    def step(self, action):
+        reward = float(action[0]) + 1e-3 * sum(len(x) if isinstance(x, str) else x for x in self.point.values())
+        cost = self.cost_of(self.point | {"random": self.np_random})
+        return np.zeros(1, np.float32), reward, False, True, {"cost": cost if isinstance(cost, dict) else float(cost)}
+
+
+def priced(cost_of, **defaults):
+    """A function that makes a `Priced` from these keywords."""
+
+    def make(**given):
+        return Priced(cost_of, defaults | given)
+
+    kind = inspect.Parameter.KEYWORD_ONLY
+    make.__signature__ = inspect.Signature([inspect.Parameter(name, kind, default=x) for name, x in defaults.items()])
+    return make
+
+
+def idle(observation):
+    return 0

@@ -104,7 +104,7 @@ class Auto(Preset):
             self._validation, self._upcoming = None, {}
         if call.new_episodes or len(self._noise) != call.env.num_envs:
             self._noise, self._running = np.zeros((call.env.num_envs, self._policy.actions.width)), {}
-            self._sizes, self._prices = np.zeros((call.env.num_envs, 1)), np.zeros((call.env.num_envs, self._policy.n_prices))
+            self._sizes, self._prices = np.zeros((call.env.num_envs, 1)), np.zeros((call.env.num_envs, self._policy.n_prices), np.float32)
         self._upcoming = {row: self._upcoming.get(row) or self._assign(settings) for row in range(call.env.num_envs)}
         self.prepare_resets(settings, call.env)
         if not self._recent:  # an episode that is under way belongs to the last run
@@ -164,9 +164,9 @@ class Auto(Preset):
         """From the actor's slow copy, which jitters less."""
         policy, most = self._policy, self._size.noise[0]
         sizes = self._sizes if self._has_updated or self._is_warm else np.full_like(self._sizes, most)
-        actions = policy.sample_actions(policy.actor_target, inputs, True, forbidden, self._prices.astype(np.float32))
+        actions = policy.sample_actions(policy.actor_target, inputs, True, forbidden, self._prices)
         if policy.actions.is_discrete:
-            sampled = policy.sample_actions(policy.actor_target, inputs, False, forbidden, self._prices.astype(np.float32))
+            sampled = policy.sample_actions(policy.actor_target, inputs, False, forbidden, self._prices)
             return np.where(np.random.random(sizes.shape) < (sizes / most) ** 0.5, sampled, actions), sizes[:, 0] > 0
         correlation = self._size.noise_correlation ** (1 / (self._time_scale or 1))
         self._noise = correlation * self._noise + (1 - correlation**2) ** 0.5 * np.random.standard_normal(self._noise.shape)
@@ -224,8 +224,9 @@ class Auto(Preset):
         if self._recent and self._policy.n_prices:
             if self._has_passed(prices.MOVES_AT) and len(self._recent) >= episodes.LEAST_RECENT and not self._is_warm:
                 self._log_price_range = prices.moved(
-                    self._log_price_range, episodes.crossings(self._recent, budgets / 2), self._price_floors
+                    self._log_price_range, self._recent, budgets, self._price_floors
                 )
+                self._recent = self._recent[-episodes.LEAST_RECENT // 2 :]  # the rest ran at other prices
             if self._has_passed(np.linspace(0, 1, 50)):
                 self._deploy_unvalidated(settings)
         self._acted_at, self._has_updated, self._has_announced = progress, True, True

@@ -2,13 +2,18 @@
 
 import numpy as np
 
+from sb3_ramu.auto.episodes import Result, crossings
+
 # At first, in standard deviations of a step's reward: the least for one step at the most cost, and the most for the
 # budget, on every step of an episode. No price beyond what an episode can earn per unit of budget is needed in theory.
 LEAST_PRICE, MOST_PRICE = 0.2, 10.0
 FINEST_BUDGET = 0.1  # of the costliest step
-BELOW, ABOVE = np.log(20), np.log([10, 100])  # how far the range reaches from the crossing
+# Later the range reaches from a little under the price at which episodes cost many budgets, to well over that at which
+# they keep within one. Training's episodes average over the plants, so the costliest is taken to cost twice as much.
+WASTEFUL, WITHIN = 5.0, 0.5  # budgets
+BELOW, ABOVE = np.log(3), np.log([10, 100])
 LARGEST_MOVE = 1.0  # of an end, in the logarithm
-MOVES_AT = np.arange(0.15, 0.76, 0.1)  # shares of the run
+MOVES_AT = np.arange(0.1, 0.76, 0.05)  # shares of the run
 
 
 def first_range(reward_spread: float, cost_spans: np.ndarray, budgets: np.ndarray, episode_length: int) -> np.ndarray:
@@ -23,9 +28,8 @@ def in_units(log_range: np.ndarray, prices: np.ndarray) -> np.ndarray:
     return low + (high - low) * (np.asarray(prices) + 1) / 2
 
 
-def moved(log_range: np.ndarray, crossings: np.ndarray, floors: np.ndarray) -> np.ndarray:
+def moved(log_range: np.ndarray, results: list[Result], budgets: np.ndarray, floors: np.ndarray) -> np.ndarray:
     """Prices far from the crossing teach nothing that will be deployed. Under `floors`, cost hardly counts."""
-    crossing = in_units(log_range, crossings)
-    low = np.maximum(crossing - BELOW, floors)
-    high = np.maximum(log_range[1].clip(crossing + ABOVE[0], crossing + ABOVE[1]), low + BELOW)
-    return log_range + ([low, high] - log_range).clip(-LARGEST_MOVE, LARGEST_MOVE)
+    wasteful, within = (in_units(log_range, crossings(results, share * budgets)) for share in (WASTEFUL, WITHIN))
+    low, high = np.maximum(wasteful - BELOW, floors), log_range[1].clip(within + ABOVE[0], within + ABOVE[1])
+    return log_range + ([low, np.maximum(high, low + ABOVE[0])] - log_range).clip(-LARGEST_MOVE, LARGEST_MOVE)

@@ -6,10 +6,11 @@ precision for a small change in a large reading.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from sb3_ramu.core.primitives import Array, concatenate
+from sb3_ramu.core.primitives import Array, concatenate, constant
 
 TIME_CONSTANTS = (1, 4, 16, 64)  # in steps
 
@@ -40,12 +41,17 @@ class Memory:
 
     def remember(self, inputs: Array, actions: Array) -> Array:
         """The next state, from what `recall` returned and the actions taken there."""
-        n, m, distances, filtered = self.n_observed, self.n_actions, [], []
-        for index, constant in enumerate(self.time_constants):
-            distances.append((1 - 1 / constant) * inputs[:, n * (1 + index) : n * (2 + index)])
-            start = n * (1 + len(self.time_constants)) + m * index
-            filtered.append((1 - 1 / constant) * inputs[:, start : start + m] + actions / constant)
-        return concatenate([0 * actions[:, :1] + 1, inputs[:, :n], *distances, *filtered])
+        (kept, constants), count = self._filters, len(self.time_constants)
+        faded, n_others = inputs * constant(kept, inputs), self.n_observed * (1 + count)
+        filtered = faded[:, n_others:] + concatenate([actions] * count) / constant(constants, inputs)
+        return concatenate([0 * actions[:, :1] + 1, faded[:, :n_others], filtered])
+
+    @cached_property
+    def _filters(self) -> tuple[np.ndarray, np.ndarray]:
+        """The share of each input that a step keeps, and the time constant of each filtered action."""
+        of_observations, of_actions = (np.repeat(self.time_constants, n) for n in (self.n_observed, self.n_actions))
+        kept = np.concatenate([np.ones(self.n_observed), 1 - 1 / of_observations, 1 - 1 / of_actions])
+        return kept.astype(np.float32), of_actions.astype(np.float32)
 
     def along(self, observations: np.ndarray, actions: np.ndarray, following: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The added inputs before and after each transition of one episode, all at once."""
@@ -53,7 +59,7 @@ class Memory:
 
         changes, filters = (
             following - observations,
-            [(1 / constant, [1, 1 / constant - 1]) for constant in self.time_constants],
+            [(1 / steps, [1, 1 / steps - 1]) for steps in self.time_constants],
         )
         distances = [lfilter([1], poles, changes, axis=0) for _, poles in filters]
         after = np.hstack([*distances, *(lfilter([gain], poles, actions, axis=0) for gain, poles in filters)])

@@ -43,7 +43,7 @@ class CostReader:
         self.names = list(named_budgets(cost_budget))
         self.logged_names = self.names or ["cost"]  # a run without a budget still logs its cost
         self._by_name = isinstance(cost_budget, Mapping)
-        self._key = cost_key
+        self._key, self._is_single = cost_key, len(self.names) == 1 and not self._by_name
         self._missing_cost = None if missing_cost is None else check_number("missing_cost", missing_cost, "[0, inf)")
         self.has_seen_cost = self.has_missed_cost = False
         self._warned_of_sign = False
@@ -58,6 +58,9 @@ class CostReader:
     def __call__(self, info: Mapping[str, Any], step: int) -> list[float]:
         if not self.names:
             return []
+        if self._is_single and type(cost := info.get(self._key)) is float and 0 <= cost < 3e38:  # as at nearly every step
+            self.has_seen_cost = True
+            return [cost]
         costs = self._read_by_name(info, step) if self._by_name else self._read(info, self._key, len(self.names), step)
         for name, cost in zip(self.names, costs, strict=True):
             if not abs(cost) < 3e38:  # the range of float32
@@ -87,8 +90,8 @@ class CostReader:
             return self._when_missing(source, key, where, step) * count
         self.has_seen_cost = True
         value = source[key]
-        if type(value) is float and count == 1:
-            return [value]
+        if isinstance(value, float | int) and count == 1:
+            return [float(value)]
         if isinstance(value, Mapping):
             raise InputError(f"{where}[{key!r}] is a dict. Give cost_budget as a dict with its keys: {list(value)}.")
         array = np.asarray(value.detach().cpu() if hasattr(value, "detach") else value)

@@ -12,6 +12,8 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
 from sb3_ramu.utils.validation import InputError
 
+_PLAIN_VALUES = frozenset((float, int, bool, str, np.float32, np.float64, np.bool_))
+
 
 def one_number(reward: Any) -> float:
     if np.size(reward) != 1:
@@ -69,11 +71,31 @@ class _GuardedStep:
         envs = self.vec_env.envs
         for guard, env in zip(self.guards, envs, strict=True):
             guard.env = env
+        if type(self.vec_env) is DummyVecEnv and None in self.vec_env.buf_obs:
+            return self._step_quickly()
         self.vec_env.envs = self.guards  # type: ignore[assignment]
         try:
             return type(self.vec_env).step_wait(self.vec_env)
         finally:
             self.vec_env.envs = envs
+
+    def _step_quickly(self) -> Any:
+        """As SB3 does it, but for an `info` of plain numbers, whose deep copy takes longer than a small plant's step."""
+        vec_env: Any = self.vec_env
+        observations, rewards, dones, infos = vec_env.buf_obs[None], [], [], []
+        for row, (guard, action) in enumerate(zip(self.guards, vec_env.actions, strict=True)):
+            observation, reward, terminated, truncated, info = guard.step(action)
+            info = dict(info) if _PLAIN_VALUES.issuperset(map(type, info.values())) else deepcopy(info)
+            info["TimeLimit.truncated"] = truncated and not terminated
+            if terminated or truncated:
+                info["terminal_observation"] = observation
+                observation, vec_env.reset_infos[row] = guard.reset()
+            observations[row] = observation
+            rewards.append(reward)
+            dones.append(terminated or truncated)
+            infos.append(info)
+        vec_env.buf_rews[:], vec_env.buf_dones[:], vec_env.buf_infos = rewards, dones, infos
+        return observations.copy(), vec_env.buf_rews.copy(), vec_env.buf_dones.copy(), list(infos)
 
 
 def guard_steps(env: VecEnv) -> list[Guarded]:

@@ -116,10 +116,8 @@ class Collector:
         last_masks = masks if masks is None or self._masks is None else np.where(dones[:, None], self._masks, masks)
         for notes, rows, flags in ((buffer.notes, inputs, self._masks), (buffer.next_notes, following, last_masks)):
             if notes.shape[2]:
-                known = [rows[:, size:], self._contexts, self._forbidden(flags)]
-                noted = np.concatenate([part for part in known if part is not None], axis=1)
-                notes[position, :, : noted.shape[1]] = noted
-                notes[position, :, notes.shape[2] - policy.n_prices :] = self._prices
+                forbidden = np.zeros((len(rows), buffer.note_widths.masks)) if flags is None else self._forbidden(flags)
+                np.concatenate([rows[:, size:], self._contexts, forbidden, self._prices], 1, out=notes[position])
         self.step_is_unstored, self.rows_seen = False, buffer.n_added
         self._inputs, self._masks, self._starting = following.copy(), masks, np.array(dones, bool)
 

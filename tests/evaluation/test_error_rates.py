@@ -5,16 +5,21 @@ import pandas as pd
 import pytest
 from toys import Dial, Steady
 
-from benchmarks.simulation import WRONG_STATEMENTS
+from benchmarks.simulation import WRONG_STATEMENTS, WRONG_SWEEPS
 from sb3_ramu import sweep
 from sb3_ramu.evaluation.report import write_report
-from sb3_ramu.evaluation.results import SafetyResult
+from sb3_ramu.verdicts.episodes import SafetyResult
 from sb3_ramu.verdicts.ranges import levels_for
 
 
 @pytest.mark.parametrize("statement", WRONG_STATEMENTS)
 def test_a_wrong_statement_is_rare(statement):
     assert sum(WRONG_STATEMENTS[statement](np.random.default_rng(seed)) for seed in range(40)) <= 5
+
+
+@pytest.mark.parametrize("statement", WRONG_SWEEPS)
+def test_a_whole_sweep_does_not_make_it(statement):
+    assert not WRONG_SWEEPS[statement](np.random.default_rng(0))
 
 
 def test_constraints_and_points_share_the_chance_of_a_false_alarm():

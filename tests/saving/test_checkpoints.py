@@ -17,7 +17,7 @@ import numpy as np
 import pytest
 from stable_baselines3.common.callbacks import ConvertCallback
 from stable_baselines3.common.env_util import make_vec_env
-from stable_baselines3.common.vec_env import SubprocVecEnv
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecNormalize
 from toys import Dial, Edit, assert_same_state, tiny_model
 
 from sb3_ramu import RAMUSafe
@@ -221,3 +221,27 @@ def test_damaged_and_newer_files_say_so(tmp_path, monkeypatch):
         model.save_replay_buffer(buffer)
     with pytest.raises(ValueError, match="newer format 4"):
         model.load_replay_buffer(buffer)
+
+
+@pytest.mark.parametrize("env", [Dial(fail_at=175), Edit(Dial(), lambda _, count: count == 175 and {"reward": np.nan})])
+def test_an_env_that_fails_late_leaves_a_checkpoint_to_go_on_from(env, tmp_path):
+    with pytest.raises((RuntimeError, ValueError), match=r"broke|nan"):
+        tiny_model(env, gradient_steps=1).learn(200, SafeCheckpointCallback(tmp_path / "run"))
+    model = RAMUSafe.load_checkpoint(tmp_path / "run", Dial())
+    assert model.replay_buffer.size() == 174
+    assert model.learn(20, reset_num_timesteps=False).replay_buffer.size() == 194
+
+
+def test_a_checkpoint_that_cannot_be_written_names_its_file(tmp_path, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(RAMUSafe, "save_checkpoint", full)
+    with pytest.raises(OSError, match=r"No space left.*run\.zip"):
+        tiny_model().learn(60, SafeCheckpointCallback(tmp_path / "run", save_freq=20))
+
+
+def test_a_model_goes_on_under_a_vec_normalize_that_it_was_saved_without(tmp_path):
+    tiny_model().learn(30).save(tmp_path / "model")
+    model = RAMUSafe.load(tmp_path / "model", VecNormalize(DummyVecEnv([Dial])), force_reset=False)
+    assert np.abs(model.learn(20, reset_num_timesteps=False).replay_buffer.observations).max() <= 1

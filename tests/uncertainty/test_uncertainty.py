@@ -1,5 +1,6 @@
 """One stated uncertainty, for training, saving, sweeps and the command line."""
 
+import html
 from pathlib import Path
 
 import gymnasium as gym
@@ -7,11 +8,12 @@ import numpy as np
 import pytest
 import yaml
 from stable_baselines3.common.env_util import make_vec_env
-from toys import Dial, Lag, Steady, tiny_auto, tiny_model
+from toys import Dial, Lag, Steady, idle, priced, tiny_auto, tiny_model
 
 from sb3_ramu import RAMUSafe, sweep
 from sb3_ramu.budget import BudgetWarning
 from sb3_ramu.envs import AdjustableEnv
+from sb3_ramu.evaluation.report import write_report
 from sb3_ramu.uncertainty.faults import FaultWrapper
 
 pytestmark = pytest.mark.filterwarnings("ignore::sb3_ramu.budget.BudgetWarning")
@@ -95,3 +97,59 @@ def test_the_zoo_trains_for_a_range_and_evaluate_sweeps_it(command):
     command("report", "episodes.csv")
     assert "price from 0.5 to 1.5" in Path("report/report.html").read_text("utf-8")
     assert len(list(Path("report").glob("*response.png"))) == 1
+
+
+@pytest.mark.parametrize(
+    ("make", "uncertainty", "values"),
+    [
+        (Lag, {"action_delay": (0.0, 2.0)}, [0, 1, 2]),
+        (Lag, {"delay": (0.0, 2.0)}, [0, 1, 2]),
+        (Lag, {"length": (19, 21)}, [19, 20, 21]),
+        (lambda gain=1: Lag(gain), {"gain": (1, 2)}, np.linspace(1, 2, 9).tolist()),
+        (Lag, {"gain": (1e-8, 1.0)}, [10.0**power for power in range(-8, 1)]),
+        (lambda heated=True: Lag(1 + heated), {"heated": [True, False]}, [False, True]),
+        (lambda fluid="water": Lag(len(fluid)), {"fluid": ["water", "hot oil"]}, ["water", "hot oil"]),
+    ],
+)
+def test_one_description_serves_training_saving_sweeps_and_reports(make, uncertainty, values, tmp_path):
+    tiny_auto(make, uncertainty=uncertainty, gradient_steps=1).learn(300).save(tmp_path / "model")
+    found = sweep(RAMUSafe.load(tmp_path / "model"), n_eval_episodes=2)
+    assert list(found.results) == pytest.approx(values)
+    write_report(found, tmp_path)
+    assert found.answer() in html.unescape((tmp_path / "report.html").read_text("utf-8"))
+
+
+def test_a_wider_uncertainty_keeps_the_meaning_of_what_was_stored():
+    model = tiny_auto(Lag, uncertainty={"gain": (0.8, 1.2)}, gradient_steps=1).learn(400)
+    stored = model.replay_buffer.notes[:400, 0].copy()
+    model.uncertainty = {"delay": [0, 2], "gain": (0.6, 1.4)}
+    notes = model.learn(600).replay_buffer.notes[:1000, 0]
+    np.testing.assert_array_equal(notes[:400, [0, 2]], stored)
+    assert (np.abs(stored[:, 0]).max(), np.abs(notes[:, 0]).max(), set(notes[:, 1])) == (1, 2, {0, 1})
+
+
+@pytest.mark.parametrize("failure", [lambda: np.nan, lambda: 1 / 0])
+@pytest.mark.parametrize(
+    "run",
+    [lambda make, span: tiny_auto(make, uncertainty=span).learn(99), lambda make, span: sweep(idle, make, uncertainty=span)],
+)
+def test_an_error_names_its_plant(failure, run):
+    make = priced(lambda x: failure() if x["mass"] > 1.2 and x["drag"] < 0.8 else 0, mass=1.0, drag=1.0)
+    with pytest.raises((ValueError, ZeroDivisionError)) as caught:
+        run(make, dict.fromkeys(("mass", "drag"), (0.75, 1.25)))
+    assert "mass=1.25, drag=0.75" in f"{caught.value} {getattr(caught.value, '__notes__', '')}"
+
+
+@pytest.mark.parametrize("change", [("set_length", 5), ("shorten",), ("set_wrapper_attr", "length", 5)])
+def test_a_change_from_outside_reaches_every_plant_once(change):
+    class Curriculum(Lag):
+        def set_length(self, length):
+            self.length = length
+
+        def shorten(self):
+            self.length -= 15
+            return self.length
+
+    model = tiny_auto(Curriculum, uncertainty={"gain": (0.8, 1.2)}, gradient_steps=1).learn(60)
+    model.env.env_method(*change)
+    assert {episode["l"] for episode in model.learn(300).ep_info_buffer} == {5}
