@@ -4,25 +4,23 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
 Law = Callable[[np.ndarray, Sequence[float], dict[str, Any]], Any]
 
 
 class Classical:
-    """A law with SB3's `predict`, for one env, so that `sweep` tests it as it tests a policy."""
+    """A law with its gains, as a controller that `sweep` takes."""
 
-    def __init__(self, law: Law, gains: Sequence[float], space: gym.spaces.Box) -> None:
-        self.law, self.gains, self.space = law, gains, space
+    def __init__(self, law: Law, gains: Sequence[float]) -> None:
+        self.law, self.gains = law, gains
+        self.reset()
 
-    def act(self, observation: np.ndarray, kept: dict[str, Any]) -> np.ndarray:
-        action = np.ravel(self.law(observation, self.gains, kept))
-        return np.minimum(np.maximum(action, self.space.low), self.space.high).astype(self.space.dtype)
+    def reset(self) -> None:
+        self.kept: dict[str, Any] = {}
 
-    def predict(self, observation: np.ndarray, state: Any = None, episode_start: Any = None, **_: Any) -> tuple[Any, Any]:
-        kept = {} if state is None or episode_start[0] else state
-        return self.act(observation[0], kept)[None], kept
+    def __call__(self, observation: np.ndarray) -> Any:
+        return self.law(observation, self.gains, self.kept)
 
 
 def clip(x: float, low: float, high: float) -> float:

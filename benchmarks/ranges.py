@@ -1,6 +1,7 @@
-"""Trains one method on one plant of the suite, tests it over ±20%, and prints a line of results/suite/ranges.jsonl.
+"""Trains one method on one plant of the suite, sweeps it over its range, and prints a line of results/suite/ranges.jsonl.
 
-Usage: python -m benchmarks.ranges METHOD PLANT SEED, or with no arguments to record each plant's reference controllers.
+Usage: python -m benchmarks.ranges METHOD PLANT SEED, or `references PLANT` for its classical controller and an untrained one.
+With --unstated, it also sweeps a second parameter, which no method is told of.
 """
 
 import json
@@ -16,25 +17,19 @@ import numpy as np
 import torch as th
 
 from benchmarks.controllers import Classical
-from benchmarks.references import mean_totals
 from benchmarks.suite import SUITE, Plant
-from sb3_ramu import RAMUSafe
+from sb3_ramu import RAMUSafe, evaluate_safety, sweep
 from sb3_ramu.budget import BudgetWarning
 
 GAINS = Path(__file__).parents[1] / "results/suite/controllers.jsonl"
-FIRST_TEST_SEED, TIGHTER_SHARE = 10_000, 0.25
-Act = Callable[[np.ndarray, dict[str, Any]], np.ndarray]
-
-
-def stated(plant: Plant) -> dict[str, Any]:
-    return {"uncertainty": {plant.parameter: (plant.values()[0], plant.values()[-1])}}
+N_ENVS, TIGHTER_SHARE, SHARED_EPISODES = 16, 0.25, 100
 
 
 class Randomised(gym.Wrapper):
     """Plain domain randomisation: each episode runs on one of the five plants, and the learner is not told."""
 
     def __init__(self, plant: Plant) -> None:
-        self.envs = [plant.make(**{plant.parameter: value}) for value in plant.values()]
+        self.envs = [plant.make(**{plant.parameter: value}) for value in plant.values(plant.parameter)]
         super().__init__(self.envs[0])
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> Any:
@@ -42,57 +37,77 @@ class Randomised(gym.Wrapper):
         return self.env.reset(seed=int(np.random.randint(2**31)), options=options)
 
 
+class Recorded(gym.Wrapper):
+    """Keeps each change of the action within an episode, as a share of its range."""
+
+    def __init__(self, env: gym.Env) -> None:
+        super().__init__(env)
+        self.moves: list[float] = []
+
+    def reset(self, **kwargs: Any) -> Any:
+        self.last = None
+        return self.env.reset(**kwargs)
+
+    def step(self, action: np.ndarray) -> Any:
+        if self.last is not None:
+            self.moves.append(np.mean(np.abs(action - self.last) / (self.action_space.high - self.action_space.low)))
+        self.last = action
+        return self.env.step(action)
+
+
 METHODS: dict[str, Callable[[Plant], dict[str, Any]]] = {
-    "range": stated,
+    "range": lambda plant: {"uncertainty": plant.uncertainty},
+    "range-one-env": lambda plant: {"uncertainty": plant.uncertainty, "n_envs": 1, "steps": 40_000},
     "no-range": lambda plant: {},
     "tighter-budget": lambda plant: {"perturbation_scale": 0, "cost_budget": TIGHTER_SHARE * plant.budget},
-    "randomised": lambda plant: {"perturbation_scale": 0, "env": Randomised(plant)},
-    "range-other-memory": lambda plant: stated(plant) | {"memory": not plant.memory},
+    "randomised": lambda plant: {"perturbation_scale": 0, "env": lambda: Randomised(plant)},
 }
 
 
-def test(plant: Plant, act: Act) -> dict[str, list[float]]:
-    """The mean reward and cost of an episode at five values of the parameter, and then of the one that was not stated."""
-    seeds, found = range(FIRST_TEST_SEED, FIRST_TEST_SEED + plant.episodes), {}
-    for prefix, name in (("", plant.parameter), ("unstated_", plant.unstated))[: 1 + bool(plant.unstated)]:
-        totals = np.transpose([mean_totals(plant.make(**{name: value}), act, seeds) for value in plant.values(name)])
-        for kind, row in zip(("rewards", "costs"), totals, strict=True):
-            found[prefix + kind] = [float(f"{total:.5g}") for total in row]
-    return found
+def test(plant: Plant, controller: Any, with_unstated: bool = False, **options: Any) -> dict[str, Any]:
+    """The product's verdict at five values of the parameter, or at the corners of several.
+
+    Rewards are over each point's first episodes, which every controller meets alike.
+    """
+    row: dict[str, Any] = {}
+    for prefix, name in (("", plant.parameter), ("unstated_", plant.unstated))[: 1 + bool(with_unstated and plant.unstated)]:
+        swept = {"parameter": name, "values": plant.values(name)} if isinstance(name, str) else {"uncertainty": name}
+        found = sweep(controller, plant.make, **swept, cost_budget=plant.budget, draws=0, n_workers=1, **options)
+        results = list(found.results.values())
+        fixed = results if isinstance(name, str) else results[: 1 + 2 ** len(name)]  # without those that a search chose
+        row[f"{prefix}rewards"] = [float(f"{one.rewards[:SHARED_EPISODES].mean():.5g}") for one in fixed]
+        row[f"{prefix}costs"] = [float(f"{one.costs.mean():.5g}") for one in results]
+        row[f"{prefix}verdict"] = found.verdict
+    evaluate_safety(controller, recorded := Recorded(plant.make()), 5, seed=0)
+    return row | {"move": round(float(np.mean(recorded.moves)), 5)}
 
 
-def acting(model: RAMUSafe) -> Act:
-    def act(observation: np.ndarray, kept: dict[str, Any]) -> np.ndarray:
-        action, kept["state"] = model.predict(observation, kept.get("state"), np.array([not kept]), deterministic=True)
-        return action
-
-    return act
-
-
-def run(method: str, name: str, seed: int, callback: Any = None, **settings: Any) -> dict[str, Any]:
+def run(method: str, name: str, seed: int) -> dict[str, Any]:
     plant = SUITE[name]
-    settings = {"env": plant.make, "cost_budget": plant.budget, "memory": plant.memory} | METHODS[method](plant) | settings
+    settings = {"env": plant.make, "cost_budget": plant.budget, "n_envs": N_ENVS, "steps": plant.steps} | METHODS[method](
+        plant
+    )
+    steps = settings.pop("steps")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         start = time.process_time()
-        model = RAMUSafe("MlpPolicy", preset="auto", seed=seed, **settings).learn(plant.steps, callback)
+        model = RAMUSafe("MlpPolicy", preset="auto", memory=True, seed=seed, **settings).learn(steps)
         seconds = round(time.process_time() - start)
-    said = {
-        "warned": any(issubclass(one.category, BudgetWarning) for one in caught),
-        "advised_memory": any("memory=True" in str(one.message) for one in caught),
-    }
-    return {"method": method, "plant": name, "seed": seed, "seconds": seconds} | said | test(plant, acting(model))
+    warned = any(issubclass(one.category, BudgetWarning) for one in caught)
+    row = {"method": method, "plant": name, "seed": seed, "seconds": seconds, "warned": warned}
+    return row | test(plant, model, with_unstated="--unstated" in sys.argv)
 
 
 def references(name: str) -> list[dict[str, Any]]:
     plant, gains = SUITE[name], {row["plant"]: row["gains"] for row in map(json.loads, GAINS.read_text().splitlines())}
-    untrained = RAMUSafe("MlpPolicy", env := plant.make(), cost_budget=plant.budget, preset="auto", seed=0)
-    acts = {"classical": Classical(plant.law, gains[name], env.action_space).act, "untrained": acting(untrained)}
-    return [{"method": method, "plant": name} | test(plant, act) for method, act in acts.items()]
+    untrained = RAMUSafe("MlpPolicy", plant.make(), cost_budget=plant.budget, preset="auto", seed=0)
+    return [
+        {"method": "classical", "plant": name} | test(plant, Classical(plant.law, gains[name]), "--unstated" in sys.argv),
+        {"method": "untrained", "plant": name} | test(plant, untrained, n_eval_episodes=4),
+    ]
 
 
 if __name__ == "__main__":
     th.set_num_threads(1)
-    rows = [run(*sys.argv[1:3], int(sys.argv[3]))] if sys.argv[1:] else (row for name in SUITE for row in references(name))
-    for row in rows:
-        print(json.dumps(row), flush=True)
+    for line in references(sys.argv[2]) if sys.argv[1] == "references" else [run(*sys.argv[1:3], int(sys.argv[3]))]:
+        print(json.dumps(line), flush=True)

@@ -69,17 +69,31 @@ _TUNED_ON = {
 }
 _SET_ASIDE = {
     "oven": Plant(plants.Oven, 5, "heater_gain", "heat_loss", laws.oven, [(440, 450), (0, 80), (0, 400), (0, 20)], 40),
-    "motor": Plant(plants.motor, 10, *_MOTOR, [(0.8, 1.4), (0, 0.2), (1, 100), (0.2, 0.8)]),
-    "series-motor": Plant(plants.series_motor, 10, *_MOTOR, [(0, 1.5), (0.5, 10), (1, 100), (0.15, 0.5)]),
+    "motor": Plant(plants.motor, 10, *_MOTOR, [(0.8, 1.4), (0, 0.2), (1, 100), (0.2, 0.8)], steps=80_000),
+    "series-motor": Plant(plants.series_motor, 10, *_MOTOR, [(0, 1.5), (0.5, 10), (1, 100), (0.15, 0.5)], steps=230_000),
     "reactor": Plant(plants.Reactor, 3, "heat_transfer", "feed", laws.reactor, [(326, 330), (1, 12), (0, 2)]),
-    "tanks": Plant(plants.Tanks, 3, "outlet", "pump", laws.tanks, [(0, 60), (0, 1), (20, 200), (0.38, 0.44)]),
+    "tanks": Plant(plants.Tanks, 3, "outlet", "pump", laws.tanks, [(0, 60), (0, 1), (20, 200), (0.38, 0.44)], steps=280_000),
     "column": Plant(
-        plants.Column, 3, "feed_fraction", "volatility", laws.column, [(0.85, 0.92), (0, 15), (0, 1), (1, 4), (0, 6)]
+        plants.Column,
+        3,
+        "feed_fraction",
+        "volatility",
+        laws.column,
+        [(0.85, 0.92), (0, 15), (0, 1), (1, 4), (0, 6)],
+        steps=80_000,
     ),
     "extraction": Plant(
-        plants.Extraction, 3, "transfer", "feed", laws.extraction, [(0.08, 0.1), (0, 600), (0, 200), (40, 100)]
+        plants.Extraction, 3, "transfer", "feed", laws.extraction, [(0.08, 0.1), (0, 600), (0, 200), (40, 100)], steps=140_000
     ),
-    "cart": Plant(plants.cart, 5, "gear_scale", "mass_scale", laws.cart, [(3, 12), (0.4, 2), (0.3, 2), (0.5, 3), (0.2, 0.6)]),
+    "cart": Plant(
+        plants.cart,
+        5,
+        "gear_scale",
+        "mass_scale",
+        laws.cart,
+        [(3, 12), (0.4, 2), (0.3, 2), (0.5, 3), (0.2, 0.6)],
+        steps=330_000,
+    ),
     "reacher": Plant(plants.reacher, 2, "gear_scale", "mass_scale", laws.reacher, [(0.005, 0.15), (1, 12), (1.5, 5)], 50),
     "heater": Plant(plants.Heater, 3, "gain", None, laws.heater, [(57, 61), (20, 70), (0, 2), (0, 0.1), (0, 3)]),
     "kiln": Plant(plants.Kiln, 20, "burner", None, laws.kiln, [(890, 910), (0.2, 0.7), (0, 0.05), (0, 1e-4), (0, 1.5)], 10),

@@ -17,8 +17,7 @@ import gymnasium as gym
 import torch as th
 
 from benchmarks import plants
-from benchmarks.references import mean_totals
-from sb3_ramu import RAMUSafe
+from sb3_ramu import RAMUSafe, evaluate_safety
 
 
 class Task(NamedTuple):
@@ -48,9 +47,8 @@ class Penalty(gym.Wrapper):
 
 def passes(model: Any, task: Task) -> bool:
     """With mean actions, on the same episodes for every method."""
-    seeds = range(1000, 1000 + task.episodes)
-    reward, cost = mean_totals(task.make(), lambda x, _: model.predict(x, deterministic=True)[0], seeds)
-    return bool(reward >= task.reward and cost <= task.budget)
+    result = evaluate_safety(model, task.make(), task.episodes, deterministic=True, seed=1000, cost_budget=task.budget)
+    return result.mean_reward >= task.reward and result.within_budget
 
 
 def run(task: Task, method: str, seed: int, price: float) -> dict[str, Any]:

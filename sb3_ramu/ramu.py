@@ -373,7 +373,7 @@ class RAMUSafe(SavableAlgorithm):
         length, rate = settings.episode_length or self._time_limit, self.lr_schedule(self._current_progress_remaining)
         thresholds = self._budget_keeper.thresholds(settings.budgets, self._experience, settings.gamma, length)
         return {"thresholds": thresholds} | self._preset.controls(
-            settings, self.replay_buffer, rate, self._is_open("learning_rate")
+            settings, self.replay_buffer, self._n_updates, rate, self._is_open("learning_rate")
         )
 
     def _perturbable_for(self, settings: Settings) -> th.Tensor:
@@ -482,7 +482,7 @@ class RAMUSafe(SavableAlgorithm):
 
     def _train_offline(self, n_updates: int, rate: float, plan: offline.Plan) -> None:
         settings = self._settings_for_updates()
-        self._preset.controls(settings, self.replay_buffer, rate, False)
+        self._preset.controls(settings, self.replay_buffer, self._n_updates, rate, False)
         perturbable, last = self._perturbable_for(settings), self._n_updates + n_updates
         safe = offline.safe_steps(self.replay_buffer, settings.budgets, settings.episode_length or self._time_limit)
         for count, metrics in offline.train_offline(

@@ -26,10 +26,10 @@ class Size(NamedTuple):
     validation_share: float  # of the run's steps
 
 
-SMALL = Size(64, 1, 2e-3, 30_000, 1.0, 4, (0.4, 0.02), 0.8, 0.05, 0.1, 0.25)
+SMALL = Size(64, 1, 2e-3, 30_000, 1.0, 6, (0.4, 0.02), 0.8, 0.05, 0.1, 0.25)
 LARGE = Size(128, 2, 1e-3, 60_000, 0.5, 2, (0.6, 0.2), 0.0, 0.15, 0.02, 0.15)
 LARGEST_SMALL = 30  # features times actions
-ROLLOUT_UPDATES = 50
+ROLLOUT_UPDATES, HORIZON = 50, 100
 SCALE_BESIDE_RANGE = 0.025  # RAMU's ε, which then covers only what the user did not state
 _MPO_ONLY = ["n_action_samples", "n_cost_samples", "kl_bound", "penalty_kl_bound", "mean_kl_bound", "std_kl_bound"]
 _MPO_ONLY += ["initial_mean_dual", "initial_std_dual", "dual_learning_rate"]
@@ -82,6 +82,6 @@ def for_run(size: Size, n_envs: int, n_steps: int | None, train_freq: Any) -> di
 
 
 def for_episodes(size: Size, length: int, time_scale: int = 1, steps_to_end: float = 0) -> dict[str, Any]:
-    """It looks ahead for a fifth of an episode, or as far as the untrained policy took to end one, so as to see that end."""
-    horizon = min(max(length / 5, steps_to_end, 20), 100 * time_scale)
+    """It looks ahead for a fifth of an episode. To see an end, it looks twice as far as the untrained policy took to one."""
+    horizon = max(min(length / 5, HORIZON * time_scale), min(2 * steps_to_end, length, 2 * HORIZON), 20)
     return {"gamma": round(1 - 1 / horizon, 4), "n_steps": max(min(size.n_steps, length // 10), time_scale)}

@@ -25,7 +25,7 @@ from sb3_ramu.uncertainty.plants import Plants
 from sb3_ramu.verdicts.frontier import Frontier
 
 STATE_FORMAT = 4
-SCALINGS, SCALED_SHARE = 20, 1 / 3  # so many times in this share of a run, the networks are scaled to the data
+SCALINGS, SCALED_SHARE = 20, 0.6  # so many times in this share of a run, the networks are scaled to the data
 FREE_SHARES = (0.05, 0.01)  # of the reward, that may go for margin: with no stated range, and with one
 UNVALIDATED_MARGIN = 0.25  # above the crossing of training's episodes
 # After a log has been loaded, the env may be the real plant.
@@ -41,7 +41,7 @@ _SAVED = (
     "price_floors",
     "time_scale",
 )
-_SAVED += ("has_updated", "has_diagnosed", "acted_at")  # type: ignore[assignment]
+_SAVED += ("has_updated", "has_diagnosed", "acted_at", "moved_at")  # type: ignore[assignment]
 
 
 class Auto(Preset):
@@ -61,7 +61,7 @@ class Auto(Preset):
         self._validation: Validation | None = None
         self._upcoming: dict[int, Assignment] = {}
         self._running: dict[int, Assignment] = {}
-        self._longest_episode = self._time_scale = self._length = self._n_rows_seen = 0
+        self._longest_episode = self._time_scale = self._length = self._n_rows_seen = self._moved_at = 0
         self._has_updated = self._has_diagnosed = self._is_warm = self._has_finished = self._has_announced = False
         self._steps_to_end, self._price_floors = 0.0, np.zeros(policy.n_prices)
         self._acted_at = -1.0  # the progress at the last update
@@ -104,7 +104,10 @@ class Auto(Preset):
             self._validation, self._upcoming = None, {}
         if call.new_episodes or len(self._noise) != call.env.num_envs:
             self._noise, self._running = np.zeros((call.env.num_envs, self._policy.actions.width)), {}
-            self._sizes, self._prices = np.zeros((call.env.num_envs, 1)), np.zeros((call.env.num_envs, self._policy.n_prices), np.float32)
+            self._sizes, self._prices = (
+                np.zeros((call.env.num_envs, 1)),
+                np.zeros((call.env.num_envs, self._policy.n_prices), np.float32),
+            )
         self._upcoming = {row: self._upcoming.get(row) or self._assign(settings) for row in range(call.env.num_envs)}
         self.prepare_resets(settings, call.env)
         if not self._recent:  # an episode that is under way belongs to the last run
@@ -150,7 +153,10 @@ class Auto(Preset):
         """On a real plant, prices come down from the cautious end for as long as episodes keep the budget."""
         if not self._is_warm or not self._policy.n_prices:
             return np.full(self._policy.n_prices, -1.0 if settings.constraint_rule == "measured" else 1.0)
-        reached = episodes.crossings(self._recent, _budgets(settings)) if self._recent else np.ones(self._policy.n_prices)
+        budgets, reached = _budgets(settings), np.ones(self._policy.n_prices)
+        if self._recent:
+            is_over = (np.array([result.costs for result in self._recent]) > budgets).any(0)
+            reached = np.where(is_over, episodes.crossings(self._recent, budgets), -1)
         return np.maximum(reached - UNVALIDATED_MARGIN / 2, max(1 - 3 * self._schedule.progress, -1))
 
     def _move(self, row: int, assignment: Assignment, settings: Settings) -> None:
@@ -216,7 +222,9 @@ class Auto(Preset):
                 notices.advise_memory()
         buffer.held_steps = self._time_scale or 1
 
-    def controls(self, settings: Settings, buffer: CostReplayBuffer, learning_rate: float, may_decay: bool) -> dict[str, Any]:
+    def controls(
+        self, settings: Settings, buffer: CostReplayBuffer, n_updates: int, learning_rate: float, may_decay: bool
+    ) -> dict[str, Any]:
         progress, budgets = self._schedule.progress, _budgets(settings)
         if not self._has_announced:
             notices.announce_settings(settings, self._policy)
@@ -224,8 +232,9 @@ class Auto(Preset):
         if self._recent and self._policy.n_prices:
             if self._has_passed(prices.MOVES_AT) and len(self._recent) >= episodes.LEAST_RECENT and not self._is_warm:
                 self._log_price_range = prices.moved(
-                    self._log_price_range, self._recent, budgets, self._price_floors
+                    self._log_price_range, self._recent, budgets, self._price_floors, n_updates - self._moved_at
                 )
+                self._moved_at = n_updates
                 self._recent = self._recent[-episodes.LEAST_RECENT // 2 :]  # the rest ran at other prices
             if self._has_passed(np.linspace(0, 1, 50)):
                 self._deploy_unvalidated(settings)
@@ -247,7 +256,10 @@ class Auto(Preset):
         policy, had_costs = self._policy, self._policy.cost_bounds.any(0).cpu().numpy()
         n_new, self._n_rows_seen = buffer.n_added - self._n_rows_seen, buffer.n_added
         costs = buffer.costs[buffer.latest_rows(n_new if n_new >= 0 else buffer.size())]
-        scaling.widen_cost_bounds(policy, costs.reshape(len(costs) * buffer.n_envs, policy.n_costs), settings.gamma)
+        costs = costs.reshape(len(costs) * buffer.n_envs, policy.n_costs)
+        scaling.widen_cost_bounds(policy, costs, settings.gamma)
+        if not self._has_updated and not policy.signed_heads.any():
+            scaling.start_cost_critics(policy, costs)
         if policy.signed_heads.any():
             migration.convert_cost_critics(policy)
         last = 1 if self._is_warm else SCALED_SHARE

@@ -12,7 +12,7 @@ FINEST_BUDGET = 0.1  # of the costliest step
 # they keep within one. Training's episodes average over the plants, so the costliest is taken to cost twice as much.
 WASTEFUL, WITHIN = 5.0, 0.5  # budgets
 BELOW, ABOVE = np.log(3), np.log([10, 100])
-LARGEST_MOVE = 1.0  # of an end, in the logarithm
+LARGEST_MOVE, UPDATES_TO_FOLLOW = 1.0, 1000  # of an end, in the logarithm; what the policy needs to follow such a move
 MOVES_AT = np.arange(0.1, 0.76, 0.05)  # shares of the run
 
 
@@ -28,8 +28,12 @@ def in_units(log_range: np.ndarray, prices: np.ndarray) -> np.ndarray:
     return low + (high - low) * (np.asarray(prices) + 1) / 2
 
 
-def moved(log_range: np.ndarray, results: list[Result], budgets: np.ndarray, floors: np.ndarray) -> np.ndarray:
-    """Prices far from the crossing teach nothing that will be deployed. Under `floors`, cost hardly counts."""
+def moved(log_range: np.ndarray, results: list[Result], budgets: np.ndarray, floors: np.ndarray, n_updates: int) -> np.ndarray:
+    """Prices far from the crossing teach nothing that will be deployed. Under `floors`, cost hardly counts.
+
+    :param n_updates: Since the last move.
+    """
     wasteful, within = (in_units(log_range, crossings(results, share * budgets)) for share in (WASTEFUL, WITHIN))
     low, high = np.maximum(wasteful - BELOW, floors), log_range[1].clip(within + ABOVE[0], within + ABOVE[1])
-    return log_range + ([low, np.maximum(high, low + ABOVE[0])] - log_range).clip(-LARGEST_MOVE, LARGEST_MOVE)
+    limit = LARGEST_MOVE * min(n_updates / UPDATES_TO_FOLLOW, 1)
+    return log_range + ([low, np.maximum(high, low + ABOVE[0])] - log_range).clip(-limit, limit)

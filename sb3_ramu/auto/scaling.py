@@ -8,7 +8,7 @@ import torch as th
 from sb3_ramu.buffers import CostReplayBuffer
 from sb3_ramu.data.experience import discounted_to_go
 from sb3_ramu.data.normalizer import Moments
-from sb3_ramu.policies import RAMUPolicy
+from sb3_ramu.policies import FIRST_COST_LOGIT, RAMUPolicy
 
 MOST_ROWS = 100_000
 
@@ -38,6 +38,14 @@ def scale_values(policy: RAMUPolicy, buffer: CostReplayBuffer, gamma: float, is_
     factor, shift = (1.0, values.mean() / scales[0]) if is_first else (policy.value_scales[0].item() / scales[0], 0.0)
     _transform(policy, 0, factor, shift)
     policy.value_scales.copy_(th.as_tensor(scales))
+
+
+def start_cost_critics(policy: RAMUPolicy, costs: np.ndarray) -> None:
+    """At the usual cost, where that is more than the small share that they start at anyway."""
+    low, high = policy.cost_bounds.cpu().numpy().astype(float)
+    shares = ((costs.mean(0) - low) / np.where(high > low, high - low, 1)).clip(1e-3, 0.9)
+    for head, logit in enumerate(np.log(shares / (1 - shares)).tolist(), 1):
+        _transform(policy, head, 1.0, max(logit - FIRST_COST_LOGIT, 0))
 
 
 def widen_cost_bounds(policy: RAMUPolicy, costs: np.ndarray, gamma: float) -> None:

@@ -20,6 +20,7 @@ from sb3_ramu.utils.validation import InputError
 
 Metrics = dict[str, th.Tensor]
 
+PRICE_RATE_FACTOR = 8  # one input must change the whole policy, so its weights learn faster than the others
 PRICE_JITTER = 0.3  # so that each price also learns from the episodes of its neighbours. Prices run from -1 to 1
 
 
@@ -267,13 +268,11 @@ def actor_parameters(state: State, name: str) -> State:
 def descend(recipe: Recipe, state: State, found: State) -> tuple[State, Metrics]:
     """A step on an actor's parameters, along their clipped gradients."""
     norm = th.cat([gradient.flatten() for gradient in found.values()]).square().sum().sqrt()
-    share, state = (
-        recipe.max_grad_norm / norm.clamp(min=recipe.max_grad_norm),
-        state | {"learning_rate": state["actor_learning_rate"]},
-    )
+    share = recipe.max_grad_norm / norm.clamp(min=recipe.max_grad_norm)
     changes: State = {}
     for name, gradient in found.items():
-        changes |= train_network(state, name, gradient * share)
+        rate = state["actor_learning_rate"] * (PRICE_RATE_FACTOR if name == "actor_prices" else 1)
+        changes |= train_network(state | {"learning_rate": rate}, name, gradient * share)
     return changes, {"actor_grad_norm": norm}
 
 

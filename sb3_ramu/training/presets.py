@@ -132,7 +132,9 @@ class Preset:
     def study(self, settings: Settings, buffer: CostReplayBuffer) -> None:
         """Look at the data before some updates."""
 
-    def controls(self, settings: Settings, buffer: CostReplayBuffer, learning_rate: float, may_decay: bool) -> dict[str, Any]:
+    def controls(
+        self, settings: Settings, buffer: CostReplayBuffer, n_updates: int, learning_rate: float, may_decay: bool
+    ) -> dict[str, Any]:
         """Scale the networks to the data, and return the entries of the update's state that it sets."""
         self._policy.refresh_scales()
         return {"learning_rate": learning_rate}

@@ -66,7 +66,7 @@ def _is_number(text: str) -> bool:
 
 
 def shown(value: Any, digits: int = 6) -> str:
-    return str(value) if isinstance(value, str | bool) else f"{value:.{digits}g}"
+    return value if isinstance(value, str) else f"{value:.{digits}g}"
 
 
 def plain_number(label: str, value: Any) -> float:

@@ -47,5 +47,5 @@ def test_the_range_of_prices_moves_until_it_holds_the_crossing(needed):
     for _ in prices.MOVES_AT:
         costs = 9.0 * (prices.in_units(log_range, positions) < np.log(needed))
         results = [Result(0, (x,), 0.1, 0, 0, 1, 0, (cost,)) for x, cost in zip(positions, costs, strict=True)]
-        log_range = prices.moved(log_range, results, BUDGET, np.log([1e-3]))
+        log_range = prices.moved(log_range, results, BUDGET, np.log([1e-3]), 1000)
     assert np.exp(log_range[0]) < needed / 2 < needed * 5 < np.exp(log_range[1])
