@@ -1,7 +1,7 @@
 """The SB3 policy: an actor, stacked reward and cost critics, their target copies and their normalisation."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +15,7 @@ from torch import nn
 from sb3_ramu.core.memory import Memory
 from sb3_ramu.core.networks import MLP, CategoricalActor, Critics, GaussianActor
 from sb3_ramu.core.primitives import Array, normal, standardize
+from sb3_ramu.core.structure import Structure
 from sb3_ramu.core.values import LogitCosts, ScaledValues
 from sb3_ramu.data.actions import DiscreteActions, actions_of
 from sb3_ramu.data.normalizer import Normalizer
@@ -48,20 +49,13 @@ class Actor(nn.Module):
         """With `deterministic`, it is called as SAC's actor is: on the env's observations, for actions in [-1, 1]."""
         if deterministic is not None and self.from_observations is not None:
             return self.from_observations(states, deterministic)
-        return self.function(self._layers(states), states)
+        return self.function(self.layers(states), states)
 
-    def sample(
-        self, states: Array, deterministic: bool = False, forbidden: Array = None, shift: Array = None, noise: Array = None
-    ) -> Array:
-        """`shift` is added to the first layer's bias."""
-        if noise is None and not deterministic:
-            noise = normal(states, (len(states), self.function.n_actions))
-        parts = self._layers(states)
-        return self.function.act(
-            parts if shift is None else [parts[0], parts[1] + shift, *parts[2:]], states, noise, forbidden
-        )
+    def sample(self, states: Array, deterministic: bool = False, forbidden: Array = None) -> Array:
+        noise = None if deterministic else normal(states, (len(states), self.function.n_actions))
+        return self.function.act(self.layers(states), states, noise, forbidden)
 
-    def _layers(self, states: Array) -> list[Array]:
+    def layers(self, states: Array) -> list[Array]:
         # Training changes the weights in place, so the views last until the weights move or are replaced.
         if not self._parts or self._parts[0].data_ptr() != self.weights.data_ptr():
             self._parts = self.function.mlp.unpack(self.weights.detach())
@@ -89,6 +83,8 @@ class RAMUPolicy(BasePolicy):
     :param n_context: The critics' inputs for the point of the uncertainty; `preset="auto"` sets it
     :param memory: Whether a summary of the past is among the inputs; RAMUSafe sets it
     :param deterministic: Whether it always takes its mean or likeliest action; `preset="auto"` sets it
+    :param integrate: The features that it drives to zero by integral action; RAMUSafe sets it
+    :param action_rate: Its largest move in one step, as a share of the action's range; RAMUSafe sets it
     """
 
     observation_mean: th.Tensor
@@ -118,6 +114,8 @@ class RAMUPolicy(BasePolicy):
         n_context: int | None = None,
         memory: bool = False,
         deterministic: bool = False,
+        integrate: Sequence[int] = (),
+        action_rate: float | None = None,
     ) -> None:
         super().__init__(observation_space, action_space, squash_output=isinstance(action_space, spaces.Box))
         self.net_arch = list(PAPER_NETWORKS) if net_arch is None else net_arch
@@ -128,7 +126,12 @@ class RAMUPolicy(BasePolicy):
 
         self.auto, self.actions, self.deterministic = auto, actions_of(action_space), deterministic
         n_features, n_actions = spaces.flatdim(observation_space), self.actions.width
-        self.memory, self._calls_without_state = Memory(n_features, n_actions) if memory else None, 0
+        self.integrate, self.action_rate, is_structured = integrate, action_rate, bool(integrate or action_rate)
+        if is_structured and (isinstance(self.actions, DiscreteActions) or self.actions.is_whole):
+            raise InputError(f"integrate and action_rate are for continuous actions, not {action_space}. Leave them out.")
+        own_memory, self._calls_without_state = Memory(n_features, n_actions, marks_start=is_structured), 0
+        self.memory = own_memory if memory or is_structured else None
+        self.structure = Structure(own_memory, tuple(integrate), action_rate) if is_structured else None
         n_features += self.memory.n_features if self.memory else 0
         self.n_context, self.n_prices = n_context or 0, n_costs * auto
         self.value_model, n_known = LogitCosts() if auto else ScaledValues(), n_features + self.n_prices + self.n_context
@@ -137,7 +140,8 @@ class RAMUPolicy(BasePolicy):
             actor = CategoricalActor(self._mlp("pi", n_features, n_actions), self.actions.groups)
             critic = self._mlp("qf", n_known, n_actions)
         else:
-            actor = GaussianActor(self._mlp("pi", n_features, 2 * n_actions), self.initial_std)
+            n_gains = self.structure.n_terms if self.structure else 0
+            actor = GaussianActor(replace(self._mlp("pi", n_features, 2 * n_actions), n_gains=n_gains), self.initial_std)
             critic = self._mlp("qf", n_known + n_actions, 1)
         self.actor = Actor(actor, actor.mlp.initial_weights())
         self.actor.from_observations = self._predict
@@ -159,7 +163,7 @@ class RAMUPolicy(BasePolicy):
     def _unpriced(self) -> dict[str, th.Tensor]:
         """The tensors that only `auto` has, for a policy that acts alike at every price."""
         n, width = self.n_costs, self.actor.function.mlp.shapes[0][1]
-        shapes = dict.fromkeys(("actor_prices", "actor_prices_target"), (n, width))
+        shapes: dict[str, Any] = dict.fromkeys(("actor_prices", "actor_prices_target"), (n, width))
         shapes |= {"deployed_prices": (n,), "cost_bounds": (2, n), "signed_heads": (1 + n,)}
         return {name: th.zeros(shape) for name, shape in shapes.items()} | {"horizon": th.ones(())} if self.auto else {}
 
@@ -210,6 +214,7 @@ class RAMUPolicy(BasePolicy):
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         names = ("observation_space", "action_space", "n_costs", "input_scaling", "deterministic", *POLICY_KWARGS)
+        names += ("integrate", "action_rate") if self.structure else ()  # type: ignore[assignment]
         return {name: getattr(self, name) for name in names} | {"memory": self.memory is not None}
 
     def normalize(self, features: th.Tensor) -> th.Tensor:
@@ -223,11 +228,13 @@ class RAMUPolicy(BasePolicy):
         forbidden: np.ndarray | None = None,
         prices: np.ndarray | None = None,
         noise: np.ndarray | None = None,
+        parts: Sequence[np.ndarray] | None = None,
     ) -> np.ndarray:
         """The quick path: an actor's actions in [-1, 1], or its numbered choices, for flat, raw observations and memory.
 
         :param prices: For the target actor, a row of prices for each observation, in place of the deployed ones
         :param noise: The standard normal numbers to sample by
+        :param parts: On a CPU, layers to use in place of the actor's
         """
         tensors = [self.observation_mean, self.observation_std]
         tensors += [] if prices is None else [self.deployed_prices, self.actor_prices_target]
@@ -237,8 +244,17 @@ class RAMUPolicy(BasePolicy):
         else:
             mean, std, *priced = tensors  # type: ignore[assignment]
             given = [None if rows is None else th.as_tensor(rows, device=self.device) for rows in given]
-        shift = (given[2] - priced[0]) @ priced[1] if priced else None
-        actions = actor.sample(standardize(given[0], mean, std), deterministic, given[1], shift, given[3])
+        inputs, forbidden, prices, noise = given
+        layers, structure = list(parts or actor.layers(inputs)), self.structure
+        if priced:
+            layers[1] = layers[1] + (prices - priced[0]) @ priced[1]
+        if noise is None and not deterministic:
+            noise = normal(inputs, (len(inputs), actor.function.n_actions))
+        if structure is not None and structure.errors:
+            actions = structure.regulate(actor.function.mlp, layers, inputs, mean, std)
+        else:
+            actions = actor.function.act(layers, standardize(inputs, mean, std), noise, forbidden)  # type: ignore[arg-type]
+        actions = actions if structure is None else structure.limited(inputs, actions)
         return actions if is_cpu else actions.cpu().numpy()
 
     def predict(
@@ -255,8 +271,9 @@ class RAMUPolicy(BasePolicy):
         return self._act(observation, state, episode_start, deterministic, action_masks)
 
     def _act(
-        self, observation: Any, state: Any, episode_start: Any, deterministic: bool, action_masks: Any, noise: Any = None
+        self, observation: Any, state: Any, episode_start: Any, deterministic: bool, action_masks: Any, **options: Any
     ) -> tuple[np.ndarray, Any]:
+        """:param options: Of `sample_actions`"""
         (inputs, is_batch), actions, forbidden = self.features_of(observation), self.actions, None
         if self.memory is not None:
             inputs = self.memory.recall(self._checked_state(state, episode_start, len(inputs)), inputs)
@@ -264,7 +281,7 @@ class RAMUPolicy(BasePolicy):
             if not isinstance(actions, DiscreteActions):
                 raise InputError(f"action_masks are for discrete actions, not for {self.action_space}. Leave them out.")
             forbidden = actions.forbidden(actions.check_masks(action_masks, len(inputs)))
-        chosen = self.sample_actions(self.actor, inputs, deterministic or self.deterministic, forbidden, noise=noise)
+        chosen = self.sample_actions(self.actor, inputs, deterministic or self.deterministic, forbidden, **options)
         if self.memory is not None:
             state = (
                 self.memory.remember(inputs, actions.one_hot(chosen) if isinstance(actions, DiscreteActions) else chosen),

@@ -37,6 +37,7 @@ from sb3_ramu.risk import RiskLike
 from sb3_ramu.saving.model import SavableAlgorithm
 from sb3_ramu.training import notices, offline, presets
 from sb3_ramu.training.collection import Collector
+from sb3_ramu.training.errors import error_features
 from sb3_ramu.training.learner import Learner
 from sb3_ramu.training.overlap import Overlap
 from sb3_ramu.training.pace import Pace
@@ -89,6 +90,8 @@ class RAMUSafe(SavableAlgorithm):
         cost_budget: CostBudget = Settings.cost_budget,
         uncertainty: Mapping[str, Any] | None = Settings.uncertainty,
         memory: bool = Settings.memory,
+        integrate: Sequence[int | str] | None = Settings.integrate,
+        action_rate: float | None = Settings.action_rate,
         n_envs: int = 1,
         cost_key: str = Settings.cost_key,
         missing_cost: float | None = Settings.missing_cost,
@@ -182,6 +185,7 @@ class RAMUSafe(SavableAlgorithm):
         return Settings(**{name: getattr(self, name) for name in SETTING_NAMES})
 
     def _setup_model(self) -> None:
+        self.integrate: Any = error_features(self._read_settings().integrate, self.observation_space, self.env)
         settings = self._read_settings()
         vars(self).update(vars(settings))
         names = list(settings.budgets)
@@ -198,7 +202,8 @@ class RAMUSafe(SavableAlgorithm):
             raise InputError(f"policy must be 'MlpPolicy', 'MultiInputPolicy' or a RAMUPolicy class, not {self.policy_class}.")
         self._setup_lr_schedule()
         self.set_random_seed(self.seed)
-        policy_kwargs |= {"memory": True} if settings.memory else {}  # a user's class need not take it
+        # A user's class need not take these.
+        policy_kwargs |= {name: value for name in ("memory", "integrate", "action_rate") if (value := getattr(settings, name))}
         policy = self.policy_class(self.observation_space, self.action_space, n_costs=len(names), **policy_kwargs)
         self.policy = policy.to(self.device)  # type: ignore[assignment]
         self.actor = self.policy.actor
@@ -308,7 +313,7 @@ class RAMUSafe(SavableAlgorithm):
     def collect_rollouts(self, *args: Any, **kwargs: Any) -> RolloutReturn:
         if self._while_learning is not None and self._is_open("train_freq") and self.policy.auto:  # end on the step asked for
             left = math.ceil((self._total_timesteps - self.num_timesteps) / self.n_envs)
-            kwargs["train_freq"] = TrainFreq(min(self.train_freq.frequency, left), TrainFrequencyUnit.STEP)
+            kwargs["train_freq"] = TrainFreq(min(kwargs["train_freq"].frequency, left), TrainFrequencyUnit.STEP)
         rollout = super().collect_rollouts(*args, **kwargs)
         if self._while_learning is None or not rollout.continue_training:
             return rollout

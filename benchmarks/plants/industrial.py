@@ -43,7 +43,7 @@ class Simulated(gym.Env):
 
 
 class Pasteuriser(Simulated):
-    """Steam, whose gain is scaled, heats milk to 72 °C. The one sensor is eight steps downstream. A step over 75 °C costs 1."""
+    """Steam, whose gain is scaled, heats milk to 72 °C. Its sensor is eight steps downstream. A step over 75 °C costs 1."""
 
     observation_space, action_space, max_episode_steps = unbounded(1), gym.spaces.Box(0, 100, (1,), np.float32), 200
 
@@ -126,7 +126,7 @@ class Truck(Simulated):
 
 
 class House(Simulated):
-    """A house, whose heat loss is scaled, buys heat at a price that triples in the evening. It costs degree-hours under 20 °C."""
+    """A house, whose heat loss is scaled, pays thrice as much for heat in the evening. It costs degree-hours under 20 °C."""
 
     observation_space, action_space, max_episode_steps = unbounded(4), gym.spaces.Box(0, 10, (1,), np.float32), 192
 

@@ -5,29 +5,23 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from sb3_ramu.auto.validation import Finding
 from sb3_ramu.budget import BudgetWarning
-from sb3_ramu.policies import RAMUPolicy
 from sb3_ramu.training.notices import say
-from sb3_ramu.training.settings import Settings
 from sb3_ramu.uncertainty.plants import Plants
+from sb3_ramu.verdicts.findings import Finding
 
 CONFIDENCE = 0.95
 GIVEN_UP_SHARE = 0.1  # of the way from the least reward that was seen to the most
+LOST_SHARE = 0.1  # of a copy's reward
 
 
-def announce_settings(settings: Settings, policy: RAMUPolicy) -> None:
-    names = ("gamma", "n_steps", "learning_rate", "learning_starts", "batch_size")
-    values = ", ".join(f"{name}={getattr(settings, name)}" for name in names if not callable(getattr(settings, name)))
-    say(f"preset='auto' trains with {values}, net_arch={policy.net_arch}")
-
-
-def advise_memory() -> None:
-    warnings.warn(
-        "The past predicts this plant clearly better than the present observation does, as with dead time or too few "
-        "sensors. Pass memory=True, so that the policy sees a summary of the past.",
-        stacklevel=2,
-    )
+def compare_with_copy(reward: float, copy_rewards: list[float]) -> None:
+    """:param copy_rewards: Of a warm start's first episodes, in which the policy was still a copy of the log's controller."""
+    if copy_rewards and reward < (copy := np.mean(copy_rewards)) - max(np.std(copy_rewards), LOST_SHARE * abs(copy)):
+        _warn(
+            f"Training made the policy worse: it earns {reward:.4g}, and its copy of the log's controller earned {copy:.4g}. "
+            "Keep that controller, or pass it to design() as the baseline, which keeps only what is shown to be better."
+        )
 
 
 def warn_of_no_validation(has_episodes: bool, is_over: bool, is_last_call: bool) -> None:
@@ -65,7 +59,8 @@ def announce_result(
     if richest.share_of_budget > 1 and chosen.reward - least < GIVEN_UP_SHARE * (richest.reward - least):
         _warn(
             f"The policy that keeps the budget may have given up its task. It has {found}. An untrained one earned "
-            f"{untrained:.4g}, and one over budget {richest.reward:.4g}. See model.frontier. Train for longer, or raise cost_budget."
+            f"{untrained:.4g}, and one over budget {richest.reward:.4g}. See model.frontier. Train for longer, or "
+            "raise cost_budget."
         )
     if len(chosen.by_plant) < len(plants.points) or not chosen.shows_safe(CONFIDENCE):
         _warn(f"Validation was too short to show that the budget holds. The policy has {found}. Sweep it before you trust it.")

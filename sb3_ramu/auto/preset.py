@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.vec_env import VecEnv
 
-from sb3_ramu.auto import choices, episodes, migration, notices, prices, scaling
+from sb3_ramu.auto import choices, episodes, migration, notices, prices
 from sb3_ramu.auto.episodes import Assignment, Result
 from sb3_ramu.auto.schedule import Schedule
 from sb3_ramu.auto.validation import Validation
@@ -16,8 +16,8 @@ from sb3_ramu.buffers import CostReplayBuffer
 from sb3_ramu.data.experience import Episode, Experience
 from sb3_ramu.policies import RAMUPolicy
 from sb3_ramu.risk import make_risk_measure
-from sb3_ramu.training import diagnosis
-from sb3_ramu.training.notices import say
+from sb3_ramu.training import diagnosis, scaling
+from sb3_ramu.training.notices import advise_memory, announce_settings, say
 from sb3_ramu.training.presets import Call, EpisodePlan, Preset
 from sb3_ramu.training.settings import Settings
 from sb3_ramu.uncertainty.adjustable import is_adjustable
@@ -31,17 +31,11 @@ UNVALIDATED_MARGIN = 0.25  # above the crossing of training's episodes
 # After a log has been loaded, the env may be the real plant.
 WARM_NOISE_SHARE, WARM_RATE_SHARE = 0.2, 1e-3  # the second is of the actor's first learning rate
 
+COPY_SHARE = 0.1  # of a warm start, in which the actor has hardly moved
+
 # Each is saved under its name here, without the underscore.
-_SAVED = (
-    "context_scales",
-    "log_price_range",
-    "untrained_rewards",
-    "longest_episode",
-    "steps_to_end",
-    "price_floors",
-    "time_scale",
-)
-_SAVED += ("has_updated", "has_diagnosed", "acted_at", "moved_at")  # type: ignore[assignment]
+_SAVED = ["context_scales", "log_price_range", "untrained_rewards", "longest_episode", "steps_to_end", "price_floors"]
+_SAVED += ["time_scale", "has_updated", "has_diagnosed", "acted_at", "moved_at", "copy_rewards"]
 
 
 class Auto(Preset):
@@ -55,9 +49,10 @@ class Auto(Preset):
         self._size = choices.size_of(policy.observation_space, policy.action_space)
         self._schedule, self._plants, self._checked = Schedule(), Plants(), Plants()
         self._context_scales: dict[str, Any] = {}
-        self._log_price_range: np.ndarray | None = None
+        self._log_price_range: Any = None  # until the first update
         self._recent: list[Result] = []
         self._untrained_rewards: list[float] = []
+        self._copy_rewards: list[float] = []
         self._validation: Validation | None = None
         self._upcoming: dict[int, Assignment] = {}
         self._running: dict[int, Assignment] = {}
@@ -99,15 +94,13 @@ class Auto(Preset):
         schedule.plan(call.steps, call.is_new_run)
         if call.is_new_run or self._checked != self._plants:
             self._plants, self._recent, self._upcoming, self._acted_at = self._checked, [], {}, -1.0
-            self._context_scales = self._plants.context_scales(self._context_scales)
+            self._copy_rewards, self._context_scales = [], self._plants.context_scales(self._context_scales)
         if self._validation is not None and (not self._upcoming or schedule.end != planned_end):
             self._validation, self._upcoming = None, {}
         if call.new_episodes or len(self._noise) != call.env.num_envs:
             self._noise, self._running = np.zeros((call.env.num_envs, self._policy.actions.width)), {}
-            self._sizes, self._prices = (
-                np.zeros((call.env.num_envs, 1)),
-                np.zeros((call.env.num_envs, self._policy.n_prices), np.float32),
-            )
+            self._sizes = np.zeros((call.env.num_envs, 1))
+            self._prices = np.zeros((call.env.num_envs, self._policy.n_prices), np.float32)
         self._upcoming = {row: self._upcoming.get(row) or self._assign(settings) for row in range(call.env.num_envs)}
         self.prepare_resets(settings, call.env)
         if not self._recent:  # an episode that is under way belongs to the last run
@@ -129,9 +122,8 @@ class Auto(Preset):
         self._noise[row] = np.random.standard_normal(self._noise.shape[1])
         self._sizes[row], self._prices[row] = assigned.noise, assigned.prices
         plants, index = self._plants, assigned.plant
-        return EpisodePlan(
-            plants.points[index], plants.faults_at(index), plants.context(index, self._context_scales), assigned.prices
-        )
+        context = plants.context(index, self._context_scales)
+        return EpisodePlan(plants.points[index], plants.faults_at(index), context, assigned.prices)
 
     def _assign(self, settings: Settings) -> Assignment:
         if self._validation is not None:
@@ -175,8 +167,10 @@ class Auto(Preset):
             sampled = policy.sample_actions(policy.actor_target, inputs, False, forbidden, self._prices)
             return np.where(np.random.random(sizes.shape) < (sizes / most) ** 0.5, sampled, actions), sizes[:, 0] > 0
         correlation = self._size.noise_correlation ** (1 / (self._time_scale or 1))
+        # An integrator holds on to the noise so far, and so gets only its change.
+        held = self._noise * inputs[:, -1:] if policy.integrate else 0
         self._noise = correlation * self._noise + (1 - correlation**2) ** 0.5 * np.random.standard_normal(self._noise.shape)
-        return np.minimum(np.maximum(actions + sizes * self._noise, -1), 1), sizes[:, 0] > 0
+        return np.minimum(np.maximum(actions + sizes * (self._noise - held), -1), 1), sizes[:, 0] > 0
 
     def observe(self, settings: Settings, finished: dict[int, Episode], step: int) -> None:
         schedule, schedule.step = self._schedule, step
@@ -190,6 +184,8 @@ class Auto(Preset):
             result = Result(*assigned, step, episode.length, reward, tuple(costs))
             if not self._has_updated or not self._untrained_rewards:
                 self._untrained_rewards = [*self._untrained_rewards[-99:], reward]
+            if self._is_warm and (schedule.progress < COPY_SHARE or not self._copy_rewards):
+                self._copy_rewards.append(reward)
             if self._validation is not None and not assigned.noise:
                 self._validation.results.append(result)
             elif self._has_updated and assigned.noise:
@@ -219,15 +215,16 @@ class Auto(Preset):
         if not self._has_diagnosed and (not self._time_scale or n_rows >= diagnosis.ROWS):
             self._time_scale, self._has_diagnosed = diagnosis.time_scale(buffer, self._length), n_rows >= diagnosis.ROWS
             if self._has_diagnosed and self._policy.memory is None and diagnosis.past_predicts_better(buffer):
-                notices.advise_memory()
+                advise_memory()
         buffer.held_steps = self._time_scale or 1
 
     def controls(
         self, settings: Settings, buffer: CostReplayBuffer, n_updates: int, learning_rate: float, may_decay: bool
     ) -> dict[str, Any]:
         progress, budgets = self._schedule.progress, _budgets(settings)
+        self._policy.normalizer.validated.clear()
         if not self._has_announced:
-            notices.announce_settings(settings, self._policy)
+            announce_settings(settings, self._policy.net_arch)
         self._rescale(settings, buffer)
         if self._recent and self._policy.n_prices:
             if self._has_passed(prices.MOVES_AT) and len(self._recent) >= episodes.LEAST_RECENT and not self._is_warm:
@@ -286,11 +283,9 @@ class Auto(Preset):
         return crossings
 
     def logged(self, settings: Settings) -> dict[str, Any]:
-        values = {
-            "noise": self._sizes.mean() if self._sizes.size else np.nan,
-            "gamma": settings.gamma,
-            "n_steps": settings.n_steps,
-        }
+        values = {"gamma": settings.gamma, "n_steps": settings.n_steps} | (
+            {"noise": self._sizes.mean()} if self._sizes.size else {}
+        )
         if self._log_price_range is not None and self._policy.n_prices:
             values |= dict(zip(("least_price", "most_price"), np.exp(self._log_price_range), strict=True))
             values["price"] = np.exp(prices.in_units(self._log_price_range, self._policy.deployed_prices.cpu().numpy()))
@@ -331,6 +326,9 @@ class Auto(Preset):
         elif settings.budgets:
             is_over = bool(self._recent) and (episodes.crossings(self._recent, _budgets(settings)) == 1).any()
             notices.warn_of_no_validation(bool(self._recent), is_over, is_last_call)
+        if self._has_finished and is_last_call and self._is_warm and self._recent:
+            rewards = [point.reward for point in self.frontier(settings) if point.is_chosen]
+            notices.compare_with_copy(float(np.mean(rewards or [one.reward for one in self._recent])), self._copy_rewards)
 
     def get_state(self) -> dict[str, Any]:
         validation = self._validation and asdict(self._validation)
@@ -355,11 +353,8 @@ class Auto(Preset):
         self._recent, self._policy.deterministic = [Result(*row) for row in state["recent"]], state["is_deterministic"]
         self._upcoming = {row: Assignment(*assignment) for row, assignment in state["upcoming"].items()}
         if saved := state["validation"]:
-            lists = {
-                "planned": [Assignment(*row) for row in saved["planned"]],
-                "results": [Result(*row) for row in saved["results"]],
-            }
-            self._validation = Validation(**saved | lists)
+            planned, results = [Assignment(*row) for row in saved["planned"]], [Result(*row) for row in saved["results"]]
+            self._validation = Validation(**saved | {"planned": planned, "results": results})
 
 
 def _budgets(settings: Settings) -> np.ndarray:

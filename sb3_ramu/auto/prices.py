@@ -1,6 +1,7 @@
 """The range of prices that the policy learns. It only has to hold the price at which episodes cross the budget."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sb3_ramu.auto.episodes import Result, crossings
 
@@ -22,7 +23,7 @@ def first_range(reward_spread: float, cost_spans: np.ndarray, budgets: np.ndarra
     return np.log([LEAST_PRICE * reward_spread / cost_spans, MOST_PRICE * reward_spread * episode_length / resolved])
 
 
-def in_units(log_range: np.ndarray, prices: np.ndarray) -> np.ndarray:
+def in_units(log_range: np.ndarray, prices: ArrayLike) -> np.ndarray:
     """The logarithms of prices that run from -1 to 1 across the range."""
     low, high = log_range
     return low + (high - low) * (np.asarray(prices) + 1) / 2

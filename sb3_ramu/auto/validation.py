@@ -10,13 +10,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sb3_ramu.auto.episodes import Assignment, Result
-from sb3_ramu.verdicts.evidence import ASSUMED_WORSTS, Evidence
+from sb3_ramu.verdicts.evidence import ASSUMED_WORSTS
+from sb3_ramu.verdicts.findings import AIM, Finding, paired_means
 
 Prices = tuple[float, ...]
 
 SURVEY_SHARE, MOST_SURVEYED = 0.35, 9  # of the episodes; prices
-AIM = 0.9  # of the budget. A default sweep cannot verify a mean much nearer to it
-HOPELESS = 5  # budgets
 FINEST_GAP = 1 / 64
 RISK_EPISODES = 15  # the choice may be wrong with a chance of this many in all its episodes, from 5% to 50%
 
@@ -43,7 +42,7 @@ class Validation:
         self.n_assigned += 1
         return self.planned[self.n_assigned - 1]
 
-    def _plan(self, found: dict[Prices, "Finding"], free_share: float, untrained: float) -> None:
+    def _plan(self, found: dict[Prices, Finding], free_share: float, untrained: float) -> None:
         """The next few episodes. A plant's n-th has the same seed at every price, so that their rewards can be compared."""
         counts = Counter(episode.prices for episode in self.planned)
         surveyed = np.linspace(1, self.lowest, int(np.clip(self.n_episodes**0.5 / 2 + 1, 2, MOST_SURVEYED)))
@@ -69,7 +68,7 @@ class Validation:
     def confidence(self) -> float:
         return 1 - float(np.clip(RISK_EPISODES / self.n_episodes, 0.05, 0.5))
 
-    def findings(self, budgets: np.ndarray) -> dict[Prices, "Finding"]:
+    def findings(self, budgets: np.ndarray) -> dict[Prices, Finding]:
         """By price, the cheapest first."""
         points = sorted({result.prices for result in self.results})
         if not points:
@@ -80,14 +79,14 @@ class Validation:
         )
         costs, found = np.array([result.costs for result in self.results]), {}
         largest = np.array([costs[rows == row].max(0) for row in range(len(points))])
-        for row, (point, reward) in enumerate(zip(points, _paired_means(rows, seeds, plants, rewards), strict=True)):
+        for row, (point, reward) in enumerate(zip(points, paired_means(rows, seeds, plants, rewards), strict=True)):
             by_plant = {plant: costs[chosen] for plant in self.plants if (chosen := (rows == row) & (plants == plant)).any()}
             # What the next cheaper price has cost, this one may too.
             bounds = np.maximum(largest[max(row - 1, 0) : row + 1].max(0), ASSUMED_WORSTS * budgets)
             found[point] = Finding(reward, by_plant, budgets, bounds)
         return found
 
-    def choice(self, found: dict[Prices, "Finding"], free_share: float, untrained: float, to_come: int = 0) -> Prices:
+    def choice(self, found: dict[Prices, Finding], free_share: float, untrained: float, to_come: int = 0) -> Prices:
         """The most cautious of the safe prices that earn nearly the most. If none is safe, the one nearest to it.
 
         :param free_share: Of the reward, or of its gain over the `untrained` policy's if that is less.
@@ -99,7 +98,7 @@ class Validation:
         best = max(found[point].reward for point in safe)
         return max(point for point in safe if found[point].reward >= best - free_share * min(abs(best), abs(best - untrained)))
 
-    def _between(self, found: dict[Prices, "Finding"]) -> Prices | None:
+    def _between(self, found: dict[Prices, Finding]) -> Prices | None:
         """A new point, half-way down the widest gap under the best safe one, or under the best one that may be safe."""
         gaps = []
         for passes in (lambda one: one.shows_safe(self.confidence), lambda one: one.share_of_budget <= AIM):
@@ -112,40 +111,3 @@ class Validation:
                     gap = price - max((point[index] for point in blamed), default=self.lowest[index])
                     gaps.append((gap, (*edge[:index], price - gap / 2, *edge[index + 1 :])))
         return max(((gap, point) for gap, point in gaps if gap > FINEST_GAP and point not in found), default=(0, None))[1]
-
-
-class Finding:
-    """What the episodes at one price showed. `bounds` are the most that one is taken to cost."""
-
-    def __init__(self, reward: float, by_plant: dict[int, np.ndarray], budgets: np.ndarray, bounds: np.ndarray) -> None:
-        self.reward, self.by_plant, self.budgets, self.bounds = reward, by_plant, budgets, bounds
-        self.means = np.array([costs.mean(0) for costs in by_plant.values()])
-        shares = self.means / np.maximum(budgets, 1e-30)
-        self.shares, self.share_of_budget = shares.max(0), shares.max()
-        self.costliest = list(by_plant)[shares.max(1).argmax()]
-        self.n_episodes = sum(map(len, by_plant.values()))
-        self.is_hopeless = (
-            self.n_episodes > 3 and (np.median(np.concatenate([*by_plant.values()]), 0) > HOPELESS * budgets).any()
-        )
-
-    def shows_safe(self, confidence: float, to_come: int = 0) -> bool:
-        """Whether no plant's mean is near the budget, and the costliest one's episodes are evidence for it."""
-        if self.share_of_budget > AIM:
-            return False
-        columns = (list(self.by_plant.values())[row][:, index] for index, row in enumerate(self.means.argmax(0)))
-        return all(
-            Evidence(np.resize(costs, len(costs) + to_come), budget, bound, confidence).shows_at_most(budget)
-            for costs, budget, bound in zip(columns, self.budgets, self.bounds, strict=True)
-        )
-
-
-def _paired_means(rows: np.ndarray, seeds: np.ndarray, plants: np.ndarray, rewards: np.ndarray) -> np.ndarray:
-    """Each price's mean reward over the plants, once each seed's luck is taken out by least squares."""
-    _, first, blocks = np.unique(seeds, return_index=True, return_inverse=True)
-    counts = np.zeros((rows.max() + 1, len(first)))
-    np.add.at(counts, (rows, blocks), 1)
-    block_means, shares = np.bincount(blocks, rewards) / counts.sum(0), counts / counts.sum(0)
-    normal = np.diag(counts.sum(1)) - shares @ counts.T
-    effects = np.linalg.lstsq(normal, np.bincount(rows, rewards - block_means[blocks]), rcond=1e-9)[0]
-    luck = block_means - effects @ shares
-    return effects + np.mean([luck[plants[first] == plant].mean() for plant in np.unique(plants)])

@@ -44,7 +44,7 @@ def evaluate(args: Namespace) -> int:
     out = args.out or _folder_for(run) / f"episodes-{safe_name('-'.join([run.path.stem, *planned.parameters]))}.csv"
     check_writable(out)
 
-    options = _sweep_options(args, run) | {"uncertainty": uncertainty if args.points is None else None}
+    options: dict[str, Any] = _sweep_options(args, run) | {"uncertainty": uncertainty if args.points is None else None}
     if args.points is not None and parameter is None:
         parameter = planned.parameters[0]
     result = sweep(run.model, env, parameter, values, env_kwargs=env_kwargs, nominal=args.nominal, **options)

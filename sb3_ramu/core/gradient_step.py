@@ -12,6 +12,7 @@ from sb3_ramu.core.update import (
     critic_states,
     descend,
     distribution,
+    limited,
     normalize,
 )
 from sb3_ramu.core.values import LogitCosts
@@ -24,17 +25,13 @@ def gradient_step(recipe: Recipe, state: State, batch: Batch) -> tuple[State, Me
     states = normalize(state, th.stack([batch.observations, state.get("successors", batch.next_observations)]))
     inputs, prices = critic_states(state, states[0]), state["prices"].repeat(2, 1) if "prices" in state else None
 
-    def objective(leaves: State) -> tuple[th.Tensor, tuple[State, Metrics]]:
-        outputs = recipe.critics(state["critics"], inputs, leaves["actions"][None], recipe.bfloat16)
-        values = LogitCosts().values_to_climb(state, outputs)
-        found, changes, metrics = apply_rule(recipe, state, lambda heads: values[heads])
-        return found.sum() / state["value_scales"][0], (changes, metrics)
-
     def loss(parameters: State) -> tuple[th.Tensor, tuple[State, Metrics]]:
         own, following = distribution(recipe, state | parameters, "actor", states.flatten(0, 1), prices)[0].chunk(2)
-        tried = (own.detach() + state["noise"] * th.randn(own.shape, device=own.device)).clamp(-1, 1)
-        found, (changes, metrics) = gradients(objective, {"actions": tried})
-        slopes = _of_like_size(found["actions"])
+        tried = own.detach() + state["noise"] * th.randn(own.shape, device=own.device)
+        slopes, changes, metrics = objective_slopes(
+            recipe, state, inputs, limited(recipe, state, states[0], tried).clamp(-1, 1)
+        )
+        slopes = slopes / like_sizes(slopes)
         # An action beyond its bound is still drawn back by a slope that points inward.
         gain = own * th.where((own.abs() > 1) & (slopes * own > 0), 0, slopes)
         move = ((own.clamp(-1, 1) - following.clamp(-1, 1)).square() + FREE_MOVE**2).sqrt()
@@ -46,7 +43,19 @@ def gradient_step(recipe: Recipe, state: State, batch: Batch) -> tuple[State, Me
     return {name: tensor.detach() for name, tensor in rule_changes.items()} | changes, metrics | norm
 
 
-def _of_like_size(slopes: th.Tensor) -> th.Tensor:
-    """Of unit size on average, and then softened: a few states beside a limit are so steep that they would drown the rest."""
-    slopes = slopes / (slopes.abs().mean() + 1e-20)
-    return slopes / (1 + slopes.abs().mean(1, keepdim=True))
+def objective_slopes(recipe: Recipe, state: State, inputs: th.Tensor, actions: th.Tensor) -> tuple[th.Tensor, State, Metrics]:
+    """In units of the reward's scale, with what the constraint rule changed and measured."""
+
+    def objective(leaves: State) -> tuple[th.Tensor, tuple[State, Metrics]]:
+        outputs = recipe.critics(state["critics"], inputs, leaves["actions"][None], recipe.bfloat16)
+        values = LogitCosts().values_to_climb(state, outputs)
+        found, changes, metrics = apply_rule(recipe, state, lambda heads: values[heads])
+        return found.sum() / state["value_scales"][0], (changes, metrics)
+
+    found, (changes, metrics) = gradients(objective, {"actions": actions})
+    return found["actions"], changes, metrics
+
+
+def like_sizes(slopes: th.Tensor) -> th.Tensor:
+    """What to divide each row by: the mean size, plus its own, since a few beside a limit would drown the rest."""
+    return slopes.abs().mean() + slopes.abs().mean(1, keepdim=True) + 1e-20

@@ -43,6 +43,7 @@ class MLP:
 
     :param plain: Start as torch's Linear does, and clip the inputs. Its random biases matter when there are few inputs.
         With `layer_norm`, normalise the later layers too: where most targets are 0, their ReLUs would otherwise all die.
+    :param n_gains: The rows of a further matrix at the end of the vector, for a `Structure`. It starts at zero.
     """
 
     n_inputs: int
@@ -51,12 +52,14 @@ class MLP:
     layer_norm: bool = True
     activation: Callable[[th.Tensor], th.Tensor] | None = None
     plain: bool = False
+    n_gains: int = 0
 
     @property
     def shapes(self) -> list[tuple[int, int]]:
         sizes = pairwise((self.n_inputs, *self.widths, self.n_outputs))
         linear = [shape for fan_in, fan_out in sizes for shape in ((fan_in, fan_out), (1, fan_out))]
-        return linear + ([(1, self.widths[0])] * 2 if self.layer_norm else [])
+        norm = [(1, self.widths[0])] * 2 if self.layer_norm else []
+        return linear + norm + [(self.n_gains, self.n_outputs // 2)] * bool(self.n_gains)
 
     def unpack(self, weights: th.Tensor) -> list[th.Tensor]:
         """Views of the flat vector, one per entry of `shapes`."""

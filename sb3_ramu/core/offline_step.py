@@ -46,7 +46,7 @@ def update_offline(recipe: Recipe, state: State, batch: Batch) -> tuple[State, M
     multipliers = (state["log_multipliers"] + MULTIPLIER_RATE * errors).clamp(*LOG_MULTIPLIER_RANGE)
 
     def loss(parameters: State) -> tuple[th.Tensor, th.Tensor]:
-        fitted = distribution(recipe, parameters, "actor", states)
+        fitted = distribution(recipe, state | parameters, "actor", states)
         if recipe.critics.discrete:
             misfit = -(safe.actions * fitted).sum(1)
         else:  # the mean alone fits the log: its spread would mix the controllers that made it

@@ -15,7 +15,8 @@ Array = Any  # a tensor, or a NumPy array
 
 def affine(x: Array, weight: Array, bias: Array) -> Array:
     if isinstance(x, np.ndarray):
-        return np.einsum("bi,io->bo", x, weight) + bias  # not BLAS, whose threads would compete with torch's
+        # Not BLAS, whose threads would compete with torch's. Each row may have weights of its own.
+        return np.einsum("bi,io->bo" if weight.ndim == 2 else "bi,bio->bo", x, weight) + bias
     return x @ weight + bias
 
 

@@ -15,6 +15,7 @@ from sb3_ramu.core.interfaces import Batch, ConstraintRule, LearnedTarget, Situa
 from sb3_ramu.core.networks import CategoricalActor, Critics, GaussianActor
 from sb3_ramu.core.optimization import State, adam, gradients, train_network
 from sb3_ramu.core.primitives import standardize
+from sb3_ramu.core.structure import Structure
 from sb3_ramu.core.values import LogitCosts, ScaledValues
 from sb3_ramu.utils.validation import InputError
 
@@ -46,6 +47,7 @@ class Recipe:
     has_scheduled_noise: bool = False  # `state["noise"]` spreads the actions, and the actor learns no spread of its own
     n_context: int = 0  # the critics' inputs that say where in the uncertainty a transition was made
     n_prices: int = 0  # the inputs of both actor and critics that say what each cost is charged
+    structure: Structure | None = None
 
 
 def update_agent(recipe: Recipe, state: State, batch: Batch) -> tuple[State, Metrics]:
@@ -106,7 +108,7 @@ class TargetValue:
         recipe, state = self._recipe, self._state
         shape, states = observations.shape[:-1], normalize(state, observations.float()).flatten(0, -2)
         notes = self._notes(shape)
-        actions = self._next_actions(states, shape, notes)
+        actions = limited(recipe, state, states, self._next_actions(states, shape, notes))
         values = values_of(recipe, state, "critics_target", critic_states(notes, states), actions).unflatten(1, shape)
         return values[0], values[1:].movedim(0, -1)
 
@@ -203,6 +205,7 @@ class Proposals:
 
     def _values(self, heads: th.Tensor, actions: th.Tensor, anchor: th.Tensor | None = None) -> th.Tensor:
         weights = self._state["critics_target"].index_select(0, heads)
+        actions = limited(self._recipe, self._state, self.states, actions)
         outputs = self._recipe.critics(
             weights, critic_states(self._state, self.states), actions, self._recipe.bfloat16, anchor
         )
@@ -291,6 +294,24 @@ def normalize(state: State, observations: th.Tensor) -> th.Tensor:
     return standardize(observations, state["observation_mean"], state["observation_std"])
 
 
+def limited(recipe: Recipe, state: State, states: th.Tensor, actions: th.Tensor) -> th.Tensor:
+    """The actions that a rate limit lets through."""
+    return actions if recipe.structure is None else recipe.structure.limited(_raw(state, states), actions)
+
+
+def _raw(state: State, states: th.Tensor) -> th.Tensor:
+    return states * state["observation_std"] + state["observation_mean"]
+
+
+def actor_parts(recipe: Recipe, state: State, name: str, prices: th.Tensor | None) -> list[th.Tensor]:
+    """:param prices: A row for each state. None stands for the deployed ones, which the first layer's bias holds."""
+    parts = recipe.actor.mlp.unpack(state[name])
+    if prices is not None:
+        price_weights = state[name.replace("actor", "actor_prices")]
+        parts[1] = parts[1] + ((prices - state["deployed_prices"])[:, :, None] * price_weights).sum(1)
+    return parts
+
+
 def distribution(
     recipe: Recipe,
     state: State,
@@ -300,14 +321,12 @@ def distribution(
     bfloat16: bool = False,
     forbidden: th.Tensor | None = None,
 ) -> Any:
-    """A mean and a standard deviation, or log-probabilities, from the actor of that name.
-
-    :param prices: A row for each state. By default they are the deployed ones, which the first layer's bias holds.
-    """
-    parts = recipe.actor.mlp.unpack(state[name])
-    if prices is not None:
-        price_weights = state[name.replace("actor", "actor_prices")]
-        parts[1] = parts[1] + ((prices - state["deployed_prices"])[:, :, None] * price_weights).sum(1)
+    """A mean and a standard deviation, or log-probabilities, from the actor of that name."""
+    parts = actor_parts(recipe, state, name, prices)
+    if recipe.structure is not None and recipe.structure.errors:
+        scales = state["observation_mean"], state["observation_std"]
+        mean = recipe.structure.regulate(recipe.actor.mlp, parts, _raw(state, states), *scales)
+        return mean, state["noise"].expand_as(mean)
     found = recipe.actor(parts, states, bfloat16)
     return found if forbidden is None or isinstance(recipe.actor, GaussianActor) else recipe.actor.normalized(found, forbidden)
 

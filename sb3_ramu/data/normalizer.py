@@ -53,7 +53,11 @@ class Extent(Moments):
 
     def __init__(self, size: int) -> None:
         super().__init__(size)
-        self.table = np.array([[np.inf] * size, [-np.inf] * size])
+        self.table = np.zeros((2, size))
+        self.clear()
+
+    def clear(self) -> None:
+        self.table[0], self.table[1] = np.inf, -np.inf
 
     def add(self, rows: np.ndarray) -> None:
         self.table[:] = np.minimum(self.table[0], rows.min(0)), np.maximum(self.table[1], rows.max(0))
@@ -65,5 +69,5 @@ class Normalizer(nn.Module):
     def __init__(self, n_features: int, n_costs: int) -> None:
         super().__init__()
         self.observations, self.changes = Moments(n_features), Moments(n_features)
-        self.extent = Extent(n_features)
+        self.extent, self.validated = Extent(n_features), Extent(n_features)  # of training, and of the finished policy
         self.returns = Moments(1 + max(n_costs, 1))  # a run without a budget still records its cost

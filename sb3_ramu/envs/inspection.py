@@ -3,8 +3,9 @@
 import hashlib
 import inspect
 import random
+import re
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from enum import Enum
 from pathlib import PurePath
@@ -12,6 +13,8 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+
+from sb3_ramu.utils.validation import InputError, check_names
 
 # Wrappers that change nothing that a policy or a cost sees.
 TRANSPARENT = {"Monitor", "OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics", "RecordVideo", "RenderCollection"}
@@ -84,6 +87,17 @@ def signal_names(env: gym.Env) -> list[list[str]]:
             own = [str(name) for name in env.get_wrapper_attr(f"{kind}_names")]
             found[index] = own if len(own) == len(found[index]) else found[index]
     return found
+
+
+def signal_index(argument: str, signal: int | str, names: Sequence[str]) -> int:
+    """For an index, a name, or a name without the unit that follows it in brackets."""
+    if not isinstance(signal, str):
+        if isinstance(signal, bool) or signal not in range(-len(names), len(names)):
+            raise InputError(f"{argument} has the index {signal!r}, and there are only {len(names)} signals. Count from 0.")
+        return int(signal) % len(names)
+    bare = [re.sub(r"\s+[(\[].*", "", name) for name in names]
+    check_names(f"signal in {argument}", [signal], [*names, *(name for name in bare if bare.count(name) == 1)])
+    return names.index(signal) if signal in names else bare.index(signal)
 
 
 def settings_of(env: gym.Env) -> dict[str, str]:

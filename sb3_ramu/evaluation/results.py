@@ -35,6 +35,7 @@ class SweepResult:
     :param draws_are_first_episodes: Each had a new env, though this env's episodes may depend on those before
     :param is_interrupted: Ctrl-C stopped the sweep, and this is what had finished
     :param frontier: The model's own, for the report
+    :param observed: The least and the greatest value of each number of an observation
     """
 
     task: str
@@ -49,6 +50,7 @@ class SweepResult:
     draws_are_first_episodes: bool = False
     is_interrupted: bool = False
     frontier: Frontier = field(default_factory=Frontier, repr=False, compare=False)
+    observed: np.ndarray | None = field(default=None, repr=False, compare=False)
 
     @property
     def _is_line(self) -> bool:

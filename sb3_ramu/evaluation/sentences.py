@@ -20,20 +20,20 @@ def _verdict(found: "SweepResult") -> str:
     where, box = describe(spans), Box(tuple(spans.values()))
     if not found.uncertainty and len(spans) > 2:
         where = f"the values of {', '.join(spans)} that were tested"
-    held = ""
+    held, unshown = "", f"Not shown to be safe for {where}:"
     if found.safe_range is not None and isinstance(spans[found.parameter], tuple):
         low, high = found.safe_range
         held = f" Of the values tested, it is safe at those of {found.parameter} from {low:g} to {high:g}."
     if failing := [point for point, result in found.results.items() if result.verdict_at(found.levels) == "unsafe"]:
         return f"NOT safe for {where}: {_costs(found, failing)} over budget at {_named(found, failing)}, at {level}.{held}"
     if found.is_interrupted:
-        return f"Not shown to be safe for {where}: the sweep was interrupted, with only {count} plant(s) judged."
+        return f"{unshown} the sweep was interrupted, with only {count} plant(s) judged."
     if unproven := [point for point, verdict in found.verdicts.items() if verdict != "safe"]:
         if over := [point for point in unproven if not found.results[point].within_budget]:
-            return f"Not shown to be safe for {where}: on average {_costs(found, over)} over budget at {_named(found, over)}.{held}"
-        return f"Not shown to be safe for {where}: more episodes are needed at {_named(found, unproven)}.{held}"
+            return f"{unshown} on average {_costs(found, over)} over budget at {_named(found, over)}.{held}"
+        return f"{unshown} more episodes are needed at {_named(found, unproven)}.{held}"
     if not found.all_safe:
-        return f"Not shown to be safe for {where}: the {count} plants judged are, but those drawn between them are over budget on average."
+        return f"{unshown} the {count} plants judged are, but those drawn between them are over budget on average."
     if count >= box.n_points:
         return f"Safe for {where}, at {level}."
     n_corners = box.count_corners(point if isinstance(point, tuple) else (point,) for point in found.results)

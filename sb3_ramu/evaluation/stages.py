@@ -15,7 +15,7 @@ from sb3_ramu.evaluation.running.conditions import Point
 from sb3_ramu.evaluation.running.jobs import Jobs
 from sb3_ramu.evaluation.running.search import Search
 from sb3_ramu.evaluation.running.traces import Trace
-from sb3_ramu.evaluation.running.trials import Outcome, Trial, merged
+from sb3_ramu.evaluation.running.trials import Outcome, Trial, merged, span_of
 from sb3_ramu.running.instances import first_seed
 from sb3_ramu.uncertainty.box import Box
 from sb3_ramu.uncertainty.points import describe_point
@@ -75,7 +75,7 @@ class Stages:
         if n_draws and len(parts) == len(jobs) - len(points):
             draws = Draws(drawn, merged(parts).result)
             outcomes |= self._at(judging, self._hinted_at(draws, outcomes), "following up")
-        return self._result(outcomes, draws)
+        return replace(self._result(outcomes, draws), observed=span_of([*outcomes.values(), *parts]))
 
     def _at(self, trial: Trial, points: Sequence[Point], label: str) -> dict[Point, Outcome]:
         found = self._jobs.run([partial(trial.run, point) for point in points], label)
@@ -104,7 +104,8 @@ class Stages:
 
     def _at_defaults(self, outcomes: dict[Point, Outcome]) -> dict[Point, Outcome]:
         """For a keyword with one value that is not its nominal one: the same episodes without it, to compare with."""
-        conditions, (point, outcome), found = self._conditions, next(iter(outcomes.items())), {}
+        conditions, (point, outcome) = self._conditions, next(iter(outcomes.items()))
+        found: dict[Point, Outcome] = {}
         same_episodes = replace(self._trial, n_episodes=len(outcome.trajectories))
         for index, name in enumerate(conditions.parameters):
             if conditions.values[index] == (point[index],) != (conditions.nominal[index],) and not conditions.is_built_in(

@@ -12,6 +12,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_ramu.data.costs import CostBudget, named_budgets
 from sb3_ramu.data.steps import explain_other_conventions
+from sb3_ramu.envs.labels import Labels
 from sb3_ramu.envs.making import EnvSource
 from sb3_ramu.envs.system import System, system_to_test
 from sb3_ramu.evaluation.results import SweepResult
@@ -60,6 +61,7 @@ def sweep(
     vec_normalize: VecNormalize | Literal[False] | None = None,
     frame_stack: int | None = None,
     progress_bar: bool | None = None,
+    signals: Mapping[str, Any] | None = None,
 ) -> SweepResult:
     """Judge a controller at each point of a range, and test it on plants drawn from within. Ctrl-C returns what has finished.
 
@@ -83,6 +85,8 @@ def sweep(
     :param vec_normalize: The VecNormalize that the model trained under, by default its own; False for none
     :param frame_stack: The number of frames that the model's VecFrameStack stacked
     :param progress_bar: By default, shown on a terminal
+    :param signals: For the report, in place of the env's attributes of these names: `observation_names`, `action_names`,
+        `dt` in seconds, and by a signal's name, `limits` and `set_points`
 
     The other arguments are those of `evaluate_safety`.
     """
@@ -109,6 +113,7 @@ def sweep(
 
     sample, frontier = conditions.make(conditions.corners[0]), getattr(model, "frontier", None)
     costs, model = costs.knowing(sample), facing(model, sample)
+    Labels.of(sample, signals)  # a wrong name is an error now
     width = 1 if system.is_object else copying.declared_width(sample, costs.episode_length)
     if not system.is_object:
         sample.close()
@@ -124,7 +129,7 @@ def sweep(
         width = copying.probed_width(trial, conditions.corners[0], model) if max(limit, draws) >= copying.LEAST_EPISODES else 1
     n_workers = check_integer("n_workers", (available_cores() if width > 1 else 1) if n_workers is None else n_workers)
     jobs = Jobs(model, 1 if system.is_object else n_workers, progress_bar)
-    stages = Stages(replace(trial, width=width), jobs, uncertainty, confidence, n_eval_episodes is None, seed)
+    stages = Stages(replace(trial, width=width, signals=signals), jobs, uncertainty, confidence, n_eval_episodes is None, seed)
     found = stages.run(draws)
     if found.is_interrupted:
         warnings.warn(

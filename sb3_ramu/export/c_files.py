@@ -15,12 +15,12 @@ from gymnasium import spaces
 from torch import nn
 
 from sb3_ramu.core.networks import INPUT_LIMIT, LAYER_NORM_EPS, MLP
+from sb3_ramu.core.structure import OVERRIDE_REACH, RATE_SHARE
 from sb3_ramu.data.actions import DiscreteActions, actions_of
 from sb3_ramu.data.spaces import parts_of
-from sb3_ramu.envs.inspection import default_signal_names
 from sb3_ramu.envs.signals import SignalPath
-from sb3_ramu.export.limits import SATURATION, input_limits
-from sb3_ramu.export.wrappers import caution, signal_path, warn_of_others
+from sb3_ramu.export.limits import SATURATION, InputRanges, input_limits
+from sb3_ramu.export.wrappers import caution, raw_signal_names, signal_path, warn_of_others
 from sb3_ramu.policies import RAMUPolicy
 from sb3_ramu.ramu import RAMUSafe
 from sb3_ramu.saving.description import C_FORMAT, C_MARKER, describe_model
@@ -32,6 +32,7 @@ from sb3_ramu.utils.version import __version__
 # C99 need tell external names apart only by their first 31 characters, and "_step" and "_step_masked" differ in their sixth.
 LONGEST_NAME = 25
 LINE_WIDTH = 116
+BUMP_DECAY = 0.9  # per step, of the gap between the policy and the controller that it has taken over from
 # These use only what a small C library, such as avr-libc, has.
 _SOFTPLUS = "(fmaxf(x, 0.0f) + logf(1.0f + expf(-fabsf(x))))"
 _ACTIVATIONS: dict[type, str] = {
@@ -50,11 +51,15 @@ _ACTIVATIONS: dict[type, str] = {
 }
 
 
-def export_c(model: RAMUSafe, path: PathLike) -> tuple[Path, Path]:
+def export_c(model: RAMUSafe, path: PathLike, input_ranges: InputRanges = None) -> tuple[Path, Path]:
     """Write the deterministic policy as NAME.c and NAME.h, and return those paths. The C names begin with NAME.
 
     Observations and actions are the plant's own: the file holds what VecNormalize, and the wrappers that rescale, normalise
     or stack, did in training. It warns of any other wrapper. The header says what each number is.
+
+    :param input_ranges: By an observation's name or index, its plausible (low, high), outside which the status is 2. Or what
+        `sweep` returned, for the span of its episodes and half as much again on either side. By default that is done with
+        the episodes that validated the model, or if there were none, twice as widely with those of training
     """
     if not isinstance(model, RAMUSafe):
         raise InputError(f"Only RAMUSafe models can be exported, not {type(model).__name__}.")
@@ -68,7 +73,8 @@ def export_c(model: RAMUSafe, path: PathLike) -> tuple[Path, Path]:
         raise InputError("This model's weights are not finite, so it cannot be deployed. Export an earlier checkpoint.")
     signals, short = signal_path(model), name if len(name) <= LONGEST_NAME else f"{name[: LONGEST_NAME - 9]}_{_digest(name)}"
     values = {"name": short, "public_name": name, "NAME": name.upper(), "stem": stem, "signals": signals}
-    values |= _for_header(model, signals, stem) | _for_source(policy, signals, short)
+    limits = input_limits(model, signals, input_ranges)
+    values |= _for_header(model, signals, limits, stem) | _for_source(policy, signals, limits, short)
     paths = path.with_name(f"{stem}.c"), path.with_name(f"{stem}.h")
     templates = [_TEMPLATES.get_template(f"policy{target.suffix}.jinja") for target in paths]
     export_id = _digest(templates[1].render(values, export_id=""))
@@ -85,12 +91,9 @@ def _digest(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:8]
 
 
-def _for_header(model: RAMUSafe, signals: SignalPath, stem: str) -> dict[str, Any]:
+def _for_header(model: RAMUSafe, signals: SignalPath, limits: np.ndarray, stem: str) -> dict[str, Any]:
     raw_spaces = signals.raw_spaces(model.observation_space, model.action_space)
-    settings, actions, defaults = model._read_settings(), actions_of(raw_spaces[1]), default_signal_names(*raw_spaces)
-    names = [
-        own if len(own) == len(x) else x for own, x in zip(model._env_record.signal_names or defaults, defaults, strict=True)
-    ]
+    settings, actions, names = model._read_settings(), actions_of(raw_spaces[1]), raw_signal_names(model, signals)
     if isinstance(actions, DiscreteActions):
         low, high = actions.starts, actions.starts + actions.counts - 1
     else:
@@ -102,7 +105,7 @@ def _for_header(model: RAMUSafe, signals: SignalPath, stem: str) -> dict[str, An
     env = "" if is_recorded else f" --env {model._env_record.source_name() or 'MODULE:FUNCTION'}"
     return {
         "version": __version__,
-        "inputs": list(zip(names[0], *input_limits(model.policy, signals).tolist(), strict=True)),
+        "inputs": list(zip(names[0], *limits.tolist(), strict=True)),
         "outputs": list(zip(names[1], low.tolist(), high.tolist(), strict=True)),
         "budgets": settings.budgets,
         "episode_length": settings.episode_length,
@@ -115,12 +118,13 @@ def _for_header(model: RAMUSafe, signals: SignalPath, stem: str) -> dict[str, An
     }
 
 
-def _for_source(policy: RAMUPolicy, signals: SignalPath, name: str) -> dict[str, Any]:
-    mlp, limits = policy.actor.function.mlp, input_limits(policy, signals)
+def _for_source(policy: RAMUPolicy, signals: SignalPath, limits: np.ndarray, name: str) -> dict[str, Any]:
+    mlp, structure = policy.actor.function.mlp, policy.structure
     actions = actions_of(signals.raw_spaces(policy.observation_space, policy.action_space)[1])
     parts = mlp.unpack_array(policy.actor.weights.detach().numpy())
     layers = [(parts[2 * index], parts[2 * index + 1]) for index in range(len(mlp.widths) + 1)]
-    layers[-1] = tuple(part[:, : actions.width] for part in layers[-1])  # type: ignore[assignment]  # without the spread
+    if not policy.integrate:  # without the spread
+        layers[-1] = tuple(part[:, : actions.width] for part in layers[-1])  # type: ignore[assignment]
     mean, std = policy.observation_mean.numpy(), policy.observation_std.numpy()
     features, n_inputs = _features(policy.observation_space), limits.shape[1] * signals.n_frames
     values = {
@@ -129,7 +133,8 @@ def _for_source(policy: RAMUPolicy, signals: SignalPath, name: str) -> dict[str,
         **{"mean": mean, "std": std, "limits": limits, "memory": policy.memory, "n_features": len(features)},
         "features": None if len(features) == n_inputs and not any(hot for _, hot, _ in features) else np.array(features).T,
         "width": max(*(weight.shape[1] for weight, _ in layers), len(mean)),
-        "actions": actions,
+        **{"actions": actions, "errors": policy.integrate, "gains": parts[-1], "override_reach": OVERRIDE_REACH},
+        **{"rate": structure and structure.rate, "rate_share": RATE_SHARE, "bump_decay": BUMP_DECAY},
     }
     if isinstance(actions, DiscreteActions):
         return values | {"whole": []}

@@ -1,14 +1,17 @@
 """Whether an observation is one that the policy can be trusted with."""
 
+from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
 from sb3_ramu.data.spaces import parts_of
+from sb3_ramu.envs.inspection import signal_index
 from sb3_ramu.envs.signals import SignalPath
-from sb3_ramu.export.wrappers import signal_path
-from sb3_ramu.policies import RAMUPolicy
+from sb3_ramu.evaluation.results import SweepResult
+from sb3_ramu.export.wrappers import raw_signal_names, signal_path
 from sb3_ramu.ramu import RAMUSafe
 from sb3_ramu.utils.validation import InputError
 
@@ -16,15 +19,39 @@ OK, NOT_FINITE, OUT_OF_RANGE = 0, 1, 2
 LARGEST = 1e30
 SATURATION = 1e6  # standard deviations: beyond them a reading is clipped, so that no sum overflows
 ASSUMED_SPREAD = 4  # standard deviations, for a file from before format 3, which does not record the extremes
+VERIFIED_MARGIN, EXPLORED_MARGIN = 0.5, 1.0  # of the span that was seen, on either side
+
+InputRanges = Mapping[int | str, tuple[float, float]] | SweepResult | None
 
 
-def input_limits(policy: RAMUPolicy, path: SignalPath) -> np.ndarray:
-    """The lower and upper limit of each number of a raw observation: what training saw, and as much again on either side."""
+def input_limits(model: RAMUSafe, path: SignalPath, given: InputRanges = None) -> np.ndarray:
+    """The lower and upper limit of each number of a raw observation."""
+    limits, names = _default_limits(model, path), raw_signal_names(model, path)[0]
+    if isinstance(given, SweepResult):
+        if given.observed is None or given.observed.shape[1] not in (len(names), len(names) * path.n_frames):
+            raise InputError("That sweep did not record this model's observations. Sweep the model on its own env.")
+        return np.sort(path.raw_observations(_widened(*given.observed, VERIFIED_MARGIN)), axis=0).astype(np.float32)
+    if not isinstance(given, Mapping | None):
+        raise InputError(f"input_ranges is a dict such as {{'level': (0, 2)}}, or the result of a sweep, not {given!r}.")
+    for name, ends in (given or {}).items():
+        if np.shape(ends) != (2,) or not all(isinstance(end, Real) for end in ends) or not ends[0] <= ends[1]:
+            raise InputError(f"The range of input {name!r} must be (low, high), not {ends!r}.")
+        limits[:, signal_index("input_ranges", name, names)] = np.clip(ends, -LARGEST, LARGEST)
+    return limits
+
+
+def _widened(low: np.ndarray, high: np.ndarray, share: float) -> np.ndarray:
+    margin = np.maximum(share * (high - low), 0.01 * np.abs(high) + 1e-6)  # a constant may still differ by rounding
+    return np.array([low - margin, high + margin])
+
+
+def _default_limits(model: RAMUSafe, path: SignalPath) -> np.ndarray:
+    policy = model.policy
     moments, (low, high) = policy.normalizer.observations, policy.normalizer.extent.table
     spread = np.where(moments.table[0] > 0, ASSUMED_SPREAD * np.sqrt(moments.table[2]), LARGEST)
-    low, high = np.where(low <= high, [low, high], [moments.mean - spread, moments.mean + spread])
-    margin = np.maximum(high - low, 0.01 * np.abs(high) + 1e-6)  # a constant may still differ by rounding
-    of_features, limits, start = np.array([low - margin, high + margin]), [], 0
+    explored = _widened(*np.where(low <= high, [low, high], [moments.mean - spread, moments.mean + spread]), EXPLORED_MARGIN)
+    validated, limits, start = policy.normalizer.validated.table, [], 0
+    of_features = _widened(*validated, VERIFIED_MARGIN) if np.isfinite(validated[:, 0]).all() else explored
     for part in parts_of(policy.observation_space).values():
         if isinstance(part, spaces.Discrete | spaces.MultiDiscrete):
             first = np.ravel(part.start)
@@ -35,12 +62,12 @@ def input_limits(policy: RAMUPolicy, path: SignalPath) -> np.ndarray:
     return np.sort(path.raw_observations(np.hstack(limits)), axis=0).clip(-LARGEST, LARGEST).astype(np.float32)
 
 
-def observation_status(model: RAMUSafe, observation: Any) -> int:
+def observation_status(model: RAMUSafe, observation: Any, input_ranges: InputRanges = None) -> int:
     """The status that the exported C returns for one raw observation.
 
-    It is 0 if all is well, 1 if a number is not finite, and 2 if one is far outside all that training saw.
+    It is 0 if all is well, 1 if a number is not finite, and 2 if one is outside its plausible range; see `export_c`.
     """
-    (low, high), space = input_limits(model.policy, signal_path(model)), model.observation_space
+    (low, high), space = input_limits(model, signal_path(model), input_ranges), model.observation_space
     parts = [observation[name] for name in space] if isinstance(space, spaces.Dict) else [observation]
     with np.errstate(over="ignore"):
         numbers = np.concatenate([np.asarray(part, np.float32).ravel() for part in parts])

@@ -37,7 +37,7 @@ class _Deployed(nn.Module):
         self.actor, self.actions, self.memory, self.roles = policy.actor.function, actions_of(actions), policy.memory, roles
         self.spaces, self.is_deterministic, self.signals = list(parts_of(observations).values()), policy.deterministic, signals
         self.layers = nn.ParameterList(part.clone() for part in self.actor.mlp.unpack(policy.actor.weights.detach()))
-        self.mean, self.std = policy.observation_mean, policy.observation_std
+        self.mean, self.std, self.structure = policy.observation_mean, policy.observation_std, policy.structure
 
     def forward(self, *inputs: th.Tensor) -> tuple[th.Tensor, ...]:
         actions: Any = self.actions
@@ -54,7 +54,11 @@ class _Deployed(nn.Module):
             features = self.memory.recall(state, self._finite(features, state))
         noise = given["noise"] * (not self.is_deterministic) if "noise" in given else None
         forbidden: Any = actions.forbidden((given["action_mask"] != 0).float()) if "action_mask" in given else None
-        chosen = self.actor.act(list(self.layers), standardize(features, self.mean, self.std), noise, forbidden)
+        if self.structure is not None and self.structure.errors:
+            chosen = self.structure.regulate(self.actor.mlp, list(self.layers), features, self.mean, self.std)
+        else:
+            chosen = self.actor.act(list(self.layers), standardize(features, self.mean, self.std), noise, forbidden)
+        chosen = chosen if self.structure is None else self.structure.limited(features, chosen)
         action = actions.to_env(chosen if actions.is_discrete else chosen.reshape(-1, *actions.shape))
         if signals.whole_actions:
             is_whole = action.new_tensor(np.isin(range(actions.width), signals.whole_actions)).reshape(actions.shape)
@@ -94,8 +98,8 @@ def export_onnx(model: RAMUSafe, path: PathLike, stochastic: bool = False, opset
     """Write the policy to `path`.
 
     The float32 input is "observation", or one input per key of a Dict, with a leading batch dimension. The output
-    "action" equals `predict(observation, deterministic=True)`. Signals are the plant's own, as in `export_c`. A
-    policy with a memory or with stacked frames also takes "state", which is zeros at an episode's start, and returns "next_state".
+    "action" equals `predict(observation, deterministic=True)`. Signals are the plant's own, as in `export_c`. A policy with a
+    memory or with stacked frames also takes "state", which is zeros at an episode's start, and returns "next_state".
     One that trained with masks takes "action_mask". Where a Dict has one of these names as a key, ours gets an underscore.
 
     :param stochastic: Add an input "noise", shaped (batch, actions). Standard normal noise gives the sampled policy.

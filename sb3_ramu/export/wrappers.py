@@ -2,6 +2,7 @@
 
 import warnings
 
+from sb3_ramu.envs.inspection import default_signal_names
 from sb3_ramu.envs.signals import SignalPath
 from sb3_ramu.ramu import RAMUSafe
 
@@ -10,6 +11,14 @@ def signal_path(model: RAMUSafe) -> SignalPath:
     """From the model's env as it is now, or else as it was saved."""
     model._env_record.observe_signals(model.env)
     return model._env_record.signal_path()
+
+
+def raw_signal_names(model: RAMUSafe, path: SignalPath) -> list[list[str]]:
+    """Of the file's inputs, and of its outputs."""
+    defaults = default_signal_names(*path.raw_spaces(model.observation_space, model.action_space))
+    return [
+        own if len(own) == len(x) else x for own, x in zip(model._env_record.signal_names or defaults, defaults, strict=True)
+    ]
 
 
 def caution(path: SignalPath) -> str:

@@ -96,7 +96,7 @@ class _Sampling:
             shape = (NOISE_BLOCK, self._policy.actions.width)
             self._noise = list(np.stack([random.standard_normal(shape, np.float32) for random in self._generators], 1))
         masks = _masks(self._env) if self._has_masks else None
-        return self._policy._act(observations, state, starts, False, masks, self._noise.pop())
+        return self._policy._act(observations, state, starts, False, masks, noise=self._noise.pop())
 
 
 class _Function:
@@ -136,7 +136,7 @@ class _Function:
 
     def _fresh(self, used: Any) -> Any:
         """One with no `reset` starts each episode as a new copy."""
-        has_reset = _reset_of(self._function) is not None
+        has_reset = reset_of(self._function) is not None
         if used is None or not has_reset:
             try:
                 used = self._function if has_reset and self._env.num_envs == 1 else copy.deepcopy(self._function)
@@ -145,11 +145,11 @@ class _Function:
                     raise InputError(f"The controller cannot be copied for several envs ({error}). Pass one env.") from None
                 used = self._function
         if has_reset:
-            _reset_of(used)()
+            reset_of(used)()
         return used
 
 
-def _reset_of(function: Any) -> Any:
+def reset_of(function: Any) -> Any:
     """Its own, or that of the object whose method it is."""
     return getattr(function, "reset", None) or getattr(getattr(function, "__self__", None), "reset", None)
 

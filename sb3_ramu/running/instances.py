@@ -52,6 +52,7 @@ class Instances(DummyVecEnv):
         self.active: Sequence[int] = range(len(envs))
         self._running: dict[int, Any] = {}
         self._seed, self._has_begun = 0, False
+        self.seed_offsets: Sequence[int] = range(width)  # rows with the same one meet the same chance
         self._steps: list[list[Any]] = []
         self.goes_on = False  # the budget covers a piece of a longer episode, and this is not its first
         self.policy_state: Any = None
@@ -68,13 +69,14 @@ class Instances(DummyVecEnv):
         self.goes_on, self._steps = bool(self._running), []
         for row, env in () if self.goes_on else zip(self.active, self.envs, strict=False):
             try:
-                self._save_obs(row, self._reset(env, self._seed + row))
+                self._save_obs(row, self._reset(env, self._seed + self.seed_offsets[row]))
             except Exception as error:
                 naming_point(error, self.points.get(row, {}))
                 raise
             self._running[row] = Guarded(env).step if isinstance(env, Monitor) else env.step
         for rows in self.buf_obs.values():  # an idle row shows the controller something that it can take
             rows[[row for row in range(self.num_envs) if row not in self._running]] = rows[next(iter(self._running))]
+        self.first_observations = np.hstack([self.buf_obs[key].reshape(self.num_envs, -1) for key in self.keys])
         return self._observations()
 
     def _reset(self, env: gym.Env, seed: int) -> Any:

@@ -58,6 +58,8 @@ class Collector:
             self._start_episodes(self._finite_features(observations, step))
         forbidden = self._forbidden(self._masks)
         actions, explores = preset.act(self._inputs, forbidden)
+        if not preset.is_updating and not explores.all():
+            policy.normalizer.validated.add(self._inputs[~explores])
         if self.settings.adversary_prob > 0 and self._adversary is not None:
             takes_over = explores & (np.random.random(len(actions)) < self.settings.adversary_prob)
             if takes_over.any():
@@ -69,6 +71,8 @@ class Collector:
             stored = actions.reshape(len(actions), *policy.actions.shape)
             if action_noise is not None:
                 stored = np.clip(stored + (explores * np.broadcast_to(action_noise(), stored.shape).T).T, -1, 1)
+            if policy.structure is not None:
+                stored = policy.structure.limited(self._inputs, stored.reshape(len(stored), -1)).reshape(stored.shape)
             commanded = policy.unscale_action(stored := stored.astype(np.float32))
         if self._faults:
             commanded = commanded.copy()

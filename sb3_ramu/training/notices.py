@@ -36,6 +36,20 @@ def announce_duration(recipe: Recipe, n_critics: int, batch_size: int, n_updates
     )
 
 
+def announce_settings(settings: Settings, net_arch: object) -> None:
+    names = ("gamma", "n_steps", "learning_rate", "learning_starts", "batch_size")
+    values = ", ".join(f"{name}={getattr(settings, name)}" for name in names if not callable(getattr(settings, name)))
+    say(f"preset={settings.preset!r} trains with {values}, net_arch={net_arch}")
+
+
+def advise_memory() -> None:
+    warnings.warn(
+        "The past predicts this plant clearly better than the present observation does, as with dead time or too few "
+        "sensors. Pass memory=True, so that the policy sees a summary of the past.",
+        stacklevel=2,
+    )
+
+
 def after_learning(settings: Settings, read_costs: CostReader, pace: Pace) -> None:
     if settings.budgets and read_costs.has_missed_cost and not read_costs.has_seen_cost:
         warnings.warn(

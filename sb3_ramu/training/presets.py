@@ -56,7 +56,7 @@ class EpisodePlan(NamedTuple):
     point: Mapping[str, Any] = {}
     faults: Mapping[str, float] = {}
     context: Sequence[float] = ()
-    prices: Sequence[float] = ()
+    prices: Any = ()
 
 
 class Preset:
@@ -65,7 +65,6 @@ class Preset:
     batches_at_once: ClassVar[int] = 1
     trains_as_deployed: ClassVar[bool] = True  # so the cost of its training episodes says whether the budget is kept
     stretch_power: ClassVar[float] = 0.0  # the change over n steps is stretched by n to this power, times ε
-    n_context = 0  # how many numbers say which plant an episode ran on
 
     def __init__(self, policy: RAMUPolicy, experience: Experience) -> None:
         self._policy, self._experience = policy, experience
@@ -94,6 +93,11 @@ class Preset:
 
     def begin(self, settings: Settings, call: Call) -> None:
         """Before the envs are reset, if they will be."""
+
+    @property
+    def n_context(self) -> int:
+        """How many numbers say which plant an episode ran on."""
+        return 0
 
     def prepare_resets(self, settings: Settings, env: VecEnv) -> None:
         """Tell each env what its next episode is to be."""

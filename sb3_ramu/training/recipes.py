@@ -11,6 +11,7 @@ from sb3_ramu.core.discrete_step import discrete_step
 from sb3_ramu.core.gradient_step import gradient_step
 from sb3_ramu.core.interfaces import LearnedTarget, Target
 from sb3_ramu.core.mpo import KLBounds
+from sb3_ramu.core.regulator_step import regulator_step
 from sb3_ramu.core.update import Recipe, mpo_step
 from sb3_ramu.policies import RAMUPolicy
 from sb3_ramu.targets import MirroredTarget, NominalTarget, OTPTarget, RAMUTarget
@@ -28,8 +29,11 @@ def make_recipe(settings: Settings, policy: RAMUPolicy) -> Recipe:
         settings = replace(settings, perturbation_scale=(*scale, *[0.0] * (len(policy.observation_mean) - n_features)))
     if settings.memory != (policy.memory is not None):
         raise InputError("memory changes the networks' inputs, so a model cannot gain or lose it. Make a new model.")
+    if (tuple(settings.integrate or ()), settings.action_rate) != (tuple(policy.integrate), policy.action_rate):
+        raise InputError("integrate and action_rate are part of the policy, so they cannot change. Make a new model.")
     if policy.auto != (settings.preset == "auto"):
         raise InputError("preset='auto' has networks of its own, so a saved model cannot change to it or from it.")
+    continuous_step = regulator_step if policy.integrate else gradient_step if policy.auto else mpo_step
     return Recipe(
         actor=policy.actor.function,
         critics=critics,
@@ -42,13 +46,14 @@ def make_recipe(settings: Settings, policy: RAMUPolicy) -> Recipe:
         max_grad_norm=settings.max_grad_norm,
         adversary_prob=settings.adversary_prob,
         bfloat16=bfloat16_pays(policy.device, critics.mlp.widths) if automatic else bool(settings.mixed_precision),
-        actor_step=discrete_step if critics.discrete else gradient_step if policy.auto else mpo_step,
+        actor_step=discrete_step if critics.discrete else continuous_step,
         shared_action_noise=settings.shared_action_noise,
         value_model=policy.value_model,
         next_actor="actor" if policy.auto else "actor_target",
         has_scheduled_noise=policy.auto,
         n_context=policy.n_context,
         n_prices=policy.n_prices,
+        structure=policy.structure,
     )
 
 

@@ -1,9 +1,10 @@
 """RAMUSafe's settings. Each is declared here, once, with its default, its range and its meaning."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, fields
 from functools import partial
+from numbers import Integral
 from typing import Any
 
 from stable_baselines3.common.type_aliases import Schedule, TrainFreq, TrainFrequencyUnit
@@ -73,6 +74,13 @@ def _unsupported(reason: str) -> Check:
     return check
 
 
+def _signals(name: str, value: Any) -> list[int | str] | None:
+    listed = [value] if isinstance(value, str | Integral) else value
+    if not isinstance(listed, Iterable) or not all(isinstance(x, str | Integral) and not isinstance(x, bool) for x in listed):
+        raise InputError(f"{name} lists observations by index or by name, as in [0] or ['error'], not {value!r}.")
+    return [x if isinstance(x, str) else int(x) for x in listed] or None
+
+
 def _buffer_class(name: str, value: Any) -> Any:
     if not (isinstance(value, type) and issubclass(value, CostReplayBuffer)):
         raise InputError(
@@ -104,6 +112,8 @@ class Settings:
     memory: bool = _setting(
         False, _flag, "Give the policy a summary of past observations and actions; pass `state` to predict"
     )
+    integrate: Any = _part(None, _optional(_signals), 'With "auto": the observations, by index or name, to drive to zero')
+    action_rate: float | None = _part(None, _optional(_number("(0, 1]")), "The largest move per step, as a share of the range")
     cost_key: str = _setting("cost", doc="The entry of `info` that holds the cost")
     missing_cost: float | None = _setting(None, doc="The cost of a step whose `info` has none; None makes that an error")
     episode_length: int | None = _setting(None, _optional(_integer(1)), "The steps of one budget, if episodes never end")
@@ -143,6 +153,10 @@ class Settings:
                 object.__setattr__(self, setting.name, check(setting.name, getattr(self, setting.name)))
         if not self.budgets and (self.adversary_prob > 0 or self.budget_calibration is not None):
             raise InputError("adversary_prob and budget_calibration act on costs, so they need a cost_budget.")
+        if self.integrate or self.action_rate:
+            object.__setattr__(self, "memory", True)
+        if self.integrate and (self.preset != "auto" or self.adversary_prob > 0):
+            raise InputError("integrate needs preset='auto', with no adversary. Pass that preset too.")
         if self.uncertainty and self.preset != "auto":
             raise InputError("uncertainty needs preset='auto', which keeps the budget at every point of it. Pass that too.")
         if self.constraint_rule == "measured" and self.preset != "auto":

@@ -37,9 +37,9 @@ class Plants:
             uncertainty = {name: uncertainty[name] for name in keywords}
         if keywords and not is_adjustable(env):
             raise InputError(
-                f"uncertainty varies {keywords[0]!r}, and an env object cannot be made again with another value. Pass a function "
-                "or class that makes the env from keywords, or its id; inside a VecEnv, use sb3_ramu.envs.AdjustableEnv. "
-                f"An object can only be given faults. {suggest(keywords[0], FAULTS)}"
+                f"uncertainty varies {keywords[0]!r}, and an env object cannot be made again with another value. Pass a "
+                "function or class that makes the env from keywords, or its id; inside a VecEnv, use "
+                f"sb3_ramu.envs.AdjustableEnv. An object can only be given faults. {suggest(keywords[0], FAULTS)}"
             )
         nominal = {name: fault.nominal for name, fault in FAULTS.items()} | own
         for name in uncertainty.keys() - keywords:
@@ -93,7 +93,7 @@ class Plants:
             (name,) = self.points[0]
             values = [point[name] for point in self.points]
             verdicts: Any = ["safe" if holds.get(index) else "unsafe" for index in range(len(values))]
-            low, high = safe_range(values, verdicts, values[verdicts.index("safe")]) or ()
+            low, high = safe_range(values, verdicts, values[verdicts.index("safe")]) or (0, 0)
             held = f"It held {name} from {low:g} to {high:g}."
         return f"It is over budget at {listed(False)}. {held}"
 

@@ -26,12 +26,9 @@ def typed(system: System, uncertainty: Uncertainty) -> Uncertainty:
     }
 
 
-def typed_fault(name: str, span: Span) -> Span:
-    return (
-        type(span)(map(type(FAULTS[name].nominal), span))
-        if all(isinstance(x, int | float) and x % 1 == 0 for x in span)
-        else span
-    )  # type: ignore[arg-type, misc]
+def typed_fault(name: str, span: Any) -> Span:
+    is_whole = all(isinstance(x, int | float) and x % 1 == 0 for x in span)
+    return type(span)(map(type(FAULTS[name].nominal), span)) if is_whole else span
 
 
 def _typed(system: System, name: str, span: Span, nominal: Any, others: Mapping[str, Any]) -> Span:
@@ -55,7 +52,7 @@ def _annotation(system: System, name: str) -> Any:
 
 
 def _takes_fractions(system: System, name: str, low: int, others: Mapping[str, Any]) -> bool:
-    """Half-way to the next whole number, the env must run, differ from both its neighbours, and end its episodes if they do."""
+    """Half-way to the next whole number, the env must run, differ from both neighbours, and end its episodes if they do."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

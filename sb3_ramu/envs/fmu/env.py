@@ -89,8 +89,8 @@ class FmuEnv(gym.Env):
         self.max_episode_steps = check_integer("episode_length", episode_length)
         if model.internal_step and abs(math.remainder(self.step_size / model.internal_step, 1)) > 1e-6:
             warnings.warn(
-                f"{model.name} has a fixed internal step of {model.internal_step:g}, so with step_size={self.step_size:g} some "
-                "actions act late or never. Make step_size a multiple of it.",
+                f"{model.name} has a fixed internal step of {model.internal_step:g}, so with step_size={self.step_size:g} "
+                "some actions act late or never. Make step_size a multiple of it.",
                 stacklevel=2,
             )
         self.parameters = {name: model.checked_value(name, value) for name, value in parameters.items()}

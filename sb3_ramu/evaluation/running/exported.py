@@ -29,10 +29,16 @@ from sb3_ramu.utils.validation import InputError
 _SHIM = """#include "{source}"
 int state_bytes(void) {{ return (int)sizeof({name}_state); }}
 void step_rows(int n, {name}_state *states, const char *starts, const float *observations, int n_observed,
-               const unsigned char *masks, int n_flags, float *actions, int n_actions, int *statuses)
+               const unsigned char *masks, int n_flags, float *actions, int n_actions, int *statuses, const char *tracks)
 {{
     for (int i = 0; i < n; i++) {{
         if (starts[i]) {name}_reset(states + i);
+#if {can_track}
+        if (tracks) {{
+            statuses[i] = {name}_track(states + i, observations + i * n_observed, actions + i * n_actions);
+            continue;
+        }}
+#endif
         statuses[i] = {name}_step{masked}(states + i, observations + i * n_observed, {mask} actions + i * n_actions);
     }}
 }}
@@ -110,25 +116,22 @@ class CController(_Exported):
         description = json.loads("".join(lines))
         check_format_version(str(path), description["format_version"], C_FORMAT)
         super().__init__(path, description)
-        library = _compiled(path, name[1], has_masks=not isinstance(self.action_space, spaces.Box))
+        self.can_track = description["format_version"] > 1
+        library = _compiled(path, name[1], not isinstance(self.action_space, spaces.Box), self.can_track)
         self._state_bytes, self._step, self._has_warned = library.state_bytes(), library.step_rows, False
-        self._step.argtypes = [ctypes.c_int, *[ctypes.c_void_p] * 2, *[ctypes.c_void_p, ctypes.c_int] * 3, ctypes.c_void_p]
+        count, address = ctypes.c_int, ctypes.c_void_p
+        self._step.argtypes = (count, address, address, address, count, address, count, address, count, address, address)
         self.is_deterministic = True
 
     def predict(
         self, observation: Any, state: Any, episode_start: np.ndarray, deterministic: bool = True, action_masks: Any = None
     ) -> tuple[np.ndarray, Any]:
-        parts = [observation[name] for name in parts_of(self.observation_space)] if isinstance(observation, dict) else None
-        rows = np.hstack([np.asarray(part, np.float32).reshape(len(episode_start), -1) for part in parts or [observation]])
-        rows, space = np.ascontiguousarray(rows), self.action_space
+        rows, space = self.rows_of(observation, len(episode_start)), self.action_space
         masks = None if action_masks is None else np.ascontiguousarray(np.asarray(action_masks) != 0, np.uint8)
         if masks is not None and masks.shape[1] != spaces.flatdim(space) * (1 + isinstance(space, spaces.MultiBinary)):
             raise InputError(f"An action mask holds one flag for each value of each action of {space}, not {masks.shape[1]}.")
-        states = np.zeros((len(rows), self._state_bytes), np.uint8) if state is None else state
-        actions = np.zeros((len(rows), *(space.shape or ())), np.float32)
-        starts, statuses = np.ascontiguousarray(episode_start, bool), np.zeros(len(rows), np.intc)
-        tables = [(None, 0) if table is None else (table.ctypes.data, table[0].size) for table in (rows, masks, actions)]
-        self._step(len(rows), states.ctypes.data, starts.ctypes.data, *chain(*tables), statuses.ctypes.data)
+        states = self.new_states(len(rows)) if state is None else state
+        actions, statuses = self.advance(states, episode_start, rows, masks)
         for row in np.flatnonzero(statuses):
             if statuses[row] in (1, 3):
                 raise InputError(
@@ -137,24 +140,45 @@ class CController(_Exported):
             if not self._has_warned:
                 self._has_warned = True
                 warnings.warn(
-                    f"The controller reported the observation {rows[row]} as far outside its training. These episodes use "
-                    "its action all the same, where your code may fall back.",
+                    f"The controller reported the observation {rows[row]} as outside its plausible range. These episodes "
+                    "use its action all the same. To test the code that falls back, sweep with_fallback(file, controller).",
                     stacklevel=2,
                 )
         return actions.astype(space.dtype), states
 
+    def rows_of(self, observation: Any, count: int) -> np.ndarray:
+        parts = [observation[name] for name in parts_of(self.observation_space)] if isinstance(observation, dict) else None
+        return np.hstack([np.ascontiguousarray(part, np.float32).reshape(count, -1) for part in parts or [observation]])
 
-def _compiled(path: Path, name: str, has_masks: bool) -> ctypes.CDLL:
-    compiler = shlex.split(os.environ.get("CC") or next(filter(shutil.which, ("cc", "gcc", "clang")), "cc"))
-    if not shutil.which(compiler[0]):
+    def new_states(self, count: int) -> np.ndarray:
+        return np.zeros((count, self._state_bytes), np.uint8)
+
+    def advance(
+        self, states: np.ndarray, starts: Any, rows: np.ndarray, masks: np.ndarray | None = None, applied: Any = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's action and status. It changes `states`. Given the `applied` actions, it tracks those."""
+        actions = np.zeros((len(rows), *(self.action_space.shape or ())), np.float32)
+        if applied is not None:
+            actions[:] = applied
+        starts, statuses = np.ascontiguousarray(starts, bool), np.zeros(len(rows), np.intc)
+        tables = [(None, 0) if table is None else (table.ctypes.data, table[0].size) for table in (rows, masks, actions)]
+        tracks = None if applied is None else b"yes"
+        self._step(len(rows), states.ctypes.data, starts.ctypes.data, *chain(*tables), statuses.ctypes.data, tracks)
+        return actions, statuses
+
+
+def c_compiler() -> list[str]:
+    """Its command, which may not exist."""
+    return shlex.split(os.environ.get("CC") or next(filter(shutil.which, ("cc", "gcc", "clang")), "cc"))
+
+
+def _compiled(path: Path, name: str, has_masks: bool, can_track: bool) -> ctypes.CDLL:
+    if not shutil.which((compiler := c_compiler())[0]):
         raise InputError(f"Running {path.name} needs a C compiler, and there is no {compiler[0]}. Install one, or set CC.")
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         shim, library = Path(folder, "sb3-ramu~shim.c"), Path(folder, "policy.so")
-        shim.write_text(
-            _SHIM.format(
-                source=path.name, name=name, masked="_masked" * has_masks, mask="masks ? masks + i * n_flags : 0," * has_masks
-            )
-        )
+        masking = {"masked": "_masked" * has_masks, "mask": "masks ? masks + i * n_flags : 0," * has_masks}
+        shim.write_text(_SHIM.format(source=path.name, name=name, can_track=int(can_track), **masking))
         options = ["-std=c99", "-O2", "-shared", "-fPIC", "-iquote", str(path.parent), str(shim), "-o", str(library), "-lm"]
         if (run := subprocess.run([*compiler, *options], capture_output=True, text=True, errors="replace")).returncode:
             raise InputError(f"{path} does not compile. Keep its header beside it, or export it again. {run.stderr[:500]}")

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sb3_ramu.envs.labels import Labels
 from sb3_ramu.utils.files import PathLike, check_format_version, read_text, write_bytes
 from sb3_ramu.utils.validation import InputError
 
@@ -14,18 +15,22 @@ MOST_OBSERVATIONS, MOST_ACTIONS = 8, 4
 
 
 class Trace(NamedTuple):
-    """Each signal by name, with one value per step."""
+    """Each signal by name, with one value per step. `labels` may have `dt`, `limits` and `set_points`."""
 
     observations: dict[str, list[float]]
     actions: dict[str, list[float]]
     costs: dict[str, list[float]]
+    labels: dict[str, Any] = {}  # noqa: RUF012
 
     @classmethod
-    def of(cls, history: list[np.ndarray], observations: list[str], actions: list[str], costs: list[str]) -> "Trace":
+    def of(cls, history: list[np.ndarray], labels: Labels, costs: list[str]) -> "Trace":
         """`history` is one row's of `Instances.history`."""
         tables = (history[index].astype(float) for index in (0, 1, 3))
-        names = (observations[:MOST_OBSERVATIONS], actions[:MOST_ACTIONS], costs)
-        return cls(*(dict(zip(named, table.T.tolist(), strict=False)) for named, table in zip(names, tables, strict=True)))
+        names = (labels.observations[:MOST_OBSERVATIONS], labels.actions[:MOST_ACTIONS], costs)
+        seen, taken, paid = (
+            dict(zip(named, table.T.tolist(), strict=False)) for named, table in zip(names, tables, strict=True)
+        )
+        return cls(seen, taken, paid, {"dt": labels.dt, "limits": labels.limits, "set_points": labels.set_points})
 
 
 def traces_path(table: PathLike) -> Path:

@@ -1,7 +1,7 @@
 """The episodes of a sweep: at one point until its verdict is decided, or one on each of some drawn plants."""
 
 import hashlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sb3_ramu.envs.inspection import seed_own_generators, signal_names
+from sb3_ramu.envs.inspection import seed_own_generators
+from sb3_ramu.envs.labels import Labels
 from sb3_ramu.evaluation.running.adapter import Adapter, frozen_statistics
 from sb3_ramu.evaluation.running.conditions import Conditions, Point
 from sb3_ramu.evaluation.running.traces import Trace
@@ -29,6 +30,7 @@ class Outcome(NamedTuple):
     trajectories: list[bytes]  # a digest of each episode
     first: Trace
     worst: Trace
+    observed: np.ndarray  # the least and the greatest of each number of an observation
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,7 @@ class Trial:
     n_episodes: int
     confidence: Levels | None = None
     width: int = 1
+    signals: Mapping[str, Any] | None = None
 
     def run(self, point: Point, model: Any, progress: Progress = lambda count: None) -> Outcome:
         outcome: Any = None
@@ -92,15 +95,16 @@ class Trial:
         result = run_episodes(
             model, self._adapted(instances, model), len(rows), self.deterministic, seed, self.costs, first_row=rows[0]
         )
-        history, names = instances.history(), (*signal_names(instances.envs[0]), list(result.budgets))
-        self.adapter.check_range(history[0].min((0, 1)), history[0].max((0, 1)))
+        history, labels = instances.history(), Labels.of(instances.envs[0], self.signals)
+        seen = np.concatenate([instances.first_observations[None], history[0]])
+        self.adapter.check_range(*(observed := np.array([seen.min((0, 1)), seen.max((0, 1))], float)))
         steps = [[table[:length, row] for table in history] for row, length in zip(rows, result.lengths, strict=True)]
         digests = [
             hashlib.blake2b(b"".join(part.tobytes() for part in (seen, rewards, costs, totals)), digest_size=8).digest()
             for (seen, _, rewards, costs), totals in zip(steps, result.costs, strict=True)
         ]
-        first, worst = (Trace.of(steps[index], *names) for index in (0, result.worst_episode.episode))
-        return Outcome(replace(result, seeds=seed + np.array(rows)), digests, first, worst)
+        first, worst = (Trace.of(steps[index], labels, list(result.budgets)) for index in (0, result.worst_episode.episode))
+        return Outcome(replace(result, seeds=seed + np.array(rows)), digests, first, worst, observed)
 
     def _adapted(self, instances: Instances, model: Any) -> Any:
         """Once for each set of envs, since stacked frames go on from one piece of an episode to the next."""
@@ -114,7 +118,13 @@ def _merged(earlier: Outcome | None, later: Outcome) -> Outcome:
         return later
     result = joined([earlier.result, later.result])
     worst = earlier.worst if result.worst_episode.episode < len(earlier.trajectories) else later.worst
-    return Outcome(result, earlier.trajectories + later.trajectories, earlier.first, worst)
+    observed = span_of([earlier, later])
+    return Outcome(result, earlier.trajectories + later.trajectories, earlier.first, worst, observed)
+
+
+def span_of(outcomes: Sequence[Outcome]) -> np.ndarray:
+    ends = np.concatenate([outcome.observed for outcome in outcomes])
+    return np.array([ends.min(0), ends.max(0)])
 
 
 def merged(outcomes: Sequence[Outcome]) -> Outcome:
