@@ -7,12 +7,14 @@ from sb3_ramu import envs  # noqa: F401 (registers the tasks)
 from sb3_ramu.utils.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from sb3_ramu.design.pipeline import design
     from sb3_ramu.evaluation.comparison import compare
+    from sb3_ramu.evaluation.loops.margins import margins
     from sb3_ramu.evaluation.running.episodes import evaluate_safety
     from sb3_ramu.evaluation.sweeps import sweep
     from sb3_ramu.ramu import RAMUSafe
 
-__all__ = ["RAMUSafe", "compare", "evaluate_safety", "register_with_zoo", "sweep"]
+__all__ = ["RAMUSafe", "compare", "design", "evaluate_safety", "margins", "register_with_zoo", "sweep"]
 
 # These load on first use, so that `sb3-ramu --help` and the tasks do not wait for torch.
 _HOMES = {
@@ -20,6 +22,8 @@ _HOMES = {
     "evaluate_safety": "evaluation.running.episodes",
     "sweep": "evaluation.sweeps",
     "compare": "evaluation.comparison",
+    "margins": "evaluation.loops.margins",
+    "design": "design.pipeline",
 }
 _MODULES = (
     "budget",

@@ -274,9 +274,7 @@ class RAMUPolicy(BasePolicy):
         self, observation: Any, state: Any, episode_start: Any, deterministic: bool, action_masks: Any, **options: Any
     ) -> tuple[np.ndarray, Any]:
         """:param options: Of `sample_actions`"""
-        (inputs, is_batch), actions, forbidden = self.features_of(observation), self.actions, None
-        if self.memory is not None:
-            inputs = self.memory.recall(self._checked_state(state, episode_start, len(inputs)), inputs)
+        (inputs, is_batch), actions, forbidden = self.inputs_of(observation, state, episode_start), self.actions, None
         if action_masks is not None:
             if not isinstance(actions, DiscreteActions):
                 raise InputError(f"action_masks are for discrete actions, not for {self.action_space}. Leave them out.")
@@ -288,6 +286,13 @@ class RAMUPolicy(BasePolicy):
             )
         found = actions.to_env(chosen if actions.is_discrete else chosen.reshape(-1, *actions.shape))
         return found if is_batch else found.squeeze(0), state
+
+    def inputs_of(self, observation: Any, state: Any, episode_start: Any) -> tuple[np.ndarray, bool]:
+        """As `features_of`, with the memory beside them."""
+        features, is_batch = self.features_of(observation)
+        if self.memory is None:
+            return features, is_batch
+        return self.memory.recall(self._checked_state(state, episode_start, len(features)), features), is_batch
 
     def features_of(self, observation: Any) -> tuple[np.ndarray, bool]:
         """Raw, flat rows, and whether a batch was given. One array, as in a control loop, skips torch and its overhead."""
@@ -315,7 +320,7 @@ class RAMUPolicy(BasePolicy):
             warnings.warn(
                 "This policy has a memory, and predict() got no state, so it acts as if each step began an episode. Write: "
                 "action, state = model.predict(observation, state, episode_start).",
-                stacklevel=4,
+                stacklevel=5,
             )
         shape = (n_envs, self.memory.state_size)
         if (state is not None and np.size(state) != np.prod(shape)) or len(starts) not in (1, n_envs):

@@ -11,7 +11,7 @@ from sb3_ramu.uncertainty.plants import Plants
 from sb3_ramu.verdicts.findings import Finding
 
 CONFIDENCE = 0.95
-GIVEN_UP_SHARE = 0.1  # of the way from the least reward that was seen to the most
+GIVEN_UP_SHARE = 0.03  # of the way from the least reward that was seen to the most
 LOST_SHARE = 0.1  # of a copy's reward
 
 
@@ -46,7 +46,7 @@ def announce_result(
     )
     where = f" on the costliest of {len(chosen.by_plant)} plants" * (len(chosen.by_plant) > 1)
     found = f"reward {chosen.reward:.4g}{spent}{where}, over {chosen.n_episodes} validation episodes"
-    richest = max(findings, key=lambda one: one.reward)
+    richest = max([untrained, *(one.reward for one in findings if one.share_of_budget > 1)])
     least = min(untrained, *(one.reward for one in findings))
     if chosen.share_of_budget > 1:
         holds = dict(zip(chosen.by_plant, np.all(chosen.means <= chosen.budgets, axis=1), strict=True))
@@ -56,11 +56,10 @@ def announce_result(
         scope = " over the whole uncertainty" * (len(plants.points) > 1)
         _warn(f"NO POLICY WAS WITHIN BUDGET{scope}, at any price. Do not deploy this one. The best had {found}. {remedy}")
         return
-    if richest.share_of_budget > 1 and chosen.reward - least < GIVEN_UP_SHARE * (richest.reward - least):
+    if chosen.reward - least < GIVEN_UP_SHARE * (richest - least):
         _warn(
-            f"The policy that keeps the budget may have given up its task. It has {found}. An untrained one earned "
-            f"{untrained:.4g}, and one over budget {richest.reward:.4g}. See model.frontier. Train for longer, or "
-            "raise cost_budget."
+            f"The policy that keeps the budget may have given up its task. It has {found}. One that was untrained or over "
+            f"budget earned {richest:.4g}. See model.frontier. Train for longer, or raise cost_budget."
         )
     if len(chosen.by_plant) < len(plants.points) or not chosen.shows_safe(CONFIDENCE):
         _warn(f"Validation was too short to show that the budget holds. The policy has {found}. Sweep it before you trust it.")

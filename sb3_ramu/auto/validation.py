@@ -16,6 +16,7 @@ from sb3_ramu.verdicts.findings import AIM, Finding, paired_means
 Prices = tuple[float, ...]
 
 SURVEY_SHARE, MOST_SURVEYED = 0.35, 9  # of the episodes; prices
+UNPROVEN_AIM = 0.5  # of the budget, where there are too few episodes to show any price safe
 FINEST_GAP = 1 / 64
 RISK_EPISODES = 15  # the choice may be wrong with a chance of this many in all its episodes, from 5% to 50%
 
@@ -93,6 +94,7 @@ class Validation:
         :param to_come: Judge each as if so many more episodes went like those before.
         """
         safe = [point for point, one in found.items() if one.shows_safe(self.confidence, to_come)]
+        safe = safe or [point for point, one in found.items() if one.share_of_budget <= UNPROVEN_AIM]
         if not safe:
             return min(reversed(found), key=lambda point: found[point].share_of_budget)
         best = max(found[point].reward for point in safe)

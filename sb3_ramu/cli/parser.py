@@ -24,16 +24,24 @@ class _Parser(argparse.ArgumentParser):
 _CONTROLLER = "a model file, an exported .c or .onnx file, the folder of a run, pretrained:TASK, or module:name of a callable"
 
 
+def _add_verdict_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--max-episode-cost", help="the most that an episode can cost, for a guaranteed verdict")
+    parser.add_argument("--min-episode-cost", help="the least that an episode can cost, if costs can be negative")
+    parser.add_argument("--confidence", type=float, default=0.95)
+
+
 def _add_sweep_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--uncertainty", nargs="+", metavar="NAME:LOW:HIGH", help="ranges, or NAME:A,B,C for a list (default: the model's)"
+        "--uncertainty",
+        nargs="+",
+        action="extend",
+        metavar="NAME:LOW:HIGH",
+        help="ranges, or NAME:A,B,C for a list (default: the model's)",
     )
     parser.add_argument("--draws", type=int, help="episodes on plants drawn at random (default: 300 for an uncertainty)")
     parser.add_argument("--episodes", type=int, help="exactly this many at each value (default: until it is decided)")
     parser.add_argument("--max-episodes", type=int, help="where to give up as undecided (default: 500)")
-    parser.add_argument("--max-episode-cost", help="the most that an episode can cost, for a guaranteed verdict")
-    parser.add_argument("--min-episode-cost", help="the least that an episode can cost, if costs can be negative")
-    parser.add_argument("--confidence", type=float, default=0.95)
+    _add_verdict_arguments(parser)
     parser.add_argument("--workers", type=int, help="the most processes (default: one per core if the env can be copied)")
 
 
@@ -69,6 +77,30 @@ def build_parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.Argument
     demo.add_argument("--steps", type=int, help="training steps (default: 30,000)")
     demo.add_argument("--points", type=int, default=11, help="values of the parameter to test (default: 11)")
     demo.add_argument("--episodes", type=int, help="episodes at each value (default: until it is decided)")
+
+    design = command("design", "from a plant, and your controller, to a verified controller in C that beats it")
+    design.add_argument("plant", help="a Gymnasium id, module:function, or the file of a fitted plant")
+    design.add_argument(
+        "--budget", "--cost-budget", dest="cost_budget", required=True, help="a number, [list] or {name: number}"
+    )
+    design.add_argument(
+        "--uncertainty", nargs="+", action="extend", metavar="NAME:LOW:HIGH", help="ranges, or NAME:A,B,C for a list"
+    )
+    design.add_argument("--baseline", help=f"the controller to beat: {_CONTROLLER}")
+    design.add_argument(
+        "--integrate", nargs="+", default=[], metavar="ERROR", help="observations to drive to zero, by index or name"
+    )
+    design.add_argument("--action-rate", type=float, help="the largest move in one step, as a share of the action's range")
+    design.add_argument("--out", type=Path, default=Path("design"), help="output folder (default: design)")
+    design.add_argument("--seconds", type=float, help="about how long to take on two cores (default: 300)")
+    design.add_argument("--seed", type=int, default=0)
+    design.add_argument("--step-time", type=float, help="the one that a run printed, to repeat it (default: measured)")
+    design.add_argument("--workers", type=int, help="1 keeps all the work in this process")
+    design.add_argument("--env-kwargs", nargs="+", default=[], metavar="KEY:VALUE", help="keywords for the environment")
+    design.add_argument("--cost-key", help="the entry of info that holds the cost (default: cost)")
+    design.add_argument("--missing-cost", type=float, help="the cost of a step that reports none")
+    design.add_argument("--episode-length", type=int, help="the steps that the budget covers, if episodes never end")
+    _add_verdict_arguments(design)
 
     evaluate = command("evaluate", "sweep a policy over a parameter and find its safe range")
     _add_policy_arguments(evaluate)

@@ -27,7 +27,7 @@ NOT_SAFE = 3
 
 def evaluate(args: Namespace) -> int:
     run = open_run(args.model, args.algo)
-    env, env_kwargs = run.environment(args.env, _keywords(args.env_kwargs))
+    env, env_kwargs = run.environment(args.env, keywords_of(args.env_kwargs))
     parameter, values = args.parameter, args.values and parse_yaml(f"[{','.join(args.values)}]".replace(",,", ","), "--values")
     if args.range is not None:
         values = _spaced(parameter, args.range[0], args.range[1], DEFAULT_POINTS if args.points is None else args.points)
@@ -36,7 +36,7 @@ def evaluate(args: Namespace) -> int:
             raise InputError("--box names its own parameters. Leave --parameter out.")
         parameter = dict(_side(side, BOX_POINTS if args.points is None else args.points) for side in args.box)
     system = _system(run, env, env_kwargs)
-    planned, stated = plan_sweep(run.model, system, parameter, values, args.nominal, uncertainty := _uncertainty(args))
+    planned, stated = plan_sweep(run.model, system, parameter, values, args.nominal, uncertainty := uncertainty_of(args))
     if args.points is not None and stated and len(stated) > 1:
         parameter = stated_values(system, stated, check_integer("points", args.points, 2, 10_000))
     elif args.points is not None and args.values is None and args.box is None:
@@ -71,11 +71,11 @@ def compare(args: Namespace) -> None:
     trained = next((run for run in runs if hasattr(run.model, "trained_on") or run.settings), runs[0])
     if any(any(run.adapters.values()) for run in runs):
         raise InputError("A run trained under VecNormalize or stacked frames. Export it, and compare that file.")
-    env, env_kwargs = trained.environment(args.env, _keywords(args.env_kwargs))
+    env, env_kwargs = trained.environment(args.env, keywords_of(args.env_kwargs))
     check_writable(args.out / "report.html")
     options = {name: value for name, value in _sweep_options(args, trained).items() if value is not None}
     models = {name: run.model for name, run in zip(names, runs, strict=True)}
-    found = comparison.compare(models, env, env_kwargs=env_kwargs, uncertainty=_uncertainty(args), **options)
+    found = comparison.compare(models, env, env_kwargs=env_kwargs, uncertainty=uncertainty_of(args), **options)
     print(found)
     report.write_report(found, args.out)
     print(f"Report: {args.out / 'report.html'}")
@@ -90,7 +90,7 @@ def _sweep_options(args: Namespace, run: SavedRun) -> dict[str, Any]:
     return options | {"n_workers": args.workers, "confidence": args.confidence} | _episode_options(args, run)
 
 
-def _uncertainty(args: Namespace) -> dict[str, Any] | None:
+def uncertainty_of(args: Namespace) -> dict[str, Any] | None:
     spans: dict[str, Any] = {}
     for text in args.uncertainty or ():
         name, *parts = text.split(":")
@@ -135,7 +135,7 @@ def record(args: Namespace) -> None:
     from sb3_ramu.evaluation.video import record_episode
 
     run = open_run(args.model, args.algo)
-    env_kwargs = _keywords(args.env_kwargs)
+    env_kwargs = keywords_of(args.env_kwargs)
     faults = {name: env_kwargs.pop(name) for name in FAULTS if name in env_kwargs}
     system = _system(run, *run.environment(args.env, env_kwargs))
     check_writable(args.out)
@@ -170,7 +170,7 @@ def _episode_options(args: Namespace, run: SavedRun) -> dict[str, Any]:
     return {"deterministic": args.deterministic, "seed": args.seed} | costs | adapters
 
 
-def _keywords(pairs: list[str]) -> dict[str, Any]:
+def keywords_of(pairs: list[str]) -> dict[str, Any]:
     """KEY:VALUE pairs. `perturb.pole_length:1.2` sets one key of a dict."""
     keywords = {}
     for pair in pairs:

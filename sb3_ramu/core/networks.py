@@ -128,6 +128,13 @@ class MLP:
             return (x * weight.mT).sum(-1, keepdim=True) + bias
         return affine(x, weight, bias)
 
+    def hidden(self, parts: Sequence[Array], x: Array) -> Array:
+        """What the last layer takes."""
+        x = clamp(x, -INPUT_LIMIT, INPUT_LIMIT) if self.plain else x
+        for layer in range(len(self.widths)):
+            x = self._activate(parts, layer, affine(x, parts[2 * layer], parts[2 * layer + 1]))
+        return x
+
     def _activate(self, parts: Sequence[Array], layer: int, x: Array) -> Array:
         if layer == 0 and self.layer_norm:
             x = layer_norm(x, LAYER_NORM_EPS) * parts[-2] + parts[-1]

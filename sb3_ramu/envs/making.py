@@ -59,6 +59,11 @@ def factory_of(env: Any) -> Any:
     return env.as_factory() if "as_factory" in vars(type(env)) else env
 
 
+def own_uncertainty(source: Any) -> Any:
+    """What a plant says of itself, as a fitted one does."""
+    return getattr(factory_of(source), "brings_uncertainty", None)
+
+
 def keywords(source: EnvSource | gym.Env) -> tuple[dict[str, Any], bool]:
     """The environment's named keywords with their defaults, and whether it accepts others too."""
     if isinstance(source, gym.Env):

@@ -7,6 +7,7 @@ from typing import Any
 import gymnasium as gym
 
 from sb3_ramu.envs.making import EnvSource
+from sb3_ramu.envs.system import System
 from sb3_ramu.evaluation.presenting import tables
 from sb3_ramu.evaluation.results import SweepResult
 from sb3_ramu.evaluation.running.exported import opened
@@ -92,7 +93,11 @@ def compare(
     knowing = [name for name, model in models.items() if hasattr(model, "trained_on")][:1]
     sweeps: dict[str, SweepResult] = {}
     for name in dict.fromkeys([*knowing, *models]):
-        system = env if not knowing or name == knowing[0] else system_of_model(models[knowing[0]], env).nominal()
+        system = (
+            env
+            if not knowing or isinstance(env, System) or name == knowing[0]
+            else system_of_model(models[knowing[0]], env).nominal()
+        )
         sweeps[name] = sweep(models[name], system, draws=draws, **options)
         if sweeps[name].is_interrupted:
             break

@@ -1,7 +1,7 @@
 """Turns result tables into a summary, plots, and one self-contained HTML page."""
 
 import base64
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -38,7 +38,18 @@ def write_report(
     :param baseline: The method that rewards and costs are divided by; "safe-rl" by default.
     :param confidence: Of intervals and verdicts. By default the highest that the sweeps were run at, or 0.95.
     """
-    out = Path(out)
+    return write_page(paths, Path(out), baseline, confidence)
+
+
+def write_page(
+    paths: Any,
+    out: Path,
+    baseline: str | None = None,
+    confidence: float | None = None,
+    opening: Sequence[str] = (),
+    tables: Mapping[str, list[list[str]]] | None = None,
+) -> str:
+    """:param opening: Sentences to begin with, in place of each sweep's answer. The `tables` follow them, by title."""
     if isinstance(paths, Comparison):
         paths.to_csv(out / EPISODES)
         paths = [out / EPISODES]
@@ -89,7 +100,12 @@ def write_report(
     )
     notes, level = summary.notes(points, baseline, confidence), f"{100 * confidence:g}%"
     page = template.render(
-        overall=summary.summary_cells(overall), notes=notes, sections=sections, level=level, answers=_opening(answers)
+        overall=summary.summary_cells(overall),
+        notes=notes,
+        sections=sections,
+        level=level,
+        answers=opening or _opening(answers),
+        tables=tables or {},
     )
     write_bytes(out / "report.html", page.encode())
     for name, image in figures.items():
@@ -166,7 +182,7 @@ def _opening(sweeps: list[NamedSweep]) -> list[str]:
 def _heat_maps(means: pd.DataFrame, judged: pd.DataFrame) -> dict[str, bytes]:
     """One per method and pair of parameters. Across seeds, it shows the mean and the worst verdict."""
     cells = means.merge(judged[[*summary.POINT, "point", "verdict"]].astype(means[summary.POINT].dtypes), how="left")
-    cells = cells.assign(swept=cells.parameter.map(judging.names_of), verdict=cells.verdict.fillna("undecided"))
+    cells = cells.assign(swept=cells.parameter.map(judging.names_of), verdict=cells.verdict.astype(object).fillna("undecided"))
     how: Any = {"reward": "mean", "cost": "mean", "budget": "min", "verdict": joint_verdict}
     images = {}
     for (task, method, names), rows in cells[cells.swept.map(len) == 2].groupby(["task", "method", "swept"], sort=False):

@@ -11,7 +11,7 @@ import numpy as np
 
 from sb3_ramu.evaluation.results import SweepResult
 from sb3_ramu.evaluation.running import identity
-from sb3_ramu.evaluation.running.conditions import Point
+from sb3_ramu.evaluation.running.conditions import Conditions, Point
 from sb3_ramu.evaluation.running.jobs import Jobs
 from sb3_ramu.evaluation.running.search import Search
 from sb3_ramu.evaluation.running.traces import Trace
@@ -86,9 +86,7 @@ class Stages:
         conditions, box = self._conditions, self._box
         if len(box.spans) < 3:
             return list(product(*conditions.values))
-        usual = zip(conditions.nominal, conditions.values, box.spans, strict=True)
-        centre = tuple(_nominal_within(*parts) for parts in usual)
-        corners = box.corners(MOST_CORNERS)
+        centre, corners = _centre(conditions, box), box.corners(MOST_CORNERS)
         worst = self._search.worst_of_box(corners, self._seed)
         return list(dict.fromkeys([centre, *corners, *worst]))
 
@@ -133,7 +131,7 @@ class Stages:
     def _traces(self, outcomes: dict[Point, Outcome]) -> dict[str, Trace]:
         """The first episode at the point nearest to the nominal one, and the costliest episode anywhere."""
         conditions, box = self._conditions, self._box
-        usual = box.shares_of(tuple(map(_nominal_within, conditions.nominal, conditions.values, box.spans)))
+        usual = box.shares_of(_centre(conditions, box))
 
         def worst_share(point: Point) -> tuple[float, float]:
             return outcomes[point].result.excesses().max(), -outcomes[point].result.mean_reward
@@ -148,6 +146,16 @@ class Stages:
             f"{title}: {describe_point(conditions.named(point))}".removesuffix(": "): trace
             for title, (point, trace) in chosen.items()
         }
+
+
+def extreme_points(conditions: Conditions, uncertainty: Uncertainty, most_corners: int) -> list[Point]:
+    """The nominal plant, or the nearest to it, and then the corners."""
+    box = Box(tuple(uncertainty.values()))
+    return list(dict.fromkeys([_centre(conditions, box), *box.corners(most_corners)]))
+
+
+def _centre(conditions: Conditions, box: Box) -> Point:
+    return tuple(map(_nominal_within, conditions.nominal, conditions.values, box.spans))
 
 
 def _span_of(values: tuple[Any, ...]) -> Span:

@@ -13,7 +13,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 from sb3_ramu.data.costs import CostBudget, named_budgets
 from sb3_ramu.data.steps import explain_other_conventions
 from sb3_ramu.envs.labels import Labels
-from sb3_ramu.envs.making import EnvSource
+from sb3_ramu.envs.making import EnvSource, own_uncertainty
 from sb3_ramu.envs.system import System, system_to_test
 from sb3_ramu.evaluation.results import SweepResult
 from sb3_ramu.evaluation.running import copying, identity
@@ -97,12 +97,7 @@ def sweep(
         costs = replace(costs, episode_length=check_integer("episode_length", episode_length))
     as_trained = system_of_model(model, env)
     system = (as_trained if isinstance(env, System) else as_trained.nominal()).changed(env_kwargs)
-    if (
-        draws
-        and system.task is None
-        and parameter is values is None
-        and not (uncertainty or getattr(model, "uncertainty", None))
-    ):
+    if draws and system.task is None and parameter is values is None and not (uncertainty or stated_by(model, system)):
         uncertainty = {NOMINAL: [1]}
     conditions, uncertainty = plan_sweep(model, system, parameter, values, nominal, uncertainty)
     draws = DEFAULT_DRAWS * bool(uncertainty and n_eval_episodes is None) if draws is None else draws
@@ -150,9 +145,7 @@ def plan_sweep(
     """The points, and the uncertainty that they stand for, if they do."""
     if uncertainty is not None and (parameter is not None or values is not None):
         raise InputError("Give either `uncertainty`, or `parameter` and `values`, not both.")
-    stated = (
-        check_uncertainty("uncertainty", getattr(model, "uncertainty", None) if uncertainty is None else uncertainty) or {}
-    )
+    stated = check_uncertainty("uncertainty", stated_by(model, system) if uncertainty is None else uncertainty) or {}
     if parameter is None and values is not None and len(stated) == 1:
         (parameter,) = stated
     if isinstance(parameter, str) and values is None and parameter in stated:
@@ -162,6 +155,17 @@ def plan_sweep(
     nominal = [nominal] if np.isscalar(nominal) and len(stated) == 1 else nominal
     stated = stated if NOMINAL in stated else typed(system, stated)
     return plan_conditions(system, stated_values(system, stated), None, nominal), stated
+
+
+def plan_range(model: Any, system: System, uncertainty: Any) -> tuple[Conditions, Uncertainty]:
+    """For this uncertainty, or else the model's, or else the nominal plant alone."""
+    conditions, stated = plan_sweep(model, system, None, None, None, uncertainty or stated_by(model, system) or {NOMINAL: [1]})
+    assert stated is not None
+    return conditions, stated
+
+
+def stated_by(model: Any, system: System) -> Any:
+    return own_uncertainty(system.source) or getattr(model, "uncertainty", None)
 
 
 def _episode_limit(exactly: int | None, at_most: int | None, costs: CostSettings, confidence: float) -> int:

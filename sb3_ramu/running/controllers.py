@@ -55,6 +55,8 @@ def can_run_side_by_side(model: Any, deterministic: bool) -> bool:
 
 def controller_for(model: Any, env: VecEnv, deterministic: bool, seeds: Sequence[int] | None) -> Controller:
     """:param seeds: Of each row's episode, if each has its own."""
+    if hasattr(model, "controller_on"):  # it is made of others
+        return model.controller_on(env)
     if not hasattr(model, "predict"):
         return _Function(model, env)
     if seeds is not None and _is_ours(model) and not (deterministic or model.policy.deterministic):

@@ -45,11 +45,11 @@ class Instances(DummyVecEnv):
     """
 
     def __init__(self, envs: Sequence[gym.Env], width: int, in_a_row: bool, points: Sequence[Mapping[str, Any]] = ()) -> None:
+        self.active: Sequence[int] = range(len(envs))
         super().__init__([lambda: envs[0]])
         self.num_envs, self.envs, self._in_a_row, self.points = width, list(envs), in_a_row, dict(enumerate(points))
         self.buf_obs = type(self.buf_obs)((key, np.repeat(rows, width, 0)) for key, rows in self.buf_obs.items())
         self.reset_infos = [{} for _ in range(width)]
-        self.active: Sequence[int] = range(len(envs))
         self._running: dict[int, Any] = {}
         self._seed, self._has_begun = 0, False
         self.seed_offsets: Sequence[int] = range(width)  # rows with the same one meet the same chance

@@ -16,7 +16,7 @@ def describe_model(model: Any, path: SignalPath) -> dict[str, Any]:
     budget, memory = model._read_settings().cost_budget, model.policy.memory
     observations, actions = path.raw_spaces(model.observation_space, model.action_space)
     return {
-        **{name: getattr(model, name) for name in ("cost_key", "missing_cost", "episode_length", "trained_on")},
+        **{name: getattr(model, name) for name in ("cost_key", "missing_cost", "episode_length", "trained_on", "integrate")},
         "cost_budget": dict(budget) if hasattr(budget, "keys") else np.asarray(budget).tolist(),
         "uncertainty": as_text(model.uncertainty),
         "observation_space": _from_space(observations),

@@ -3,6 +3,9 @@
 import sys
 import time
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import torch as th
 
@@ -16,8 +19,22 @@ from sb3_ramu.training.settings import Settings
 SHARE_OF_PEAK = 0.6  # of the machine's rate of matrix products that an update reaches
 
 
-def say(text: str) -> None:
-    print(f"sb3-ramu: {text}", file=sys.stderr, flush=True)
+_is_silenced = ContextVar("is_silenced", default=False)
+
+
+def say(text: str, always: bool = False) -> None:
+    if always or not _is_silenced.get():
+        print(f"sb3-ramu: {text}", file=sys.stderr, flush=True)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """For a caller that trains as one of its stages, and says the rest itself."""
+    token = _is_silenced.set(True)
+    try:
+        yield
+    finally:
+        _is_silenced.reset(token)
 
 
 def announce_duration(recipe: Recipe, n_critics: int, batch_size: int, n_updates: float) -> None:

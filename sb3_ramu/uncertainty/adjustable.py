@@ -34,7 +34,7 @@ class AdjustableEnv(gym.Wrapper):
     """
 
     def __init__(self, source: EnvSource, **kwargs: Any) -> None:
-        self.system = source if isinstance(source, System) else System(factory_of(source), kwargs)
+        self.system = source.changed(kwargs) if isinstance(source, System) else System(factory_of(source), kwargs)
         super().__init__(self.system())
         self.nominal_env = self.env
         self._made: dict[tuple[Any, ...], gym.Env] = {(): self.env}
@@ -151,9 +151,16 @@ def adjustable(env: Any, uncertainty: Any = None, n_envs: int = 1) -> Any:
     env = factory_of(env) if uncertainty or n_envs > 1 else env
     if not isinstance(env, str | type) and (not callable(env) or hasattr(env, "step")):
         return env
-    named, stated = keywords(env)[0], check_uncertainty("uncertainty", uncertainty) or {}
+    named, stated = (
+        keywords(env.source if isinstance(env, System) else env)[0],
+        check_uncertainty("uncertainty", uncertainty) or {},
+    )
     # A keyword with no default starts from the middle of its range.
-    needed = {name: middle_of(span) for name, span in stated.items() if named.get(name, 0) is None}
+    needed = {
+        name: middle_of(span)
+        for name, span in stated.items()
+        if named.get(name, 0) is None and name not in getattr(env, "kwargs", ())
+    }
     make = partial(AdjustableEnv, env, **needed)
     if n_envs == 1:
         return make()

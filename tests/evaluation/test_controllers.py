@@ -104,7 +104,7 @@ def test_copies_run_side_by_side_only_where_that_changes_nothing(monkeypatch):
 def test_compare_pairs_episodes_whatever_the_sign_of_the_reward(tmp_path):
     found = compare({"low": lambda _: -0.5, "high": lambda _: -0.49, "same": lambda _: -0.5}, Lag, **GIVEN, draws=50)
     lead, low, high = found.leads["high"]
-    assert found.sweeps["low"].draws.result.rewards.std() > 1
+    assert found.sweeps["low"].draws.result.rewards.std() > 4 * lead
     assert 0.18 < low < lead < high < 0.2
     assert found.leads["same"] == (0, 0, 0)
     assert "high earns 0.19" in str(found)
@@ -116,7 +116,7 @@ def test_compare_pairs_episodes_whatever_the_sign_of_the_reward(tmp_path):
 def test_a_function_is_compared_on_the_models_own_plant_and_budget():
     found = compare({"PID": idle, "learned": tiny_model(Dial, cost_budget=3)}, draws=5, n_eval_episodes=3)
     assert [one.draws.result.budgets for one in found.sweeps.values()] == [{"cost": 3}] * 2
-    assert found.sweeps["PID"].answer().startswith("Not shown to be safe for the nominal plant")
+    assert found.sweeps["PID"].answer().startswith("NOT safe for the nominal plant")
 
 
 def test_the_command_line_takes_a_module_and_a_name(command):

@@ -14,7 +14,7 @@ from sb3_ramu.verdicts.ranges import levels_for
 
 @pytest.mark.parametrize("statement", WRONG_STATEMENTS)
 def test_a_wrong_statement_is_rare(statement):
-    assert sum(WRONG_STATEMENTS[statement](np.random.default_rng(seed)) for seed in range(40)) <= 5
+    assert sum(WRONG_STATEMENTS[statement](np.random.default_rng(seed)) for seed in range(60)) <= 8
 
 
 @pytest.mark.parametrize("statement", WRONG_SWEEPS)

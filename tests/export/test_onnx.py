@@ -11,7 +11,8 @@ from sb3_ramu.export import export_onnx
 
 
 def test_onnx_equals_predict(command):
-    env = gym.wrappers.RescaleAction(Dial(dials=2), np.array([2, -7], np.float32), np.array([6, 1], np.float32))
+    env = Dial(dials=2)
+    env.action_space = gym.spaces.Box(np.float32([2, -7]), np.float32([6, 1]))
     model = tiny_model(env, cost_budget={"a": 99, "b": 0}, learning_rate=0.03).learn(200)
     model.policy.actor.weights *= 3  # so that some actions reach the bounds
     model.save("model")

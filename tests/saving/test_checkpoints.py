@@ -213,8 +213,8 @@ def test_damaged_and_newer_files_say_so(tmp_path, monkeypatch):
     rewrite(path, "progress.pkl", lambda content: pickle.dumps(pickle.loads(content) | {"format_version": 2}))
     with pytest.raises(ValueError, match="newer format 2"):
         RAMUSafe.load_checkpoint(path, Dial())
-    rewrite(path, "data", lambda content: json.dumps(json.loads(content) | {"sb3_ramu_format": 4}))
-    with pytest.raises(ValueError, match="newer format 4"):
+    rewrite(path, "data", lambda content: json.dumps(json.loads(content) | {"sb3_ramu_format": 99}))
+    with pytest.raises(ValueError, match="newer format 99"):
         RAMUSafe.load(path)
     with monkeypatch.context() as patch:
         patch.setattr("sb3_ramu.buffers.BUFFER_FORMAT", 4)

@@ -183,7 +183,7 @@ def test_an_update_makes_no_tensor_on_another_device(make_model, make_env, chang
     """The meta device stands in for a GPU: it holds no data, and refuses to mix with a tensor left on the CPU."""
     model = make_model(make_env(), gradient_steps=0, adversary_prob=0.1, **changes).learn(20)
     state = {name: tensor.to("meta") for name, tensor in model._learner.state().items()}
-    batch = Batch(*(tensor.to("meta") for tensor in model.replay_buffer.sample_batch(8, 0.9, model._perturbable)))
+    batch = Batch(*(tensor.to("meta") for tensor in next(model._batches(model._read_settings(), 1, 8))))
     with th.no_grad():
         changed, metrics = update.update_agent(model._learner.recipe, state, batch)
     assert all(tensor.is_meta for tensor in (*changed.values(), *metrics.values()))

@@ -13,8 +13,10 @@ from sb3_ramu.envs.making import keywords, resolve
 from sb3_ramu.envs.record import EnvRecord, changed
 from sb3_ramu.envs.system import System
 from sb3_ramu.evaluation.running.conditions import Conditions, Point
+from sb3_ramu.uncertainty.checks import probe_steps
 from sb3_ramu.utils.validation import InputError
 
+HELD_STEPS = 10
 _REMEDY = "Pass a function that makes your system from keywords (env=make_plant, or --env module:function)."
 
 
@@ -92,8 +94,17 @@ def check_effects(conditions: Conditions, trajectories: Mapping[Point, list[byte
         for point, digests in trajectories.items():
             lines[moved(point, index, 0)].append(digests)
         episodes = [same_seed for line in lines.values() if len(line) > 1 for same_seed in zip(*line, strict=False)]
-        if episodes and not conditions.is_built_in(name) and all(len(set(same_seed)) == 1 for same_seed in episodes):
+        is_same = episodes and not conditions.is_built_in(name) and all(len(set(same_seed)) == 1 for same_seed in episodes)
+        if is_same and not _shows_under_other_actions(conditions, index):
             raise _no_effect(name, "every episode is the same at different values")
+
+
+def _shows_under_other_actions(conditions: Conditions, index: int) -> bool:
+    """A controller that keeps a valve shut is the same whatever that valve's size."""
+    low, high = conditions.corners
+    points = low, low, moved(low, index, high[index])
+    first, again, other = (probe_steps(conditions.system, conditions.named(point), HELD_STEPS) for point in points)
+    return first == again != other
 
 
 def moved(point: Point, index: int, value: Any) -> Point:

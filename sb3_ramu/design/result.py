@@ -1,0 +1,121 @@
+"""What `design` returns, and its answer in plain words."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from sb3_ramu.design.verifying import BASELINE, C_FILE, NEW
+from sb3_ramu.evaluation.comparison import Comparison
+from sb3_ramu.evaluation.loops.margins import Margins
+from sb3_ramu.evaluation.report import write_page
+from sb3_ramu.export import export_c
+from sb3_ramu.ramu import RAMUSafe
+from sb3_ramu.uncertainty.ranges import Uncertainty, describe
+from sb3_ramu.utils.files import PathLike, write_bytes
+from sb3_ramu.utils.text import align
+from sb3_ramu.verdicts.draws import Lead
+
+ALIKE_VARIATION = 1.1  # times the baseline's
+
+
+@dataclass(frozen=True)
+class Design:
+    """Print it for the answer.
+
+    :param origin: How the model came about
+    :param comparison: The final sweeps, of "new" and of any "baseline". None if the run was stopped before them
+    :param margins: Of the same two, where the env allows them to be measured
+    :param narrower_range: One over which the model is safe, if it is not over the whole
+    :param stopped_by: What cut a stage short, if anything did
+    :param repeat: The arguments with which `design` does the same again
+    """
+
+    model: RAMUSafe
+    origin: str
+    has_baseline: bool
+    repeat: dict[str, float]
+    comparison: Comparison | None = None
+    margins: dict[str, Margins] = field(default_factory=dict)
+    narrower_range: Uncertainty | None = None
+    stopped_by: BaseException | None = None
+    ran_as_c: bool = False
+
+    @property
+    def is_safe(self) -> bool:
+        """Whether the final episodes show it within budget over the whole range."""
+        return self.comparison is not None and NEW in self.comparison.sweeps and self.comparison.sweeps[NEW].all_safe
+
+    @property
+    def lead(self) -> Lead | None:
+        """In mean episode reward over the baseline, on plants drawn from the range."""
+        is_compared = self.comparison is not None and BASELINE in self.comparison.sweeps
+        return self.comparison.leads.get(NEW) if self.comparison and is_compared else None
+
+    @property
+    def beats_baseline(self) -> bool:
+        """Whether it is safe, and is also shown to earn more than the baseline."""
+        return self.is_safe and self.lead is not None and self.lead.low > 0
+
+    def sentences(self) -> list[str]:
+        said = []
+        if isinstance(error := self.stopped_by, Exception):
+            said.append(f"A stage failed with {type(error).__name__}: {error} This is the best that came before.")
+        if self.comparison is None or NEW not in self.comparison.sweeps:
+            return [*said, f"The run was stopped. This is {self.origin}. It has NOT been verified, so do not deploy it."]
+        tested = "its exported C" if self.ran_as_c else "the model, since there is no C compiler"
+        said.append(f"The new controller is {self.origin}. The verdict is on {tested}.")
+        said.append(self.comparison.sweeps[NEW].answer())
+        if self.narrower_range is not None:
+            said.append(f"It is shown to be safe over a narrower range: {describe(self.narrower_range)}.")
+        return said + self._advice()
+
+    def _advice(self) -> list[str]:
+        assert self.comparison is not None
+        if self.lead is None:
+            keep = " Keep your controller." * self.has_baseline
+            return [] if self.is_safe and not self.has_baseline else [f"Do not deploy it for this range.{keep}"]
+        (lead, low, high), theirs = self.lead, self.comparison.sweeps[BASELINE]
+        assert theirs.draws is not None
+        said = [
+            f"It earns {abs(lead):.3g} {'more' if lead > 0 else 'less'} per episode than your controller's "
+            f"{theirs.draws.result.mean_reward:.4g} (a lead of {low:+.3g} to {high:+.3g}, at {100 * theirs.confidence:g}% confidence)."
+        ]
+        if len(self.margins) == 2 and (ratio := self._variation()) > ALIKE_VARIATION:
+            said.append(f"It moves the actuators {ratio:.2g} times as much.")
+        if NEW in self.margins and self.margins[NEW].limit_cycle:
+            said.append("It has a limit cycle.")
+        if not theirs.all_safe:
+            said.append(f"Your controller: {theirs.answer()}")
+        if self.beats_baseline:
+            return [*said, "The new controller is safe, and ahead of yours."]
+        if self.is_safe and not theirs.all_safe:
+            return [*said, "The new controller is not shown to be ahead: keep your controller only if you accept its cost."]
+        return [
+            *said,
+            f"The new controller is not shown to be {'ahead' if self.is_safe else 'safe'}, so keep your controller.",
+        ]
+
+    def _variation(self) -> float:
+        return self.margins[NEW].nominal.total_variation / max(self.margins[BASELINE].nominal.total_variation, 1e-9)
+
+    def _margin_cells(self) -> list[list[str]]:
+        tables = {name: found.cells() for name, found in self.margins.items()}
+        header = ["", *(f"{name}, {title}" for name, table in tables.items() for title in table[0][1:])]
+        rows = zip(*(table[1:] for table in tables.values()), strict=True)
+        return [header, *([row[0][0], *(cell for own in row for cell in own[1:])] for row in rows)] if tables else []
+
+    def __str__(self) -> str:
+        tables = [self.comparison.cells()] if self.lead is not None and self.comparison else []
+        tables += [[row for row in self._margin_cells() if row[0] != "plant"]] if self.margins else []
+        return "\n\n".join([*map(align, tables), "\n".join(self.sentences())])
+
+    def save(self, folder: PathLike) -> None:
+        """Write model.zip, pilot.c and pilot.h, answer.txt, and if it was verified, episodes.csv and report.html."""
+        self.model.save(Path(folder, "model.zip"))
+        repeat = ", ".join(
+            f"{name}={value:g}" if isinstance(value, float) else f"{name}={value}" for name, value in self.repeat.items()
+        )
+        write_bytes(Path(folder, "answer.txt"), f"{self}\nTo repeat this run, pass {repeat}.\n".encode())
+        export_c(self.model, Path(folder, C_FILE))
+        if self.comparison is not None and self.comparison.sweeps:
+            tables = {"Margins and response": self._margin_cells()} if self.margins else {}
+            write_page(self.comparison, Path(folder), opening=self.sentences(), tables=tables)

@@ -1,0 +1,81 @@
+"""Scores a candidate on fresh episodes, and says which of two is better. No verdict rests on these."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sb3_ramu.design.problem import Problem
+from sb3_ramu.evaluation.running.bench import Bench, Runs, moves
+from sb3_ramu.evaluation.running.conditions import Point
+from sb3_ramu.verdicts.evidence import ASSUMED_BUDGETS, ASSUMED_WORSTS, DEFAULT_MAX_EPISODES
+from sb3_ramu.verdicts.findings import AIM, Finding
+
+N_COSTLIEST = 2  # plants, which get half of the episodes
+# What doubling the action's movement costs, as a share of the reward's scale: always, and beyond the baseline's.
+CALM_PRICE, ROUGHER_PRICE, LEAST_MOVE = 0.005, 0.04, 0.001
+
+
+def mean_moves(runs: Runs, bench: Bench, point: Point) -> np.ndarray:
+    space = bench.env_at(point).action_space
+    return np.array([moves(actions, space).sum() / max(len(actions) - 1, 1) for actions in runs.actions])
+
+
+def merit(problem: Problem, reward: Any, move: Any, scale: float) -> Any:
+    doublings = np.log2((move + LEAST_MOVE) / (problem.baseline_move + LEAST_MOVE) + 1e-30)
+    return reward / scale - CALM_PRICE * np.log2(move + LEAST_MOVE) - ROUGHER_PRICE * np.maximum(doublings, 0)
+
+
+@dataclass(frozen=True)
+class Score:
+    """
+    :param rewards: Of the episodes that every candidate with this seed meets.
+    :param shares: For each plant, its mean cost as a share of the budget, for the constraint where that is highest.
+    :param is_safe: Whether a sweep is likely to verify it.
+    :param observed: The least and the greatest value of each number of an observation.
+    """
+
+    rewards: np.ndarray
+    move: float
+    shares: np.ndarray
+    is_safe: bool
+    observed: np.ndarray
+
+    @classmethod
+    def of(cls, model: Any, problem: Problem, bench: Bench, points: Sequence[Point], n_episodes: int, seed: int) -> "Score":
+        each, budgets = max(n_episodes // 2 // len(points), 1), problem.budgets
+        plants = np.tile(np.arange(len(points)), each)
+        shared = bench.run(model, [points[plant] for plant in plants], seed + np.arange(len(plants)), problem.width)
+        costs = shared.result.costs.reshape(len(plants), -1)
+        costliest = np.argsort(-np.bincount(plants, (costs / budgets).max(1)), kind="stable")[:N_COSTLIEST]
+        more = np.resize(costliest, len(plants))
+        further = bench.run(model, [points[plant] for plant in more], seed + len(plants) + np.arange(len(more)), problem.width)
+        plants, costs = np.append(plants, more), np.vstack([costs, further.result.costs.reshape(len(more), -1)])
+
+        by_plant = {plant: costs[plants == plant] for plant in range(len(points))}
+        bounds = np.maximum(ASSUMED_BUDGETS * budgets, ASSUMED_WORSTS * costs.max(0))
+        found = Finding(shared.result.mean_reward, by_plant, budgets, bounds)
+        own = by_plant[found.costliest]
+        has_room = (own.mean(0) + own.std(0) / len(own) ** 0.5 <= AIM * budgets).all()
+        is_safe = not costs.any() or (has_room and found.shows_safe(0.95, max(DEFAULT_MAX_EPISODES - len(own), 0)))
+        seen = np.concatenate(shared.observations + further.observations)
+        move, shares = float(mean_moves(shared, bench, points[0]).mean()), (found.means / budgets).max(1)
+        return cls(shared.result.rewards, move, shares, bool(is_safe), np.array([seen.min(0), seen.max(0)], float))
+
+    def scale(self, problem: Problem) -> float:
+        """What a share of the reward is taken of: its size or its gain over doing nothing, whichever is less."""
+        reward = self.rewards.mean()
+        return float(max(min(abs(reward), abs(reward - problem.idle_reward)), self.rewards.std())) or 1.0
+
+    def merit(self, problem: Problem, scale: float) -> float:
+        return float(merit(problem, self.rewards.mean(), self.move, scale))
+
+    def is_better_than(self, other: "Score", problem: Problem) -> bool:
+        """A safe one beats an unsafe one. Of two unsafe ones, that with less cost is the better."""
+        if not (self.is_safe and other.is_safe):
+            return self.is_safe or (not other.is_safe and self.shares.max() < other.shares.max())
+        return self.merit(problem, other.scale(problem)) > other.merit(problem, other.scale(problem))
+
+    def __str__(self) -> str:
+        return f"reward {self.rewards.mean():.4g}, at most {self.shares.max():.0%} of the budget, mean move {self.move:.2%}"
