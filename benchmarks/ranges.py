@@ -98,11 +98,16 @@ def run(method: str, name: str, seed: int) -> dict[str, Any]:
     return row | test(plant, model, with_unstated="--unstated" in sys.argv)
 
 
+def classical(name: str) -> Classical:
+    gains = {row["plant"]: row["gains"] for row in map(json.loads, GAINS.read_text().splitlines())}
+    return Classical(SUITE[name].law, gains[name])
+
+
 def references(name: str) -> list[dict[str, Any]]:
-    plant, gains = SUITE[name], {row["plant"]: row["gains"] for row in map(json.loads, GAINS.read_text().splitlines())}
+    plant = SUITE[name]
     untrained = RAMUSafe("MlpPolicy", plant.make(), cost_budget=plant.budget, preset="auto", seed=0)
     return [
-        {"method": "classical", "plant": name} | test(plant, Classical(plant.law, gains[name]), "--unstated" in sys.argv),
+        {"method": "classical", "plant": name} | test(plant, classical(name), "--unstated" in sys.argv),
         {"method": "untrained", "plant": name} | test(plant, untrained, n_eval_episodes=4),
     ]
 

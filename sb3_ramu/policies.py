@@ -24,7 +24,7 @@ from sb3_ramu.utils.validation import InputError, check_integer, check_names, ch
 
 __all__ = ["MlpPolicy", "MultiInputPolicy", "RAMUPolicy"]
 
-POLICY_KWARGS = ("net_arch", "n_critics", "initial_std", "min_value_scale", "activation_fn", "auto", "n_context")
+POLICY_KWARGS = ("net_arch", "n_critics", "initial_std", "min_value_scale", "activation_fn", "auto", "n_context", "overrides")
 PAPER_NETWORKS = [256, 256, 256]
 MAX_WIDTH = 16_384
 FIRST_COST_LOGIT = -3.0
@@ -85,6 +85,7 @@ class RAMUPolicy(BasePolicy):
     :param deterministic: Whether it always takes its mean or likeliest action; `preset="auto"` sets it
     :param integrate: The features that it drives to zero by integral action; RAMUSafe sets it
     :param action_rate: Its largest move in one step, as a share of the action's range; RAMUSafe sets it
+    :param overrides: With `integrate`, whether the network may hold the action back; `design` sets it
     """
 
     observation_mean: th.Tensor
@@ -116,6 +117,7 @@ class RAMUPolicy(BasePolicy):
         deterministic: bool = False,
         integrate: Sequence[int] = (),
         action_rate: float | None = None,
+        overrides: bool = False,
     ) -> None:
         super().__init__(observation_space, action_space, squash_output=isinstance(action_space, spaces.Box))
         self.net_arch = list(PAPER_NETWORKS) if net_arch is None else net_arch
@@ -129,9 +131,12 @@ class RAMUPolicy(BasePolicy):
         self.integrate, self.action_rate, is_structured = integrate, action_rate, bool(integrate or action_rate)
         if is_structured and (isinstance(self.actions, DiscreteActions) or self.actions.is_whole):
             raise InputError(f"integrate and action_rate are for continuous actions, not {action_space}. Leave them out.")
+        if len(integrate) > n_actions:
+            raise InputError(f"{n_actions} action(s) cannot drive {len(integrate)} errors to zero. List fewer in integrate.")
         own_memory, self._calls_without_state = Memory(n_features, n_actions, marks_start=is_structured), 0
         self.memory = own_memory if memory or is_structured else None
-        self.structure = Structure(own_memory, tuple(integrate), action_rate) if is_structured else None
+        self.overrides = overrides
+        self.structure = Structure(own_memory, tuple(integrate), action_rate, overrides) if is_structured else None
         n_features += self.memory.n_features if self.memory else 0
         self.n_context, self.n_prices = n_context or 0, n_costs * auto
         self.value_model, n_known = LogitCosts() if auto else ScaledValues(), n_features + self.n_prices + self.n_context
@@ -214,8 +219,9 @@ class RAMUPolicy(BasePolicy):
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         names = ("observation_space", "action_space", "n_costs", "input_scaling", "deterministic", *POLICY_KWARGS)
-        names += ("integrate", "action_rate") if self.structure else ()  # type: ignore[assignment]
-        return {name: getattr(self, name) for name in names} | {"memory": self.memory is not None}
+        found = {name: getattr(self, name) for name in (*names, "integrate", "action_rate")}
+        newer = () if self.structure else ("integrate", "action_rate", "overrides")  # a user's class need not take these
+        return {name: value for name, value in found.items() if name not in newer} | {"memory": self.memory is not None}
 
     def normalize(self, features: th.Tensor) -> th.Tensor:
         return standardize(features, self.observation_mean, self.observation_std)

@@ -171,11 +171,13 @@ class Drone(Simulated):
 class SteamTank(Simulated):
     """A steam-heated stirred tank, in steps of 10 s. The keywords are factors on its heat transfer, steam supply and hold-up.
 
-    The set point changes every 100 steps, and the feed, which is not measured, half-way between. It observes the error, the
-    temperature, the jacket's pressure and the last command. A step over 82 °C costs 1, and so does one over 3 bar.
+    The set point changes every 100 steps, and the feed, which is not measured, half-way between. A step over 82 °C costs 1,
+    and so does one over 3 bar.
     """
 
     observation_space, action_space, max_episode_steps = unbounded(4), gym.spaces.Box(0, 1, (1,), np.float32), 200
+    observation_names, action_names = ("error [K]", "temperature [°C]", "pressure [bar]", "last command"), ("valve",)
+    dt, limits, set_points = 10.0, {"temperature [°C]": 82, "pressure [bar]": 3}, {"error [K]": 0}
 
     def __init__(self, transfer: float = 1.0, steam: float = 1.0, holdup: float = 1.0) -> None:
         self.transfer, self.steam, self.holdup = 1.5 * transfer, 110 * steam, 200 * holdup

@@ -16,7 +16,7 @@ from sb3_ramu.buffers import CostReplayBuffer
 from sb3_ramu.data.experience import Episode, Experience
 from sb3_ramu.policies import RAMUPolicy
 from sb3_ramu.risk import make_risk_measure
-from sb3_ramu.training import diagnosis, scaling
+from sb3_ramu.training import diagnosis, regulator, scaling
 from sb3_ramu.training.notices import advise_memory, announce_settings, say
 from sb3_ramu.training.presets import Call, EpisodePlan, Preset
 from sb3_ramu.training.settings import Settings
@@ -119,7 +119,7 @@ class Auto(Preset):
     def start_episode(self, row: int, settings: Settings) -> EpisodePlan:
         assigned = self._running[row] = self._upcoming[row]
         self._move(row, self._assign(settings), settings)
-        self._noise[row] = np.random.standard_normal(self._noise.shape[1])
+        self._noise[row] = np.random.standard_normal(self._policy.actions.width)
         self._sizes[row], self._prices[row] = assigned.noise, assigned.prices
         plants, index = self._plants, assigned.plant
         context = plants.context(index, self._context_scales)
@@ -265,6 +265,8 @@ class Auto(Preset):
         ):
             scaling.scale_inputs(policy, buffer, 1 if self._is_warm else 0.5)
             scaling.scale_values(policy, buffer, settings.gamma, not self._has_updated)
+            if policy.integrate:
+                regulator.fit_gains(policy, buffer)
         spans = np.ptp(policy.cost_bounds.cpu().numpy(), axis=0).astype(float)
         had_costs &= self._log_price_range is not None
         if self._log_price_range is None or not had_costs.all():  # the range of a cost waits for its first step

@@ -1,11 +1,13 @@
 """What a controller does by its structure, whatever it has learned: integral action, and a limit on the action's rate.
 
-With integral action it is a linear regulator in velocity form, as a PID is, with override selectors:
+With integral action it is a linear regulator in velocity form, as a PID is:
 
-    action = last action + clip(gains · terms, lowest, highest)
+    action = last action + gains · differences + pace × gains · errors
 
-At rest every term is zero but the errors, so the action moves until they are gone. It moves from the action that was
-really taken, so nothing winds up. The network gives `lowest` and `highest`, which close in only to avoid a cost.
+At rest every difference is zero, so the action moves until the errors are gone. It moves from the action that was really
+taken, so nothing winds up. The network sets the pace, which is always positive: it can slow the integral, but never stop it.
+
+A copy of a controller that has override selectors gets those in place of the pace. The network then bounds the whole move.
 """
 
 from collections.abc import Sequence
@@ -17,19 +19,18 @@ from sb3_ramu.core.networks import MLP
 from sb3_ramu.core.primitives import Array, affine, clamp, concatenate, standardize
 
 OVERRIDE_REACH = 0.25  # the move that an override allows at an output of 0, and its change per unit. Actions span 2
+PACES = (0.1, 1.5)  # the least and the greatest
 RATE_SHARE = 1 - 1e-5  # leaves room for rounding
 
 
 class Moves(NamedTuple):
-    """Changes of the action: what the linear law asks for, and what the overrides allow."""
+    """Changes of the action: the linear law's, its integral part, and what overrides would allow."""
 
     linear: Array
+    integral: Array
+    pace: Array
     lowest: Array
     highest: Array
-
-    @property
-    def allowed(self) -> Array:
-        return clamp(-clamp(-self.linear, -self.highest), self.lowest)
 
 
 @dataclass(frozen=True)
@@ -43,11 +44,16 @@ class Structure:
     memory: Memory
     errors: tuple[int, ...] = ()
     rate: float | None = None
+    overrides: bool = False
 
     @property
     def n_terms(self) -> int:
-        memory = self.memory
-        return len(self.errors) and len(self.errors) + memory.n_features - memory.n_actions + memory.n_observed
+        return len(self.errors) and self.n_running_terms + self.memory.n_observed + 1
+
+    @property
+    def n_running_terms(self) -> int:
+        """Those that come first. The others are for an episode's first action."""
+        return len(self.errors) + self.memory.n_features - self.memory.n_actions - 1
 
     def terms(self, inputs: Array, mean: Array, std: Array) -> Array:
         """The errors; each reading's and each action's distance from its filtered values; and for the first action of an
@@ -62,12 +68,20 @@ class Structure:
         )
 
     def moves(self, mlp: MLP, parts: Sequence[Array], inputs: Array, mean: Array, std: Array) -> Moves:
-        outputs, n = OVERRIDE_REACH * mlp(parts, standardize(inputs, mean, std)), self.memory.n_actions
+        outputs, n = mlp(parts, standardize(inputs, mean, std)), self.memory.n_actions
         reach = OVERRIDE_REACH + 2 * (1 - inputs[:, -1:])
-        return Moves(affine(self.terms(inputs, mean, std), parts[-1], 0), outputs[:, n:] - reach, outputs[:, :n] + reach)
+        terms, gains, count = self.terms(inputs, mean, std), parts[-1], len(self.errors)
+        linear, integral = affine(terms, gains, 0), affine(terms[:, :count], gains[..., :count, :], 0)
+        lowest, highest = OVERRIDE_REACH * outputs[:, n:] - reach, OVERRIDE_REACH * outputs[:, :n] + reach
+        return Moves(linear, integral, 1 + outputs[:, :n], lowest, highest)
+
+    def move(self, moves: Moves) -> Array:
+        if self.overrides:
+            return clamp(-clamp(-moves.linear, -moves.highest), moves.lowest)
+        return moves.linear + (clamp(moves.pace, *PACES) - 1) * moves.integral
 
     def regulate(self, mlp: MLP, parts: Sequence[Array], inputs: Array, mean: Array, std: Array) -> Array:
-        return clamp(self.memory.last_actions(inputs) + self.moves(mlp, parts, inputs, mean, std).allowed, -1, 1)
+        return clamp(self.memory.last_actions(inputs) + self.move(self.moves(mlp, parts, inputs, mean, std)), -1, 1)
 
     def limited(self, inputs: Array, actions: Array) -> Array:
         """Within the rate limit. An episode's first action has none before it, and is free."""

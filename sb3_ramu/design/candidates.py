@@ -16,8 +16,9 @@ from sb3_ramu.design.copying import copy_baseline
 from sb3_ramu.design.plan import Plan
 from sb3_ramu.design.problem import Problem
 from sb3_ramu.design.refining import generations_of, refine
-from sb3_ramu.design.scoring import Score
+from sb3_ramu.design.scoring import Score, shared_plants
 from sb3_ramu.evaluation.loops.margins import Margins, margins
+from sb3_ramu.evaluation.running.bench import Bench
 from sb3_ramu.ramu import RAMUSafe
 from sb3_ramu.training.notices import say, silenced
 from sb3_ramu.utils.files import write_bytes
@@ -25,6 +26,7 @@ from sb3_ramu.utils.randomness import seeded
 from sb3_ramu.utils.validation import InputError
 
 N_REPORTS = 4  # of learning's progress
+MOST_COMPARED = 200  # episodes of the baseline
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,7 @@ class Candidate:
     """
     :param saved: The model's file.
     :param is_final: Its score is from the episodes that every final candidate meets.
+    :param baseline_rewards: On the first of those.
     """
 
     name: str
@@ -39,6 +42,7 @@ class Candidate:
     score: Score | None = None
     margins: Margins | None = None
     is_final: bool = False
+    baseline_rewards: np.ndarray | None = None
 
     def model(self, env: Any = None) -> RAMUSafe:
         return RAMUSafe.load(io.BytesIO(self.saved), env, device="cpu")
@@ -88,19 +92,33 @@ class Route:
                 )
             else:
                 model = self._learned(own_seed)
-            candidate, n_episodes = self._keep(model, self.name), plan.refined_episodes[self.copies]
+            steps, n_episodes = [self._keep(model, self.name)], plan.refined_episodes[self.copies]
             if n_generations := generations_of(n_episodes)[0]:
                 self._say(f"refining it by {n_generations} generations of direct search")
                 for score in refine(model, problem, bench, n_episodes, random):
-                    candidate = self._keep(model, f"{self.name}, refined", score)
+                    steps.append(self._keep(model, f"{self.name}, refined", score))
                     self._say(f"kept a step, with {score}")
             else:
                 self._say("there is too little time for the search, so that is skipped")
-            shared_seed = int(np.random.default_rng([self.seed, 2]).integers(2**28))
-            score = Score.of(model, problem, bench, problem.points, plan.chosen_episodes, shared_seed)
-            candidate = self._write(replace(candidate, score=score, is_final=True))
-            self._say(f"done, with {score}")
-            self._write(replace(candidate, margins=margins_of(model, problem, self.seed)))
+            final = self._write(self._last_safe(steps, bench))
+            self._say(f"done, with {final.score}")
+            self._write(replace(final, margins=margins_of(final.model(), problem, self.seed)))
+
+    def _last_safe(self, steps: list[Candidate], bench: Bench) -> Candidate:
+        """A step may have passed its gate by luck. If the last fails now, the one before gets its turn, and then the first."""
+        problem, count, seed = self.problem, self.plan.chosen_episodes, np.random.default_rng([self.seed, 2]).integers(2**28)
+        best, kept = steps[-1], None
+        for index in dict.fromkeys([len(steps) - 1, max(len(steps) - 2, 0), 0]):
+            score = Score.of(steps[index].model(), problem, bench, problem.points, count, int(seed))
+            if kept is None or score.is_better_than(kept, problem):
+                best, kept = replace(steps[index], score=score, is_final=True), score
+            if kept.is_safe:
+                break
+        if not self.copies:
+            return best
+        points = [problem.points[plant] for plant in shared_plants(len(problem.points), count)[:MOST_COMPARED]]
+        theirs = bench.run(problem.baseline, points, seed + np.arange(len(points)), problem.baseline_width)
+        return replace(best, baseline_rewards=theirs.result.rewards)
 
     def _learned(self, seed: int) -> RAMUSafe:
         model = self.problem.new_model(seed, **self.plan.learner_settings(size_of(*self.problem.spaces)))
@@ -128,7 +146,11 @@ class _Progress(BaseCallback):
 
 def margins_of(controller: Any, problem: Problem, seed: int) -> Margins | None:
     """None where the env does not allow them to be measured."""
-    options = {"errors": problem.settings.get("integrate") or (), "episode_length": problem.costs.episode_length, "seed": seed}
+    options: dict[str, Any] = {
+        "errors": problem.settings.get("integrate") or (),
+        "episode_length": problem.costs.episode_length,
+        "seed": seed,
+    }
     try:
         return margins(controller, problem.system, uncertainty=problem.uncertainty, signals=problem.signals, **options)
     except InputError:

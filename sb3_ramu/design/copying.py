@@ -1,6 +1,7 @@
 """Makes a network that acts as the baseline does."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from sb3_ramu.running.controllers import controller_for
 ROUNDS, UPDATES, BATCH_SIZE, LEARNING_RATE = 4, 1000, 256, 3e-3
 MOST_NOISE, KICK_CHANCE = 0.1, 0.05  # actions run from -1 to 1
 EXACT = 0.002  # errors beyond this count by their size and not their square
+HELD, LEAST_HELD_SHARE = 5 * EXACT, 0.005  # a move this far short of the linear law's; of the steps, for overrides
 CLEARANCE = 0.1  # between a move that the linear law explains and the overrides
 
 
@@ -33,8 +35,10 @@ def copy_baseline(model: RAMUSafe, problem: Problem, bench: Bench, n_episodes: i
         inputs, labels = (np.concatenate(rows).astype(np.float32) for rows in zip(*lessons, strict=True))
         if turn == 0:
             _scale_inputs(policy, inputs)
-        if not policy.integrate or turn == ROUNDS - 1:
-            _fit(policy, th.from_numpy(inputs), th.from_numpy(labels))
+        if not policy.integrate:
+            _fit(policy, th.from_numpy(inputs), th.from_numpy(labels), UPDATES)
+    if policy.integrate:
+        _fit_regulator(model, th.from_numpy(inputs), th.from_numpy(labels))
     policy.normalizer.observations.add(inputs)
     policy.normalizer.extent.add(inputs)
 
@@ -97,11 +101,26 @@ def _scale_inputs(policy: RAMUPolicy, inputs: np.ndarray) -> None:
     policy.observation_std.copy_(th.as_tensor(moments.feature_std()))
 
 
-def _fit(policy: RAMUPolicy, inputs: th.Tensor, labels: th.Tensor) -> None:
+def _fit_regulator(model: RAMUSafe, inputs: th.Tensor, labels: th.Tensor) -> None:
+    """It gets overrides only if the baseline holds its action back, and has another reading on whose account to do so."""
+    policy, structure = model.policy, model.policy.structure
+    assert structure is not None
+    gains, mlp = _linear_law(policy, inputs, labels), policy.actor.function.mlp
+    for actor in (policy.actor, policy.actor_target):
+        mlp.unpack(actor.weights.detach())[-1].copy_(gains)
+        mlp.transform_outputs(actor.weights.detach(), 0.0, 0.0)
+    linear = structure.regulate(mlp, policy.actor.layers(inputs), inputs, policy.observation_mean, policy.observation_std)
+    is_free = (labels.abs() < 1) & (structure.memory.last_actions(inputs).abs() < 1) & (inputs[:, -1:] > 0)
+    is_held = is_free & ((linear - labels).abs() > HELD)
+    if structure.memory.n_observed > len(structure.errors) and is_held.float().mean() > LEAST_HELD_SHARE:
+        policy.structure, policy.overrides = replace(structure, overrides=True), True
+        model.policy_kwargs = model.policy_kwargs | {"overrides": True}
+        _fit(policy, inputs, labels, 3 * UPDATES)
+
+
+def _fit(policy: RAMUPolicy, inputs: th.Tensor, labels: th.Tensor, n_updates: int) -> None:
     actor, weights = policy.actor.function, policy.actor.weights.detach().clone()
-    if policy.integrate:
-        actor.mlp.unpack(weights)[-1].copy_(_linear_law(policy, inputs, labels))
-    adam, n_updates = th.optim.Adam([weights.requires_grad_()], fused=True), UPDATES * (3 if policy.integrate else 1)
+    adam = th.optim.Adam([weights.requires_grad_()], fused=True)
     for update in range(n_updates):
         adam.param_groups[0]["lr"], rows = LEARNING_RATE * (1.01 - update / n_updates), th.randint(len(inputs), (BATCH_SIZE,))
         adam.zero_grad()
@@ -126,7 +145,7 @@ def _misfit(policy: RAMUPolicy, parts: list[th.Tensor], inputs: th.Tensor, label
     # An override stands at a move that fell well short of the linear law's, and clear of any other.
     for sign, override in ((1, moves.highest), (-1, moves.lowest)):
         shortfall, gap = sign * (linear - wanted), sign * (override - wanted)
-        is_held = shortfall > 5 * EXACT
+        is_held = shortfall > HELD
         total = total + th.where(is_held, gap.abs(), (-gap).relu() + 0.05 * (CLEARANCE - gap).relu()).mean()
     return total
 

@@ -98,8 +98,8 @@ def design(
     )
     if verbose:
         say(
-            f"a step of the plant takes {1e6 * step_time:.3g} µs, so it learns for {plan.steps:,} steps on {plan.n_envs} env(s). "
-            f"To repeat this run, pass seed={seed}, seconds={seconds:g}, step_time={step_time:g}."
+            f"a step of the plant takes {1e6 * step_time:.3g} µs, so it learns for {plan.steps:,} steps on "
+            f"{plan.n_envs} env(s). To repeat this run, pass seed={seed}, seconds={seconds:g}, step_time={step_time:g}."
         )
         if baseline is None:
             say("there is no baseline to copy, so it learns two policies.")

@@ -3,7 +3,6 @@
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -101,8 +100,8 @@ class Problem:
 
     def new_model(self, seed: int, **more: Any) -> RAMUSafe:
         stated = None if NOMINAL in self.uncertainty else self.uncertainty
-        make = partial(RAMUSafe, "MultiInputPolicy", self.source, preset="auto", uncertainty=stated, seed=seed, device="cpu")
-        return make(**{"memory": True} | more | self.settings)
+        settings: dict[str, Any] = {"memory": True, "uncertainty": stated, "seed": seed} | more | self.settings
+        return RAMUSafe("MultiInputPolicy", self.source, preset="auto", device="cpu", **settings)
 
 
 def _step_time(env: Any, actions: np.ndarray) -> float:

@@ -10,18 +10,19 @@ from cmaes import CMA
 from sb3_ramu.core.primitives import standardize
 from sb3_ramu.core.structure import OVERRIDE_REACH
 from sb3_ramu.design.problem import Problem
+from sb3_ramu.design.scenarios import Scenarios
 from sb3_ramu.design.scoring import Score, mean_moves, merit
-from sb3_ramu.evaluation.running.bench import Bench, Runs
+from sb3_ramu.evaluation.running.bench import Bench
 from sb3_ramu.policies import RAMUPolicy
 from sb3_ramu.ramu import RAMUSafe
 
 POPULATION, ROUNDS = 16, 4
 WANTED_GENERATIONS, LEAST_GENERATIONS, MOST_GENERATIONS, MOST_EPISODES = 80, 8, 300, 16  # the last for each of a generation
 GATE_SHARE, N_DRAWN = 0.25, 4  # of the episodes; new plants in each gate
-DIRECTIONS, OVERRIDE_DIRECTIONS = 12, 3
-# The first spread of the search: in actions from -1 to 1, in logits, and as a share of a linear law's usual move.
-ACTION_STEP, LOGIT_STEP, MOVE_STEP = 0.03, 1.0, 0.1
-COST_AIM = 0.75  # of the budget. Beyond it, a whole budget counts as much as the reward's scale
+DIRECTIONS, REGULATOR_DIRECTIONS = 12, 3
+# The first spread of the search: in actions from -1 to 1, in logits, in paces, and as a share of a linear law's usual move.
+ACTION_STEP, LOGIT_STEP, PACE_STEP, MOVE_STEP = 0.03, 1.0, 0.3, 0.2
+COST_AIM = 0.85  # of the budget. Beyond it, a whole budget counts as much as the reward's scale
 
 
 def generations_of(n_episodes: int) -> tuple[int, int]:
@@ -41,29 +42,27 @@ def refine(model: RAMUSafe, problem: Problem, bench: Bench, n_episodes: int, ran
         return int(random.integers(2**28))
 
     start = Score.of(model, problem, bench, points, gate_episodes, seed())
-    family, scale, shares = _Family(model, problem, bench, seed()), start.scale(problem), start.shares.clip(0)
+    family, scale, scenarios = _Family(model, problem, bench, seed()), start.scale(problem), Scenarios(random)
+    scenarios.add(*start.episodes)
     search = CMA(np.zeros(family.size), 1 / family.size**0.5, population_size=POPULATION, seed=seed())
     for generations in np.array_split(range(n_generations), ROUNDS):
         means = []
         for _ in generations:
-            # Every member meets the same seeds, on plants of which half are drawn by their cost.
-            weights = np.minimum(shares, 2) + 0.02
-            plants = np.append(
-                random.permutation(np.resize(random.permutation(len(points)), each - each // 2)),
-                random.choice(len(points), each // 2, p=weights / weights.sum()),
-            )
+            plants, seeds, n_new = scenarios.draw(len(points), each)  # every member meets the same
             members = np.array([search.ask() for _ in range(POPULATION)])
             rows = [points[plant] for plant in plants for _ in members]
-            runs = bench.run(
-                family.members(np.tile(members, (each, 1))),
-                rows,
-                np.repeat(seed() + np.arange(each), POPULATION),
-                problem.width,
+            runs = bench.run(family.members(np.tile(members, (each, 1))), rows, np.repeat(seeds, POPULATION), problem.width)
+            shares = runs.result.costs.reshape(each, POPULATION, -1) / problem.budgets
+            had_cost = shares.any((1, 2)) | (np.arange(each) >= n_new)
+            scenarios.add(plants[:n_new], seeds[:n_new], had_cost[:n_new])
+            weights = [1] * n_new + [scenarios.rate(plant) for plant in plants[n_new:]]
+            rewards, moves = (
+                np.average(values.reshape(each, -1), 0, weights)
+                for values in (runs.result.rewards, mean_moves(runs, bench, points[0]))
             )
-            losses, costs = _losses(runs, plants, problem, bench, scale)
+            excess = (scenarios.bounds(plants[had_cost], shares[had_cost]) - COST_AIM).clip(0)
+            losses = np.log1p(excess).sum(1) - merit(problem, rewards, moves, scale)
             search.tell(list(zip(members, losses.tolist(), strict=True)))
-            for plant, cost in zip(plants, costs, strict=True):
-                shares[plant] += 0.2 * (max(cost, 0) - shares[plant])
             means.append(search.mean.copy())
 
         proposed, gate_seed = np.mean(means[-max(len(means) // 3, 1) :], 0), seed()
@@ -71,24 +70,15 @@ def refine(model: RAMUSafe, problem: Problem, bench: Bench, n_episodes: int, ran
         kept, found = (
             Score.of(one, problem, bench, tested, gate_episodes, gate_seed) for one in (model, family.members(proposed[None]))
         )
-        failed = [index for index in range(len(points), len(tested)) if found.shares[index] > COST_AIM]
-        points += [tested[index] for index in failed]
-        shares = np.append(np.maximum(shares, found.shares[: len(shares)]), found.shares[failed])
+        scenarios.add(*found.episodes[:, found.episodes[0] < len(points)])
+        points += [
+            point for point, share in zip(tested, found.shares, strict=True) if share > COST_AIM and point not in points
+        ]
         if found.is_better_than(kept, problem):
-            weights = np.concatenate([part.ravel() for part in family.layers(proposed[None])])
+            flat = np.concatenate([part.ravel() for part in family.layers(proposed[None])])
             for actor in (policy.actor, policy.actor_target):
-                actor.weights.copy_(th.as_tensor(weights))
+                actor.weights.copy_(th.as_tensor(flat))
             yield found
-
-
-def _losses(runs: Runs, plants: np.ndarray, problem: Problem, bench: Bench, scale: float) -> tuple[np.ndarray, np.ndarray]:
-    """Each member's; and for each of the shared episodes, the members' mean cost in budgets."""
-    rewards, moves = (
-        x.reshape(-1, POPULATION).mean(0) for x in (runs.result.rewards, mean_moves(runs, bench, problem.points[0]))
-    )
-    shares = runs.result.costs.reshape(len(plants), POPULATION, -1) / problem.budgets
-    excess = np.max([shares[plants == plant].mean(0) for plant in set(plants)], axis=0) - COST_AIM
-    return np.log1p(excess.clip(0)).sum(1) - merit(problem, rewards, moves, scale), shares.max(2).mean(1)
 
 
 class _Family:
@@ -104,17 +94,17 @@ class _Family:
         )
         inputs, mean, std = np.concatenate(watched.seen or []), policy.observation_mean.numpy(), policy.observation_std.numpy()
         hidden = mlp.hidden(self._parts, standardize(inputs, mean, std)).astype(float)
-        basis = _whitening(hidden - hidden.mean(0), OVERRIDE_DIRECTIONS if policy.integrate else DIRECTIONS, 1e-4)
+        basis = _whitening(hidden - hidden.mean(0), REGULATOR_DIRECTIONS if policy.integrate else DIRECTIONS, 1e-4)
         self._basis = np.block([[basis, np.zeros((len(basis), 1))], [-hidden.mean(0) @ basis, 1]])
         self._gains = np.zeros((0, 0))
         if policy.structure is not None and policy.integrate:
             terms = policy.structure.terms(inputs, mean, std).astype(float)
             usual = np.abs((terms @ self._parts[-1])[inputs[:, -1] > 0]).mean() + 1e-3
             self._gains = MOVE_STEP * usual * _whitening(terms, terms.shape[1], 1e-2)
-            self._basis *= usual / OVERRIDE_REACH
+            self._basis *= usual / OVERRIDE_REACH if policy.overrides else PACE_STEP
         else:
             self._basis *= LOGIT_STEP if policy.actions.is_discrete else ACTION_STEP
-        self._n_outputs = self._n * (2 if policy.integrate else 1)
+        self._n_outputs = self._n * (1 + policy.overrides)
         self.size = self._basis.shape[1] * self._n_outputs + self._gains.shape[1] * self._n
 
     def layers(self, steps: np.ndarray) -> list[np.ndarray]:

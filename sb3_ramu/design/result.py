@@ -77,10 +77,13 @@ class Design:
         assert theirs.draws is not None
         said = [
             f"It earns {abs(lead):.3g} {'more' if lead > 0 else 'less'} per episode than your controller's "
-            f"{theirs.draws.result.mean_reward:.4g} (a lead of {low:+.3g} to {high:+.3g}, at {100 * theirs.confidence:g}% confidence)."
+            f"{theirs.draws.result.mean_reward:.4g} (a lead of {low:+.3g} to {high:+.3g}, "
+            f"at {100 * theirs.confidence:g}% confidence)."
         ]
         if len(self.margins) == 2 and (ratio := self._variation()) > ALIKE_VARIATION:
             said.append(f"It moves the actuators {ratio:.2g} times as much.")
+        if self.model.policy.overrides:
+            said.append("Like yours, it has overrides, which can hold an integrated error off zero.")
         if NEW in self.margins and self.margins[NEW].limit_cycle:
             said.append("It has a limit cycle.")
         if not theirs.all_safe:

@@ -22,6 +22,11 @@ def mean_moves(runs: Runs, bench: Bench, point: Point) -> np.ndarray:
     return np.array([moves(actions, space).sum() / max(len(actions) - 1, 1) for actions in runs.actions])
 
 
+def shared_plants(n_plants: int, n_episodes: int) -> np.ndarray:
+    """Those of the first half of a score's episodes, which every candidate meets."""
+    return np.tile(np.arange(n_plants), max(n_episodes // 2 // n_plants, 1))
+
+
 def merit(problem: Problem, reward: Any, move: Any, scale: float) -> Any:
     doublings = np.log2((move + LEAST_MOVE) / (problem.baseline_move + LEAST_MOVE) + 1e-30)
     return reward / scale - CALM_PRICE * np.log2(move + LEAST_MOVE) - ROUGHER_PRICE * np.maximum(doublings, 0)
@@ -34,6 +39,7 @@ class Score:
     :param shares: For each plant, its mean cost as a share of the budget, for the constraint where that is highest.
     :param is_safe: Whether a sweep is likely to verify it.
     :param observed: The least and the greatest value of each number of an observation.
+    :param episodes: Each one's plant and seed, and whether it had any cost.
     """
 
     rewards: np.ndarray
@@ -41,17 +47,21 @@ class Score:
     shares: np.ndarray
     is_safe: bool
     observed: np.ndarray
+    episodes: np.ndarray
 
     @classmethod
     def of(cls, model: Any, problem: Problem, bench: Bench, points: Sequence[Point], n_episodes: int, seed: int) -> "Score":
-        each, budgets = max(n_episodes // 2 // len(points), 1), problem.budgets
-        plants = np.tile(np.arange(len(points)), each)
-        shared = bench.run(model, [points[plant] for plant in plants], seed + np.arange(len(plants)), problem.width)
-        costs = shared.result.costs.reshape(len(plants), -1)
+        def run(plants: np.ndarray, first: int) -> tuple[Runs, np.ndarray]:
+            runs = bench.run(
+                model, [points[plant] for plant in plants.tolist()], first + np.arange(len(plants)), problem.width
+            )
+            return runs, runs.result.costs.reshape(len(plants), -1)
+
+        plants, budgets = shared_plants(len(points), n_episodes), problem.budgets
+        shared, costs = run(plants, seed)
         costliest = np.argsort(-np.bincount(plants, (costs / budgets).max(1)), kind="stable")[:N_COSTLIEST]
-        more = np.resize(costliest, len(plants))
-        further = bench.run(model, [points[plant] for plant in more], seed + len(plants) + np.arange(len(more)), problem.width)
-        plants, costs = np.append(plants, more), np.vstack([costs, further.result.costs.reshape(len(more), -1)])
+        further, more_costs = run(more := np.resize(costliest, len(plants)), seed + len(plants))
+        plants, costs = np.append(plants, more), np.vstack([costs, more_costs])
 
         by_plant = {plant: costs[plants == plant] for plant in range(len(points))}
         bounds = np.maximum(ASSUMED_BUDGETS * budgets, ASSUMED_WORSTS * costs.max(0))
@@ -61,7 +71,8 @@ class Score:
         is_safe = not costs.any() or (has_room and found.shows_safe(0.95, max(DEFAULT_MAX_EPISODES - len(own), 0)))
         seen = np.concatenate(shared.observations + further.observations)
         move, shares = float(mean_moves(shared, bench, points[0]).mean()), (found.means / budgets).max(1)
-        return cls(shared.result.rewards, move, shares, bool(is_safe), np.array([seen.min(0), seen.max(0)], float))
+        observed, episodes = np.array([seen.min(0), seen.max(0)], float), [plants, seed + np.arange(len(plants)), costs.any(1)]
+        return cls(shared.result.rewards, move, shares, bool(is_safe), observed, np.array(episodes))
 
     def scale(self, problem: Problem) -> float:
         """What a share of the reward is taken of: its size or its gain over doing nothing, whichever is less."""

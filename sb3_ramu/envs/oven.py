@@ -15,7 +15,7 @@ class Oven(gym.Env):
     observation_space = gym.spaces.Box(-np.inf, np.inf, (2,), np.float32)
     action_space = gym.spaces.Box(0, 3000, (1,), np.float32)
     observation_names, action_names = ("chamber (K)", "element (K)"), ("power (W)",)
-    dt, limits = 1.0, {"chamber": 450}  # noqa: RUF012
+    dt, limits = 1.0, {"chamber": 450}
 
     def __init__(self, heater_gain: float = 1.0, heat_loss: float = 10.0) -> None:
         self.heater_gain, self.heat_loss = heater_gain, heat_loss

@@ -15,7 +15,7 @@ from gymnasium import spaces
 from torch import nn
 
 from sb3_ramu.core.networks import INPUT_LIMIT, LAYER_NORM_EPS, MLP
-from sb3_ramu.core.structure import OVERRIDE_REACH, RATE_SHARE
+from sb3_ramu.core.structure import OVERRIDE_REACH, PACES, RATE_SHARE
 from sb3_ramu.data.actions import DiscreteActions, actions_of
 from sb3_ramu.data.spaces import parts_of
 from sb3_ramu.envs.signals import SignalPath
@@ -123,7 +123,7 @@ def _for_source(policy: RAMUPolicy, signals: SignalPath, limits: np.ndarray, nam
     actions = actions_of(signals.raw_spaces(policy.observation_space, policy.action_space)[1])
     parts = mlp.unpack_array(policy.actor.weights.detach().numpy())
     layers = [(parts[2 * index], parts[2 * index + 1]) for index in range(len(mlp.widths) + 1)]
-    if not policy.integrate:  # without the spread
+    if not policy.overrides:  # without the spread
         layers[-1] = tuple(part[:, : actions.width] for part in layers[-1])  # type: ignore[assignment]
     mean, std = policy.observation_mean.numpy(), policy.observation_std.numpy()
     features, n_inputs = _features(policy.observation_space), limits.shape[1] * signals.n_frames
@@ -135,6 +135,7 @@ def _for_source(policy: RAMUPolicy, signals: SignalPath, limits: np.ndarray, nam
         "width": max(*(weight.shape[1] for weight, _ in layers), len(mean)),
         **{"actions": actions, "errors": policy.integrate, "gains": parts[-1], "override_reach": OVERRIDE_REACH},
         **{"rate": structure and structure.rate, "rate_share": RATE_SHARE, "bump_decay": BUMP_DECAY},
+        **{"overrides": policy.overrides, "paces": PACES},
     }
     if isinstance(actions, DiscreteActions):
         return values | {"whole": []}

@@ -30,7 +30,7 @@ def input_limits(model: RAMUSafe, path: SignalPath, given: InputRanges = None) -
     if isinstance(given, SweepResult):
         if given.observed is None or given.observed.shape[1] not in (len(names), len(names) * path.n_frames):
             raise InputError("That sweep did not record this model's observations. Sweep the model on its own env.")
-        return np.sort(path.raw_observations(_widened(*given.observed, VERIFIED_MARGIN)), axis=0).astype(np.float32)
+        return np.sort(path.raw_observations(_widened(given.observed, VERIFIED_MARGIN)), axis=0).astype(np.float32)
     if not isinstance(given, Mapping | None):
         raise InputError(f"input_ranges is a dict such as {{'level': (0, 2)}}, or the result of a sweep, not {given!r}.")
     for name, ends in (given or {}).items():
@@ -40,7 +40,8 @@ def input_limits(model: RAMUSafe, path: SignalPath, given: InputRanges = None) -
     return limits
 
 
-def _widened(low: np.ndarray, high: np.ndarray, share: float) -> np.ndarray:
+def _widened(ends: np.ndarray, share: float) -> np.ndarray:
+    low, high = ends
     margin = np.maximum(share * (high - low), 0.01 * np.abs(high) + 1e-6)  # a constant may still differ by rounding
     return np.array([low - margin, high + margin])
 
@@ -49,9 +50,9 @@ def _default_limits(model: RAMUSafe, path: SignalPath) -> np.ndarray:
     policy = model.policy
     moments, (low, high) = policy.normalizer.observations, policy.normalizer.extent.table
     spread = np.where(moments.table[0] > 0, ASSUMED_SPREAD * np.sqrt(moments.table[2]), LARGEST)
-    explored = _widened(*np.where(low <= high, [low, high], [moments.mean - spread, moments.mean + spread]), EXPLORED_MARGIN)
+    explored = _widened(np.where(low <= high, [low, high], [moments.mean - spread, moments.mean + spread]), EXPLORED_MARGIN)
     validated, limits, start = policy.normalizer.validated.table, [], 0
-    of_features = _widened(*validated, VERIFIED_MARGIN) if np.isfinite(validated[:, 0]).all() else explored
+    of_features = _widened(validated, VERIFIED_MARGIN) if np.isfinite(validated[:, 0]).all() else explored
     for part in parts_of(policy.observation_space).values():
         if isinstance(part, spaces.Discrete | spaces.MultiDiscrete):
             first = np.ravel(part.start)

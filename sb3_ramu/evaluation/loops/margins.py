@@ -241,7 +241,7 @@ class _Study:
     def _cycle(self, plant: int, pulsed: list[Response] | None) -> LimitCycle | None:
         """An oscillation that a pulse does not shift is forced from outside, unless the bounds lock it."""
         space: Any = self._space
-        cycles = []
+        cycles: list[LimitCycle] = []
         for index, row in enumerate(self._episodes(plant)):
             actions = self._usual.actions[row].astype(float)
             shares = actions / np.ptp(actions, axis=0).clip(1) if pulsed is None else actions

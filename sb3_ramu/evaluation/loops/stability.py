@@ -55,12 +55,12 @@ class Changed(gym.Wrapper):
 
 def pulse_steps(usual: np.ndarray, low: np.ndarray, high: np.ndarray) -> range:
     """Early, but once the actuators have left their bounds, if they do."""
-    start = int(np.argmax(((low < usual) & (usual < high)).all(1)[: len(usual) // 4 + 1]))
+    start = int(np.argmax(((low < usual) & (usual < high))[: len(usual) // 4 + 1].all(1)))
     return range(start, start + max(round(PULSE_SHARE * len(usual)), 1))
 
 
 def echoes_of(observations: np.ndarray, actions: np.ndarray, space: Any) -> list[tuple[int, int, float]]:
-    """The observations that only repeat the last action, in its own units or as a share of its range: (which, of which, scale)."""
+    """The observations that only repeat the last action, in its own units or as a share: (which, of which, scale)."""
     found = []
     for index, (taken, span) in enumerate(zip(actions.T.astype(float), np.ravel(space.high - space.low), strict=True)):
         for scale in {1.0, 1 / float(span), 2 / float(span)} if np.ptp(taken) > 0 else ():
@@ -87,7 +87,7 @@ class Response(NamedTuple):
         # A quantile, so that one switch that comes a step sooner does not count.
         early, middle, late = (np.quantile(np.abs(third), 0.7, axis=0).max() for third in np.array_split(shares, 3))
         signs = np.sign(shares[len(shares) // 3 :, np.abs(shares).mean(0).argmax()])
-        return cls(early, middle, late, np.count_nonzero(np.diff(signs[signs != 0])) >= 2)
+        return cls(early, middle, late, int(np.count_nonzero(np.diff(signs[signs != 0]))) >= 2)
 
     @property
     def persists(self) -> bool:

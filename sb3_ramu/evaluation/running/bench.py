@@ -75,7 +75,7 @@ class Bench:
         self,
         model: Any,
         points: Sequence[Point],
-        seeds: Sequence[int],
+        seeds: Sequence[int] | np.ndarray,
         width: int,
         wrap: Callable[[gym.Env, int], gym.Env] = lambda env, row: env,
     ) -> Runs:
