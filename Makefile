@@ -5,7 +5,8 @@ PIP := $(BIN)/pip install --quiet --constraint constraints.txt
 .PHONY: demo test test-lowest lint benchmark results install
 
 demo: .venv/installed
-	$(BIN)/sb3-ramu demo --plant oven
+	$(BIN)/sb3-ramu design sb3_ramu.envs.oven:Oven --budget 5 --uncertainty heater_gain:0.8:1.2 \
+		--baseline sb3_ramu.envs.oven:PID --seconds 120 --out demo
 
 install: .venv/installed
 

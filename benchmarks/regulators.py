@@ -23,6 +23,7 @@ from sb3_ramu import design, margins
 from sb3_ramu.export import export_c, with_fallback
 
 N_DRAWN, SETTLING_STEPS, AVERAGED_STEPS, SWITCH_AT = 40, 1000, 4000, 80
+SECONDS = 150
 NOISE = 0.1  # of each plant's sensor, in K
 
 
@@ -102,7 +103,7 @@ def checks(controller: Any, stepped: Any, name: str) -> dict[str, Any]:
 def run(name: str, seed: int) -> dict[str, Any]:
     (make, pid, _), plant = REGULATORS[name], SUITE[name]
     given = {"cost_budget": plant.budget, "uncertainty": plant.uncertainty}
-    result = design(make, **given, baseline=pid, integrate=[0], seed=seed, n_workers=1, verbose=0)
+    result = design(make, **given, baseline=pid, integrate=[0], seconds=SECONDS, seed=seed, n_workers=1, verbose=0)
     row = {"plant": name, "seed": seed, "origin": result.origin, "is_safe": result.is_safe, "lead": list(result.lead)}
     with tempfile.TemporaryDirectory() as folder:
         path = export_c(result.model, Path(folder, "pilot.c"), _unlimited(env := make()))[0]

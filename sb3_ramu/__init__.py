@@ -12,9 +12,10 @@ if TYPE_CHECKING:
     from sb3_ramu.evaluation.loops.margins import margins
     from sb3_ramu.evaluation.running.episodes import evaluate_safety
     from sb3_ramu.evaluation.sweeps import sweep
+    from sb3_ramu.fitting.pipeline import fit_plant
     from sb3_ramu.ramu import RAMUSafe
 
-__all__ = ["RAMUSafe", "compare", "design", "evaluate_safety", "margins", "register_with_zoo", "sweep"]
+__all__ = ["RAMUSafe", "compare", "design", "evaluate_safety", "fit_plant", "margins", "register_with_zoo", "sweep"]
 
 # These load on first use, so that `sb3-ramu --help` and the tasks do not wait for torch.
 _HOMES = {
@@ -24,6 +25,7 @@ _HOMES = {
     "compare": "evaluation.comparison",
     "margins": "evaluation.loops.margins",
     "design": "design.pipeline",
+    "fit_plant": "fitting.pipeline",
 }
 _MODULES = (
     "budget",
@@ -32,6 +34,7 @@ _MODULES = (
     "constraints",
     "evaluation",
     "export",
+    "fitting",
     "mismatch",
     "policies",
     "risk",

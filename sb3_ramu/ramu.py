@@ -26,7 +26,7 @@ from sb3_ramu.data.costs import CostBudget
 from sb3_ramu.data.experience import Experience
 from sb3_ramu.data.spaces import perturbable_mask
 from sb3_ramu.data.steps import explain_other_conventions
-from sb3_ramu.envs.making import EnvSource
+from sb3_ramu.envs.making import EnvSource, own_uncertainty
 from sb3_ramu.envs.record import EnvRecord
 from sb3_ramu.envs.system import describe_env, time_limit
 from sb3_ramu.logs.reader import read_transitions
@@ -135,6 +135,9 @@ class RAMUSafe(SavableAlgorithm):
         _init_setup_model: bool = True,
         **sac_arguments: Any,
     ) -> None:
+        if preset == "auto" and own_uncertainty(getattr(env, "source", env)):
+            uncertainty = own_uncertainty(getattr(env, "source", env)) | dict(uncertainty or {})
+            self._given.append("uncertainty")
         settings = {name: value for name, value in locals().items() if name in SETTING_NAMES}
         for name in without_sac_only(sac_arguments, SAC_ARGUMENTS):
             raise TypeError(f"RAMUSafe got an unexpected keyword argument {name!r}. {suggest(name, SETTING_NAMES)}")
@@ -438,7 +441,8 @@ class RAMUSafe(SavableAlgorithm):
         :param columns: The names of its columns by role, as in `{"observations": ["T1", "T2"], "actions": "power"}`
         :param cost_function: Gives each step's cost, as in `CostWrapper`, in place of the log's
         :param reward_function: The same for the reward
-        :param gaps: "split" ends an episode at a gap in time, a bad cell or a sentinel, which is otherwise an error
+        :param gaps: "split" ends an episode at a gap in time, a bad cell or a sentinel, which is otherwise an error.
+            "hold" lets every tag of a log in long format keep its latest value
         :param decimal: "." or ",", where the file leaves it open
         :param date_format: As `strptime` takes it, for dates that are not recognised
         :param timezone: Of dates in local time, as in "Europe/Berlin"
@@ -451,6 +455,7 @@ class RAMUSafe(SavableAlgorithm):
             unread=() if settings.budgets else ("costs",),
             full_length=settings.episode_length or self._time_limit,
             never_ends=settings.episode_length is not None,
+            most_transitions=(self.replay_buffer.buffer_size - self.replay_buffer.size()) * self.n_envs,
             columns=columns or {},
             gaps=gaps,
             decimal=decimal,

@@ -255,3 +255,43 @@ def priced(cost_of, **defaults):
 
 def idle(observation):
     return 0
+
+
+class Loop(gym.Env):
+    """A lag of ten steps behind a dead time, under a constant load. It observes its error from a set point of 0.3.
+
+    A step more than 0.3 above the set point costs 1.
+    """
+
+    observation_space = gym.spaces.Box(-np.inf, np.inf, (1,), np.float32)
+    action_space = gym.spaces.Box(-2, 2, (1,), np.float32)
+    observation_names, dt = ("error (m)",), 0.5
+
+    def __init__(self, gain=1.0, delay=1, load=0.0, length=60, noise=0.0):
+        self.gain, self.delay, self.load, self.length, self.noise = gain, delay, load, length, noise
+
+    def _observe(self):
+        return np.float32([0.3 - self.level + self.np_random.normal(0, self.noise)])
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.level, self.sent, self.steps = self.np_random.uniform(-0.2, 0.1), [0.0] * self.delay, 0
+        return self._observe(), {}
+
+    def step(self, action):
+        self.sent.append(float(action[0]))
+        self.level += (self.gain * self.sent.pop(0) + self.load - self.level) / 10
+        self.steps += 1
+        return self._observe(), -abs(self.level - 0.3), False, self.steps == self.length, {"cost": float(self.level > 0.6)}
+
+
+class PI:
+    def __init__(self, kp=0.4, ki=0.04):
+        self.kp, self.ki, self.integral = kp, ki, 0.0
+
+    def reset(self):
+        self.integral = 0.0
+
+    def __call__(self, observation):
+        self.integral += self.ki * float(observation[0])
+        return np.clip(self.kp * float(observation[0]) + self.integral, -2, 2)

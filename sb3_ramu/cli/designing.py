@@ -1,12 +1,14 @@
 """The command that designs a controller."""
 
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 from sb3_ramu.cli.policies import NOT_SAFE, keywords_of, uncertainty_of
 from sb3_ramu.cli.values import typed_value
 from sb3_ramu.design import pipeline
 from sb3_ramu.experiments.saved_runs import open_run
+from sb3_ramu.fitting import FittedPlant
 from sb3_ramu.utils.files import check_writable
 
 NOT_AHEAD = 4
@@ -21,7 +23,7 @@ def design(args: Namespace) -> int:
     plain = ("action_rate", "seconds", "seed", "step_time", "cost_key", "missing_cost", "episode_length", "confidence")
     options |= {name: getattr(args, name) for name in plain if getattr(args, name) is not None}
     result = pipeline.design(
-        args.plant,
+        FittedPlant.load(args.plant) if Path(args.plant).is_file() else args.plant,
         uncertainty=uncertainty_of(args),
         baseline=args.baseline and open_run(args.baseline).model,
         integrate=[int(name) if name.lstrip("-").isdecimal() else name for name in args.integrate],

@@ -62,6 +62,19 @@ def _add_policy_arguments(parser: argparse.ArgumentParser, several: bool = False
     parser.add_argument("--missing-cost", type=float, help="the cost of a step that reports none")
 
 
+def _add_log_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("log", help="a CSV, workbook, Parquet, NumPy or HDF5 file, or minari:ID")
+    parser.add_argument(
+        "--columns", nargs="+", default=[], metavar="ROLE:NAMES", help="as in observations:T1,T2 actions:power"
+    )
+    parser.add_argument("--episode-length", type=int, help="the steps that the budget covers, if episodes never end")
+    parser.add_argument("--gaps", choices=["error", "split", "hold"], default="error", help="split: end the episode at a hole")
+    parser.add_argument("--decimal", choices=[".", ","], help="the decimal mark, where the file leaves it open")
+    parser.add_argument("--date-format", help="as in %%d/%%m/%%Y %%H:%%M, where the file leaves it open")
+    parser.add_argument("--timezone", help="of local times, as in Europe/Berlin")
+    parser.add_argument("--sheet", help="of a workbook")
+
+
 def build_parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
     parser = _Parser(prog="sb3-ramu", description="Safe RL that stays within budget when the real system differs.")
     parser.add_argument("--version", action="version", version=__version__)
@@ -151,18 +164,17 @@ def build_parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.Argument
     export.add_argument("--stochastic", action="store_true", help="add a noise input, for the sampled policy")
 
     inspect = command("inspect", "say what a plant's log holds, as load_transitions would read it")
-    inspect.add_argument("log", help="a CSV, workbook, Parquet, NumPy or HDF5 file, or minari:ID")
-    inspect.add_argument(
-        "--columns", nargs="+", default=[], metavar="ROLE:NAMES", help="as in observations:T1,T2 actions:power"
-    )
+    _add_log_arguments(inspect)
     inspect.add_argument("--cost-budget", help="count the episodes within it: a number, [list] or {name: number}")
-    inspect.add_argument("--episode-length", type=int, help="the steps that the budget covers, if episodes never end")
-    inspect.add_argument("--gaps", choices=["error", "split"], default="error", help="split: end the episode at a hole")
-    inspect.add_argument("--decimal", choices=[".", ","], help="the decimal mark, where the file leaves it open")
-    inspect.add_argument("--date-format", help="as in %%d/%%m/%%Y %%H:%%M, where the file leaves it open")
-    inspect.add_argument("--timezone", help="of local times, as in Europe/Berlin")
-    inspect.add_argument("--sheet", help="of a workbook")
     inspect.add_argument("--plot", type=Path, nargs="?", const=Path("log.png"), help="draw the log (default: log.png)")
+
+    fit = command("fit", "fit a plant to a log, for design to take in place of a simulator")
+    _add_log_arguments(fit)
+    fit.add_argument("--actions", nargs="+", required=True, metavar="LOW:HIGH", help="the bounds of each action")
+    for role in ("reward", "cost"):
+        fit.add_argument(f"--{role}-function", help=f"module:function (default: the {role} is learned from the log's)")
+    fit.add_argument("--exogenous", nargs="+", default=[], help="the observations that no action affects")
+    fit.add_argument("--out", type=Path, default=Path("plant.fit"), help="with a plot beside it (default: plant.fit)")
 
     for name, summary in ZOO_COMMANDS.items():
         command(name, summary)

@@ -9,6 +9,7 @@ from sb3_ramu.core.structure import PACES
 from sb3_ramu.core.update import Metrics, Recipe, actor_parameters, actor_parts, critic_states, descend, normalize
 
 PACE_CHARGE = 0.1  # on the square of the pace's distance from 1
+FIRST_WEIGHT = 20  # of an episode's first step, which is rare in a batch
 
 
 def regulator_step(recipe: Recipe, state: State, batch: Batch) -> tuple[State, Metrics]:
@@ -30,6 +31,7 @@ def regulator_step(recipe: Recipe, state: State, batch: Batch) -> tuple[State, M
         else:
             pace, pull = moves.pace, slopes * moves.integral / like_sizes(moves.integral)
             losses = PACE_CHARGE * (pace - 1).square() + (pace - pace.clamp(*PACES)).square() - pull * pace
+            losses = losses + FIRST_WEIGHT * (moves.start.square() / 2 - slopes * moves.start)
         return (total := losses.sum(1).mean()), (changes, metrics | {"actor_loss": total})
 
     found, (rule_changes, metrics) = gradients(loss, actor_parameters(state, "actor"))

@@ -6,6 +6,7 @@ With integral action it is a linear regulator in velocity form, as a PID is:
 
 At rest every difference is zero, so the action moves until the errors are gone. It moves from the action that was really
 taken, so nothing winds up. The network sets the pace, which is always positive: it can slow the integral, but never stop it.
+It also chooses where an episode's first action stands.
 
 A copy of a controller that has override selectors gets those in place of the pace. The network then bounds the whole move.
 """
@@ -29,6 +30,7 @@ class Moves(NamedTuple):
     linear: Array
     integral: Array
     pace: Array
+    start: Array  # added to an episode's first action
     lowest: Array
     highest: Array
 
@@ -73,12 +75,12 @@ class Structure:
         terms, gains, count = self.terms(inputs, mean, std), parts[-1], len(self.errors)
         linear, integral = affine(terms, gains, 0), affine(terms[:, :count], gains[..., :count, :], 0)
         lowest, highest = OVERRIDE_REACH * outputs[:, n:] - reach, OVERRIDE_REACH * outputs[:, :n] + reach
-        return Moves(linear, integral, 1 + outputs[:, :n], lowest, highest)
+        return Moves(linear, integral, 1 + outputs[:, :n], outputs[:, n:] * (1 - inputs[:, -1:]), lowest, highest)
 
     def move(self, moves: Moves) -> Array:
         if self.overrides:
             return clamp(-clamp(-moves.linear, -moves.highest), moves.lowest)
-        return moves.linear + (clamp(moves.pace, *PACES) - 1) * moves.integral
+        return moves.linear + (clamp(moves.pace, *PACES) - 1) * moves.integral + moves.start
 
     def regulate(self, mlp: MLP, parts: Sequence[Array], inputs: Array, mean: Array, std: Array) -> Array:
         return clamp(self.memory.last_actions(inputs) + self.move(self.moves(mlp, parts, inputs, mean, std)), -1, 1)

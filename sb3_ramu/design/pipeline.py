@@ -23,6 +23,8 @@ from sb3_ramu.design.result import Design
 from sb3_ramu.envs.making import EnvSource
 from sb3_ramu.envs.system import system_to_test
 from sb3_ramu.evaluation.running.exported import opened
+from sb3_ramu.fitting.controller import LoggedController
+from sb3_ramu.fitting.plant import FittedPlant
 from sb3_ramu.running.costs import CostSettings
 from sb3_ramu.training.notices import say
 from sb3_ramu.utils.machine import available_cores
@@ -80,8 +82,8 @@ def design(
     costs = CostSettings.of(
         None, cost_budget, settings.get("cost_key"), settings.get("missing_cost"), max_episode_cost, min_episode_cost
     )
-    if baseline is None and hasattr(type(env), "logged_controller"):
-        baseline = env.logged_controller()  # type: ignore[union-attr]
+    if baseline is None and isinstance(env, FittedPlant):
+        baseline = env.logged_controller()
     with seeded(seed):
         problem = Problem.of(
             system_to_test(None, env).changed(env_kwargs),
@@ -168,13 +170,15 @@ def _verified(result: Design, problem: Problem, folder: Path, options: dict[str,
         controller = verifying.deployed(result.model, folder)
         comparison = verifying.verify(controller, problem, options)
         result = replace(result, comparison=comparison, ran_as_c=controller is not result.model)
+        fit, copies_log = getattr(problem.system.source, "fit", None), isinstance(problem.baseline, LoggedController)
+        result = replace(result, needed_lead=verifying.needed_lead(comparison, fit, copies_log))
         if any(found.is_interrupted for found in comparison.sweeps.values()):
             raise KeyboardInterrupt
         if problem.baseline is not None and result.margins:
             with suppress(Exception):  # they only stand beside the new controller's
                 theirs = margins_of(problem.baseline, problem, options["seed"])
                 result = replace(result, margins=({verifying.BASELINE: theirs} if theirs else {}) | result.margins)
-        if not result.is_safe and comparison.sweeps[verifying.NEW].safe_range is None:
+        if not result.is_safe and comparison.sweeps[verifying.NEW].safe_range is None and fit is None:
             result = replace(result, narrower_range=verifying.narrower_range(controller, problem, options))
     except (Exception, KeyboardInterrupt) as error:
         return replace(result, stopped_by=error)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch as th
 from cmaes import CMA
+from scipy.linalg import block_diag
 
 from sb3_ramu.core.primitives import standardize
 from sb3_ramu.core.structure import OVERRIDE_REACH
@@ -22,6 +23,7 @@ GATE_SHARE, N_DRAWN = 0.25, 4  # of the episodes; new plants in each gate
 DIRECTIONS, REGULATOR_DIRECTIONS = 12, 3
 # The first spread of the search: in actions from -1 to 1, in logits, in paces, and as a share of a linear law's usual move.
 ACTION_STEP, LOGIT_STEP, PACE_STEP, MOVE_STEP = 0.03, 1.0, 0.3, 0.2
+FIRST_STEP = 0.2  # the same for the first action under integral action
 COST_AIM = 0.85  # of the budget. Beyond it, a whole budget counts as much as the reward's scale
 
 
@@ -100,7 +102,11 @@ class _Family:
         if policy.structure is not None and policy.integrate:
             terms = policy.structure.terms(inputs, mean, std).astype(float)
             usual = np.abs((terms @ self._parts[-1])[inputs[:, -1] > 0]).mean() + 1e-3
-            self._gains = MOVE_STEP * usual * _whitening(terms, terms.shape[1], 1e-2)
+            running, first = np.split(terms, [policy.structure.n_running_terms], axis=1)
+            self._gains = block_diag(
+                MOVE_STEP * usual * _whitening(running, running.shape[1], 1e-2),
+                FIRST_STEP * _whitening(first[inputs[:, -1] == 0], 2, 1e-2),
+            )
             self._basis *= usual / OVERRIDE_REACH if policy.overrides else PACE_STEP
         else:
             self._basis *= LOGIT_STEP if policy.actions.is_discrete else ACTION_STEP

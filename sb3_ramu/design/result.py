@@ -27,6 +27,7 @@ class Design:
     :param narrower_range: One over which the model is safe, if it is not over the whole
     :param stopped_by: What cut a stage short, if anything did
     :param repeat: The arguments with which `design` does the same again
+    :param needed_lead: What the lead must be shown to exceed. It is more than 0 only on a fitted plant
     """
 
     model: RAMUSafe
@@ -38,6 +39,7 @@ class Design:
     narrower_range: Uncertainty | None = None
     stopped_by: BaseException | None = None
     ran_as_c: bool = False
+    needed_lead: float = 0.0
 
     @property
     def is_safe(self) -> bool:
@@ -53,7 +55,7 @@ class Design:
     @property
     def beats_baseline(self) -> bool:
         """Whether it is safe, and is also shown to earn more than the baseline."""
-        return self.is_safe and self.lead is not None and self.lead.low > 0
+        return self.is_safe and self.lead is not None and self.lead.low > self.needed_lead
 
     def sentences(self) -> list[str]:
         said = []
@@ -86,7 +88,9 @@ class Design:
             said.append("Like yours, it has overrides, which can hold an integrated error off zero.")
         if NEW in self.margins and self.margins[NEW].limit_cycle:
             said.append("It has a limit cycle.")
-        if not theirs.all_safe:
+        if self.needed_lead and low > 0:
+            said.append(f"On a fit, a lead under {self.needed_lead:.3g} may come from the fit's own errors.")
+        if not theirs.all_safe and not theirs.caveats[1:]:
             said.append(f"Your controller: {theirs.answer()}")
         if self.beats_baseline:
             return [*said, "The new controller is safe, and ahead of yours."]

@@ -5,11 +5,14 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from sb3_ramu.design.problem import Problem
 from sb3_ramu.evaluation.comparison import Comparison, compare
 from sb3_ramu.evaluation.running.exported import c_compiler
 from sb3_ramu.evaluation.sweeps import DEFAULT_DRAWS, sweep
 from sb3_ramu.export import export_c
+from sb3_ramu.fitting.plant import Fit
 from sb3_ramu.ramu import RAMUSafe
 from sb3_ramu.uncertainty.ranges import Uncertainty
 
@@ -32,6 +35,18 @@ def verify(controller: Any, problem: Problem, options: dict[str, Any]) -> Compar
     if problem.baseline is None:
         return Comparison({NEW: sweep(controller, problem.system, **options)})
     return compare({BASELINE: problem.baseline, NEW: controller}, problem.system, **options)
+
+
+def needed_lead(comparison: Comparison, fit: Fit | None, copies_log: bool) -> float:
+    """On a fit, a lead must outlast its worst member, the luck of the logged episodes, and any fault of a copied baseline."""
+    ours, theirs = (getattr(comparison.sweeps.get(name), "draws", None) for name in (NEW, BASELINE))
+    if fit is None or ours is None or theirs is None:
+        return 0.0
+    (lead, low, _), leads = comparison.leads[NEW], ours.result.rewards - theirs.result.rewards
+    members = np.array([point[0] for point in ours.points])
+    of_members = lead - min(leads[members == member].mean() for member in set(members))
+    of_episodes = (lead - low) * (len(leads) / len(fit.record.windows)) ** 0.5
+    return float(of_members + of_episodes + copies_log * max(fit.logged_reward - theirs.result.mean_reward, 0))
 
 
 def narrower_range(controller: Any, problem: Problem, options: dict[str, Any]) -> Uncertainty | None:

@@ -1,4 +1,4 @@
-"""The demo's plant. It is a plain Gymnasium env, with a cost in `info` and nothing scaled, as yours may be."""
+"""The demo's plant and its controller. The plant is a plain Gymnasium env with nothing scaled, as yours may be."""
 
 from typing import Any
 
@@ -34,3 +34,21 @@ class Oven(gym.Env):
         self.steps += 1
         observation = np.array([self.chamber, self.element], np.float32)
         return observation, 25 * (self.chamber - 400), False, self.steps == 200, {"cost": float(self.chamber > 450)}
+
+
+class PID:
+    """A PI loop on the chamber, damped by the element's lead. A search tuned it for a heater's gain from 0.8 to 1.2."""
+
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        self.integral = 0.0
+
+    def __call__(self, observation: np.ndarray) -> float:
+        chamber, element = observation.tolist()
+        error = 448.62 - chamber
+        power = 1550 + 198.63 * error + self.integral - 53.816 * (element - chamber - 31)
+        if 0 < power < 3000 or (power >= 3000) == (error < 0):
+            self.integral += 11.501 * error
+        return min(max(power, 0), 3000)

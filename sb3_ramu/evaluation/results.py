@@ -36,6 +36,7 @@ class SweepResult:
     :param is_interrupted: Ctrl-C stopped the sweep, and this is what had finished
     :param frontier: The model's own, for the report
     :param observed: The least and the greatest value of each number of an observation
+    :param caveats: What the plant says of any verdict on it. Any but the first rules out "safe"
     """
 
     task: str
@@ -51,6 +52,7 @@ class SweepResult:
     is_interrupted: bool = False
     frontier: Frontier = field(default_factory=Frontier, repr=False, compare=False)
     observed: np.ndarray | None = field(default=None, repr=False, compare=False)
+    caveats: tuple[str, ...] = ()
 
     @property
     def _is_line(self) -> bool:
@@ -83,7 +85,7 @@ class SweepResult:
     def all_safe(self) -> bool:
         """Whether every point is shown to be safe, and the drawn plants do not speak against it."""
         is_doubted = self.is_interrupted or (self.draws is not None and not self.draws.result.within_budget)
-        return joint_verdict(self.verdicts.values()) == "safe" and not is_doubted
+        return joint_verdict(self.verdicts.values()) == "safe" and not is_doubted and not self.caveats[1:]
 
     @property
     def verdict(self) -> Verdict:
@@ -99,7 +101,7 @@ class SweepResult:
     @property
     def safe_range(self) -> tuple[float, float] | None:
         """For one parameter: the unbroken run of values judged safe around the nominal one, or None."""
-        if self.nominal is None or not self._is_line or self.is_interrupted:
+        if self.nominal is None or not self._is_line or self.is_interrupted or self.caveats[1:]:
             return None
         return safe_range(
             list(self.results), [result.verdict(self.levels.safe) for result in self.results.values()], self.nominal
@@ -153,6 +155,7 @@ class SweepResult:
         """What the table of episodes leaves out, as plain data."""
         sweep = {name: getattr(self, name) for name in ("searched", "draws_are_first_episodes", "is_interrupted", "frontier")}
         sweep |= {"parameter": _several(self.parameter), "uncertainty": as_text(self.uncertainty)}
+        sweep["caveats"] = self.caveats
         sweep["draws"] = self.draws and self.draws.as_plain_data()
         return {"task": self.task, "method": method, "seed": seed or 0, "episodes": self.traces, "sweep": sweep}
 
@@ -183,6 +186,7 @@ class SweepResult:
     def conclusion(self) -> str:
         if (
             self.uncertainty
+            or self.caveats
             or self.is_interrupted
             or self.searched
             or not (self._is_line or isinstance(self.parameter, tuple))

@@ -12,7 +12,7 @@ MOST_NAMED = 4
 
 
 def answer(found: "SweepResult") -> str:
-    return " ".join(filter(None, (_verdict(found), of_draws(found))))
+    return " ".join(filter(None, (_verdict(found), of_draws(found), *found.caveats)))
 
 
 def _verdict(found: "SweepResult") -> str:
@@ -32,6 +32,8 @@ def _verdict(found: "SweepResult") -> str:
         if over := [point for point in unproven if not found.results[point].within_budget]:
             return f"{unshown} on average {_costs(found, over)} over budget at {_named(found, over)}.{held}"
         return f"{unshown} more episodes are needed at {_named(found, unproven)}.{held}"
+    if found.caveats[1:]:
+        return f"{unshown} it keeps the budget there, but the plant cannot be trusted."
     if not found.all_safe:
         return f"{unshown} the {count} plants judged are, but those drawn between them are over budget on average."
     if count >= box.n_points:

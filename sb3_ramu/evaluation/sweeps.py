@@ -13,7 +13,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 from sb3_ramu.data.costs import CostBudget, named_budgets
 from sb3_ramu.data.steps import explain_other_conventions
 from sb3_ramu.envs.labels import Labels
-from sb3_ramu.envs.making import EnvSource, own_uncertainty
+from sb3_ramu.envs.making import MEMBER, EnvSource, own_uncertainty
 from sb3_ramu.envs.system import System, system_to_test
 from sb3_ramu.evaluation.results import SweepResult
 from sb3_ramu.evaluation.running import copying, identity
@@ -108,6 +108,7 @@ def sweep(
 
     sample, frontier = conditions.make(conditions.corners[0]), getattr(model, "frontier", None)
     costs, model = costs.knowing(sample), facing(model, sample)
+    caveats = tuple(getattr(sample.unwrapped, "caveats", ()))
     Labels.of(sample, signals)  # a wrong name is an error now
     width = 1 if system.is_object else copying.declared_width(sample, costs.episode_length)
     if not system.is_object:
@@ -125,7 +126,7 @@ def sweep(
     n_workers = check_integer("n_workers", (available_cores() if width > 1 else 1) if n_workers is None else n_workers)
     jobs = Jobs(model, 1 if system.is_object else n_workers, progress_bar)
     stages = Stages(replace(trial, width=width, signals=signals), jobs, uncertainty, confidence, n_eval_episodes is None, seed)
-    found = stages.run(draws)
+    found = replace(stages.run(draws), caveats=caveats)
     if found.is_interrupted:
         warnings.warn(
             f"The sweep was interrupted. Its result holds the {len(found.results)} point(s) that had finished.", stacklevel=2
@@ -146,6 +147,7 @@ def plan_sweep(
     if uncertainty is not None and (parameter is not None or values is not None):
         raise InputError("Give either `uncertainty`, or `parameter` and `values`, not both.")
     stated = check_uncertainty("uncertainty", stated_by(model, system) if uncertainty is None else uncertainty) or {}
+    stated = (own_uncertainty(system.source) or {}) | stated
     if parameter is None and values is not None and len(stated) == 1:
         (parameter,) = stated
     if isinstance(parameter, str) and values is None and parameter in stated:
@@ -165,7 +167,10 @@ def plan_range(model: Any, system: System, uncertainty: Any) -> tuple[Conditions
 
 
 def stated_by(model: Any, system: System) -> Any:
-    return own_uncertainty(system.source) or getattr(model, "uncertainty", None)
+    """The model's own. If it trained on a fitted plant, that plant's ensemble means nothing to another."""
+    stated = {name: span for name, span in (getattr(model, "uncertainty", None) or {}).items() if name != MEMBER}
+    was_fitted = MEMBER in (getattr(model, "uncertainty", None) or {})
+    return (own_uncertainty(system.source) or {}) | stated or ({NOMINAL: [1]} if was_fitted else None)
 
 
 def _episode_limit(exactly: int | None, at_most: int | None, costs: CostSettings, confidence: float) -> int:

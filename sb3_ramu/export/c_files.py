@@ -123,7 +123,7 @@ def _for_source(policy: RAMUPolicy, signals: SignalPath, limits: np.ndarray, nam
     actions = actions_of(signals.raw_spaces(policy.observation_space, policy.action_space)[1])
     parts = mlp.unpack_array(policy.actor.weights.detach().numpy())
     layers = [(parts[2 * index], parts[2 * index + 1]) for index in range(len(mlp.widths) + 1)]
-    if not policy.overrides:  # without the spread
+    if not policy.integrate:  # without the spread
         layers[-1] = tuple(part[:, : actions.width] for part in layers[-1])  # type: ignore[assignment]
     mean, std = policy.observation_mean.numpy(), policy.observation_std.numpy()
     features, n_inputs = _features(policy.observation_space), limits.shape[1] * signals.n_frames

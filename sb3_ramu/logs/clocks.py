@@ -19,6 +19,9 @@ _CLOCK_HEADING = re.compile(
 _DATE_LIKE = re.compile(
     r"\d:\d\d|\d[-/.年]\s?\d\d?[-/.月]\s?\d|\d[-/. ]?[A-Za-z]{3,9}[-/. ]?\d\d|^[A-Za-z]{3,9} \d\d?,? \d{4}|^\d{8}[T_ ]\d{4}"
 )
+_DURATION = re.compile(
+    r"(?i)(l?t(ime)?#|p)?(t?[\d.]+ ?(d|h|hr|m|min|s|secs?|seconds?|ms|us)_?)+"
+)  # as MATLAB or a PLC writes it
 
 
 @dataclass
@@ -49,6 +52,7 @@ class ClockReader:
     _days: dict[str, int] = field(default_factory=dict)
     _kind: str = "number"
     _has_zone: bool = False
+    _is_duration: bool = False
 
     def add(self, cells: np.ndarray, decimal: str) -> None:
         if cells.dtype.kind in "mM":
@@ -56,6 +60,9 @@ class ClockReader:
             self._kind = "date" if cells.dtype.kind == "M" else "time of day"
         elif not self.is_text:
             values = as_numbers(cells, decimal).astype(float)
+        elif self._is_duration or (not self._parts and _DURATION.fullmatch(str(cells[-1:].tolist() and cells[-1]).strip())):
+            texts = pd.Series(cells).astype(str).str.replace(r"(?i)^\s*l?t(ime)?#|_", "", regex=True)
+            values, self._is_duration = dates.epoch_seconds(pd.to_timedelta(texts, errors="coerce").to_numpy()), True
         elif (form := self.request.date_format) and (
             self._kind == "date" or (not self._parts and np.isfinite(dates.with_format(cells[:200], form)).any())
         ):
@@ -80,6 +87,7 @@ def find_clocks(
     """With `columns={"time": None}` they are still read, since they show the order of the rows."""
     given = headings.of_role("time", request) if "time" in request.columns else []
     named = given or [index for index in headings.named(*DEFAULT_NAMES["time"]) if index not in taken]
+    named = named or [index for index in headings.named_with_a_unit(*DEFAULT_NAMES["time"][1:]) if index not in taken][:1]
     readers = {}
     for index in dict.fromkeys([*named, *(index for index in sample if index not in taken and not given)]):
         cells, heading = sample.get(index, np.zeros(0)), headings.written[index]

@@ -1,5 +1,6 @@
 """The second stage: a table's columns, by role, as numbers."""
 
+import re
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -9,14 +10,17 @@ import numpy as np
 
 from sb3_ramu.logs import numbers
 from sb3_ramu.logs.clocks import Clock, combined, find_clocks
-from sb3_ramu.logs.headings import Headings
+from sb3_ramu.logs.headings import Headings, same_name
 from sb3_ramu.logs.request import FLAGS, SIGNALS, Request
 from sb3_ramu.logs.tables.header import repeats_heading
 from sb3_ramu.logs.tables.table import Chunk, Table
 from sb3_ramu.utils.validation import InputError
 
 MOST_UNIT_ROWS, MOST_TEXTS = 3, 1000
+MOST_WATCHED, MOST_MARKS = 50, 8  # columns that are not in use; the distinct cells of one that marks rows
 SHORT_ROW = "the row has fewer cells than the others"
+NO_SAMPLE = "the tag has no sample here. If it is saved only when it changes, pass gaps='hold'"
+_MILLISECONDS = re.compile(r"(?i)milli\w*|msec|ms")
 
 
 @dataclass
@@ -26,6 +30,8 @@ class Columns:
     :param rows: The source's own numbers for the rows.
     :param texts: What stood in some of the cells that hold no number, by such a row number and heading.
     :param notes: For the summary: what was decided, dropped or changed.
+    :param marks: For each column that is not in use and has few distinct cells: each row's number among those, and they.
+    :param counters: The columns that are not in use and move one way.
     """
 
     source: str
@@ -37,6 +43,8 @@ class Columns:
     texts: dict[tuple[int, str], str] = field(default_factory=dict)
     ignored: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    marks: dict[str, tuple[np.ndarray, list[str]]] = field(default_factory=dict)
+    counters: dict[str, np.ndarray] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -47,6 +55,8 @@ class Columns:
             self.values[role] = self.values[role][rows]
         for clock in self.clocks:
             clock.values = clock.values[rows]
+        self.marks = {heading: (codes[rows], texts) for heading, (codes, texts) in self.marks.items()}
+        self.counters = {heading: values[rows] for heading, values in self.counters.items()}
 
     def where(self, row: int, role: str, column: int = 0) -> str:
         return self.place(int(self.rows[row]), self.headings[role][column])
@@ -67,16 +77,26 @@ def find_roles(headings: Headings, request: Request) -> dict[str, list[int]]:
 def read_columns(table: Table, roles: dict[str, list[int]], request: Request, labels: dict[str, dict[str, int]]) -> Columns:
     """`labels` has a dict for each role that is text, which is filled with the number that each text gets."""
     sample, taken = table.sample(), {index for indices in roles.values() for index in indices}
-    readers = find_clocks(Headings(table.headings, table.name), sample, taken, request)
+    headings = Headings(table.headings, table.name)
+    qualities, ignored = (headings.of_role(role, request) for role in ("quality", "ignore"))
+    readers = find_clocks(headings, sample, taken | {*qualities, *ignored}, request)
     numeric = sorted({index for role, indices in roles.items() if role not in labels for index in indices})
     counters = [index for index, reader in readers.items() if reader.is_named and not reader.is_text]
     decimal = request.decimal or numbers.decimal_mark(table, sample, sorted({*numeric, *counters}))
     as_text = (taken - set(numeric)) | {index for index, reader in readers.items() if reader.is_text}
 
-    columns = Columns(table.name, {}, {}, [], np.zeros(0), table.place)
+    unused = {index: cells for index, cells in sample.items() if index not in {*taken, *readers, *ignored}}
+    marks, others = _watched(table, unused, qualities, decimal)
+
+    columns, n_filled = Columns(table.name, {}, {}, [], np.zeros(0), table.place), 0
     parts: dict[str, list[np.ndarray]] = defaultdict(list)
-    for chunk in table.chunks(sorted({*taken, *readers}), as_text, decimal):
+    for chunk in table.chunks(sorted({*taken, *readers, *marks, *others}), as_text, decimal):
         _check_lengths(table, chunk)
+        if n_filled > 2 * request.most_transitions and "tag" not in roles:  # an episode of two rows has one transition
+            raise InputError(
+                f"{table.name} has over {n_filled:,} rows, and the buffer has room for {request.most_transitions:,} "
+                "transitions. Make the model with a buffer_size over the log's rows, plus the steps that it will learn for."
+            )
         if not len(chunk.rows):
             continue
         read = {index: numbers.as_numbers(chunk.cells[index], decimal) for index in numeric}
@@ -85,6 +105,11 @@ def read_columns(table: Table, roles: dict[str, list[int]], request: Request, la
             read = {index: values[~is_heading] for index, values in read.items()}
             columns.notes.append(f"Skipped {is_heading.sum():,} row(s) of units or repeated headings.")
         parts["rows"].append(chunk.rows)
+        n_filled += np.isfinite(read[numeric[0]]).reshape(len(chunk.rows), -1)[:, :1].sum() if len(chunk.rows) else 0
+        for index, known in marks.items():
+            parts[str(index)].append(numbers.as_labels(chunk.cells[index], known))
+        for index in others:
+            parts[str(index)].append(numbers.as_numbers(chunk.cells[index], decimal))
         for index, values in read.items():
             _note_texts(columns, chunk, index, table.headings[index], values)
             if request.decimal is None:
@@ -108,10 +133,44 @@ def read_columns(table: Table, roles: dict[str, list[int]], request: Request, la
     _note_unread_times(columns, table, clocks, as_text, decimal)
     columns.clocks = combined(list(clocks.values()), request.timezone)
     columns.ignored = [heading for index, heading in enumerate(table.headings) if heading and index not in {*taken, *readers}]
+    columns.marks = {table.headings[i]: (np.concatenate(parts[str(i)]), list(known)) for i, known in marks.items()}
+    columns.counters = {table.headings[index]: np.concatenate(parts[str(index)]) for index in others}
+    _add_milliseconds(columns)
     _mark_short_rows(columns, table.short_rows())
+    for heading in (table.headings[index] for index in qualities):
+        codes, texts = columns.marks.pop(heading)
+        for row in (rows := np.flatnonzero(codes != np.bincount(codes + 1).argmax() - 1))[:MOST_TEXTS]:
+            role = "value" if "value" in roles else "observations"
+            columns.texts[int(columns.rows[row]), columns.headings[role][0]] = f"quality {[*texts, ''][codes[row]]}"
+        _empty(columns, rows)
     if table.separator:
         columns.notes.insert(0, f"Cells are separated by {table.separator!r}, and the decimal mark is {decimal!r}.")
     return columns
+
+
+def _watched(
+    table: Table, unused: dict[int, np.ndarray], qualities: list[int], decimal: str
+) -> tuple[dict[int, dict[str, int]], list[int]]:
+    """Those of the columns not in use that may mark rows, each with a dict for its labels; and those that may tell time."""
+    marks: dict[int, dict[str, int]] = {index: {} for index in qualities}
+    counters = []
+    for index, cells in unused.items():
+        if len(marks) + len(counters) >= MOST_WATCHED or cells.ndim > 1 or not table.has_every_row(index) or index in marks:
+            continue
+        signs = np.sign(np.diff(numbers.as_numbers(cells, decimal).astype(float)))
+        if _MILLISECONDS.fullmatch(table.headings[index]) or abs(np.nansum(signs)) > 0.7 * len(signs):
+            counters.append(index)
+        elif numbers.as_labels(cells, {}).max(initial=0) < MOST_MARKS:
+            marks[index] = {}
+    return marks, counters
+
+
+def _add_milliseconds(columns: Columns) -> None:
+    """From a column of their own, to a clock that has only whole seconds."""
+    for heading, values in list(columns.counters.items()):
+        if _MILLISECONDS.fullmatch(heading) and not (values >= 1000).any():
+            for clock in (clock for clock in columns.clocks if clock.kind != "number" and not (clock.values % 1 > 0).any()):
+                clock.values = clock.values + columns.counters.pop(heading, values) / 1000
 
 
 def _check_lengths(table: Table, chunk: Chunk) -> None:
@@ -144,7 +203,14 @@ def _heading_rows(table: Table, chunk: Chunk, read: dict[int, np.ndarray], is_fi
     for row in np.flatnonzero(has_no_number).tolist():
         cells = {index: chunk.cells[index][row] for index in flat if np.isnan(read[index][row])}
         n_words = sum(str(cell).strip().lower() not in numbers.MISSING for cell in cells.values())
-        if any(repeats_heading(cell, table.headings[index]) for index, cell in cells.items()):
+        moved = [(index, cell) for index, cell in cells.items() if not repeats_heading(cell, table.headings[index])]
+        for index, cell in moved if len(cells) > 1 else ():
+            if isinstance(cell, str) and cell.strip() and any(same_name(cell, heading) for heading in table.headings):
+                raise InputError(
+                    f"{table.place(int(chunk.rows[row]), table.headings[index])}: a second header says {cell!r} here, so "
+                    "files were joined whose columns differ in order or unit. Load each file by itself."
+                )
+        if len(moved) < len(cells):
             found[row], n_allowed, last = True, MOST_UNIT_ROWS, row
         elif row == last + 1 and n_allowed and n_words and 2 * sum(np.isnan(x[row]).all() for x in read.values()) > len(read):
             found[row], n_allowed, last = True, n_allowed - 1, row
@@ -171,11 +237,17 @@ def _note_unread_times(columns: Columns, table: Table, clocks: dict[int, Clock],
                 return
 
 
+def _empty(columns: Columns, rows: np.ndarray) -> None:
+    """These rows become holes."""
+    role = "value" if "value" in columns.values else "observations"
+    columns.values[role] = columns.values[role].astype(float if role == "value" else np.float32)
+    columns.values[role][rows, 0] = np.nan
+
+
 def _mark_short_rows(columns: Columns, short: np.ndarray) -> None:
     """A row that lacks a cell, and yet fills every column in use, may have slid to the left."""
     if len(short) and "observations" in columns.values:
         rows = np.flatnonzero(np.isin(columns.rows, short))
         rows = rows[np.all([np.isfinite(values[rows]).all(1) for values in columns.values.values()], 0)]
-        columns.values["observations"] = observations = columns.values["observations"].astype(np.float32)
-        observations[rows, 0] = np.nan
+        _empty(columns, rows)
         columns.texts |= {(int(row), columns.headings["observations"][0]): SHORT_ROW for row in columns.rows[rows]}

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from sb3_ramu.logs import screening, timing
-from sb3_ramu.logs.columns import SHORT_ROW, Columns
+from sb3_ramu.logs.columns import NO_SAMPLE, SHORT_ROW, Columns
 from sb3_ramu.logs.request import FLAGS, SIGNALS, Request
 from sb3_ramu.utils.validation import InputError
 
@@ -50,7 +50,7 @@ class _Holes:
             columns, column = self._columns, int(wrong[row].argmax())
             value = float(columns.values[role][row, column])
             text = columns.texts.get((int(columns.rows[row]), columns.headings[role][column]))
-            found = text if text == SHORT_ROW else f"{text!r} is not a number" if text else "empty or NaN"
+            found = text if text in (SHORT_ROW, NO_SAMPLE) else f"{text!r} is not a number" if text else "empty or NaN"
             if role == "episode" or np.isnan(value):
                 return f"{columns.where(row, role, column)}: {found}. Fill in what is missing"
             return f"{columns.where(row, role, column)}: {value:g}. {remedy or 'It is too large. Mend it'}"
@@ -58,7 +58,7 @@ class _Holes:
         return self.add(kind, np.asarray(wrong.any(1)), describe)
 
     def settle(self, gaps: str) -> None:
-        if self._found and gaps == "error":
+        if self._found and gaps != "split":
             _, message = min(self._found, key=lambda found: found[0])
             raise InputError(f"{message}. With gaps='split', an episode is split at each hole such as this.")
         if self._found:
@@ -86,6 +86,8 @@ def cut_into_episodes(columns: Columns, request: Request) -> Episodes:
             is_bad_step |= holes.add_cells(
                 "bad flag(s)", role, wrong, f"A flag is 0 or 1. If it is no flag, set {role} to None in columns"
             )
+    if not logs_next and [columns.headings.get(role) for role in FLAGS[:2]] == [["is_terminal"], ["is_last"]]:
+        is_final |= flags["truncations"]  # in RLDS, the last row holds only the final observation
     changes = np.append(~_same_episode(columns), True)
     if "episode" in values:
         is_bad_row |= holes.add_cells("row(s) with no episode", "episode", values["episode"] < 0)
@@ -93,6 +95,7 @@ def cut_into_episodes(columns: Columns, request: Request) -> Episodes:
             "episode(s) that began earlier", _restarts(values["episode"][:, 0], changes), lambda row: _restarted(columns, row)
         )
 
+    changes[:-1] |= flags["starts"][1:]
     flagged = flags["terminations"] | flags["truncations"] | flags["dones"]
     final_follows = np.append(is_final[1:], False) & ~changes
     is_last = changes | (flagged & ~final_follows) | (is_final & np.append(False, flagged[:-1]))
@@ -240,7 +243,7 @@ def _check_steps(columns: Columns, is_step: np.ndarray, may_fail: np.ndarray, ho
         if role != "actions":  # a large cost, or a large penalty at the end, may be meant
             wrong = np.column_stack([screening.sentinels_in(column) for column in values[role].T]) & (values[role] < 0)
             wrong &= (values[role] <= -9999) & ~may_fail[:, None] if role == "rewards" else True
-            wrong &= (is_step & ~is_bad)[:, None]
+            wrong = (wrong | (np.abs(values[role]) >= screening.HUGE)) & (is_step & ~is_bad)[:, None]
             is_bad |= holes.add_cells("sentinel(s)", role, wrong, "That is a logger's mark for a missing reading. Mend it")
     if "next_observations" in values:
         is_bad |= _check_readings(columns, "next_observations", is_step & ~is_bad, holes, request)

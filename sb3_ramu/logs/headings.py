@@ -18,12 +18,15 @@ DEFAULT_NAMES = {
     "costs": ("cost", "costs", "infos_cost", "info_cost"),
     "next_observations": ("next_obs", "next_observation", "next_observations", "next_state", "next_states"),
     "terminations": ("terminated", "terminations", "termination", "terminal", "terminals", "is_terminal"),
-    "truncations": ("truncated", "truncations", "truncation", "timeout", "timeouts", "timelimit_truncated"),
+    "truncations": ("truncated", "truncations", "truncation", "timeout", "timeouts", "timelimit_truncated", "is_last"),
     "dones": ("done", "dones"),
+    "starts": ("is_first", "episode_start", "episode_starts"),
     "episode": ("episode", "episode_id", "episodes", "episode_index"),
     "time": ("step", "time", "timestamp"),
     "tag": ("tag", "tagname", "tag_name", "variable", "signal", "point", "channel", "sensor", "item", "field", "name"),
     "value": ("value", "val", "reading"),
+    "quality": (),
+    "ignore": (),
 }
 LARGEST_INDEX = 99_999  # in a heading. A larger number is a date or a serial number
 _UNIT = re.compile(r"\s*[(\[](?!\s*\d+\s*[)\]])[^()\[\]]*[)\]]\s*$")
@@ -38,6 +41,9 @@ class Headings:
 
     def named(self, *names: str) -> list[int]:
         return [index for name in names for index in self._plain.get(name, [])]
+
+    def named_with_a_unit(self, *names: str) -> list[int]:
+        return [index for name in names for index in self._unitless.get(name, [])]
 
     def of_role(self, role: str, request: Request) -> list[int]:
         if role in request.columns:
@@ -108,6 +114,12 @@ def count_named(written: list[str], request: Request) -> int:
     return len(
         found | set(headings.named(*column_names([name for names in request.columns.values() for name in listed(names)])))
     )
+
+
+def same_name(first: str, second: str) -> bool:
+    """Whatever their units."""
+    one, other = column_names([_UNIT.sub("", first), _UNIT.sub("", second)])
+    return one == other != ""
 
 
 def listed(names: Any) -> list[str]:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sb3_ramu.logs.clocks import Clock
-from sb3_ramu.logs.columns import Columns, find_roles, read_columns
+from sb3_ramu.logs.columns import NO_SAMPLE, Columns, find_roles, read_columns
 from sb3_ramu.logs.headings import Headings
 from sb3_ramu.logs.numbers import as_labels
 from sb3_ramu.logs.request import FLAGS, Request
@@ -33,7 +33,7 @@ def long_roles(headings: Headings, request: Request) -> dict[str, list[int]] | N
         roles["episode"] = headings.of_role("episode", request)
     except InputError:
         roles["episode"] = []
-    roles["quality"] = headings.named("quality", "status")[:1]
+    roles["quality"] = [] if {"quality", "ignore"} & set(request.columns) else headings.named("quality", "status")[:1]
     return {role: indices for role, indices in roles.items() if indices}
 
 
@@ -72,6 +72,7 @@ def read_long(table: Table, long: dict[str, list[int]], request: Request) -> Col
     steps = np.flatnonzero(base.times + SAME_SCAN * base.period >= max(one.times[0] for one in held))
     columns.rows, grid = samples.rows[base.rows[steps]], base.times[steps]
     columns.clocks = [Clock(clock.heading, clock.values[base.rows[steps]], clock.kind, True, clock.is_local)]
+    _carry_marks(samples, labels["quality"], values, series, grid, base.period, columns)
     for role, indices in roles.items():
         found = [
             series[index].at(grid, base.period, role, columns)
@@ -86,6 +87,27 @@ def read_long(table: Table, long: dict[str, list[int]], request: Request) -> Col
     if n_early := len(base.times) - len(steps):
         columns.notes.append(f"Dropped the first {n_early:,} step(s), before every tag had a value.")
     return columns
+
+
+def _carry_marks(
+    samples: Columns,
+    qualities: dict[str, int],
+    values: np.ndarray,
+    series: dict[int, "_Series"],
+    grid: np.ndarray,
+    step: float,
+    columns: Columns,
+) -> None:
+    """A step gets the unusual mark of any sample in it that is in use, so that it can raise a doubt."""
+    if "quality" in samples.values:
+        samples.marks[samples.headings["quality"][0]] = samples.values["quality"][:, 0], list(qualities)
+    for heading, (codes, texts) in samples.marks.items():
+        own = np.full(len(grid), usual := np.bincount(codes + 1).argmax() - 1)
+        for one in series.values():
+            is_odd = (codes[one.rows] != usual) & np.isfinite(values[one.rows])
+            if is_odd.mean() < 0.5:  # otherwise it describes the tag, as a unit does
+                own[(np.searchsorted(grid, one.times[is_odd] + SAME_SCAN * step) - 1).clip(0)] = codes[one.rows[is_odd]]
+        columns.marks[heading] = own, texts
 
 
 def _times(samples: Columns, clock: Clock) -> np.ndarray:
@@ -128,7 +150,7 @@ class _Series:
         request: Request,
     ) -> None:
         self.tag, self._samples = tag, samples
-        if (is_unread := np.isnan(times[rows])).any() and (request.gaps == "error" or is_unread.all()):
+        if (is_unread := np.isnan(times[rows])).any() and (request.gaps != "split" or is_unread.all()):
             raise InputError(
                 f"{samples.source}, row {samples.rows[rows[is_unread][0]]}: its date cannot be read. Mend it, pass "
                 "date_format, or pass gaps='split' to leave it out."
@@ -146,11 +168,17 @@ class _Series:
         self.period = float(np.median(intervals)) if len(intervals) else np.inf
         # A tag that is logged only when it changes has no period, and holds for any time.
         self.is_regular = len(intervals) > 1 and np.mean(np.abs(intervals / self.period - 1) < SAME_SCAN) > 0.7
+        self._always_holds = request.gaps == "hold"
 
     def at(self, grid: np.ndarray, step: float, role: str, columns: Columns) -> np.ndarray:
         """Rewards, costs and flags are those that fall in each step. Any other tag has its latest value."""
         reach = SAME_SCAN * min(step, self.period)
+        is_stale = np.zeros(len(grid), bool)
         if role in ("rewards", "costs", *FLAGS):
+            # Samples that come just before each step but the first, and after the last, are late and not early.
+            lags = np.array([self.times[0] - grid[0], self.times[-1] - grid[-1]]) / step
+            if self.is_regular and (lags > 1 - 1.5 * SAME_SCAN).all() and (lags < 0.99).all():
+                reach = -reach
             first, end = np.searchsorted(
                 self.times, [grid - reach, np.minimum(grid + step, np.append(grid[1:], np.inf)) - reach]
             )
@@ -164,6 +192,7 @@ class _Series:
             following = np.append(self.times[1:], self.times[-1] + self.period)[chosen]
             is_late = (following - self.times[chosen] > GAP * self.period) & (grid - self.times[chosen] >= self.period - reach)
             is_stale = is_held & (is_late | (following <= grid + reach)) & (self.is_regular and role != "episode")
+            is_stale &= not self._always_holds
             found, change = (
                 np.where(is_stale, np.nan, self.values[chosen]),
                 f"was held from an earlier sample at {is_held.sum():,}",
@@ -172,7 +201,9 @@ class _Series:
         if is_changed:
             columns.notes.append(f"{self.tag!r} {change} step(s).")
         for index in np.flatnonzero(np.isnan(found))[:1000]:
-            if text := self._samples.texts.get(
+            if is_stale[index]:
+                columns.texts[int(columns.rows[index]), self.tag] = NO_SAMPLE
+            elif text := self._samples.texts.get(
                 (int(self._samples.rows[self.rows[chosen[index]]]), self._samples.headings["value"][0])
             ):
                 columns.texts[int(columns.rows[index]), self.tag] = text

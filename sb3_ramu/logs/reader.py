@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sb3_ramu.logs.columns import Columns, find_roles, read_columns
+from sb3_ramu.logs.doubts import raise_doubts
 from sb3_ramu.logs.episodes import Episodes, cut_into_episodes
 from sb3_ramu.logs.headings import DEFAULT_NAMES, Headings
 from sb3_ramu.logs.long_format import long_roles, read_long
@@ -36,12 +37,16 @@ def read_log(source: Any, request: Request) -> Log:
         columns = read_columns(table, roles, request, {"episode": {}})
     for role, values in columns.values.items():
         if request.width(role) not in (None, values.shape[1]):
+            text = next((text for (_, heading), text in columns.texts.items() if heading in columns.headings[role]), None)
             raise InputError(
                 f"The log has {values.shape[1]} column(s) of {role}, and the model takes {request.width(role)}. "
                 f"Name them with columns={{{role!r}: [...]}}."
+                + f" A cell holds {text!r}: if that is several numbers, give each a column."
+                * bool(text)
             )
     _check_costs_are_no_sensor(columns, request)
-    return Log(columns, cut_into_episodes(columns, request))
+    raise_doubts(columns, episodes := cut_into_episodes(columns, request))
+    return Log(columns, episodes)
 
 
 def read_transitions(source: Any, request: Request) -> tuple[Transitions, LogSummary]:

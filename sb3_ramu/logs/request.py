@@ -13,8 +13,8 @@ from sb3_ramu.data.spaces import parts_of
 from sb3_ramu.utils.validation import InputError, check_names
 
 SIGNALS = ("observations", "actions", "rewards", "costs", "next_observations")
-FLAGS = ("terminations", "truncations", "dones")
-ROLES = (*SIGNALS, *FLAGS, "episode", "time", "tag", "value")
+FLAGS = ("terminations", "truncations", "dones", "starts")
+ROLES = (*SIGNALS, *FLAGS, "episode", "time", "tag", "value", "quality", "ignore")
 OPTIONS = ("columns", "gaps", "decimal", "date_format", "timezone", "sheet")
 
 
@@ -27,6 +27,7 @@ class Request:
     :param unread: Roles that are not wanted.
     :param full_length: The steps that a budget covers, if that is known.
     :param never_ends: A log with no mark of episodes is one long run, and no error.
+    :param most_transitions: A log that is sure to have more is refused before it has all been read.
     """
 
     observation_space: spaces.Space | None = None
@@ -37,6 +38,7 @@ class Request:
     unread: tuple[str, ...] = ()
     full_length: int | None = None
     never_ends: bool = False
+    most_transitions: float = np.inf
     columns: Mapping[str, Any] = field(default_factory=dict)
     gaps: str = "error"
     decimal: str | None = None
@@ -49,7 +51,7 @@ class Request:
         if not isinstance(self.columns, Mapping):
             raise InputError(f"columns maps roles to names, as in {{'observations': ['T1', 'T2']}}, not {self.columns!r}.")
         check_names("key in columns", self.columns, ROLES)
-        check_names("value of gaps:", [self.gaps], ("error", "split"))
+        check_names("value of gaps:", [self.gaps], ("error", "split", "hold"))
         if self.decimal not in (None, ".", ","):
             raise InputError(f"decimal is '.' or ',', not {self.decimal!r}.")
         if self.timezone is not None:

@@ -1,6 +1,6 @@
 """Sets the gains of integral action: an LQ regulator for a linear fit of the steps so far.
 
-The critics' slopes cannot find these gains, since a law in velocity form must first be stable to give data worth learning from.
+The critics' slopes cannot find these gains, since a law in velocity form must be stable before its data teach anything.
 """
 
 import math

@@ -81,6 +81,7 @@ def _with_details(sweep: SweepResult, saved: Mapping[str, Any] | None) -> SweepR
         uncertainty=check_uncertainty("uncertainty", saved["uncertainty"]),
         draws=saved["draws"] and Draws.of(saved["draws"]),
         frontier=Frontier.of(saved["frontier"]),
+        caveats=tuple(saved.get("caveats", ())),
     )
 
 

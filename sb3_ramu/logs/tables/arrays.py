@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from sb3_ramu.data.spaces import parts_of
-from sb3_ramu.logs.headings import DEFAULT_NAMES, Headings, listed
+from sb3_ramu.logs.headings import DEFAULT_NAMES, Headings, count_named, listed
 from sb3_ramu.logs.request import FLAGS, Request
 from sb3_ramu.logs.tables.frames import cells_of
 from sb3_ramu.logs.tables.limits import check_unpacked
@@ -33,6 +33,8 @@ def read_arrays(name: str, arrays: Mapping[Any, Any], request: Request) -> HeldT
             found[str(key)] = np.column_stack(parts)
         elif isinstance(entry, Mapping):
             found |= {f"{key}/{part}": _as_cells(array) for part, array in entry.items() if not isinstance(array, Mapping)}
+        elif fields := getattr(getattr(entry, "dtype", None), "names", None):  # records
+            found |= {part if part not in arrays else f"{key}/{part}": _as_cells(entry[part]) for part in fields}
         else:
             found[str(key)] = _as_cells(entry)
     return HeldTable(name, list(found), list(found.values()))
@@ -52,6 +54,9 @@ def _as_cells(entry: Any) -> np.ndarray:
         cells = np.atleast_1d(entry.detach().cpu() if hasattr(entry, "detach") else entry)
     except ValueError:  # uneven lists
         return np.fromiter(entry, object)
+    cells = cells.astype(cells.dtype.newbyteorder("="), copy=False)
+    if np.ma.isMaskedArray(cells):
+        cells = np.where(np.ma.getmaskarray(cells), np.nan if cells.dtype.kind in "biuf" else None, cells.data)  # type: ignore[arg-type]
     if cells.dtype.kind in "SU":
         cells = np.char.decode(cells, errors="replace").astype(object) if cells.dtype.kind == "S" else cells.astype(object)
     width = int(np.prod(cells.shape[1:]))
@@ -87,21 +92,36 @@ def read_hdf5(path: Path, request: Request) -> HeldTable:
     """D4RL's layout: a dataset for each role. Of the datasets in other groups, only those that are asked for are read."""
     import h5py
 
-    named = [name for names in request.columns.values() for name in listed(names)] + ["infos/cost"]
+    named = [name.strip("/") for names in request.columns.values() for name in listed(names)]
     unpacked = 0
 
-    def read(node: Any, depth: int) -> Any:
+    def read(node: Any, key: str) -> Any:
         nonlocal unpacked
-        if isinstance(node, h5py.Dataset):
-            unpacked += node.nbytes
-            check_unpacked(str(path), unpacked, path.stat().st_size)
-            return node[()]
-        is_wanted = not depth or _order_of(node.name[1:], request) or node.name[1:] in DEFAULT_NAMES["observations"]
-        keys = [key for key in node if depth < 2 and (is_wanted or f"{node.name[1:]}/{key}" in named)]
-        return {key: read(node[key], depth + 1) for key in keys}
+        if not isinstance(node, h5py.Dataset):
+            is_wanted = _order_of(key, request) or key in DEFAULT_NAMES["observations"]
+            return {part: read(node[part], key) for part in node if is_wanted and isinstance(node[part], h5py.Dataset)}
+        if node.ndim > 1 and not node.dtype.names and not count_named([key], request):
+            return np.zeros((0, 2))
+        check_unpacked(str(path), unpacked := unpacked + node.nbytes, path.stat().st_size)
+        return _as_stored(node[()], node.attrs)
 
     with explaining_damage(path, KeyError), h5py.File(path) as file:
-        return read_arrays(str(path), read(file, 0), request)
+        root = file
+        while (
+            len(root) == 1 and isinstance(only := next(iter(root.values())), h5py.Group) and not any(x in root for x in named)
+        ):
+            root = only
+        keys = dict.fromkeys([*root, *(name for name in (*named, "infos/cost") if name in root)])
+        return read_arrays(str(path), {key: read(root[key], key) for key in keys}, request)
+
+
+def _as_stored(values: Any, attributes: Mapping[str, Any]) -> Any:
+    """Undoes the packing of the CF conventions, which netCDF files follow."""
+    for name in {"_FillValue", "missing_value"} & set(attributes):
+        values = np.ma.masked_where(np.isin(values, attributes[name]), values)
+    if {"scale_factor", "add_offset"} & set(attributes):
+        return values * np.float64(attributes.get("scale_factor", 1)) + attributes.get("add_offset", 0)
+    return values
 
 
 def open_minari(name: str) -> Any:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from sb3_ramu.utils.delimited import column_names
 
-HEADER_ROWS = 50
+HEADER_ROWS, USUAL_ROWS, ENOUGH_NAMED = 1000, 50, 3
 Score = Callable[[list[str]], int]  # how many of these headings name a column that is wanted
 
 
@@ -20,9 +20,11 @@ def find_header(rows: Sequence[list[str]], score: Score) -> Header:
     """The row, or the pair of rows, that names most. Titles may come before it."""
     best = Header((0, 0), 0, [])
     for index, row in enumerate(rows[:HEADER_ROWS]):
+        if index >= USUAL_ROWS and (best.rank[0] >= ENOUGH_NAMED or len(row) > HEADER_ROWS):
+            break
         if not (n_words := sum(cell.strip()[:1].isalpha() for cell in row)):
             continue
-        found = [Header((score(row), min(n_words, 99)), index + 1, row)]
+        found = [Header((score(row), min(n_words, 99) * (index < USUAL_ROWS)), index + 1, row)]
         for lower in rows[index + 1 : index + 2]:
             if (paired := score(both := _joined(row, lower))) > found[0].rank[0] and all(map(_is_label, lower)):
                 found.append(Header((paired, 0), index + 2, both))

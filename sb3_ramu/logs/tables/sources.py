@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from sb3_ramu.logs.headings import count_named
@@ -38,6 +39,8 @@ def open_table(source: Any, request: Request) -> Table:
         return read_frame(source)
     if hasattr(source, "iterate_episodes"):
         return arrays.read_minari(source, request)
+    if isinstance(source, np.ndarray) and source.dtype.names:
+        return arrays.read_arrays("The array", {"records": source}, request)
     if isinstance(source, Mapping):
         return arrays.read_arrays("The dict", source, request)
     raise InputError(f"A log is a path, a DataFrame, a dict of arrays or a Minari dataset, not a {type(source).__name__}.")

@@ -32,6 +32,9 @@ class Table(ABC):
     def chunks(self, columns: Collection[int], as_text: Collection[int] = (), decimal: str = ".") -> Iterator[Chunk]:
         """All rows. Text may come as numbers where it is plainly so with this decimal mark, unless it is `as_text`."""
 
+    def has_every_row(self, column: int) -> bool:
+        return True
+
     def short_rows(self) -> np.ndarray:
         """After a pass over `chunks`: the rows that lack a cell, so that the others may be in the wrong columns."""
         return np.zeros(0, int)
@@ -52,6 +55,10 @@ class HeldTable(Table):
 
     def sample(self) -> dict[int, np.ndarray]:
         return {index: cells[:SAMPLE_ROWS] for index, cells in enumerate(self._cells)}
+
+    def has_every_row(self, column: int) -> bool:
+        """The arrays in a dict may be of any length."""
+        return 2 * sum(len(cells) == len(self._cells[column]) for cells in self._cells) > len(self._cells)
 
     def chunks(self, columns: Collection[int], as_text: Collection[int] = (), decimal: str = ".") -> Iterator[Chunk]:
         cells = {index: self._cells[index] for index in columns}

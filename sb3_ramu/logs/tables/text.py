@@ -11,7 +11,7 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from sb3_ramu.logs.tables.header import HEADER_ROWS, Score, find_header
+from sb3_ramu.logs.tables.header import ENOUGH_NAMED, HEADER_ROWS, USUAL_ROWS, Score, find_header
 from sb3_ramu.logs.tables.limits import LONGEST_CELL, LONGEST_LINE, check_width
 from sb3_ramu.logs.tables.table import CHUNK_CELLS, CHUNK_ROWS, SAMPLE_ROWS, Chunk, Table
 from sb3_ramu.logs.tables.unpacking import Opener
@@ -20,6 +20,8 @@ from sb3_ramu.utils.files import encoding_of
 from sb3_ramu.utils.validation import InputError
 
 START_BYTES = 2 * LONGEST_LINE
+# Numbers read the same in all of them, so the one in which most headings are found is taken.
+CODE_PAGES = ("cp1252", "cp932", "gbk", "cp949", "cp950", "cp1251", "cp1250", "cp1253", "cp1254")
 _TOO_MANY_CELLS = "there are more cells than headings. With decimal commas, separate cells by semicolons."
 
 
@@ -32,15 +34,18 @@ class TextTable(Table):
             start = file.read(START_BYTES)
         self._encoding = encoding_of(start)
         if self._encoding == "utf-8-sig" and "\ufffd" in start.decode(self._encoding, "replace")[:-1]:
-            self._encoding = "cp1252"  # numbers read the same in any code page, and a wrong name is an error later
-        text = start.decode(self._encoding, "replace")
-        lines = list(islice(io.StringIO(text, newline=None), HEADER_ROWS + 1))
-        if "\0" in text[:1000].rstrip("\0"):
+            self._encoding = max(CODE_PAGES, key=lambda page: _n_named(start[:100_000].decode(page, "replace"), score))
+        lines = list(islice(io.TextIOWrapper(io.BytesIO(start), self._encoding, "replace"), HEADER_ROWS + 1))
+        if "\0" in start[:4000].decode(self._encoding, "replace")[:1000].rstrip("\0"):
             raise InputError(f"{name} is not text, or any other kind of log. Export it as CSV, .xlsx or Parquet.")
         _check_line(name, max(map(len, lines), default=0))
         check_width(name, max((1 + line.count(mark) for line in lines[:3] for mark in DELIMITERS), default=0))
         headers = {mark: find_header([_cells(line, mark) for line in lines], score) for mark in DELIMITERS}
         self.separator = max(headers, key=lambda mark: headers[mark].rank)
+        if headers[self.separator].rank[0] < ENOUGH_NAMED:
+            spaced = find_header([_cells(line.lstrip("#% ").rstrip(), " ") for line in lines], score)
+            if spaced.rank[0] > max(headers[self.separator].rank[0], 1):
+                self.separator, headers[" "] = " ", spaced
         _, self._start, self.headings = headers[self.separator]
         if not self.headings:
             raise InputError(f"{name} has no header in its first {HEADER_ROWS} rows. Add a row that names each column.")
@@ -143,6 +148,11 @@ class _Counted(io.TextIOBase):
         self._n_ended += text.count("\n")
         _check_line(self._name, self.longest)
         return text.replace("\0", "\ufffd") if text.strip("\0") else ""  # pandas would end a number at a null
+
+
+def _n_named(text: str, score: Score) -> int:
+    lines = [line for line in text.splitlines()[:USUAL_ROWS] if not line.isascii()]
+    return max((score(_cells(line, mark)) for line in lines for mark in DELIMITERS), default=0)
 
 
 def _check_line(name: str, length: int) -> None:

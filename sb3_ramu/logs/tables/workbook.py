@@ -48,7 +48,8 @@ def read_workbook(path: Path, sheet: str | None, score: Score) -> HeldTable:
 
 def _rows(sheet: Any) -> Iterator[tuple[Any, ...]]:
     sheet.reset_dimensions()  # a sheet's own word on its size is often wrong
-    return sheet.iter_rows(values_only=True)
+    for row in sheet.iter_rows(values_only=True):  # a row is as wide as its last formatted cell
+        yield row[: max((place for place, cell in enumerate(row, 1) if cell is not None), default=min(len(row), 1))]
 
 
 def _texts(row: tuple[Any, ...]) -> list[str]:

@@ -1,0 +1,62 @@
+import control
+import numpy as np
+import pytest
+from toys import PI, Edit, Loop, Switch
+
+from sb3_ramu import margins
+
+LONG = {"length": 400}
+
+
+def closed_loop(pi, gain=1.0, delay=1):
+    z = control.tf([1, 0], [1], True)
+    return control.feedback(gain * (pi.kp + pi.ki * z / (z - 1)) * 0.1 / (z - 0.9) / z**delay)
+
+
+def is_stable(*arguments):
+    return np.abs(closed_loop(*arguments).poles()).max() < 1
+
+
+@pytest.mark.parametrize(("pi", "delay", "noise"), [(PI(2, 0.2), 1, 0), (PI(1, 0.15), 4, 0), (PI(2, 0.2), 2, 0.02)])
+def test_they_agree_with_python_control(pi, delay, noise):
+    found = margins(pi, Loop, env_kwargs=LONG | {"delay": delay, "noise": noise}, n_episodes=1)
+    most_gain = next(gain for gain in np.arange(1, 20, 0.02) if not is_stable(pi, gain, delay))
+    most_delay = next(more for more in range(50) if not is_stable(pi, 1, delay + more + 1))
+    assert found.gain == (0, pytest.approx(most_gain, rel=0.06))
+    assert (found.delay, found.limit_cycle) == (most_delay, None)
+
+
+def test_the_step_response_agrees_with_python_control():
+    found = margins(pi := PI(1, 0.3), lambda: Edit(Loop(**LONG), lambda *_: None), errors=["error"], n_episodes=15)
+    expected = control.step_info(closed_loop(pi), np.arange(400), SettlingTimeThreshold=0.05)
+    offset, overshoot, settling = found.errors["error (m)"]
+    assert offset < 1e-6 and overshoot == pytest.approx(expected["Overshoot"] / 100, abs=0.04)
+    assert settling == pytest.approx(expected["SettlingTime"], abs=3) and f"{settling / 2:g} s" in str(found)
+
+
+def test_a_proportional_controller_has_its_offset():
+    assert margins(PI(2, 0), Loop, errors=[0]).errors["error (m)"].offset == pytest.approx(0.1, rel=0.01)
+
+
+def test_the_worst_plant_sets_the_margin():
+    found = margins(PI(2, 0.2), Loop, uncertainty={"gain": (0.5, 2.0)}, env_kwargs=LONG, n_episodes=1)
+    assert found.worst.plant == {"gain": 2.0}
+    assert found.gain[1] == pytest.approx(found.nominal.gain[1] / 2, rel=0.06)
+
+
+def test_a_relay_has_a_limit_cycle():
+    found = margins(lambda error: 2 * np.sign(error), Loop, env_kwargs=LONG)
+    assert found.gain == (1, 1) and found.limit_cycle.amplitude > 0.5 and found.total_variation > 50
+
+
+def test_discrete_actions_have_no_gain():
+    found = margins(lambda _: 2, lambda: Switch(length=50))
+    assert np.isnan(found.gain).all() and found.delay is None and found.total_variation == 0
+
+
+def test_what_cannot_be_measured_is_refused():
+    with pytest.raises(ValueError, match="too short"):
+        margins(PI(), Loop, env_kwargs={"length": 5})
+    random = np.random.default_rng(0)
+    with pytest.raises(ValueError, match="same seed"):
+        margins(lambda _: random.uniform(-1, 1), Loop)
