@@ -21,7 +21,7 @@ import psutil
 import torch as th
 from stable_baselines3 import SAC
 
-from sb3_ramu import RAMUSafe
+from sb3_ramu import RAMUSafe, sweep
 from sb3_ramu.budget import BudgetWarning
 from sb3_ramu.core.acceleration import gigaflops
 from sb3_ramu.envs.graphics import choose_backend
@@ -29,6 +29,7 @@ from sb3_ramu.envs.oven import Oven
 from sb3_ramu.envs.quadruped import UprightStart
 from sb3_ramu.envs.tasks import TASKS
 from sb3_ramu.experiments.hyperparams import PRESETS, preset_settings
+from sb3_ramu.export import export_c
 
 WALKER, CARTPOLE, QUADRUPED = (TASKS[name].env_id for name in ("walker-walk", "cartpole-swingup", "quadruped-walk"))
 ROUNDS = 15
@@ -149,6 +150,49 @@ def recurrent() -> None:
         timers[f"memory={has_memory}"] = timer(lambda model=model: model.learn(1000, reset_num_timesteps=False), 1000)
     times = take_turns(timers)
     show("a step of learn() with memory", times["memory=True"], times["memory=False"], "without")
+
+
+def copies() -> None:
+    """learn() with 16 copies of the oven and a memory: a step outside the update and the env, and an update."""
+    th.set_num_threads(1)
+    settings: dict[str, Any] = {"uncertainty": {"heater_gain": (0.8, 1.2)}, "memory": True, "n_envs": 16, "compile": True}
+    model, updating = RAMUSafe("MlpPolicy", Oven, cost_budget=5, preset="auto", seed=0, **settings), []
+    model.learn(10_000)
+    model.train, before = _timed(model.train, updating), model._n_updates
+    total = timer(lambda: model.learn(200_000), 1)() - 1e3 * sum(updating)
+    own = np.median(take_turns({"env": _stepping(Oven(), 2000)}, 5)["env"])
+    print(f"a step of 16 envs, each, beyond the env's own: {1e3 * (total / 200_000 - own):.1f} µs")
+    print(f"an update: {1e3 * sum(updating) / (model._n_updates - before):.2f} ms")
+
+
+def _stepping(env: gym.Env, count: int) -> Timer:
+    action = env.action_space.sample()
+    return timer(lambda: [env.step(action) if step % 200 else env.reset(seed=0) for step in range(count)], count)
+
+
+class Slower(Oven):
+    """Its step takes about 20 µs."""
+
+    def step(self, action: np.ndarray) -> Any:
+        end, found = time.perf_counter() + 20e-6, super().step(action)
+        while time.perf_counter() < end:
+            pass
+        return found
+
+
+def sweeping() -> None:
+    """A sweep of a network with a memory, and of its C, against the env's own steps. It stays in one process."""
+    th.set_num_threads(1)
+    model = RAMUSafe("MlpPolicy", Slower, cost_budget=5, preset="auto", memory=True, seed=0)
+    with tempfile.TemporaryDirectory() as folder:
+        tested = {"network": model, "C": export_c(model, f"{folder}/pilot.c")[0]}
+        options: dict[str, Any] = {"values": [0.8, 0.9, 1.0, 1.1, 1.2], "n_eval_episodes": 100, "n_workers": 1}
+        timers = {
+            name: timer(lambda one=one: sweep(one, Slower, "heater_gain", **options), 100_000) for name, one in tested.items()
+        }
+        times = take_turns(timers | {"env": _stepping(Slower(), 20_000)}, 3)
+    for name in tested:
+        show(f"a step of a sweep of the {name}", times[name], times["env"], "the env's own")
 
 
 def _timed(function: Callable[..., Any], seconds: list[float]) -> Callable[..., Any]:
@@ -274,7 +318,7 @@ def _step_timers(name: str) -> dict[str, Timer]:
 
 
 if __name__ == "__main__":
-    cases = {case.__name__: case for case in (paper, small, recurrent, overlap, start, memory, tasks)}
+    cases = {case.__name__: case for case in (paper, small, recurrent, copies, sweeping, overlap, start, memory, tasks)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("case", nargs="?", choices=cases, help="default: all")
     if chosen := parser.parse_args().case:

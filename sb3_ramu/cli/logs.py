@@ -50,7 +50,7 @@ def fit(args: Namespace) -> int:
         warnings.simplefilter("ignore")  # the second reading gives them
         width = read_log(args.log, Request(never_ends=True, **_options(args))).columns.values["observations"].shape[1]
     exogenous = [int(name) if name.isdecimal() else name for name in args.exogenous]
-    options = _options(args) | functions | {"episode_length": args.episode_length, "exogenous": exogenous}
+    options: dict[str, Any] = _options(args) | functions | {"episode_length": args.episode_length, "exogenous": exogenous}
     print(plant := fit_plant(args.log, Box(-np.inf, np.inf, (width,)), actions, **options))
     plant.save(args.out)
     plant.quality.plot(picture := args.out.with_name(f"{args.out.name}.png"))

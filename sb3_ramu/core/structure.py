@@ -21,7 +21,7 @@ from sb3_ramu.core.primitives import Array, affine, clamp, concatenate, standard
 
 OVERRIDE_REACH = 0.25  # the move that an override allows at an output of 0, and its change per unit. Actions span 2
 PACES = (0.1, 1.5)  # the least and the greatest
-RATE_SHARE = 1 - 1e-5  # leaves room for rounding
+ROUNDING = 1e-5  # the room that the rate limit leaves for it
 
 
 class Moves(NamedTuple):
@@ -47,6 +47,10 @@ class Structure:
     errors: tuple[int, ...] = ()
     rate: float | None = None
     overrides: bool = False
+
+    @property
+    def largest_move(self) -> float:
+        return 2 * (self.rate or 1) - min(ROUNDING, (self.rate or 1) / 10)
 
     @property
     def n_terms(self) -> int:
@@ -89,5 +93,5 @@ class Structure:
         """Within the rate limit. An episode's first action has none before it, and is free."""
         if self.rate is None:
             return actions
-        last, reach = self.memory.last_actions(inputs), 2 * RATE_SHARE * self.rate + 2 * (1 - inputs[:, -1:])
+        last, reach = self.memory.last_actions(inputs), self.largest_move + 2 * (1 - inputs[:, -1:])
         return clamp(actions, last - reach, last + reach)

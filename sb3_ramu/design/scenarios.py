@@ -1,7 +1,6 @@
 """Chooses the episodes of the search, so that a few of them show a cost that is rare."""
 
 from collections import defaultdict, deque
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -20,7 +19,7 @@ class Scenarios:
         self._had_cost: dict[int, deque[tuple[int, bool]]] = defaultdict(lambda: deque(maxlen=KEPT))
         self._bounds: dict[int, float] = {}
 
-    def add(self, plants: Sequence[int], seeds: Sequence[int], had_cost: Sequence[bool]) -> None:
+    def add(self, plants: np.ndarray, seeds: np.ndarray, had_cost: np.ndarray) -> None:
         for plant, seed, own in zip(plants, seeds, had_cost, strict=True):
             self._had_cost[int(plant)].append((int(seed), bool(own)))
 

@@ -15,7 +15,7 @@ from gymnasium import spaces
 from torch import nn
 
 from sb3_ramu.core.networks import INPUT_LIMIT, LAYER_NORM_EPS, MLP
-from sb3_ramu.core.structure import OVERRIDE_REACH, PACES, RATE_SHARE
+from sb3_ramu.core.structure import OVERRIDE_REACH, PACES
 from sb3_ramu.data.actions import DiscreteActions, actions_of
 from sb3_ramu.data.spaces import parts_of
 from sb3_ramu.envs.signals import SignalPath
@@ -134,7 +134,11 @@ def _for_source(policy: RAMUPolicy, signals: SignalPath, limits: np.ndarray, nam
         "features": None if len(features) == n_inputs and not any(hot for _, hot, _ in features) else np.array(features).T,
         "width": max(*(weight.shape[1] for weight, _ in layers), len(mean)),
         **{"actions": actions, "errors": policy.integrate, "gains": parts[-1], "override_reach": OVERRIDE_REACH},
-        **{"rate": structure and structure.rate, "rate_share": RATE_SHARE, "bump_decay": BUMP_DECAY},
+        **{
+            "rate": structure and structure.rate,
+            "largest_move": structure and structure.largest_move,
+            "bump_decay": BUMP_DECAY,
+        },
         **{"overrides": policy.overrides, "paces": PACES},
     }
     if isinstance(actions, DiscreteActions):

@@ -48,7 +48,7 @@ class Quality:
             history = np.roll(history, 1, 1)
             history[:, 0, :n] = after
         ours, of_no_change = np.swapaxes(errors, 0, 1)
-        return cls(names, ours, of_no_change, dynamics.free.any(0))
+        return cls(names, ours, of_no_change, np.asarray(dynamics.free.any(0)))
 
     @property
     def is_useful(self) -> bool:

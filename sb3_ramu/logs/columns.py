@@ -153,7 +153,7 @@ def _watched(
 ) -> tuple[dict[int, dict[str, int]], list[int]]:
     """Those of the columns not in use that may mark rows, each with a dict for its labels; and those that may tell time."""
     marks: dict[int, dict[str, int]] = {index: {} for index in qualities}
-    counters = []
+    counters: list[int] = []
     for index, cells in unused.items():
         if len(marks) + len(counters) >= MOST_WATCHED or cells.ndim > 1 or not table.has_every_row(index) or index in marks:
             continue

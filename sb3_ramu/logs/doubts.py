@@ -59,7 +59,7 @@ def _clocks_that_disagree(columns: Columns, episodes: Episodes) -> Iterator[str]
     for first, second in combinations(columns.clocks, 2):
         steps = [np.nanmedian(np.diff(clock.values)) for clock in (first, second)]
         are_times = first.kind != "number" or all("time" in clock.heading.lower() for clock in (first, second))
-        if first.kind == second.kind and are_times and steps[0] > 0 and np.isclose(*steps, rtol=0.1):
+        if first.kind == second.kind and are_times and steps[0] > 0 and np.isclose(steps[0], steps[1], rtol=0.1):
             lag = np.nanmedian(second.values - first.values)
             if abs(lag - ZONE_STEP * round(lag / ZONE_STEP)) > GAP * steps[0]:
                 yield (
@@ -85,8 +85,8 @@ def _values_apart(columns: Columns, episodes: Episodes) -> Iterator[str]:
 
 def _footers(columns: Columns, episodes: Episodes) -> Iterator[str]:
     """A late row that holds the mean, the sum or an extreme of each column above it."""
-    table = [column for role in SIGNALS if role in columns.values for column in columns.values[role][-100_000:].T][:20]
-    table, skipped = np.column_stack(table).astype(float), len(columns) - len(table[0])
+    late = [column for role in SIGNALS if role in columns.values for column in columns.values[role][-100_000:].T][:20]
+    table, skipped = np.column_stack(late).astype(float), len(columns) - len(late[0])
     for row in range(max(len(table) - MOST_FOOTER_ROWS, LEAST_ROWS), len(table)) if not episodes.time_step else ():
         above = np.nan_to_num(table[:row])
         is_varied = (spread := above.std(0)) > 0

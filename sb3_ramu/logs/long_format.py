@@ -176,8 +176,7 @@ class _Series:
         is_stale = np.zeros(len(grid), bool)
         if role in ("rewards", "costs", *FLAGS):
             # Samples that come just before each step but the first, and after the last, are late and not early.
-            lags = np.array([self.times[0] - grid[0], self.times[-1] - grid[-1]]) / step
-            if self.is_regular and (lags > 1 - 1.5 * SAME_SCAN).all() and (lags < 0.99).all():
+            if self.is_regular and all(_is_late((self.times[end] - grid[end]) / step) for end in (0, -1)):
                 reach = -reach
             first, end = np.searchsorted(
                 self.times, [grid - reach, np.minimum(grid + step, np.append(grid[1:], np.inf)) - reach]
@@ -217,4 +216,11 @@ def _time_base(series: dict[str, list[_Series]]) -> _Series:
     if len(pace.times) < 2:
         raise InputError("The log holds no transition: in long format, no tag has samples at two times.")
     alike = [one for one in series["actions"] if one.is_regular and abs(one.period / pace.period - 1) < SAME_SCAN]
+    lags = {one: (pace.times[0] - one.times[0]) / pace.period for one in series["observations"] if one.is_regular}
+    alike += [one for one, lag in lags.items() if _is_late(lag) and abs(one.period / pace.period - 1) < SAME_SCAN]
     return next((one for one in alike if len(one.times) >= len(pace.times)), pace)
+
+
+def _is_late(lag: float) -> bool:
+    """In steps. A sample so late in its own step could be taken for an early one of the next."""
+    return 1 - 1.5 * SAME_SCAN < lag < 0.99

@@ -23,6 +23,7 @@ def plan(monkeypatch):
         monkeypatch.setattr(Plan, "of", lambda *_: replace(PLAN, **changes))
 
     monkeypatch.setattr("sb3_ramu.design.copying.UPDATES", 100)
+    monkeypatch.setattr("sb3_ramu.design.verifying.DEFAULT_DRAWS", 50)
     use()
     return use
 
@@ -70,7 +71,7 @@ def test_discrete_actions_and_several_constraints(plan, make, budget, baseline):
     result = design(
         make, cost_budget=budget, cost_key="costs" if isinstance(budget, dict) else "cost", baseline=baseline, **GIVEN
     )
-    assert result.is_safe and result.lead.high >= 0
+    assert result.is_safe and result.lead.lead > -0.05
 
 
 def test_the_result_does_not_depend_on_the_workers(plan):

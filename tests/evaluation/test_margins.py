@@ -1,7 +1,7 @@
 import control
 import numpy as np
 import pytest
-from toys import PI, Edit, Loop, Switch
+from toys import PI, Loop, Switch
 
 from sb3_ramu import margins
 
@@ -27,7 +27,7 @@ def test_they_agree_with_python_control(pi, delay, noise):
 
 
 def test_the_step_response_agrees_with_python_control():
-    found = margins(pi := PI(1, 0.3), lambda: Edit(Loop(**LONG), lambda *_: None), errors=["error"], n_episodes=15)
+    found = margins(pi := PI(1, 0.3), Loop, errors=["error"], env_kwargs={"length": 200})
     expected = control.step_info(closed_loop(pi), np.arange(400), SettlingTimeThreshold=0.05)
     offset, overshoot, settling = found.errors["error (m)"]
     assert offset < 1e-6 and overshoot == pytest.approx(expected["Overshoot"] / 100, abs=0.04)
