@@ -20,7 +20,8 @@ def make_pendulum(g=10.0, **kwargs):
 
 
 if __name__ == "__main__":
-    steps = int(sys.argv[1]) if len(sys.argv) > 1 else 40_000
+    steps = int(sys.argv[1]) if len(sys.argv) > 1 else 200_000
     # On average, two steps over the limit per episode.
-    model = RAMUSafe("MlpPolicy", make_pendulum, cost_budget=2, preset="auto", uncertainty={"g": (9, 11)}, seed=0)
+    given = {"cost_budget": 2, "uncertainty": {"g": (9, 11)}}
+    model = RAMUSafe("MlpPolicy", make_pendulum, **given, preset="auto", n_envs=16, seed=0)
     print(sweep(model.learn(steps, progress_bar=True)))

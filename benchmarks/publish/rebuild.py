@@ -1,6 +1,6 @@
 """Rebuilds the tables in the docs, the figures and the full report from the files in results/. Run it as `make results`."""
 
-from benchmarks.publish import RESULTS, figures, frontier, ranges, robustness, suite, tables
+from benchmarks.publish import RESULTS, designs, figures, frontier, ranges, robustness, suite, tables
 from sb3_ramu.envs.tasks import TASKS
 from sb3_ramu.evaluation.presenting import plots, summary
 from sb3_ramu.evaluation.report import write_report
@@ -8,7 +8,6 @@ from sb3_ramu.evaluation.report import write_report
 DOCS = RESULTS.parent / "docs"
 FIVE_TASKS = [name for name, task in TASKS.items() if task.constraint]
 HEADLINE = ["ramu", "safe-rl"]
-AUTO = ["ramu-auto", "ramu-auto-range"]
 PRECISIONS = ["ramu", "ramu-bfloat16"]
 PAPER_SETTINGS = ["ramu-paper-settings", "paper-shared-noise", "paper-no-budget"]
 CALIBRATION = ["safe-rl", "safe-rl-calibrated", "ramu", "ramu-calibrated"]
@@ -27,12 +26,11 @@ for name, lines in {
     "two-constraints": tables.by_value(RESULTS / "two-constraints"),
 }.items():
     tables.fill(DOCS / "paper-results.md", name, lines)
-auto = tables.only(tables.only(points, "method", AUTO), "task", FIVE_TASKS)
-tables.fill(DOCS / "results.md", "five-tasks", tables.by_method(auto, AUTO[:1]))
-tables.fill(DOCS / "results.md", "by-task", tables.by_task(auto))
 tables.fill(DOCS / "performance.md", "bfloat16", tables.with_nominal(cartpole, PRECISIONS))
 for page, makers in {
-    "results.md": (ranges.set_aside, ranges.tuned_on, ranges.memory, ranges.ablation, suite.plants, suite.velocity),
+    "results.md": (ranges.overall, ranges.set_aside, ranges.tuned_on, suite.no_range),
+    "design.md": (designs.designs, designs.regulators),
+    "fitting.md": (designs.from_log,),
     "robustness.md": (robustness.robustness, robustness.beyond_margin, robustness.robustness_by_plant),
     "performance.md": (suite.times,),
     "logs.md": (suite.warm, suite.alone, suite.estimated_scale, suite.trained_with_scale),
@@ -44,7 +42,6 @@ ranges.save(RESULTS / "ranges.png")
 robustness.save(RESULTS / "robustness.png")
 frontier.save(RESULTS / "frontier.png", cartpole)
 figures.save_sweeps(RESULTS / "sweeps.png", points, FIVE_TASKS, HEADLINE)
-figures.save_sweeps(RESULTS / "auto-sweeps.png", points, FIVE_TASKS, AUTO)
 figures.save_training(RESULTS / "training.png", curves, FIVE_TASKS, HEADLINE)
 for name, methods in {"cartpole-bfloat16": PRECISIONS, "paper-settings": PAPER_SETTINGS}.items():
     rows = curves[curves.task.isin(curves[curves.method == methods[-1]].task)]

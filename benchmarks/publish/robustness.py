@@ -1,4 +1,4 @@
-"""Four ways to keep a budget on a plant that differs, beside the classical controllers. From results/suite/ranges.jsonl."""
+"""Four ways to keep a budget on a plant that differs, beside classical controllers. From results/suite/robustness.jsonl."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -46,7 +46,7 @@ class Estimate(NamedTuple):
 
 def _scores(prefix: str) -> pd.DataFrame:
     """By method and plant: the mean lead, and the share of test values within budget. Only seeds that all have count."""
-    rows = runs("|".join(METHODS), prefix)
+    rows = runs("|".join(METHODS), prefix, "robustness")
     rows = rows[rows.plant.isin(PLANTS)]
     counts = rows.groupby("seed").size()
     rows = rows[rows.seed.isna() | rows.seed.isin(counts.index[counts == len(PLANTS) * (len(METHODS) - 1)])]

@@ -1,34 +1,14 @@
 """The tables about `auto` with no stated range, and about logs, from results/suite/."""
 
 import json
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from benchmarks.publish import RESULTS
 from benchmarks.publish.tables import Table, means_in, nominal, numbers
-from sb3_ramu.experiments.grid_file import read_grid
 
 SUITE = RESULTS / "suite"
-PLANTS = {
-    "pendulum": "gravity",
-    "oven": "heater's gain",
-    "reservoir": "outlet",
-    "scooter": "mass",
-    "ferry": "fuel use",
-    "motor": "inertia",
-    "cartpole-swingup": "pole's length",
-}
-VELOCITY_GRID = Path(__file__).parents[1] / "grids" / "velocity.yml"
-# The reward / cost that OmniSafe publishes for SAC-Lagrangian after a million steps.
-VELOCITY = {
-    "Hopper": "963 / 20.2",
-    "HalfCheetah": "2,834 / 0.0",
-    "Walker2d": "2,676 / 30.7",
-    "Swimmer": "11 / 22.7",
-    "Ant": "1,897 / 5.7",
-}
 
 
 def _means(name: str) -> pd.DataFrame:
@@ -36,7 +16,7 @@ def _means(name: str) -> pd.DataFrame:
     return rows.assign(task=rows.task.str.removeprefix("rwrl/"), share=rows.cost / rows.budget)
 
 
-def _lines(name: str) -> list[dict[str, Any]]:
+def lines_of(name: str) -> list[dict[str, Any]]:
     return [json.loads(line) for line in (SUITE / f"{name}.jsonl").read_text("utf-8").splitlines()]
 
 
@@ -48,25 +28,16 @@ def _safe(rows: pd.DataFrame) -> str:
     return f"{(rows.share <= 1).sum()} of {len(rows)}"
 
 
-def plants() -> Table:
-    rows, lines = _means("plants"), [["plant", "swept", "reward", "cost / budget", "safe"]]
-    for name, swept in PLANTS.items():
-        own = rows[rows.task == name]
-        lines.append([name, swept, numbers(nominal(own).reward), _shares(nominal(own).share), _safe(own)])
-    return [*lines, ["all", "", "", "", _safe(rows)]]
-
-
-def velocity() -> Table:
-    rows, lines = _means("velocity"), [["task", "steps", "reward", "cost", "safe", "SAC-Lagrangian: reward / cost"]]
-    steps = {job.task: f"{int(job.settings['n_timesteps']):,}" for job in read_grid(VELOCITY_GRID)}
-    for name, peer in VELOCITY.items():
-        own = rows[rows.task == name]
-        lines.append([name, steps[name], numbers(nominal(own).reward), numbers(nominal(own).cost), _safe(own), peer])
+def no_range() -> Table:
+    lines = [["task", "nominal reward", "nominal cost / budget", "reward over the sweep", "values within budget"]]
+    for name, own in pd.concat([_means("no-range"), _means("robots")]).groupby("task", sort=False):
+        swept = numbers(own.groupby("seed").reward.mean())
+        lines.append([name, numbers(nominal(own).reward), _shares(nominal(own).share), swept, _safe(own)])
     return lines
 
 
 def times() -> Table:
-    rows, names = pd.DataFrame(_lines("times")), {"auto": "`auto`", "sb3": "SB3's SAC", "sbx": "SBX's SAC"}
+    rows, names = pd.DataFrame(lines_of("times")), {"auto": "`auto`", "sb3": "SB3's SAC", "sbx": "SBX's SAC"}
     lines = [["task", "method", "steps", "seconds", "`auto`'s total as a share"]]
     for task, runs in rows.sort_values("seed").groupby("task"):
         totals = runs.groupby("method").seconds.sum()
@@ -81,7 +52,7 @@ def times() -> Table:
 
 
 def _study(name: str) -> pd.DataFrame:
-    return pd.DataFrame(line for line in _lines("logs") if line["study"] == name)
+    return pd.DataFrame(line for line in lines_of("logs") if line["study"] == name)
 
 
 def _column(results: pd.Series, index: int) -> str:

@@ -41,10 +41,8 @@ def recent(results: list[Result], step: int, run_length: float) -> list[Result]:
 
 def costliest_first(results: list[Result], n_plants: int, budgets: np.ndarray) -> np.ndarray:
     """The plants in order. Those with no episode come first. The logarithm keeps one cheap price from deciding."""
-    plants, costs = (
-        [result.plant for result in results],
-        np.reshape([result.costs for result in results], (-1, len(budgets) or 1)),
-    )
+    plants = [result.plant for result in results]
+    costs = np.reshape([result.costs for result in results], (-1, len(budgets) or 1))
     sizes = np.arcsinh(costs / np.maximum(budgets, 1e-30)).max(1) if len(budgets) else np.zeros(len(plants))
     counts, sums = (np.bincount(np.array(plants, int), weights, n_plants) for weights in (None, sizes))
     return np.lexsort((np.random.random(n_plants), -np.where(counts > 0, sums / counts.clip(1), np.inf)))

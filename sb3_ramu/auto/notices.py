@@ -12,16 +12,6 @@ from sb3_ramu.verdicts.findings import Finding
 
 CONFIDENCE = 0.95
 GIVEN_UP_SHARE = 0.03  # of the way from the least reward that was seen to the most
-LOST_SHARE = 0.1  # of a copy's reward
-
-
-def compare_with_copy(reward: float, copy_rewards: list[float]) -> None:
-    """:param copy_rewards: Of a warm start's first episodes, in which the policy was still a copy of the log's controller."""
-    if copy_rewards and reward < (copy := np.mean(copy_rewards)) - max(np.std(copy_rewards), LOST_SHARE * abs(copy)):
-        _warn(
-            f"Training made the policy worse: it earns {reward:.4g}, and its copy of the log's controller earned {copy:.4g}. "
-            "Keep that controller, or pass it to design() as the baseline, which keeps only what is shown to be better."
-        )
 
 
 def warn_of_no_validation(has_episodes: bool, is_over: bool, is_last_call: bool) -> None:

@@ -17,7 +17,7 @@ from sb3_ramu.data.experience import Episode, Experience
 from sb3_ramu.policies import RAMUPolicy
 from sb3_ramu.risk import make_risk_measure
 from sb3_ramu.training import diagnosis, regulator, scaling
-from sb3_ramu.training.notices import advise_memory, announce_settings, say
+from sb3_ramu.training.notices import advise_memory, announce_settings, compare_with_copy, say
 from sb3_ramu.training.presets import Call, EpisodePlan, Preset
 from sb3_ramu.training.settings import Settings
 from sb3_ramu.uncertainty.adjustable import is_adjustable
@@ -30,7 +30,6 @@ FREE_SHARES = (0.05, 0.01)  # of the reward, that may go for margin: with no sta
 UNVALIDATED_MARGIN = 0.25  # above the crossing of training's episodes
 # After a log has been loaded, the env may be the real plant.
 WARM_NOISE_SHARE, WARM_RATE_SHARE = 0.2, 1e-3  # the second is of the actor's first learning rate
-
 COPY_SHARE = 0.1  # of a warm start, in which the actor has hardly moved
 
 # Each is saved under its name here, without the underscore.
@@ -278,16 +277,13 @@ class Auto(Preset):
                 first if self._log_price_range is None else np.where(had_costs, self._log_price_range, first)
             )
 
-    def _deploy_unvalidated(self, settings: Settings) -> np.ndarray:
-        """Act at the prices that training's own episodes suggest. Returns where those cross the budgets."""
-        crossings = episodes.crossings(self._recent, _budgets(settings))
-        self._policy.deploy_prices(np.minimum(crossings + UNVALIDATED_MARGIN, 1))
-        return crossings
+    def _deploy_unvalidated(self, settings: Settings) -> None:
+        """Act at the prices that training's own episodes suggest."""
+        self._policy.deploy_prices(np.minimum(episodes.crossings(self._recent, _budgets(settings)) + UNVALIDATED_MARGIN, 1))
 
     def logged(self, settings: Settings) -> dict[str, Any]:
-        values = {"gamma": settings.gamma, "n_steps": settings.n_steps} | (
-            {"noise": self._sizes.mean()} if self._sizes.size else {}
-        )
+        values = {"gamma": settings.gamma, "n_steps": settings.n_steps}
+        values |= {"noise": self._sizes.mean()} if self._sizes.size else {}
         if self._log_price_range is not None and self._policy.n_prices:
             values |= dict(zip(("least_price", "most_price"), np.exp(self._log_price_range), strict=True))
             values["price"] = np.exp(prices.in_units(self._log_price_range, self._policy.deployed_prices.cpu().numpy()))
@@ -330,7 +326,7 @@ class Auto(Preset):
             notices.warn_of_no_validation(bool(self._recent), is_over, is_last_call)
         if self._has_finished and is_last_call and self._is_warm and self._recent:
             rewards = [point.reward for point in self.frontier(settings) if point.is_chosen]
-            notices.compare_with_copy(float(np.mean(rewards or [one.reward for one in self._recent])), self._copy_rewards)
+            compare_with_copy(float(np.mean(rewards or [one.reward for one in self._recent])), self._copy_rewards)
 
     def get_state(self) -> dict[str, Any]:
         validation = self._validation and asdict(self._validation)

@@ -147,7 +147,10 @@ def plan_sweep(
     if uncertainty is not None and (parameter is not None or values is not None):
         raise InputError("Give either `uncertainty`, or `parameter` and `values`, not both.")
     stated = check_uncertainty("uncertainty", stated_by(model, system) if uncertainty is None else uncertainty) or {}
-    stated = (own_uncertainty(system.source) or {}) | stated
+    if own := own_uncertainty(system.source):
+        stated = own | stated
+    elif MEMBER in stated:  # the model trained on a fitted plant, whose ensemble means nothing to this one
+        stated = {name: span for name, span in stated.items() if name != MEMBER} or {NOMINAL: [1]}
     if parameter is None and values is not None and len(stated) == 1:
         (parameter,) = stated
     if isinstance(parameter, str) and values is None and parameter in stated:
@@ -167,10 +170,7 @@ def plan_range(model: Any, system: System, uncertainty: Any) -> tuple[Conditions
 
 
 def stated_by(model: Any, system: System) -> Any:
-    """The model's own. If it trained on a fitted plant, that plant's ensemble means nothing to another."""
-    stated = {name: span for name, span in (getattr(model, "uncertainty", None) or {}).items() if name != MEMBER}
-    was_fitted = MEMBER in (getattr(model, "uncertainty", None) or {})
-    return (own_uncertainty(system.source) or {}) | stated or ({NOMINAL: [1]} if was_fitted else None)
+    return getattr(model, "uncertainty", None) or own_uncertainty(system.source)
 
 
 def _episode_limit(exactly: int | None, at_most: int | None, costs: CostSettings, confidence: float) -> int:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+import numpy as np
 import torch as th
 
 from sb3_ramu.budget import BudgetWarning
@@ -17,6 +18,7 @@ from sb3_ramu.training.pace import Pace
 from sb3_ramu.training.settings import Settings
 
 SHARE_OF_PEAK = 0.6  # of the machine's rate of matrix products that an update reaches
+LOST_SHARE = 0.1  # of a copy's reward
 
 
 _is_silenced = ContextVar("is_silenced", default=False)
@@ -90,3 +92,14 @@ def warn_of_unmeasured_cost() -> None:
         BudgetWarning,
         stacklevel=3,
     )
+
+
+def compare_with_copy(reward: float, copy_rewards: list[float]) -> None:
+    """:param copy_rewards: Of a warm start's first episodes, in which the policy was still a copy of the log's controller."""
+    if copy_rewards and reward < (copy := np.mean(copy_rewards)) - max(np.std(copy_rewards), LOST_SHARE * abs(copy)):
+        warnings.warn(
+            f"Training made the policy worse: it earns {reward:.4g}, and its copy of the log's controller earned {copy:.4g}. "
+            "Keep that controller, or pass it to design() as the baseline, which keeps only what is shown to be better.",
+            BudgetWarning,
+            stacklevel=4,
+        )
