@@ -18,7 +18,7 @@ def choose(candidates: list[Candidate], problem: Problem) -> Candidate:
     if not scored:  # stopped early. A copy is then likelier to work than half of a training run
         return min(candidates, key=lambda one: "unfinished" in one.name)
     theirs = next((one.baseline_rewards for one in candidates if one.baseline_rewards is not None), None)
-    prospects = [_prospect(score, theirs if one.is_final else None) for one, score in scored]
+    prospects = [_prospect(score, theirs if one.is_final else None, problem) for one, score in scored]
     if not max(prospects):
         return min(scored, key=lambda pair: pair[1].shares.max())[0]
     best = [pair for pair, prospect in zip(scored, prospects, strict=True) if prospect == max(prospects)]
@@ -28,7 +28,7 @@ def choose(candidates: list[Candidate], problem: Problem) -> Candidate:
     return max(alike, key=lambda entry: entry[:2])[2]
 
 
-def _prospect(score: Score, baseline_rewards: np.ndarray | None) -> int:
+def _prospect(score: Score, baseline_rewards: np.ndarray | None, problem: Problem) -> int:
     """Higher is better. One that is behind the baseline will not be deployed, so one that may yet prove safe comes first."""
     if baseline_rewards is None:
         return int(score.is_safe)
@@ -36,7 +36,8 @@ def _prospect(score: Score, baseline_rewards: np.ndarray | None) -> int:
     doubt = 2 * leads.std() / len(leads) ** 0.5
     if leads.mean() < -doubt:
         return int(score.is_safe)
-    return 3 + (leads.mean() > doubt) if score.is_safe else 2 * (score.shares.max() <= AIM)
+    is_ahead = leads.mean() > doubt and not (problem.is_regulator and score.move > problem.baseline_move)
+    return 3 + int(is_ahead) if score.is_safe else 2 * int(score.shares.max() <= AIM)
 
 
 def _robustness(candidate: Candidate) -> float:

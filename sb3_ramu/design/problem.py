@@ -21,7 +21,7 @@ from sb3_ramu.running.costs import CostSettings
 from sb3_ramu.uncertainty.box import Box
 from sb3_ramu.uncertainty.ranges import NOMINAL, Uncertainty
 
-MOST_CORNERS, N_INSIDE, PROBED_EPISODES = 16, 4, 4
+MOST_CORNERS, N_INSIDE, PROBED_EPISODES, BASELINE_EPISODES = 16, 4, 4, 24
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,8 @@ class Problem:
             problem = replace(problem, idle_reward=runs.result.mean_reward, length=float(runs.result.lengths.mean()))
             if self.baseline is not None:
                 width = bench.width_for(baseline := facing(self.baseline, env), points[0])
-                runs = bench.run(baseline, points, seeds, width)
+                points = self.points * -(-BASELINE_EPISODES // len(self.points))
+                runs = bench.run(baseline, points, range(len(points)), width)
                 move = float(np.concatenate([moves(actions, env.action_space) for actions in runs.actions] + [[0]]).mean())
                 length = max(problem.length, float(runs.result.lengths.mean()))
                 problem = replace(problem, baseline=baseline, baseline_width=width, baseline_move=move, length=length)
@@ -76,6 +77,10 @@ class Problem:
             return replace(
                 problem, spaces=(env.observation_space, env.action_space), step_time=_step_time(env, runs.actions[0])
             )
+
+    @property
+    def is_regulator(self) -> bool:
+        return bool(self.settings.get("integrate"))
 
     @property
     def system(self) -> System:

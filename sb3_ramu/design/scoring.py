@@ -15,6 +15,8 @@ from sb3_ramu.verdicts.findings import AIM, Finding
 N_COSTLIEST = 2  # plants, which get half of the episodes
 # What doubling the action's movement costs, as a share of the reward's scale: always, and beyond the baseline's.
 CALM_PRICE, ROUGHER_PRICE, LEAST_MOVE = 0.005, 0.04, 0.001
+# A regulator is to move no more than the one that it replaces, so it pays far more, from this share of the baseline's move.
+REGULATOR_PRICE, REGULATOR_SHARE = 1.0, 0.9
 
 
 def mean_moves(runs: Runs, bench: Bench, point: Point) -> np.ndarray:
@@ -28,8 +30,9 @@ def shared_plants(n_plants: int, n_episodes: int) -> np.ndarray:
 
 
 def merit(problem: Problem, reward: Any, move: Any, scale: float) -> Any:
-    doublings = np.log2((move + LEAST_MOVE) / (problem.baseline_move + LEAST_MOVE) + 1e-30)
-    return reward / scale - CALM_PRICE * np.log2(move + LEAST_MOVE) - ROUGHER_PRICE * np.maximum(doublings, 0)
+    price, share = (REGULATOR_PRICE, REGULATOR_SHARE) if problem.is_regulator else (ROUGHER_PRICE, 1)
+    doublings = np.log2((move + LEAST_MOVE) / (share * problem.baseline_move + LEAST_MOVE) + 1e-30)
+    return reward / scale - CALM_PRICE * np.log2(move + LEAST_MOVE) - price * np.maximum(doublings, 0)
 
 
 @dataclass(frozen=True)

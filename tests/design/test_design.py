@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch as th
-from toys import PI, Dial, Edit, Loop, Switch, play
+from toys import PI, Dial, Edit, Loop, Switch, dict_dial, play
 
 from sb3_ramu import RAMUSafe, design, evaluate_safety
 from sb3_ramu.design.plan import Plan
@@ -107,3 +107,10 @@ def test_a_rare_cost_is_run_again_and_counts_by_its_rate():
     plants, seeds, n_new = scenarios.draw(2, 4)
     assert (plants[n_new:].tolist(), seeds[n_new:].tolist()) == ([0, 0], [7, 7])
     assert scenarios.bounds(plants[n_new:], np.full((2, 1, 1), 20.0)).item() == pytest.approx(0.2 + 3 * (3.96 / 500) ** 0.5)
+
+
+def test_an_env_object_with_a_dict_that_never_ends(plan):
+    env = dict_dial()
+    env.unwrapped.length = None
+    result = design(env, cost_budget=3, episode_length=4, baseline=lambda _: -0.5, **GIVEN)
+    assert result.is_safe and result.stopped_by is None

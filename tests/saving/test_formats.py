@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from toys import Dial, assert_same_state, tiny_auto
+from toys import PI, Dial, Loop, assert_same_state, play, tiny_auto
 
 from sb3_ramu import RAMUSafe, evaluate_safety, sweep
 from sb3_ramu.evaluation.presenting.tables import read_curves, read_episodes
@@ -14,6 +14,7 @@ from sb3_ramu.evaluation.report import write_report
 from sb3_ramu.experiments.grid_file import read_grid
 from sb3_ramu.experiments.runs import status
 from sb3_ramu.experiments.saved_runs import open_run
+from sb3_ramu.fitting import FittedPlant
 
 FORMAT_1 = Path(__file__).parents[1] / "data/format_1"
 EXPECTED = json.loads((FORMAT_1 / "expected.json").read_text())
@@ -87,3 +88,13 @@ def test_format_3_c_file_still_runs():
     found = sweep(FORMAT_1.with_name("format_3") / "no_range.c", Dial, "price", [1.0], n_eval_episodes=2)
     same = sweep(RAMUSafe.load(FORMAT_1.with_name("format_3") / "no_range.zip"), Dial, "price", [1.0], n_eval_episodes=2)
     np.testing.assert_allclose(found.results[1].costs, same.results[1].costs, rtol=1e-5)
+
+
+def test_format_4_checkpoint_with_integral_action_and_a_fitted_plant():
+    folder = FORMAT_1.with_name("format_4")
+    expected = json.loads((folder / "expected.json").read_text())
+    model = RAMUSafe.load_checkpoint(folder / "checkpoint.zip", Loop)
+    np.testing.assert_allclose(play(model, Loop(length=8))[1].ravel(), expected["actions"], atol=1e-5)
+    assert model.learn(80, reset_num_timesteps=False)._n_updates > expected["n_updates"]
+    found = evaluate_safety(PI(), FittedPlant.load(folder / "plant.fit"), 3, seed=0, cost_budget=1)
+    assert found.mean_reward == pytest.approx(expected["reward_on_fit"], rel=1e-5)

@@ -163,6 +163,11 @@ class FmuEnv(gym.Env):
     def close(self) -> None:
         self._lease.close()
 
+    @property
+    def dt(self) -> float:
+        """For reports. An FMU's time is in seconds."""
+        return self.step_size
+
     def as_factory(self) -> Callable[..., "FmuEnv"]:
         """A function that makes this env again. Its keywords are the FMU's parameters, so that they can be varied."""
         own = inspect.signature(FmuEnv).parameters
