@@ -184,6 +184,11 @@ class RAMUPolicy(BasePolicy):
         self.observation_std.copy_(th.as_tensor(observations.feature_std()))
         self.value_scales.copy_(th.as_tensor(np.maximum(scales, self.min_value_scale)))
 
+    def note_signs(self, costs: np.ndarray) -> None:
+        """Let the critics of `auto` go below zero for each column of `costs` that does. Training does so by itself."""
+        if self.auto:
+            self.cost_bounds[0].clamp_(max=self.cost_bounds.new_tensor(costs.min(0, initial=0)))
+
     def deploy_prices(self, prices: np.ndarray) -> None:
         """Fold these prices into the first bias of the actor and of its target, which then act at them."""
         change = self.deployed_prices.new_tensor(prices) - self.deployed_prices

@@ -188,7 +188,6 @@ def _literal(value: float) -> str:
 
 
 def _array(values: Any, whole: bool = False) -> str:
-    values = values if np.any(values) else np.append(values, 1)  # avr-gcc 5 refuses to put only zeros in flash
     text = ", ".join(str(int(value)) if whole else _literal(value) for value in np.ravel(values))
     return f"{{{text}}}" if len(text) < 70 else "{\n" + textwrap.indent(textwrap.fill(text, LINE_WIDTH), "    ") + "\n}"
 

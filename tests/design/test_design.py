@@ -110,7 +110,8 @@ def test_a_rare_cost_is_run_again_and_counts_by_its_rate():
 
 
 def test_an_env_object_with_a_dict_that_never_ends(plan):
+    plan(n_envs=1)
     env = dict_dial()
-    env.unwrapped.length = None
+    env.unwrapped.length = 10**9
     result = design(env, cost_budget=3, episode_length=4, baseline=lambda _: -0.5, **GIVEN)
     assert result.is_safe and result.stopped_by is None

@@ -20,7 +20,8 @@ from fmpy.fmi3 import FMU3Slave
 from gymnasium.utils.env_checker import check_env
 from toys import tiny_auto
 
-from sb3_ramu import sweep
+from sb3_ramu import design, sweep
+from sb3_ramu.design.plan import Plan
 from sb3_ramu.envs import FmuEnv
 
 pytestmark = [pytest.mark.skipif(not shutil.which("cc"), reason="it needs a C compiler"), pytest.mark.filterwarnings("ignore")]
@@ -144,6 +145,15 @@ def test_uncertainty_and_sweeps_reach_its_parameters(make):
     found = sweep(model, n_eval_episodes=2)
     assert (found.nominal, min(found.results), max(found.results)) == (2, 1, 3)
     assert list(sweep(tiny_auto(make()), parameter="motor.gain", values=[1, 2], n_eval_episodes=2).results) == [1, 2]
+
+
+@pytest.mark.parametrize("make", [3], indirect=True)
+def test_design_takes_it(make, monkeypatch):
+    monkeypatch.setattr(Plan, "of", lambda *_: Plan(300, 2, 50, 4, (0, 0), 2))
+    monkeypatch.setattr("sb3_ramu.design.copying.UPDATES", 5)
+    given = {"cost_budget": 100, "uncertainty": {"motor.gain": [1.0, 3.0]}, "baseline": lambda _: 0.5}
+    result = design(make(), **given, compile=False, n_workers=1, verbose=0)
+    assert result.is_safe and result.stopped_by is None
 
 
 @pytest.mark.skipif(not shutil.which("omc"), reason="it needs OpenModelica's omc")

@@ -77,7 +77,7 @@ def test_a_bad_controller_is_explained(controller, env, message):
 def batch_sizes(make, monkeypatch):
     model, sizes = tiny_model(Lag()), set()
     act = model.policy._act
-    monkeypatch.setattr(model.policy, "_act", lambda rows, *rest: sizes.add(len(rows)) or act(rows, *rest))
+    monkeypatch.setattr(model.policy, "_act", lambda rows, *x, **more: sizes.add(len(rows)) or act(rows, *x, **more))
     return sizes, sweep(model, make, "gain", [1.0], n_eval_episodes=30).results[1].rewards
 
 
@@ -107,7 +107,7 @@ def test_compare_pairs_episodes_whatever_the_sign_of_the_reward(tmp_path):
     assert found.sweeps["low"].draws.result.rewards.std() > 4 * lead
     assert 0.18 < low < lead < high < 0.2
     assert found.leads["same"] == (0, 0, 0)
-    assert "high earns 0.19" in str(found)
+    assert f"high earns {lead:.3g} more" in str(found)
     write_report(found, tmp_path)
     assert "No difference in reward between same and low" in (tmp_path / "report.html").read_text("utf-8")
     assert (tmp_path / "Lag-responses.png").exists()

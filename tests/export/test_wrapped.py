@@ -89,7 +89,7 @@ def test_it_keeps_within_the_least_that_c99_promises(tmp_path):
     (tmp_path / "main.c").write_text(f'#include "{name}.h"\nint main(void) {{ {name}_state s; {name}_reset(&s); return 0; }}')
     subprocess.run(["cc", "-std=c99", "main.c", source, "-lm"], cwd=tmp_path, check=True)
     defined = set(re.findall(r"(?m)^(?:int|void) (\w+)\(", source.read_text()))
-    assert len({one[:31] for one in defined}) == len(defined) == 3
+    assert len({one[:31] for one in defined}) == len(defined) == 4
 
 
 @pytest.mark.skipif(not shutil.which("avr-gcc"), reason="it needs avr-gcc")
