@@ -11,6 +11,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -80,8 +81,9 @@ def exported_c() -> None:
 
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = 1
-    for memory in (False, True):
-        model = RAMUSafe("MlpPolicy", Oven(), cost_budget=5, preset="auto", memory=memory, seed=0).learn(1500)
+    kinds: dict[str, Any] = {"without memory": {}, "with memory": {"memory": True}}
+    for kind, settings in (kinds | {"with integral action and a rate limit": {"integrate": [0], "action_rate": 0.1}}).items():
+        model = RAMUSafe("MlpPolicy", Oven(), cost_budget=5, preset="auto", seed=0, **settings).learn(1500)
         with tempfile.TemporaryDirectory() as name:
             export_c(model, (folder := Path(name)) / "pilot.c")
             export_onnx(model, folder / "pilot.onnx")
@@ -93,7 +95,7 @@ def exported_c() -> None:
                 lambda session=session, inputs=inputs: [session.run(None, inputs) for _ in range(STEPS)],
                 lambda library=library: library.loop(ctypes.c_long(STEPS)),
             )
-            print(f"| memory={memory} | {on_cortex_m4(folder)} | {c:.2f} µs | {onnx:.1f} µs, or {ratio:.0f}× |")
+            print(f"| {kind} | {on_cortex_m4(folder)} | {c:.2f} µs | {onnx:.1f} µs, or {ratio:.0f}× |")
 
 
 def fmu(path: str, sent: str, read: str) -> None:

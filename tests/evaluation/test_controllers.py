@@ -96,7 +96,7 @@ def test_copies_run_side_by_side_only_where_that_changes_nothing(monkeypatch):
             pass
 
     (together, rewards), *others = (batch_sizes(make, monkeypatch) for make in (Lag, Wearing, Connected))
-    assert [max(together), *(max(sizes) for sizes, _ in others)] == [25, 3, 1]
+    assert [max(together), *(max(sizes) for sizes, _ in others)] == [50, 3, 1]
     for _, same in others:
         np.testing.assert_array_equal(same, rewards)
 
