@@ -109,7 +109,7 @@ def fmu(path: str, sent: str, read: str) -> None:
         np.float32([0.5]),
     )
     env.reset()
-    description = fmpy.read_model_description(path)
+    description = fmpy.read_model_description(path, validate=False)
     inputs, outputs = ([next(x.valueReference for x in description.modelVariables if x.name == name)] for name in (sent, read))
     with tempfile.TemporaryDirectory() as folder:
         own, clock = instantiate_fmu(fmpy.extract(path, folder), description, "CoSimulation"), iter(range(10**9))

@@ -11,7 +11,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from sb3_ramu.auto import choices, episodes, migration, notices, prices
 from sb3_ramu.auto.episodes import Assignment, Result
 from sb3_ramu.auto.schedule import Schedule
-from sb3_ramu.auto.validation import Validation
+from sb3_ramu.auto.validation import LEAST_SURVEYED, Validation
 from sb3_ramu.buffers import CostReplayBuffer
 from sb3_ramu.data.experience import Episode, Experience
 from sb3_ramu.policies import RAMUPolicy
@@ -193,9 +193,9 @@ class Auto(Preset):
             self._start_validation(settings)
 
     def _start_validation(self, settings: Settings) -> None:
-        """Unless the steps that are left could not hold one episode of every env."""
+        """Unless the steps that are left could not hold an episode at each of a few prices."""
         length, n_envs = np.mean([result.length for result in self._recent]), len(self._noise)
-        if (n_episodes := int(self._schedule.steps_left / length) - n_envs) > 0:
+        if (n_episodes := int(self._schedule.steps_left / length) - n_envs) >= LEAST_SURVEYED:
             order = episodes.costliest_first(self._recent, len(self._plants.points), _budgets(settings)).tolist()
             lowest = tuple(self._lowest_prices(settings).tolist())
             self._validation = Validation(order, n_episodes, lowest, np.random.randint(2**30))

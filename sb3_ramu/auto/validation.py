@@ -15,7 +15,7 @@ from sb3_ramu.verdicts.findings import AIM, Finding, paired_means
 
 Prices = tuple[float, ...]
 
-SURVEY_SHARE, MOST_SURVEYED = 0.35, 9  # of the episodes; prices
+SURVEY_SHARE, LEAST_SURVEYED, MOST_SURVEYED = 0.35, 3, 9  # of the episodes; prices. Neither end of a range is often right
 UNPROVEN_AIM = 0.5  # of the budget, where there are too few episodes to show any price safe
 FINEST_GAP = 1 / 64
 RISK_EPISODES = 15  # the choice may be wrong with a chance of this many in all its episodes, from 5% to 50%
@@ -46,7 +46,7 @@ class Validation:
     def _plan(self, found: dict[Prices, Finding], free_share: float, untrained: float) -> None:
         """The next few episodes. A plant's n-th has the same seed at every price, so that their rewards can be compared."""
         counts = Counter(episode.prices for episode in self.planned)
-        surveyed = np.linspace(1, self.lowest, int(np.clip(self.n_episodes**0.5 / 2 + 1, 2, MOST_SURVEYED)))
+        surveyed = np.linspace(1, self.lowest, int(np.clip(self.n_episodes**0.5 / 2 + 1, LEAST_SURVEYED, MOST_SURVEYED)))
         each = max(round(SURVEY_SHARE * self.n_episodes / len(surveyed)), 1)
         wanted = dict.fromkeys([*map(tuple, surveyed.tolist()), *counts])
         lacking = [point for point in wanted if counts[point] < each and not (point in found and found[point].is_hopeless)]
