@@ -1,5 +1,6 @@
-"""`design` on one plant of the suite, with its classical controller as the baseline. Prints a line of
-results/suite/designs.jsonl. It stays on one core, and so takes about twice the seconds.
+"""`design` on one plant of the suite, with its classical controller as the baseline. Prints a line of JSON.
+
+It stays on one core, and so takes about twice the seconds.
 
 Usage: python -m benchmarks.designs PLANT SEED SECONDS
 """

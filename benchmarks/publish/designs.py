@@ -15,16 +15,6 @@ def _lead(row: dict[str, Any]) -> str:
     return "{:+.3g} [{:+.3g}, {:+.3g}]".format(*row["lead"])
 
 
-def designs() -> Table:
-    lines = [["plant", "seed", "classical reward", "lead", "safe", "ahead", "chosen", "CPU seconds"]]
-    for row in lines_of("designs"):
-        verdicts = ("yes" if row[name] else "no" for name in ("is_safe", "beats_baseline"))
-        lines.append(
-            [_name(row), str(row["seed"]), number(row["reward"]), _lead(row), *verdicts, row["origin"], str(row["cpu"])]
-        )
-    return lines
-
-
 def regulators() -> Table:
     titles = {
         "offset": "offset, in sensor noises",

@@ -29,7 +29,7 @@ for name, lines in {
 tables.fill(DOCS / "performance.md", "bfloat16", tables.with_nominal(cartpole, PRECISIONS))
 for page, makers in {
     "results.md": (ranges.overall, ranges.set_aside, ranges.tuned_on, suite.no_range),
-    "design.md": (designs.designs, designs.regulators),
+    "design.md": (designs.regulators,),
     "fitting.md": (designs.from_log,),
     "robustness.md": (robustness.robustness, robustness.beyond_margin, robustness.robustness_by_plant),
     "performance.md": (suite.times,),
