@@ -58,6 +58,8 @@ def fit_plant(
     request = Request(
         observation_space, action_space, read_costs=CostReader(0.0), functions=functions, never_ends=True, **options
     )
+    if cost_function is None and (hasattr(log, "iterate_episodes") or (isinstance(log, str) and log.startswith("minari:"))):
+        request.budgets = {"cost": 0.0}  # its costs are in its infos, which are read by name
     columns, episodes = read_log(log, request)
     if "costs" not in {*columns.values, *functions}:
         raise InputError(

@@ -87,7 +87,8 @@ def find_clocks(
     """With `columns={"time": None}` they are still read, since they show the order of the rows."""
     given = headings.of_role("time", request) if "time" in request.columns else []
     named = given or [index for index in headings.named(*DEFAULT_NAMES["time"]) if index not in taken]
-    named = named or [index for index in headings.named_with_a_unit(*DEFAULT_NAMES["time"][1:]) if index not in taken][:1]
+    with_unit = [index for index in headings.named_with_a_unit(*DEFAULT_NAMES["time"][1:]) if index in sample.keys() - taken]
+    named = named or [index for index in with_unit if any(moves_one_way(sample[index], mark) for mark in ".,")][:1]
     readers = {}
     for index in dict.fromkeys([*named, *(index for index in sample if index not in taken and not given)]):
         cells, heading = sample.get(index, np.zeros(0)), headings.written[index]
@@ -96,6 +97,11 @@ def find_clocks(
         if index in named or kind in ("date", "epoch") or (kind and _CLOCK_HEADING.fullmatch(column_names([heading])[0])):
             readers[index] = ClockReader(heading, is_text, index in named, request)
     return readers
+
+
+def moves_one_way(cells: np.ndarray, decimal: str) -> bool:
+    signs = np.sign(np.diff(as_numbers(cells, decimal).astype(float), axis=0))
+    return bool(abs(np.nansum(signs)) > 0.7 * signs.size)
 
 
 def _kind_of(cells: np.ndarray) -> str | None:

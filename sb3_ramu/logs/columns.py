@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sb3_ramu.logs import numbers
-from sb3_ramu.logs.clocks import Clock, combined, find_clocks
+from sb3_ramu.logs.clocks import Clock, combined, find_clocks, moves_one_way
 from sb3_ramu.logs.headings import Headings, same_name
 from sb3_ramu.logs.request import FLAGS, SIGNALS, Request
 from sb3_ramu.logs.tables.header import repeats_heading
@@ -76,7 +76,11 @@ def find_roles(headings: Headings, request: Request) -> dict[str, list[int]]:
 
 def read_columns(table: Table, roles: dict[str, list[int]], request: Request, labels: dict[str, dict[str, int]]) -> Columns:
     """`labels` has a dict for each role that is text, which is filled with the number that each text gets."""
-    sample, taken = table.sample(), {index for indices in roles.values() for index in indices}
+    sample = table.sample()
+    if "starts" in roles and "starts" not in request.columns:  # a column of that name may also hold a time
+        is_flag = np.isin(numbers.as_numbers(sample[roles["starts"][0]], "."), (0, 1)).mean() > 0.9
+        roles = {role: indices for role, indices in roles.items() if is_flag or role != "starts"}
+    taken = {index for indices in roles.values() for index in indices}
     headings = Headings(table.headings, table.name)
     qualities, ignored = (headings.of_role(role, request) for role in ("quality", "ignore"))
     readers = find_clocks(headings, sample, taken | {*qualities, *ignored}, request)
@@ -85,7 +89,9 @@ def read_columns(table: Table, roles: dict[str, list[int]], request: Request, la
     decimal = request.decimal or numbers.decimal_mark(table, sample, sorted({*numeric, *counters}))
     as_text = (taken - set(numeric)) | {index for index, reader in readers.items() if reader.is_text}
 
-    unused = {index: cells for index, cells in sample.items() if index not in {*taken, *readers, *ignored}}
+    unused = {
+        i: x for i, x in sample.items() if i not in {*taken, *readers, *ignored} and table.are_equally_long(i, numeric[0])
+    }
     marks, others = _watched(table, unused, qualities, decimal)
 
     columns, n_filled = Columns(table.name, {}, {}, [], np.zeros(0), table.place), 0
@@ -155,10 +161,9 @@ def _watched(
     marks: dict[int, dict[str, int]] = {index: {} for index in qualities}
     counters: list[int] = []
     for index, cells in unused.items():
-        if len(marks) + len(counters) >= MOST_WATCHED or cells.ndim > 1 or not table.has_every_row(index) or index in marks:
+        if len(marks) + len(counters) >= MOST_WATCHED or cells.ndim > 1 or cells.dtype.kind not in "biufO" or index in marks:
             continue
-        signs = np.sign(np.diff(numbers.as_numbers(cells, decimal).astype(float)))
-        if _MILLISECONDS.fullmatch(table.headings[index]) or abs(np.nansum(signs)) > 0.7 * len(signs):
+        if _MILLISECONDS.fullmatch(table.headings[index]) or moves_one_way(cells, decimal):
             counters.append(index)
         elif numbers.as_labels(cells, {}).max(initial=0) < MOST_MARKS:
             marks[index] = {}

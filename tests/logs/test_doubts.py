@@ -60,6 +60,11 @@ def test_columns_that_are_understood_raise_none():
     assert_read(FRAME.assign(unit="K", alarm=FRAME.cost > 0, no=ROWS, shift=ROWS // 20, noise=np.sin(ROWS**2)))
 
 
+def test_a_familiar_name_is_judged_by_its_contents():
+    assert_read(FRAME.assign(**{"Time (ms)": 5 + np.sin(ROWS**2), "episode_start": 1234.5}))
+    assert_read(dict(FRAME) | {f"setting_{number}": number for number in range(9)})
+
+
 def test_the_remedies_work():
     log = FRAME.assign(q=marked("ok", "lost"))
     assert_read(log, columns={"ignore": ["q"]})

@@ -32,7 +32,7 @@ class Table(ABC):
     def chunks(self, columns: Collection[int], as_text: Collection[int] = (), decimal: str = ".") -> Iterator[Chunk]:
         """All rows. Text may come as numbers where it is plainly so with this decimal mark, unless it is `as_text`."""
 
-    def has_every_row(self, column: int) -> bool:
+    def are_equally_long(self, first: int, second: int) -> bool:
         return True
 
     def short_rows(self) -> np.ndarray:
@@ -56,9 +56,8 @@ class HeldTable(Table):
     def sample(self) -> dict[int, np.ndarray]:
         return {index: cells[:SAMPLE_ROWS] for index, cells in enumerate(self._cells)}
 
-    def has_every_row(self, column: int) -> bool:
-        """The arrays in a dict may be of any length."""
-        return 2 * sum(len(cells) == len(self._cells[column]) for cells in self._cells) > len(self._cells)
+    def are_equally_long(self, first: int, second: int) -> bool:
+        return len(self._cells[first]) == len(self._cells[second])
 
     def chunks(self, columns: Collection[int], as_text: Collection[int] = (), decimal: str = ".") -> Iterator[Chunk]:
         cells = {index: self._cells[index] for index in columns}
