@@ -78,8 +78,8 @@ class Design:
         (lead, low, high), theirs = self.lead, self.comparison.sweeps[BASELINE]
         assert theirs.draws is not None
         said = [
-            f"It earns {abs(lead):.3g} {'more' if lead > 0 else 'less'} per episode than your controller's "
-            f"{theirs.draws.result.mean_reward:.4g} (a lead of {low:+.3g} to {high:+.3g}, "
+            f"It earns {_plain(abs(lead))} {'more' if lead > 0 else 'less'} per episode than your controller's "
+            f"{_plain(theirs.draws.result.mean_reward, 4)} (a lead of {_plain(low)} to {_plain(high)}, "
             f"at {100 * theirs.confidence:g}% confidence)."
         ]
         if len(self.margins) == 2 and (ratio := self._variation()) > ALIKE_VARIATION:
@@ -126,3 +126,7 @@ class Design:
         if self.comparison is not None and self.comparison.sweeps:
             tables = {"Margins and response": self._margin_cells()} if self.margins else {}
             write_page(self.comparison, Path(folder), opening=self.sentences(), tables=tables)
+
+
+def _plain(value: float, digits: int = 3) -> str:
+    return f"{float(f'{value:.{digits}g}'):,.10g}"
