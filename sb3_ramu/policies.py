@@ -135,7 +135,6 @@ class RAMUPolicy(BasePolicy):
             raise InputError(f"{n_actions} action(s) cannot drive {len(integrate)} errors to zero. List fewer in integrate.")
         own_memory, self._calls_without_state = Memory(n_features, n_actions, marks_start=is_structured), 0
         self.memory = own_memory if memory or is_structured else None
-        self.overrides = overrides
         self.structure = Structure(own_memory, tuple(integrate), action_rate, overrides) if is_structured else None
         n_features += self.memory.n_features if self.memory else 0
         self.n_context, self.n_prices = n_context or 0, n_costs * auto
@@ -164,6 +163,10 @@ class RAMUPolicy(BasePolicy):
         self.register_buffer("value_scales", th.ones(1 + n_costs))
         for name, tensor in self._unpriced().items():
             self.register_buffer(name, tensor)
+
+    @property
+    def overrides(self) -> bool:
+        return self.structure is not None and self.structure.overrides
 
     def _unpriced(self) -> dict[str, th.Tensor]:
         """The tensors that only `auto` has, for a policy that acts alike at every price."""

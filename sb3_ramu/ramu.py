@@ -135,8 +135,8 @@ class RAMUSafe(SavableAlgorithm):
         _init_setup_model: bool = True,
         **sac_arguments: Any,
     ) -> None:
-        if preset == "auto" and own_uncertainty(getattr(env, "source", env)):
-            uncertainty = own_uncertainty(getattr(env, "source", env)) | dict(uncertainty or {})
+        if preset == "auto" and (brought := own_uncertainty(getattr(env, "source", env))):
+            uncertainty = brought | dict(uncertainty or {})
             self._given.append("uncertainty")
         settings = {name: value for name, value in locals().items() if name in SETTING_NAMES}
         for name in without_sac_only(sac_arguments, SAC_ARGUMENTS):

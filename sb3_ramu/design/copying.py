@@ -15,6 +15,7 @@ from sb3_ramu.evaluation.running.bench import Bench
 from sb3_ramu.policies import RAMUPolicy
 from sb3_ramu.ramu import RAMUSafe
 from sb3_ramu.running.controllers import controller_for
+from sb3_ramu.training.scaling import standardize_by
 
 ROUNDS, UPDATES, BATCH_SIZE, LEARNING_RATE = 4, 1000, 256, 3e-3
 MOST_NOISE, KICK_CHANCE = 0.1, 0.05  # actions run from -1 to 1
@@ -34,7 +35,8 @@ def copy_baseline(model: RAMUSafe, problem: Problem, bench: Bench, n_episodes: i
         lessons += teaching.lessons()
         inputs, labels = (np.concatenate(rows).astype(np.float32) for rows in zip(*lessons, strict=True))
         if turn == 0:
-            _scale_inputs(policy, inputs)
+            (moments := Moments(inputs.shape[1])).add(inputs)
+            standardize_by(policy, moments)
         if not policy.integrate:
             _fit(policy, th.from_numpy(inputs), th.from_numpy(labels), UPDATES)
     if policy.integrate:
@@ -95,12 +97,6 @@ class _Teaching:
         return found
 
 
-def _scale_inputs(policy: RAMUPolicy, inputs: np.ndarray) -> None:
-    (moments := Moments(inputs.shape[1])).add(inputs)
-    policy.observation_mean.copy_(th.as_tensor(moments.mean))
-    policy.observation_std.copy_(th.as_tensor(moments.feature_std()))
-
-
 def _fit_regulator(model: RAMUSafe, inputs: th.Tensor, labels: th.Tensor) -> None:
     """It gets overrides only if the baseline holds its action back, and has another reading on whose account to do so."""
     policy, structure = model.policy, model.policy.structure
@@ -113,7 +109,7 @@ def _fit_regulator(model: RAMUSafe, inputs: th.Tensor, labels: th.Tensor) -> Non
     is_free = (labels.abs() < 1) & (structure.memory.last_actions(inputs).abs() < 1) & (inputs[:, -1:] > 0)
     is_held = is_free & ((linear - labels).abs() > HELD)
     if structure.memory.n_observed > len(structure.errors) and is_held.float().mean() > LEAST_HELD_SHARE:
-        policy.structure, policy.overrides = replace(structure, overrides=True), True
+        policy.structure = replace(structure, overrides=True)
         model.policy_kwargs = model.policy_kwargs | {"overrides": True}
         _fit(policy, inputs, labels, 3 * UPDATES)
 

@@ -17,10 +17,10 @@ from sb3_ramu.fitting.dynamics import Dynamics
 from sb3_ramu.fitting.plant import Fit, FittedPlant
 from sb3_ramu.fitting.quality import Quality, doubts_of
 from sb3_ramu.fitting.record import Record
-from sb3_ramu.fitting.scoring import Learned, as_numbers, of_three
+from sb3_ramu.fitting.scoring import Learned, as_numbers
 from sb3_ramu.logs.reader import read_log
 from sb3_ramu.logs.request import OPTIONS, Request
-from sb3_ramu.logs.transitions import Transitions
+from sb3_ramu.logs.transitions import Transitions, of_three
 from sb3_ramu.utils.randomness import seeded
 from sb3_ramu.utils.validation import InputError, check_integer, check_names, check_number
 

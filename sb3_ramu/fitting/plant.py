@@ -3,7 +3,7 @@
 import pickle
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, fields
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import cloudpickle
@@ -18,7 +18,8 @@ from sb3_ramu.fitting.dynamics import Dynamics
 from sb3_ramu.fitting.quality import Quality
 from sb3_ramu.fitting.record import Record
 from sb3_ramu.fitting.regression import Regression
-from sb3_ramu.fitting.scoring import Learned, of_three
+from sb3_ramu.fitting.scoring import Learned
+from sb3_ramu.logs.transitions import of_three
 from sb3_ramu.utils.files import PathLike, check_format_version, existing_path, write_bytes
 from sb3_ramu.utils.validation import InputError, check_integer
 
@@ -54,6 +55,12 @@ class Fit:
         """Per episode."""
         return float(np.mean([self.rewards[start:stop].sum(dtype=float) for start, stop in self.record.windows]))
 
+    @cached_property
+    def span(self) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest value in the log of each feature, and then of each action."""
+        parts = np.vstack([self.record.observations, self.record.following]), self.record.actions
+        return np.concatenate([part.min(0) for part in parts]), np.concatenate([part.max(0) for part in parts])
+
     def shaped(self, row: np.ndarray) -> Any:
         space = self.observation_space
         if isinstance(space, spaces.Box):
@@ -78,9 +85,7 @@ class FittedPlant(gym.Env):
         self.observation_names, self.max_episode_steps = fit.quality.names, int(np.diff(fit.record.windows).max())
         self._actions, self._least_reward = actions_of(fit.action_space), float(fit.rewards.min())
         self._score = [one if isinstance(one, Learned) else of_three(one) for one in (fit.reward, fit.cost)]
-        columns = fit.record.following, fit.record.observations, fit.record.actions
-        (low, high), n = (np.concatenate([end(part, 0) for part in columns]) for end in (np.min, np.max)), columns[0].shape[1]
-        low, high = (np.append(end(x[:n], x[n : 2 * n]), x[2 * n :]) for end, x in ((np.minimum, low), (np.maximum, high)))
+        (low, high), n = fit.span, fit.record.observations.shape[1]
         self._middle, self._credited = (low + high) / 2, (0.5 + CREDITED) * (high - low) + 1e-6 * np.abs(high)
         self._reached = low[:n] - REACHED * (high - low)[:n], high[:n] + REACHED * (high - low)[:n]
 

@@ -1,8 +1,7 @@
 """A step's reward and cost on a fitted plant: by the user's functions, or else as learned from the log."""
 
-import inspect
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -37,15 +36,6 @@ class Learned:
     def __call__(self, before: np.ndarray, action: np.ndarray, after: np.ndarray) -> np.ndarray:
         found = self.regression(np.concatenate([after, action, before])).clip(*self.bounds)
         return np.where(np.abs(found) < self.least / 2, 0, found)
-
-
-def of_three(function: Callable[..., Any]) -> Callable[..., Any]:
-    """One that was written for CostWrapper gets an empty `info`."""
-    try:
-        inspect.signature(function).bind(None, None, None, {})
-    except TypeError:
-        return function
-    return lambda before, action, after: function(before, action, after, {})
 
 
 def as_numbers(result: Any) -> np.ndarray:

@@ -145,7 +145,7 @@ def read_columns(table: Table, roles: dict[str, list[int]], request: Request, la
     _mark_short_rows(columns, table.short_rows())
     for heading in (table.headings[index] for index in qualities):
         codes, texts = columns.marks.pop(heading)
-        for row in (rows := np.flatnonzero(codes != np.bincount(codes + 1).argmax() - 1))[:MOST_TEXTS]:
+        for row in (rows := np.flatnonzero(codes != numbers.usual_label(codes)))[:MOST_TEXTS]:
             role = "value" if "value" in roles else "observations"
             columns.texts[int(columns.rows[row]), columns.headings[role][0]] = f"quality {[*texts, ''][codes[row]]}"
         _empty(columns, rows)

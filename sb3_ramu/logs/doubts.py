@@ -8,6 +8,7 @@ import numpy as np
 
 from sb3_ramu.logs.columns import Columns
 from sb3_ramu.logs.episodes import Episodes
+from sb3_ramu.logs.numbers import usual_label
 from sb3_ramu.logs.request import SIGNALS
 from sb3_ramu.logs.timing import GAP
 
@@ -29,7 +30,7 @@ def _marked_rows(columns: Columns, episodes: Episodes) -> Iterator[str]:
     is_inside = episodes.usable & ~episodes.ends & np.append(False, (episodes.usable & ~episodes.ends)[:-1])
     has_cost = columns.values.get("costs", np.zeros((len(columns), 1))) != 0
     for heading, (codes, texts) in columns.marks.items():
-        is_marked = codes != np.bincount(codes + 1).argmax() - 1
+        is_marked = codes != usual_label(codes)
         is_cost = any((own == is_marked)[episodes.usable].all() for own in has_cost.T)
         if is_marked.mean() <= MOST_MARKED_SHARE and not is_cost and len(rows := np.flatnonzero(is_marked & is_inside)):
             yield (

@@ -8,7 +8,7 @@ import pandas as pd
 from sb3_ramu.logs.clocks import Clock
 from sb3_ramu.logs.columns import NO_SAMPLE, Columns, find_roles, read_columns
 from sb3_ramu.logs.headings import Headings
-from sb3_ramu.logs.numbers import as_labels
+from sb3_ramu.logs.numbers import as_labels, usual_label
 from sb3_ramu.logs.request import FLAGS, Request
 from sb3_ramu.logs.tables.table import Table
 from sb3_ramu.logs.timing import GAP
@@ -102,7 +102,7 @@ def _carry_marks(
     if "quality" in samples.values:
         samples.marks[samples.headings["quality"][0]] = samples.values["quality"][:, 0], list(qualities)
     for heading, (codes, texts) in samples.marks.items():
-        own = np.full(len(grid), usual := np.bincount(codes + 1).argmax() - 1)
+        own = np.full(len(grid), usual := usual_label(codes))
         for one in series.values():
             is_odd = (codes[one.rows] != usual) & np.isfinite(values[one.rows])
             if is_odd.mean() < 0.5:  # otherwise it describes the tag, as a unit does

@@ -110,3 +110,8 @@ def as_labels(cells: np.ndarray, known: dict[str, int]) -> np.ndarray:
     return np.array(
         [-1 if text.lower() in MISSING else known.setdefault(text, len(known)) for text in texts] + [-1], np.int32
     )[codes]
+
+
+def usual_label(codes: np.ndarray) -> int:
+    """The commonest of the numbers that `as_labels` gave."""
+    return int(np.bincount(codes + 1).argmax()) - 1

@@ -18,6 +18,15 @@ from sb3_ramu.utils.validation import InputError
 ROWS_AT_ONCE, PROBED_ROWS = 10_000, 20
 
 
+def of_three(function: Callable[..., Any]) -> Callable[..., Any]:
+    """One that was written for CostWrapper gets an empty `info`."""
+    try:
+        inspect.signature(function).bind(None, None, None, {})
+    except TypeError:
+        return function
+    return lambda before, action, after: function(before, action, after, {})
+
+
 class Transitions:
     """It keeps the log's own arrays, and `take` converts some rows at a time."""
 
@@ -91,15 +100,11 @@ class Transitions:
         self._values[role], self._columns.headings[role] = results, [f"{role[:-1]}_function"] * len(names)
 
     def _call(self, function: Callable[..., Any], rows: np.ndarray, following: np.ndarray) -> Iterator[Any]:
-        try:
-            inspect.signature(function).bind(None, None, None, {})
-            info: tuple[Any, ...] = ({},)
-        except TypeError:
-            info = ()
+        function = of_three(function)
         both = self._shaped(self._values["observations"][rows]), self._shaped(following)
         for index, action in enumerate(self._actions(rows).astype(self._action_space.dtype)):
             before, after = ({key: x[key][index] for key in x} if isinstance(x, dict) else x[index] for x in both)
-            yield function(before, action, after, *info)
+            yield function(before, action, after)
 
     def _check_needs_no_unknown(self, role: str, function: Callable[..., Any]) -> None:
         """Try other next observations on steps that terminated. If the result changes, the true one is needed."""

@@ -18,6 +18,10 @@ def scale_inputs(policy: RAMUPolicy, buffer: CostReplayBuffer, share: float) -> 
     rows, moments = buffer.latest_rows(math.ceil(share * buffer.size())), Moments(len(policy.observation_mean))
     for index in range(buffer.n_envs):
         moments.add(buffer.policy_inputs(rows[:: math.ceil(len(rows) * buffer.n_envs / MOST_ROWS * 5)], index)[0])
+    standardize_by(policy, moments)
+
+
+def standardize_by(policy: RAMUPolicy, moments: Moments) -> None:
     policy.observation_mean.copy_(th.as_tensor(moments.mean))
     policy.observation_std.copy_(th.as_tensor(moments.feature_std()))
 

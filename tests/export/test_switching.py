@@ -35,7 +35,7 @@ def run(controller, env):
 def test_c_and_onnx_act_as_the_model_does(kind, tmp_path):
     model = trained(action_rate=0.01, integrate=[0] * (kind != "rate"))
     if kind == "overrides":
-        model.policy.structure, model.policy.overrides = replace(model.policy.structure, overrides=True), True
+        model.policy.structure = replace(model.policy.structure, overrides=True)
         model.actor.function.mlp.transform_outputs(model.actor.weights.detach(), 1.0, -0.98)
     actions, _ = run(with_fallback(export_c(model, tmp_path / "pilot.c", ANY)[0], PI()), Loop(noise=0.05))
     np.testing.assert_allclose(actions, play(model, Loop(noise=0.05))[1].ravel(), atol=4e-5, rtol=0)

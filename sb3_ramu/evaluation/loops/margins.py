@@ -244,8 +244,9 @@ class _Study:
         cycles: list[LimitCycle] = []
         for index, row in enumerate(self._episodes(plant)):
             actions = self._usual.actions[row].astype(float)
-            shares = actions / np.ptp(actions, axis=0).clip(1) if pulsed is None else actions
-            if pulsed is not None:
+            if pulsed is None:
+                shares = actions / np.ptp(actions, axis=0).clip(1)
+            else:
                 shares = (actions - space.low.ravel()) / np.maximum(space.high.astype(float) - space.low, 1e-30).ravel()
             late = shares[len(shares) // 2 :]
             if len(late) >= stability.LEAST_STEPS // 2 and (
