@@ -33,7 +33,9 @@ def long_roles(headings: Headings, request: Request) -> dict[str, list[int]] | N
         roles["episode"] = headings.of_role("episode", request)
     except InputError:
         roles["episode"] = []
-    roles["quality"] = [] if {"quality", "ignore"} & set(request.columns) else headings.named("quality", "status")[:1]
+    ignored = headings.of_role("ignore", request)
+    qualities = [index for index in headings.named("quality", "status") if index not in ignored]
+    roles["quality"] = [] if "quality" in request.columns else qualities[:1]
     return {role: indices for role, indices in roles.items() if indices}
 
 

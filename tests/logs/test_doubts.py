@@ -65,6 +65,11 @@ def test_a_familiar_name_is_judged_by_its_contents():
     assert_read(dict(FRAME) | {f"setting_{number}": number for number in range(9)})
 
 
+def test_ignoring_one_column_leaves_a_bad_quality_refused():
+    with pytest.raises(ValueError, match="quality Bad"):
+        read(long(status=marked("Good", "Bad"), operator="A"), columns={"ignore": ["operator"]})
+
+
 def test_the_remedies_work():
     log = FRAME.assign(q=marked("ok", "lost"))
     assert_read(log, columns={"ignore": ["q"]})
