@@ -78,8 +78,12 @@ def test(plant: Plant, controller: Any, with_unstated: bool = False, **options: 
         row[f"{prefix}rewards"] = [float(f"{one.rewards[:SHARED_EPISODES].mean():.5g}") for one in fixed]
         row[f"{prefix}costs"] = [float(f"{one.costs.mean():.5g}") for one in results]
         row[f"{prefix}verdict"] = found.verdict
+    return row | {"move": move_of(plant, controller)}
+
+
+def move_of(plant: Plant, controller: Any) -> float:
     evaluate_safety(controller, recorded := Recorded(plant.make()), 5, seed=0)
-    return row | {"move": round(float(np.mean(recorded.moves)), 5)}
+    return round(float(np.mean(recorded.moves)), 5)
 
 
 def run(method: str, name: str, seed: int) -> dict[str, Any]:

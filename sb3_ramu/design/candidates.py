@@ -87,9 +87,7 @@ class Route:
         with seeded(own_seed := int(random.integers(2**31))), problem.bench() as bench, warnings.catch_warnings(), silenced():
             warnings.simplefilter("ignore", BudgetWarning)  # the verdict comes later
             if self.copies:
-                copy_baseline(
-                    model := problem.new_model(own_seed, buffer_size=plan.steps), problem, bench, plan.copied_episodes, random
-                )
+                copy_baseline(model := problem.new_model(own_seed, buffer_size=plan.steps), problem, bench, plan, random)
             else:
                 model = self._learned(own_seed)
             steps, n_episodes = [self._keep(model, self.name)], plan.refined_episodes[self.copies]

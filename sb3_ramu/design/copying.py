@@ -10,6 +10,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from torch.nn import functional as F
 
 from sb3_ramu.data.normalizer import Moments
+from sb3_ramu.design.plan import Plan
 from sb3_ramu.design.problem import Problem
 from sb3_ramu.evaluation.running.bench import Bench
 from sb3_ramu.policies import RAMUPolicy
@@ -17,20 +18,23 @@ from sb3_ramu.ramu import RAMUSafe
 from sb3_ramu.running.controllers import controller_for
 from sb3_ramu.training.scaling import standardize_by
 
-ROUNDS, UPDATES, BATCH_SIZE, LEARNING_RATE = 4, 1000, 256, 3e-3
+ROUNDS, BATCH_SIZE, LEARNING_RATE = 4, 256, 3e-3
 MOST_NOISE, KICK_CHANCE = 0.1, 0.05  # actions run from -1 to 1
 EXACT = 0.002  # errors beyond this count by their size and not their square
 HELD, LEAST_HELD_SHARE = 5 * EXACT, 0.005  # a move this far short of the linear law's; of the steps, for overrides
+# A copy that reads a PID's integral off noisy readings is rough. So its moves must match too, the more as they are small.
+USUAL_MOVE, MOST_MOVE_WEIGHT = 0.015, 8
 CLEARANCE = 0.1  # between a move that the linear law explains and the overrides
 
 
-def copy_baseline(model: RAMUSafe, problem: Problem, bench: Bench, n_episodes: int, random: np.random.Generator) -> None:
+def copy_baseline(model: RAMUSafe, problem: Problem, bench: Bench, plan: Plan, random: np.random.Generator) -> None:
     """DAgger (Ross et al., 2011): first the baseline drives, with noise; then the copy does, and the baseline says what it
     would do. With integral action the baseline always drives, since the two integrators would drift apart."""
-    policy, lessons = model.policy, []
+    policy, lessons, n_episodes = model.policy, [], max(plan.copied_episodes // ROUNDS, 1)
+    move_weight = USUAL_MOVE / max(problem.baseline_move, USUAL_MOVE / MOST_MOVE_WEIGHT)
     for turn in range(ROUNDS):
         teaching = _Teaching(problem.baseline, model, random, student_drives=turn > 0 and not policy.integrate)
-        points = [problem.points[index] for index in random.integers(len(problem.points), size=max(n_episodes // ROUNDS, 1))]
+        points = [problem.points[index] for index in random.integers(len(problem.points), size=n_episodes)]
         bench.run(teaching, points, random.integers(2**28, size=len(points)), min(problem.width, problem.baseline_width))
         lessons += teaching.lessons()
         inputs, labels = (np.concatenate(rows).astype(np.float32) for rows in zip(*lessons, strict=True))
@@ -38,9 +42,9 @@ def copy_baseline(model: RAMUSafe, problem: Problem, bench: Bench, n_episodes: i
             (moments := Moments(inputs.shape[1])).add(inputs)
             standardize_by(policy, moments)
         if not policy.integrate:
-            _fit(policy, th.from_numpy(inputs), th.from_numpy(labels), UPDATES)
+            _fit(policy, th.from_numpy(inputs), th.from_numpy(labels), plan.copy_updates // ROUNDS, move_weight)
     if policy.integrate:
-        _fit_regulator(model, th.from_numpy(inputs), th.from_numpy(labels))
+        _fit_regulator(model, th.from_numpy(inputs), th.from_numpy(labels), plan.copy_updates)
     policy.normalizer.observations.add(inputs)
     policy.normalizer.extent.add(inputs)
 
@@ -97,7 +101,7 @@ class _Teaching:
         return found
 
 
-def _fit_regulator(model: RAMUSafe, inputs: th.Tensor, labels: th.Tensor) -> None:
+def _fit_regulator(model: RAMUSafe, inputs: th.Tensor, labels: th.Tensor, n_updates: int) -> None:
     """It gets overrides only if the baseline holds its action back, and has another reading on whose account to do so."""
     policy, structure = model.policy, model.policy.structure
     assert structure is not None
@@ -111,30 +115,35 @@ def _fit_regulator(model: RAMUSafe, inputs: th.Tensor, labels: th.Tensor) -> Non
     if structure.memory.n_observed > len(structure.errors) and is_held.float().mean() > LEAST_HELD_SHARE:
         policy.structure = replace(structure, overrides=True)
         model.policy_kwargs = model.policy_kwargs | {"overrides": True}
-        _fit(policy, inputs, labels, 3 * UPDATES)
+        _fit(policy, inputs, labels, n_updates)
 
 
-def _fit(policy: RAMUPolicy, inputs: th.Tensor, labels: th.Tensor, n_updates: int) -> None:
+def _fit(policy: RAMUPolicy, inputs: th.Tensor, labels: th.Tensor, n_updates: int, move_weight: float = 0) -> None:
     actor, weights = policy.actor.function, policy.actor.weights.detach().clone()
     adam = th.optim.Adam([weights.requires_grad_()], fused=True)
     for update in range(n_updates):
         adam.param_groups[0]["lr"], rows = LEARNING_RATE * (1.01 - update / n_updates), th.randint(len(inputs), (BATCH_SIZE,))
         adam.zero_grad()
-        _misfit(policy, actor.mlp.unpack(weights), inputs[rows], labels[rows]).backward()
+        if move_weight:
+            rows = th.cat([rows[::2], (rows[::2] - 1).clamp(min=0)])  # each step, and the one before it
+        _misfit(policy, actor.mlp.unpack(weights), inputs[rows], labels[rows], move_weight).backward()
         adam.step()
     for own in (policy.actor, policy.actor_target):
         own.weights.copy_(weights.detach())
 
 
-def _misfit(policy: RAMUPolicy, parts: list[th.Tensor], inputs: th.Tensor, labels: th.Tensor) -> th.Tensor:
+def _misfit(policy: RAMUPolicy, parts: list[th.Tensor], inputs: th.Tensor, labels: th.Tensor, move_weight: float) -> th.Tensor:
     actor: Any = policy.actor.function
     if policy.actions.is_discrete:
         return -(labels * actor(parts, policy.normalize(inputs))).sum(1).mean()
     if not (policy.structure and policy.integrate):
         own = actor(parts, policy.normalize(inputs))[0]
-        return F.smooth_l1_loss(
-            th.where(own * labels.trunc() > 1, labels, own), labels, beta=10 * EXACT
-        )  # past a bound is on it
+        errors = th.where(own * labels.trunc() > 1, 0, own - labels)  # past a bound is on it
+        now, before = errors.chunk(2)
+        remembered = inputs[: len(now), policy.memory.actions_at if policy.memory else 0 :]
+        changes = move_weight * (now - before) * remembered.any(1, keepdim=True)  # an episode's first step has no move
+        first, second = (F.smooth_l1_loss(part, th.zeros_like(part), beta=10 * EXACT) for part in (errors, changes))
+        return first + second
     moves = policy.structure.moves(actor.mlp, parts, inputs, policy.observation_mean, policy.observation_std)
     last, total = policy.structure.memory.last_actions(inputs), th.zeros(())
     linear, wanted = (last + moves.linear.detach()).clamp(-1, 1) - last, labels - last

@@ -11,12 +11,12 @@ from sb3_ramu.evaluation.sweeps import DEFAULT_DRAWS
 # Seconds on an ordinary core: what the runner and training each add to a step, and one update of a small plant.
 RUNNER_TIME, TRAINING_TIME, UPDATE_TIME = 20e-6, 40e-6, 1.6e-3
 UNCOPIED_FACTOR = 6  # on the first two, where episodes run one at a time
-START_TIME, FIT_TIME = 25.0, 12.0  # of importing and compiling; of fitting a copy
+START_TIME, COMPILE_TIME = 25.0, 18.0  # of importing and compiling; of the second alone, which a copy does not wait for
 VERIFIED_EPISODES, MARGIN_EPISODES = 125, 60  # at each point, as a rule
 LEAST_SHARE = 0.4  # of the time, that is left for designing however long verifying takes
 LEARN_SHARE, CHOOSE_SHARE, UPDATE_SHARE = 0.55, 0.12, 0.6  # the last is of learning
 LEAST_STEPS, MOST_STEPS, MOST_ENVS, EPISODES_PER_ENV = 2000, 500_000, 16, 25
-MOST_COPIED_STEPS = 40_000
+MOST_COPIED_STEPS, COPY_SHARE, COPY_UPDATES = 40_000, 0.1, (4000, 12_000)  # the share is for each of running and fitting
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,7 @@ class Plan:
     n_envs: int
     n_updates: int
     copied_episodes: int
+    copy_updates: int
     refined_episodes: tuple[int, int]
     chosen_episodes: int
 
@@ -53,12 +54,13 @@ class Plan:
         n_updates = int(max(min(n_updates, size.most_updates_per_step * (1 - size.validation_share) * steps), ROLLOUT_UPDATES))
         learning = n_updates * update + steps * (step_time + factor * TRAINING_TIME)
 
-        copied = int(np.clip(0.1 * left / episode, 8, max(MOST_COPIED_STEPS / problem.length, 32)))
-        rests = ((1 - CHOOSE_SHARE) * left - spent for spent in (learning, copied * episode + FIT_TIME))
+        copied = int(np.clip(COPY_SHARE * left / episode, 8, max(MOST_COPIED_STEPS / problem.length, 32)))
+        copy_updates = int(np.clip(COPY_SHARE * left / update, *COPY_UPDATES))
+        copying = copied * episode + copy_updates * update - COMPILE_TIME
+        rests = ((1 - CHOOSE_SHARE) * left - spent for spent in (learning, copying))
         first, second = (int(max(rest, 0) / episode) for rest in rests)
-        return cls(
-            steps, n_envs, n_updates, copied, (first, second), int(max(CHOOSE_SHARE * left / episode, 2 * len(problem.points)))
-        )
+        chosen = int(max(CHOOSE_SHARE * left / episode, 2 * len(problem.points)))
+        return cls(steps, n_envs, n_updates, copied, copy_updates, (first, second), chosen)
 
     def learner_settings(self, size: Size) -> dict[str, int]:
         steps_per_update = (1 - size.validation_share) * self.steps / self.n_updates

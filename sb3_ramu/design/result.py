@@ -15,6 +15,7 @@ from sb3_ramu.utils.text import align
 from sb3_ramu.verdicts.draws import Lead
 
 ALIKE_VARIATION = 1.1  # times the baseline's
+LEAST_ROOM = 1.5  # a gain margin under this is named, if the baseline has more
 
 
 @dataclass(frozen=True)
@@ -84,6 +85,12 @@ class Design:
         ]
         if len(self.margins) == 2 and (ratio := self._variation()) > ALIKE_VARIATION:
             said.append(f"It moves the actuators {ratio:.2g} times as much.")
+        if len(self.margins) == 2 and (room := self.margins[NEW].worst.room) < min(
+            LEAST_ROOM, self.margins[BASELINE].worst.room
+        ):
+            said.append(
+                f"Its margins are thin: on one plant it bears a change of the loop's gain by a factor of only {room:.3g}."
+            )
         if self.model.policy.overrides:
             said.append("Like yours, it has overrides, which can hold an integrated error off zero.")
         if NEW in self.margins and self.margins[NEW].limit_cycle:

@@ -6,7 +6,8 @@ import numpy as np
 
 from sb3_ramu.verdicts.evidence import DEFAULT_MAX_EPISODES
 
-KEPT = 300  # episodes of each plant
+KEPT, RECENT = 300, 20  # episodes of each plant
+FOCUS, LEAST_WEIGHT = 6, 0.02  # a plant is run again by this power of its cost, as a share of the costliest one's
 SPREADS = 3  # standard errors of a sweep's mean, that its verdict needs as room
 
 
@@ -24,13 +25,16 @@ class Scenarios:
             self._had_cost[int(plant)].append((int(seed), bool(own)))
 
     def rate(self, plant: int) -> float:
-        return float(np.mean([had_cost for _, had_cost in self._had_cost[plant]]))
+        """A rare cost needs many episodes to show, and one that the search is making common shows only in the last."""
+        flags = [had_cost for _, had_cost in self._had_cost[plant]]
+        return float(max(np.mean(flags), np.mean(flags[-RECENT:])))
 
     def draw(self, n_plants: int, count: int) -> tuple[np.ndarray, np.ndarray, int]:
         """Plants and seeds, and how many of them are new. Up to half follow that had cost, most from the costliest plants."""
         random = self._random
         costly = {plant: seeds for plant, own in self._had_cost.items() if (seeds := [seed for seed, had in own if had])}
-        weights = np.array([min(self._bounds.get(plant, 1), 2) ** 2 + 0.01 for plant in costly])
+        weights = np.array([min(self._bounds.get(plant, 1), 2) + 1e-9 for plant in costly])
+        weights = (weights / weights.max(initial=0)) ** FOCUS + LEAST_WEIGHT
         again = random.choice(list(costly), count // 2, p=weights / weights.sum()).tolist() if costly else []
         new = np.resize(random.permutation(n_plants), count - len(again)).tolist()
         seeds = [*random.integers(2**28, size=len(new)), *(random.choice(costly[plant]) for plant in again)]

@@ -13,8 +13,10 @@ from sb3_ramu.verdicts.evidence import ASSUMED_BUDGETS, ASSUMED_WORSTS, DEFAULT_
 from sb3_ramu.verdicts.findings import AIM, Finding
 
 N_COSTLIEST = 2  # plants, which get half of the episodes
-# What doubling the action's movement costs, as a share of the reward's scale: always, and beyond the baseline's.
+# As shares of the reward's scale: for each doubling of the action's movement, where there is no baseline; and for the
+# square of the doublings beyond a baseline's. A move is a share of the action's range, and one under the least hardly counts.
 CALM_PRICE, ROUGHER_PRICE, LEAST_MOVE = 0.005, 0.04, 0.001
+STILL_MOVE = 0.002  # a baseline that moves less is held to have moved this much
 # A regulator is to move no more than the one that it replaces, so it pays far more, from this share of the baseline's move.
 REGULATOR_PRICE, REGULATOR_SHARE = 1.0, 0.9
 
@@ -30,9 +32,14 @@ def shared_plants(n_plants: int, n_episodes: int) -> np.ndarray:
 
 
 def merit(problem: Problem, reward: Any, move: Any, scale: float) -> Any:
-    price, share = (REGULATOR_PRICE, REGULATOR_SHARE) if problem.is_regulator else (ROUGHER_PRICE, 1)
-    doublings = np.log2((move + LEAST_MOVE) / (share * problem.baseline_move + LEAST_MOVE) + 1e-30)
-    return reward / scale - CALM_PRICE * np.log2(move + LEAST_MOVE) - price * np.maximum(doublings, 0)
+    def doublings(reference: float) -> Any:
+        return np.log2(np.maximum((move + LEAST_MOVE) / (reference + LEAST_MOVE), 1))
+
+    if problem.baseline is None:
+        return reward / scale - CALM_PRICE * doublings(0)
+    if problem.is_regulator:
+        return reward / scale - REGULATOR_PRICE * doublings(REGULATOR_SHARE * problem.baseline_move)
+    return reward / scale - ROUGHER_PRICE * doublings(max(problem.baseline_move, STILL_MOVE)) ** 2
 
 
 @dataclass(frozen=True)

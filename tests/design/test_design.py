@@ -10,7 +10,9 @@ from sb3_ramu import RAMUSafe, design, evaluate_safety
 from sb3_ramu.design.plan import Plan
 from sb3_ramu.design.scenarios import Scenarios
 
-PLAN = Plan(steps=1200, n_envs=2, n_updates=50, copied_episodes=16, refined_episodes=(0, 0), chosen_episodes=40)
+PLAN = Plan(
+    steps=1200, n_envs=2, n_updates=50, copied_episodes=16, copy_updates=400, refined_episodes=(0, 0), chosen_episodes=40
+)
 GIVEN = {"compile": False, "batch_size": 32, "policy_kwargs": {"net_arch": [16, 16]}, "verbose": 0, "n_workers": 1}
 REGULATED = GIVEN | {"cost_budget": 1, "uncertainty": {"gain": [0.8, 1.2]}, "env_kwargs": {"length": 30}}
 
@@ -22,7 +24,6 @@ def plan(monkeypatch):
     def use(**changes):
         monkeypatch.setattr(Plan, "of", lambda *_: replace(PLAN, **changes))
 
-    monkeypatch.setattr("sb3_ramu.design.copying.UPDATES", 100)
     monkeypatch.setattr("sb3_ramu.design.verifying.DEFAULT_DRAWS", 50)
     use()
     return use
