@@ -22,7 +22,7 @@ from sb3_ramu import compare, design
 
 
 class PeakMemory(threading.Thread):
-    """Of this process and its children together, looked at every second."""
+    """Of this process and its children together, looked at every two seconds."""
 
     megabytes = 0
 
@@ -31,7 +31,7 @@ class PeakMemory(threading.Thread):
             with suppress(psutil.Error):
                 processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
                 self.megabytes = max(self.megabytes, sum(one.memory_full_info().pss for one in processes) // 10**6)
-            time.sleep(1)
+            time.sleep(2)
 
 
 def run(name: str, seed: int, seconds: int, has_baseline: bool, n_workers: int) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from sb3_ramu.ramu import RAMUSafe
 POPULATION, ROUNDS = 16, 4
 WANTED_GENERATIONS, LEAST_GENERATIONS, MOST_GENERATIONS, MOST_EPISODES = 80, 8, 300, 16  # the last for each of a generation
 GATE_SHARE, N_DRAWN = 0.25, 4  # of the episodes; new plants in each gate
+GATE_ERRORS = 1.5  # where episodes are noisy the search wanders, and half of its steps would pass by luck
 TRIED_SHARES = (1, 0.6, 0.3)  # of the way to a round's result, until one is safe
 COST_AIM = 0.85  # of the budget
 COST_WEIGHT = 100  # of the reward's scale, for a budget beyond the aim. No reward is to be worth that
@@ -78,7 +79,7 @@ def refine(model: RAMUSafe, problem: Problem, bench: Bench, n_episodes: int, ran
             points += [one for one, own in zip(tested, found.shares, strict=True) if own > COST_AIM and one not in points]
             if found.is_safe or not kept.is_safe:  # going back toward an unsafe policy is no remedy
                 break
-        if found.is_better_than(kept, problem):
+        if found.is_better_than(kept, problem, GATE_ERRORS):
             family.adopt(best := step)
             yield found
         if share < 1:

@@ -92,11 +92,16 @@ class Score:
     def merit(self, problem: Problem, scale: float) -> float:
         return float(merit(problem, self.rewards.mean(), self.move, scale))
 
-    def is_better_than(self, other: "Score", problem: Problem) -> bool:
-        """A safe one beats an unsafe one. Of two unsafe ones, that with less cost is the better."""
+    def is_better_than(self, other: "Score", problem: Problem, standard_errors: float = 0) -> bool:
+        """A safe one beats an unsafe one. Of two unsafe ones, that with less cost is the better.
+
+        :param standard_errors: Of the lead on their shared episodes, by which one safe one must be ahead of another.
+        """
         if not (self.is_safe and other.is_safe):
             return self.is_safe or (not other.is_safe and self.shares.max() < other.shares.max())
-        return self.merit(problem, other.scale(problem)) > other.merit(problem, other.scale(problem))
+        leads, scale = self.rewards - other.rewards, other.scale(problem)
+        doubt = standard_errors * leads.std() / len(leads) ** 0.5
+        return self.merit(problem, scale) - doubt / scale > other.merit(problem, scale)
 
     def __str__(self) -> str:
         return f"reward {self.rewards.mean():.4g}, at most {self.shares.max():.0%} of the budget, mean move {self.move:.2%}"
