@@ -37,7 +37,7 @@ def _equations(package: str, path: str) -> Any:
     return module
 
 
-def _pcgym(name: str, **parameters: float) -> Any:
+def pcgym_model(name: str, **parameters: float) -> Any:
     return getattr(_equations("pcgym", "model_classes.py"), name)(**parameters)
 
 
@@ -80,7 +80,7 @@ class Reactor(Process):
     step_size, length = 0.1, 120
 
     def __init__(self, heat_transfer: float = 5e4, feed: float = 1.0) -> None:
-        self.model = _pcgym("cstr", UA=heat_transfer, Caf=feed)
+        self.model = pcgym_model("cstr", UA=heat_transfer, Caf=feed)
 
     def start(self) -> np.ndarray:
         return self.np_random.uniform((0.85, 315), (0.9, 322))
@@ -99,7 +99,7 @@ class Tanks(Process):
     step_size, length = 10.0, 100
 
     def __init__(self, outlet: float = 2e-3, pump: float = 9.5e-4) -> None:
-        self.model = _pcgym("four_tank", a3=outlet, k2=pump)
+        self.model = pcgym_model("four_tank", a3=outlet, k2=pump)
 
     def start(self) -> np.ndarray:
         return self.np_random.uniform(0.05, 0.15, 4)
@@ -115,8 +115,8 @@ class Column(Process):
     step_size, length = 4.0, 100
 
     def __init__(self, feed_fraction: float = 0.2, volatility: float = 5.0) -> None:
-        self.model, self.feed_fraction = _pcgym("distillation_column", alpha=volatility), feed_fraction
-        usual = _pcgym("distillation_column")
+        self.model, self.feed_fraction = pcgym_model("distillation_column", alpha=volatility), feed_fraction
+        usual = pcgym_model("distillation_column")
         self.settled = odeint(lambda x, _: usual(x, (4, 600)), np.full(9, 0.2), (0, 2000))[1]
 
     def start(self) -> np.ndarray:
@@ -136,7 +136,7 @@ class Extraction(Process):
     step_size, length = 0.1, 100
 
     def __init__(self, transfer: float = 5.0, feed: float = 0.6) -> None:
-        self.model, self.feed = _pcgym("multistage_extraction", Kla=transfer), feed
+        self.model, self.feed = pcgym_model("multistage_extraction", Kla=transfer), feed
 
     def start(self) -> np.ndarray:
         return self.np_random.uniform(0.02, 0.08, 10)

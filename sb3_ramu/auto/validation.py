@@ -18,6 +18,7 @@ Prices = tuple[float, ...]
 SURVEY_SHARE, LEAST_SURVEYED, MOST_SURVEYED = 0.35, 3, 9  # of the episodes; prices. Neither end of a range is often right
 UNPROVEN_AIM = 0.5  # of the budget, where there are too few episodes to show any price safe
 FINEST_GAP = 1 / 64
+FEW_EPISODES = 16  # a survey would take most of these, and leave only its coarse prices to choose from
 RISK_EPISODES = 15  # the choice may be wrong with a chance of this many in all its episodes, from 5% to 50%
 
 
@@ -50,7 +51,9 @@ class Validation:
         each = max(round(SURVEY_SHARE * self.n_episodes / len(surveyed)), 1)
         wanted = dict.fromkeys([*map(tuple, surveyed.tolist()), *counts])
         lacking = [point for point in wanted if counts[point] < each and not (point in found and found[point].is_hopeless)]
-        if lacking or not found:
+        if self.n_episodes < FEW_EPISODES:
+            prices = self._halved(found)
+        elif lacking or not found:
             prices = min(lacking or wanted, key=counts.__getitem__)
         else:
             to_come = max(self.n_episodes - len(self.planned), 0) // 4
@@ -64,6 +67,15 @@ class Validation:
             plant = costliest if turn % 2 and len(own) > 1 else min(self.plants, key=own.__getitem__)
             self.planned.append(Assignment(plant, prices, 0.0, self.first_seed + own[plant] * len(self.plants) + plant))
             own[plant] += 1
+
+    def _halved(self, found: dict[Prices, Finding]) -> Prices:
+        """The middle of the range, then its cautious end to fall back on, and from there bisection alone."""
+        top = (1.0,) * len(self.lowest)
+        if len(self.planned) == 1:
+            return top
+        high = min((point for point, one in found.items() if one.share_of_budget <= UNPROVEN_AIM), default=top)
+        low = max((point for point in found if point < high), default=self.lowest)
+        return tuple(np.mean([low, high], 0).tolist())
 
     @property
     def confidence(self) -> float:

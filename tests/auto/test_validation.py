@@ -25,6 +25,11 @@ def test_it_bisects_to_where_the_costliest_plant_crosses_the_budget():
     assert 0.8 < np.exp(-price) <= 0.9
 
 
+@pytest.mark.parametrize("crossing", [-0.6, 0.3, 0.95])
+def test_a_few_episodes_still_come_near_the_crossing(crossing):
+    assert crossing < chosen(lambda x: 100 - 5000 * x, lambda x, *_: 3.0 * (x < crossing), 8) < crossing + 0.2
+
+
 def test_it_takes_the_margin_that_is_free_and_no_other():
     assert chosen(lambda x: 100 - 90 * max(x - 0.5, 0), lambda x, *_: 3.0 * (x < -0.5)) == 0.5
 
