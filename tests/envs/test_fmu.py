@@ -149,8 +149,7 @@ def test_uncertainty_and_sweeps_reach_its_parameters(make):
 
 @pytest.mark.parametrize("make", [3], indirect=True)
 def test_design_takes_it(make, monkeypatch):
-    monkeypatch.setattr(Plan, "of", lambda *_: Plan(300, 2, 50, 4, (0, 0), 2))
-    monkeypatch.setattr("sb3_ramu.design.copying.UPDATES", 5)
+    monkeypatch.setattr(Plan, "of", lambda *_: Plan(300, 2, 50, 4, 20, (0, 0), 2))
     given = {"cost_budget": 100, "uncertainty": {"motor.gain": [1.0, 3.0]}, "baseline": lambda _: 0.5}
     result = design(make(), **given, compile=False, n_workers=1, verbose=0)
     assert result.is_safe and result.stopped_by is None

@@ -121,7 +121,7 @@ def test_other_spaces_and_a_reward_and_cost_that_are_learned(env):
 
 
 def test_design_starts_from_the_logs_own_controller(plant, monkeypatch):
-    monkeypatch.setattr(Plan, "of", lambda *_: Plan(1200, 2, 50, 16, (0, 0), 20))
+    monkeypatch.setattr(Plan, "of", lambda *_: Plan(1200, 2, 50, 16, 400, (0, 0), 20))
     monkeypatch.setattr("sb3_ramu.evaluation.loops.stability.LEAST_STEPS", 1000)  # no margins
     monkeypatch.setattr("sb3_ramu.design.verifying.DEFAULT_DRAWS", 30)
     result = design(plant, cost_budget=5, integrate=[0], compile=False, n_workers=1, verbose=0)
