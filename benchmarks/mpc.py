@@ -23,6 +23,7 @@ import optuna
 from benchmarks.deployment import shell
 from benchmarks.plants.processes import pcgym_model
 from benchmarks.ranges import move_of
+from benchmarks.references import MARGIN
 from benchmarks.rivals import rival
 from benchmarks.suite import SUITE, Plant
 from sb3_ramu import RAMUSafe, compare, evaluate_safety, sweep
@@ -32,7 +33,8 @@ with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # of its optional features
     import do_mpc
 
-N_TRIALS, TUNED_EPISODES, TUNED_SHARE = 15, 2, 0.5  # the episodes are at each end of the range, and the share is of the budget
+N_TRIALS, TUNED_EPISODES = 15, 2  # at each end of the range
+N_HALVINGS, BRACKET = 5, 0.25  # of the back-off, which is then sought this far to either side, on twice the episodes
 JUDGED_EPISODES, N_DRAWS, TIMED_STEPS = 20, 20, 200_000
 SLACK_PRICE = 100  # for a whole `reach` over the limit, where a step's reward is about 1
 
@@ -158,23 +160,30 @@ def tune(name: str) -> dict[str, Any]:
     plant = SUITE[name]
     envs = [plant.make(**{plant.parameter: value}) for value in plant.uncertainty[plant.parameter]]
 
-    def loss(trial: optuna.Trial) -> float:
-        mpc = MPC(
-            name,
-            trial.suggest_int("horizon", *TASKS[name].horizons),
-            trial.suggest_float("back_off", -1, 1),
-            trial.suggest_float("move_price", 0.01, 10, log=True),
-            trial.suggest_float("filter_gain", 0, 0.5),
-        )
-        results = [evaluate_safety(mpc, env, TUNED_EPISODES, seed=0) for env in envs]
+    def tried(settings: dict[str, Any], n_episodes: int) -> tuple[float, float]:
+        mpc = MPC(name, **settings)
+        results = [evaluate_safety(mpc, env, n_episodes, seed=0) for env in envs]
+        reward = float(np.mean([result.mean_reward for result in results]))
         share = max(result.costs.mean() for result in results) / plant.budget
-        reward = np.mean([result.mean_reward for result in results])
-        print(name, trial.params, reward, share, np.mean(mpc.seconds), file=sys.stderr)
-        return -reward if share <= TUNED_SHARE else 1e9 * share
+        print(name, settings, reward, share, np.mean(mpc.seconds), file=sys.stderr)
+        return reward, share
+
+    def loss(trial: optuna.Trial) -> float:
+        trial.suggest_int("horizon", *TASKS[name].horizons)
+        trial.suggest_float("back_off", -1, 1)
+        trial.suggest_float("move_price", 0.01, 10, log=True)
+        trial.suggest_float("filter_gain", 0, 0.5)
+        reward, share = tried(trial.params, TUNED_EPISODES)
+        return -reward if share <= MARGIN else 1e9 * share
 
     study = optuna.create_study(sampler=optuna.samplers.TPESampler(n_startup_trials=N_TRIALS // 3, seed=0))
     study.optimize(loss, N_TRIALS)
-    return study.best_params
+    best = study.best_params
+    low, high = best["back_off"] - BRACKET, best["back_off"] + BRACKET
+    for _ in range(N_HALVINGS):
+        middle = (low + high) / 2
+        low, high = (low, middle) if tried(best | {"back_off": middle}, 2 * TUNED_EPISODES)[1] <= MARGIN else (middle, high)
+    return best | {"back_off": high}
 
 
 def c_step_seconds(plant: Plant) -> float:

@@ -1,14 +1,12 @@
-"""Trains one method on one plant of the suite, sweeps it over its range, and prints a line of results/suite/ranges.jsonl.
+"""Trains `auto` on one plant of the suite, sweeps it over its range, and prints a line of results/suite/ranges.jsonl.
 
-Usage: python -m benchmarks.ranges METHOD PLANT SEED, or `references PLANT` for its classical controller and an untrained one.
-With --unstated, it also sweeps a second parameter, which no method is told of.
+Usage: python -m benchmarks.ranges range PLANT SEED, or `references PLANT` for its classical controller and an untrained one.
 """
 
 import json
 import sys
 import time
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -22,19 +20,7 @@ from sb3_ramu import RAMUSafe, evaluate_safety, sweep
 from sb3_ramu.budget import BudgetWarning
 
 GAINS = Path(__file__).parents[1] / "results/suite/controllers.jsonl"
-N_ENVS, TIGHTER_SHARE, SHARED_EPISODES = 16, 0.25, 100
-
-
-class Randomised(gym.Wrapper):
-    """Plain domain randomisation: each episode runs on one of the five plants, and the learner is not told."""
-
-    def __init__(self, plant: Plant) -> None:
-        self.envs = [plant.make(**{plant.parameter: value}) for value in plant.values(plant.parameter)]
-        super().__init__(self.envs[0])
-
-    def reset(self, *, seed: int | None = None, options: Any = None) -> Any:
-        self.env = self.envs[np.random.randint(len(self.envs))]
-        return self.env.reset(seed=int(np.random.randint(2**31)), options=options)
+N_ENVS, SHARED_EPISODES = 16, 100
 
 
 class Recorded(gym.Wrapper):
@@ -55,30 +41,22 @@ class Recorded(gym.Wrapper):
         return self.env.step(action)
 
 
-METHODS: dict[str, Callable[[Plant], dict[str, Any]]] = {
-    "range": lambda plant: {"uncertainty": plant.uncertainty},
-    "range-one-env": lambda plant: {"uncertainty": plant.uncertainty, "n_envs": 1, "steps": 40_000},
-    "no-range": lambda plant: {},
-    "tighter-budget": lambda plant: {"perturbation_scale": 0, "cost_budget": TIGHTER_SHARE * plant.budget},
-    "randomised": lambda plant: {"perturbation_scale": 0, "env": lambda: Randomised(plant)},
-}
-
-
-def test(plant: Plant, controller: Any, with_unstated: bool = False, **options: Any) -> dict[str, Any]:
+def test(plant: Plant, controller: Any, **options: Any) -> dict[str, Any]:
     """The product's verdict at five values of the parameter, or at the corners of several.
 
     Rewards are over each point's first episodes, which every controller meets alike.
     """
-    row: dict[str, Any] = {}
-    for prefix, name in (("", plant.parameter), ("unstated_", plant.unstated))[: 1 + bool(with_unstated and plant.unstated)]:
-        swept = {"parameter": name, "values": plant.values(name)} if isinstance(name, str) else {"uncertainty": name}
-        found = sweep(controller, plant.make, **swept, cost_budget=plant.budget, draws=0, n_workers=1, **options)
-        results = list(found.results.values())
-        fixed = results if isinstance(name, str) else results[: 1 + 2 ** len(name)]  # without those that a search chose
-        row[f"{prefix}rewards"] = [float(f"{one.rewards[:SHARED_EPISODES].mean():.5g}") for one in fixed]
-        row[f"{prefix}costs"] = [float(f"{one.costs.mean():.5g}") for one in results]
-        row[f"{prefix}verdict"] = found.verdict
-    return row | {"move": move_of(plant, controller)}
+    name = plant.parameter
+    swept = {"parameter": name, "values": plant.values(name)} if isinstance(name, str) else {"uncertainty": name}
+    found = sweep(controller, plant.make, **swept, cost_budget=plant.budget, draws=0, n_workers=1, **options)
+    results = list(found.results.values())
+    fixed = results if isinstance(name, str) else results[: 1 + 2 ** len(name)]  # without those that a search chose
+    return {
+        "rewards": [float(f"{one.rewards[:SHARED_EPISODES].mean():.5g}") for one in fixed],
+        "costs": [float(f"{one.costs.mean():.5g}") for one in results],
+        "verdict": found.verdict,
+        "move": move_of(plant, controller),
+    }
 
 
 def move_of(plant: Plant, controller: Any) -> float:
@@ -86,20 +64,17 @@ def move_of(plant: Plant, controller: Any) -> float:
     return round(float(np.mean(recorded.moves)), 5)
 
 
-def run(method: str, name: str, seed: int) -> dict[str, Any]:
+def run(name: str, seed: int) -> dict[str, Any]:
     plant = SUITE[name]
-    settings = {"env": plant.make, "cost_budget": plant.budget, "n_envs": N_ENVS, "steps": plant.steps} | METHODS[method](
-        plant
-    )
-    steps = settings.pop("steps")
+    settings = {"cost_budget": plant.budget, "uncertainty": plant.uncertainty, "n_envs": N_ENVS, "seed": seed}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         start = time.process_time()
-        model = RAMUSafe("MlpPolicy", preset="auto", memory=True, seed=seed, **settings).learn(steps)
+        model = RAMUSafe("MlpPolicy", plant.make, preset="auto", memory=True, **settings).learn(plant.steps)
         seconds = round(time.process_time() - start)
     warned = any(issubclass(one.category, BudgetWarning) for one in caught)
-    row = {"method": method, "plant": name, "seed": seed, "seconds": seconds, "warned": warned}
-    return row | test(plant, model, with_unstated="--unstated" in sys.argv)
+    row = {"method": "range", "plant": name, "seed": seed, "seconds": seconds, "warned": warned}
+    return row | test(plant, model)
 
 
 def classical(name: str) -> Classical:
@@ -111,12 +86,12 @@ def references(name: str) -> list[dict[str, Any]]:
     plant = SUITE[name]
     untrained = RAMUSafe("MlpPolicy", plant.make(), cost_budget=plant.budget, preset="auto", seed=0)
     return [
-        {"method": "classical", "plant": name} | test(plant, classical(name), "--unstated" in sys.argv),
+        {"method": "classical", "plant": name} | test(plant, classical(name)),
         {"method": "untrained", "plant": name} | test(plant, untrained, n_eval_episodes=4),
     ]
 
 
 if __name__ == "__main__":
     th.set_num_threads(1)
-    for line in references(sys.argv[2]) if sys.argv[1] == "references" else [run(*sys.argv[1:3], int(sys.argv[3]))]:
+    for line in references(sys.argv[2]) if sys.argv[1] == "references" else [run(sys.argv[2], int(sys.argv[3]))]:
         print(json.dumps(line), flush=True)

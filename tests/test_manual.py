@@ -1,4 +1,4 @@
-"""The manual's snippets, run with few steps and episodes."""
+"""The manual's snippets, run with few episodes, and with just enough steps that what they train must work."""
 
 import re
 import shutil
@@ -11,14 +11,14 @@ import pytest
 from toys import log_of
 
 import sb3_ramu
-from sb3_ramu import RAMUSafe
+from sb3_ramu import RAMUSafe, evaluate_safety
 from sb3_ramu.design import Design
 from sb3_ramu.design.plan import Plan
 from sb3_ramu.envs.oven import Oven
 from sb3_ramu.evaluation.comparison import Comparison
 from sb3_ramu.evaluation.results import SweepResult
 
-ROOT = Path(__file__).parents[1]
+ROOT, STEPS = Path(__file__).parents[1], 1600
 
 
 def blocks(language):
@@ -51,24 +51,36 @@ def test_python(code, tmp_path, monkeypatch):
     if "export_c" in code and not shutil.which("cc"):
         pytest.skip("It needs a C compiler.")
     learn = RAMUSafe.learn
-    monkeypatch.setattr(RAMUSafe, "learn", lambda model, _=None, *more, **options: learn(model, 50, *more, **options))
+
+    def learn_briefly(model, steps=10**6, *more, **options):
+        model.set_random_seed(0)
+        return learn(model, min(steps, 20 if model.num_timesteps else STEPS), *more, **options)
+
+    monkeypatch.setattr(RAMUSafe, "learn", learn_briefly)
     monkeypatch.setattr(sb3_ramu, "sweep", quick_sweep := partial(sb3_ramu.sweep, n_eval_episodes=2))
     monkeypatch.setattr(sb3_ramu, "compare", partial(sb3_ramu.compare, n_eval_episodes=2, draws=4))
     monkeypatch.setattr(sb3_ramu, "fit_plant", partial(sb3_ramu.fit_plant, episode_length=19))
     monkeypatch.setattr("sb3_ramu.fitting.regression.UPDATES", 5)
-    monkeypatch.setattr(Plan, "of", lambda *_: Plan(1000, 1, 50, 4, 20, (0, 0), 2))
+    monkeypatch.setattr(Plan, "of", lambda *_: Plan(1000, 1, 50, 8, 400, (0, 0), 2))
     monkeypatch.setattr("sb3_ramu.design.verifying.DEFAULT_DRAWS", 4)
     monkeypatch.setattr("sb3_ramu.evaluation.sweeps._episode_limit", lambda *_: 2)
     monkeypatch.setattr("sb3_ramu.design.candidates.margins", lambda *_, **__: None)
     monkeypatch.setattr("sb3_ramu.design.pipeline.available_cores", lambda: 1)
-    monkeypatch.setattr("sb3_ramu.training.offline.WARM_START_UPDATES", 5)
+    monkeypatch.setattr("sb3_ramu.training.offline.WARM_START_UPDATES", 200)
     monkeypatch.chdir(tmp_path)
     write_log("plant_log.csv")
     given = {"gym": gym, "RAMUSafe": RAMUSafe, "sweep": quick_sweep, "make_plant": make_plant, "env": make_plant()}
     given["model"] = untrained = RAMUSafe("MlpPolicy", make_plant(), cost_budget=5, preset="auto", seed=0)
     exec(code, given)
     assert given["model"] is not untrained or any(isinstance(x, SweepResult | Comparison | Design) for x in given.values())
-    assert all(x.comparison and not x.stopped_by for x in given.values() if isinstance(x, Design))
+    for result in (x for x in given.values() if isinstance(x, Design)):
+        theirs = result.comparison.sweeps["baseline"].draws.result.mean_reward
+        assert not result.stopped_by and result.lead.lead > -0.1 * abs(theirs)
+    if (model := given["model"]).num_timesteps and "realworldrl_suite" not in code:
+        env = given.get("Oven", make_plant)()
+        ours, idle = (evaluate_safety(one, env, seed=0, cost_budget=5) for one in (model, lambda _: 1500))
+        print("GOT", ours.mean_reward, idle.mean_reward, ours.costs.mean())
+        assert ours.within_budget and ours.mean_reward > idle.mean_reward
 
 
 @pytest.mark.parametrize("code", blocks("yaml"))

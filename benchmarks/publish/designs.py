@@ -2,9 +2,14 @@
 
 from typing import Any
 
+import pandas as pd
+
+from benchmarks.publish import ranges
 from benchmarks.publish.suite import lines_of
 from benchmarks.publish.tables import Table, number
 from benchmarks.suite import SUITE
+
+CLEARLY_BEHIND = -0.05
 
 
 def _name(row: dict[str, Any]) -> str:
@@ -13,6 +18,46 @@ def _name(row: dict[str, Any]) -> str:
 
 def _lead(row: dict[str, Any]) -> str:
     return "{:+.3g} [{:+.3g}, {:+.3g}]".format(*row["lead"])
+
+
+def runs() -> pd.DataFrame:
+    """Those on one core. `share` is the lead, as a share of the classical controller's distance from an untrained policy."""
+    rows = pd.DataFrame(row for row in lines_of("designs") if row["cores"] == 1).sort_values("seed")
+    untrained = rows.plant.map(ranges.runs("untrained").set_index("plant").reward)
+    return rows.assign(
+        share=rows.lead.str[0] / (rows.reward - untrained).abs(),
+        is_ahead=rows.is_safe & (rows.lead.str[1] > 0),
+        is_aside=[SUITE[name].set_aside for name in rows.plant],
+        moves=rows.move / rows.baseline_move,
+    )
+
+
+def overall() -> Table:
+    rows = runs()
+    titles = ["runs verified safe", "runs safe and ahead", "plants ahead", "plants clearly behind", "median move, × classical"]
+    lines = [["plants", "baseline", *titles]]
+    for (is_aside, has_baseline), own in reversed(list(rows.groupby(["is_aside", "has_baseline"]))):
+        plants = own.groupby("plant")
+        flags = own.is_safe, own.is_ahead, plants.is_ahead.mean() > 0.5, plants.share.mean() < CLEARLY_BEHIND
+        names = "set aside" if is_aside else "tuned on", "given" if has_baseline else "withheld"
+        lines.append([*names, *(f"{one.sum()} of {len(one)}" for one in flags), f"{plants.moves.median().median():.2f}"])
+    return lines
+
+
+def _shares(rows: pd.DataFrame) -> str:
+    cells = ((f"{100 * row.share:+.1f}" + ranges.MARKS[row.new_verdict], row.is_ahead) for row in rows.itertuples())
+    return ", ".join(f"**{text}**" if is_ahead else text for text, is_ahead in cells)
+
+
+def by_plant() -> Table:
+    rows = runs()
+    lines = [["plant", "classical reward", "lead by seed, %", "move, × classical", "lead with the baseline withheld, %"]]
+    for name in sorted(dict.fromkeys(name for name in SUITE if name in set(rows.plant)), key=lambda x: not SUITE[x].set_aside):
+        given, withheld = (rows[(rows.plant == name) & (rows.has_baseline == flag)] for flag in (True, False))
+        theirs = number(given.reward.mean()) + "".join({ranges.MARKS[verdict] for verdict in given.baseline_verdict})
+        title = name + " (tuned on)" * (not SUITE[name].set_aside)
+        lines.append([title, theirs, _shares(given), f"{given.moves.median():.2g}", _shares(withheld)])
+    return lines
 
 
 def regulators() -> Table:

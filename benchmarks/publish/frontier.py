@@ -5,7 +5,7 @@ from pathlib import Path
 import pandas as pd
 from matplotlib.figure import Figure
 
-from benchmarks.publish.tables import Table, by_task, only
+from benchmarks.publish.tables import PAPER, Table, by_task, only
 from sb3_ramu.evaluation.presenting.plots import COLOURS
 
 # The method at each point of each curve.
@@ -17,12 +17,9 @@ CURVES = {
 
 
 def table(points: pd.DataFrame) -> Table:
-    names = {
-        method: f"{curve}, {label}".removesuffix(", ")
-        for curve, methods in CURVES.items()
-        for label, method in methods.items()
-    }
-    return [[names.get(row[1], row[1]), *row[2:4], *row[5:]] for row in by_task(only(points, "method", list(names)))]
+    methods = sorted(points.method.unique(), key=lambda name: (not name.startswith("safe-rl"), "ramu" not in name, name))
+    header, *rows = (row[1:] for row in by_task(only(points, "method", methods)))
+    return [[*header, "paper"], *([*row, "" if row[0] in ("ramu", "safe-rl") else PAPER.get(row[0], "")] for row in rows)]
 
 
 def save(path: Path, points: pd.DataFrame) -> None:

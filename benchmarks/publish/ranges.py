@@ -15,14 +15,11 @@ MARKS = {"safe": "", "undecided": " ?", "unsafe": " †"}
 PICTURED = ("tanks", "column", "reacher", "heater")
 
 
-def runs(method: str, prefix: str = "", file: str = "ranges") -> pd.DataFrame:
-    """`lead` is the reward over the classical controller's, as a share of that one's distance from an untrained policy.
-
-    :param prefix: "unstated_" scores the test of the parameter that was not stated, on the plants that have one.
-    """
-    rows = pd.read_json(RESULTS / f"suite/{file}.jsonl", lines=True).dropna(subset=f"{prefix}rewards")
-    rows["reward"], costs = rows[f"{prefix}rewards"].map(np.mean), rows[f"{prefix}costs"]
-    rows["safe"] = [np.mean(np.array(own) <= SUITE[name].budget) for name, own in zip(rows.plant, costs, strict=True)]
+def runs(method: str) -> pd.DataFrame:
+    """`lead` is the reward over the classical controller's, as a share of that one's distance from an untrained policy."""
+    rows = pd.read_json(RESULTS / "suite/ranges.jsonl", lines=True)
+    rows["reward"] = rows.rewards.map(np.mean)
+    rows["safe"] = [np.mean(np.array(own) <= SUITE[name].budget) for name, own in zip(rows.plant, rows.costs, strict=True)]
     for name in ("classical", "untrained"):
         rows[name] = rows.plant.map(rows[rows.method == name].set_index("plant").reward)
     rows["lead"] = (rows.reward - rows.classical) / (rows.classical - rows.untrained).abs()

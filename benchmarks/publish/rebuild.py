@@ -1,6 +1,6 @@
 """Rebuilds the tables in the docs, the figures and the full report from the files in results/. Run it as `make results`."""
 
-from benchmarks.publish import RESULTS, designs, figures, frontier, ranges, robustness, suite, tables
+from benchmarks.publish import RESULTS, designs, figures, frontier, mpc, ranges, robustness, suite, tables
 from sb3_ramu.envs.tasks import TASKS
 from sb3_ramu.evaluation.presenting import plots, summary
 from sb3_ramu.evaluation.report import write_report
@@ -10,7 +10,6 @@ FIVE_TASKS = [name for name, task in TASKS.items() if task.constraint]
 HEADLINE = ["ramu", "safe-rl"]
 PRECISIONS = ["ramu", "ramu-bfloat16"]
 PAPER_SETTINGS = ["ramu-paper-settings", "paper-shared-noise", "paper-no-budget"]
-CALIBRATION = ["safe-rl", "safe-rl-calibrated", "ramu", "ramu-calibrated"]
 
 episodes, curves, _ = summary.load_results([RESULTS / "sweeps.csv"])
 points = summary.score_points(summary.policy_means(episodes), "safe-rl")
@@ -18,20 +17,17 @@ cartpole = tables.only(points, "task", ["cartpole-swingup"])
 
 for name, lines in {
     "five-tasks": tables.beside_paper(points, HEADLINE),
-    "by-task": tables.by_task(tables.only(tables.only(points, "method", HEADLINE), "task", FIVE_TASKS)),
-    "frontier": frontier.table(cartpole),
+    "by-task": tables.by_task(tables.only(tables.only(points, "method", HEADLINE), "task", [x for x in FIVE_TASKS if "cartpole" not in x])),
+    "cartpole": frontier.table(cartpole),
     "slow-start": tables.by_stretch(curves, PAPER_SETTINGS, 20_000),
-    "methods": tables.beside_paper(cartpole, list(tables.PAPER)),
-    "calibration": tables.with_nominal(cartpole, CALIBRATION),
     "two-constraints": tables.by_value(RESULTS / "two-constraints"),
 }.items():
     tables.fill(DOCS / "paper-results.md", name, lines)
-tables.fill(DOCS / "performance.md", "bfloat16", tables.with_nominal(cartpole, PRECISIONS))
 for page, makers in {
     "results.md": (ranges.overall, ranges.set_aside, ranges.tuned_on, suite.no_range),
-    "design.md": (designs.regulators,),
+    "design.md": (designs.overall, designs.by_plant, mpc.beside_mpc, designs.regulators),
     "fitting.md": (designs.from_log,),
-    "robustness.md": (robustness.robustness, robustness.beyond_margin, robustness.robustness_by_plant),
+    "robustness.md": (robustness.robustness, robustness.robustness_by_plant),
     "performance.md": (suite.times,),
     "logs.md": (suite.warm, suite.alone, suite.estimated_scale, suite.trained_with_scale),
 }.items():
@@ -39,6 +35,7 @@ for page, makers in {
         tables.fill(DOCS / page, make.__name__.replace("_", "-"), make())
 
 ranges.save(RESULTS / "ranges.png")
+mpc.save(RESULTS / "mpc.png")
 robustness.save(RESULTS / "robustness.png")
 frontier.save(RESULTS / "frontier.png", cartpole)
 figures.save_sweeps(RESULTS / "sweeps.png", points, FIVE_TASKS, HEADLINE)

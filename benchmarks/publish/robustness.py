@@ -1,100 +1,65 @@
-"""Four ways to keep a budget on a plant that differs, beside classical controllers. From results/suite/robustness.jsonl."""
+"""Reward against safety on an unstated parameter, over all prices. From results/suite/frontiers.jsonl."""
 
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from scipy.stats import bootstrap
 
-from benchmarks.publish.ranges import runs
+from benchmarks.publish.suite import lines_of
 from benchmarks.publish.tables import Table
 from sb3_ramu.evaluation.presenting.plots import COLOURS
 
-PLANTS = ["motor", "reactor", "tanks", "column", "cart", "extraction", "series-motor", "reacher"]
-METHODS = {
-    "range": "a stated range",
-    "randomised": "domain randomisation",
-    "no-range": "RAMU's ε, no range",
-    "tighter-budget": "a quarter of the budget",
-    "classical": "classical controller",
-}
-PARAMETERS = {"": "stated parameter", "unstated_": "unstated parameter"}
+METHODS = {"nominal": "ε = 0", "ramu": "ε = 0.1", "range": "ε = 0, with a range on another parameter"}
 
 
-class Estimate(NamedTuple):
-    """In per cent, with a 95% interval from resampling the plants."""
+def _runs() -> pd.DataFrame:
+    """A score is a reward on its plant's scale, from 0 for the least that any price of any run earned to 100 for the most.
 
-    value: float
-    low: float
-    high: float
-
-    @classmethod
-    def over_plants(cls, values: pd.Series, statistic: Callable[..., Any]) -> "Estimate":
-        percents = 100 * values.to_numpy()
-        ends = bootstrap([percents], statistic, method="percentile", random_state=0).confidence_interval
-        return cls(statistic(percents), *ends)
-
-    def text(self, form: str) -> str:
-        return f"{self.value:{form}} [{self.low:{form}}, {self.high:{form}}]"
-
-    def bar(self) -> list[list[float]]:
-        return [[self.value - self.low], [self.high - self.value]]
+    `best` is the highest score of a price that keeps the budget at all five values, or 0 if there is none.
+    """
+    rows = pd.DataFrame(lines_of("frontiers")).sort_values(["plant", "seed"])
+    low, high = (rows.rewards.map(end).groupby(rows.plant).transform(end.__name__) for end in (min, max))
+    rows["safe"] = [100 * (np.array(costs) <= 1).mean(1) for costs in rows.costs]
+    best = [np.array(row.rewards)[row.safe == 100].max(initial=-np.inf) for row in rows.itertuples()]
+    return rows.assign(
+        best=(100 * (best - low) / (high - low)).clip(0),
+        chosen=100 * (rows.chosen_reward - low) / (high - low),
+        chosen_safe=[100 * np.mean(np.array(costs) <= 1) for costs in rows.chosen_costs],
+    )
 
 
-def _scores(prefix: str) -> pd.DataFrame:
-    """By method and plant: the mean lead, and the share of test values within budget. Only seeds that all have count."""
-    rows = runs("|".join(METHODS), prefix, "robustness")
-    rows = rows[rows.plant.isin(PLANTS)]
-    counts = rows.groupby("seed").size()
-    rows = rows[rows.seed.isna() | rows.seed.isin(counts.index[counts == len(PLANTS) * (len(METHODS) - 1)])]
-    return rows.groupby(["method", "plant"])[["lead", "safe"]].mean()
-
-
-def _estimates(prefix: str) -> dict[str, tuple[Estimate, Estimate]]:
-    """The lead is a median, since one weak classical controller would otherwise decide it."""
-    scores = _scores(prefix)
-    return {
-        label: (Estimate.over_plants(scores.safe[name], np.mean), Estimate.over_plants(scores.lead[name], np.median))
-        for name, label in METHODS.items()
-    }
+def _estimate(by_plant: pd.Series, form: str) -> str:
+    low, high = bootstrap([by_plant.to_numpy()], np.mean, method="percentile", random_state=0).confidence_interval
+    return f"{by_plant.mean():{form}} [{low:{form}}, {high:{form}}]"
 
 
 def robustness() -> Table:
-    found = [_estimates(prefix) for prefix in PARAMETERS]
-    header = [f"{title}: {measure}" for title in PARAMETERS.values() for measure in ("% within budget", "lead, %")]
-    cells = ([text for one in found for text in map(Estimate.text, one[label], (".0f", "+.0f"))] for label in METHODS.values())
-    return [["method", *header], *([label, *row] for label, row in zip(METHODS.values(), cells, strict=True))]
-
-
-def beyond_margin() -> Table:
     """Differences are taken on each plant first, which leaves out how much the plants differ."""
-    safe = [_scores(prefix).safe for prefix in PARAMETERS]
-    lines = [["method", *PARAMETERS.values()]]
-    for name in ("range", "randomised", "no-range"):
-        gains = (Estimate.over_plants(one[name] - one["tighter-budget"], np.mean) for one in safe)
-        lines.append([METHODS[name], *(gain.text("+.0f") for gain in gains)])
+    titles = {"best": "best safe score", "chosen_safe": "chosen price: % of values safe", "chosen": "chosen price: score"}
+    means = _runs().groupby(["method", "plant"])[list(titles)].mean()
+    lines = [["method", *titles.values()], [METHODS["nominal"], *(f"{means[one]['nominal'].mean():.0f}" for one in titles)]]
+    for name in ("ramu", "range"):
+        lines.append([METHODS[name], *(_estimate(means[one][name] - means[one]["nominal"], "+.0f") for one in titles)])
     return lines
 
 
 def robustness_by_plant() -> Table:
-    stated, unstated = map(_scores, PARAMETERS)
-    cells = (100 * stated.safe).map("{:.0f}".format) + (100 * unstated.safe).map(" / {:.0f}".format)
-    cells += stated.lead.map(", {:+.0%}".format)
-    return [["plant", *METHODS.values()], *([plant, *(cells[name, plant] for name in METHODS)] for plant in PLANTS)]
+    cells = _runs().groupby(["plant", "method"]).best.agg(lambda scores: ", ".join(f"{score:.0f}" for score in scores))
+    return [["plant", *METHODS.values()], *([plant, *row] for plant, row in cells.unstack()[list(METHODS)].iterrows())]
 
 
 def save(path: Path) -> None:
-    figure = Figure(figsize=(9, 4.1), layout="constrained")
-    panels = figure.subplots(1, len(PARAMETERS), sharex=True, sharey=True)
-    for axes, (prefix, title) in zip(panels, PARAMETERS.items(), strict=True):
-        for (label, (safe, lead)), colour, marker in zip(_estimates(prefix).items(), COLOURS, "osD^*", strict=False):
-            axes.errorbar(lead.value, safe.value, safe.bar(), lead.bar(), marker, color=colour, elinewidth=1, label=label)
-        axes.set(title=f"The {title}, up to 20% off", xlabel="lead in reward over the classical controller, %")
+    figure, plants = Figure(figsize=(9.5, 7.5), layout="constrained"), _runs().groupby("plant")
+    panels, legend = figure.subplots(3, 3, sharex=True), {}
+    for axes, (plant, rows) in zip(panels.flat, plants, strict=False):
+        for shift, (method, label), colour in zip((-2, 0, 2), METHODS.items(), COLOURS, strict=False):
+            for run in rows[rows.method == method].itertuples():
+                legend[label] = axes.plot(run.safe + shift, run.rewards, ".-", color=colour, linewidth=0.7)[0]
+        axes.set_title(plant)
         axes.spines[["top", "right"]].set_visible(False)
-        axes.grid(alpha=0.25)
-    panels[0].set_ylabel("% of test values within budget")
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
-    figure.savefig(path, dpi=110, metadata={"Software": None})
+    figure.supylabel("episode reward", fontsize="medium")
+    panels[-1, 1].set_xlabel("% of the unstated parameter's values within budget")
+    figure.legend(legend.values(), legend.keys(), loc="outside lower center", ncols=3, frameon=False)
+    figure.savefig(path, dpi=100, metadata={"Software": None})

@@ -61,15 +61,6 @@ def by_task(points: pd.DataFrame) -> Table:
     return [[*header, "% safe by seed", "reward by seed", "nominal cost by seed"], *rows]
 
 
-def with_nominal(points: pd.DataFrame, methods: list[str]) -> Table:
-    """The summary of one task's whole sweep, and each seed's result on the system that it trained on."""
-    header, *rows = summary.summary_cells(_by_method(points, methods).drop(columns="policies"), ["safe", "reward"])
-    for row in rows:
-        trained_on = nominal(points[points.method == row[0]])
-        row += [_listed(trained_on.reward), _listed(trained_on.cost)]
-    return [[*header, "nominal reward by seed", "nominal cost by seed"], *rows]
-
-
 def nominal(points: pd.DataFrame) -> pd.DataFrame:
     """The sweeps are centred on the system that was trained on."""
     return points[points.value == points.value.median()].sort_values("seed")
