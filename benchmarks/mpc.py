@@ -7,6 +7,7 @@ It knows the true equations and the range of the parameter, and sees the whole s
 """
 
 import ctypes
+import functools
 import json
 import sys
 import tempfile
@@ -34,7 +35,7 @@ with warnings.catch_warnings():
     import do_mpc
 
 N_TRIALS, TUNED_EPISODES = 15, 2  # at each end of the range
-N_HALVINGS, BRACKET = 5, 0.25  # of the back-off, which is then sought this far to either side, on twice the episodes
+STRIDE, N_HALVINGS = 0.25, 4  # of the back-off, which is then bracketed and bisected on twice the episodes
 JUDGED_EPISODES, N_DRAWS, TIMED_STEPS = 20, 20, 200_000
 SLACK_PRICE = 100  # for a whole `reach` over the limit, where a step's reward is about 1
 
@@ -179,11 +180,19 @@ def tune(name: str) -> dict[str, Any]:
     study = optuna.create_study(sampler=optuna.samplers.TPESampler(n_startup_trials=N_TRIALS // 3, seed=0))
     study.optimize(loss, N_TRIALS)
     best = study.best_params
-    low, high = best["back_off"] - BRACKET, best["back_off"] + BRACKET
-    for _ in range(N_HALVINGS):
-        middle = (low + high) / 2
-        low, high = (low, middle) if tried(best | {"back_off": middle}, 2 * TUNED_EPISODES)[1] <= MARGIN else (middle, high)
-    return best | {"back_off": high}
+
+    @functools.cache
+    def is_safe(strides: float) -> bool:
+        return tried(best | {"back_off": best["back_off"] + STRIDE * strides}, 2 * TUNED_EPISODES)[1] <= MARGIN
+
+    strides = 0.0
+    while not is_safe(strides):
+        strides += 1
+    while is_safe(strides - 1):
+        strides -= 1
+    for halving in range(1, N_HALVINGS + 1):
+        strides -= 0.5**halving * is_safe(strides - 0.5**halving)
+    return best | {"back_off": best["back_off"] + STRIDE * strides}
 
 
 def c_step_seconds(plant: Plant) -> float:
