@@ -1,5 +1,6 @@
 """Builds small FMUs, each with some behaviour that the standard allows or that real ones have."""
 
+import inspect
 import re
 import subprocess
 import tempfile
@@ -8,13 +9,13 @@ from functools import cache
 from pathlib import Path
 
 import fmpy
-from fmpy.fmi2 import FMU2Slave
-from fmpy.fmi3 import FMU3Slave
+from fmpy import fmi2, fmi3
 
 from sb3_ramu.envs import FmuEnv
 
 PLANT = (Path(__file__).parent / "data/plant.c.in").read_text()
 LEVEL, PUSH, GAIN = ("level", "output", "Real", 0, ""), ("push", "input", "Real", 0, ""), ("gain", "parameter", "Real", 1, "")
+FMI3_TYPES = ["Float32", "Float64", "Boolean", "String", *(f"{x}Int{bits}" for x in ("", "U") for bits in (8, 16, 32, 64))]
 SCRATCH = tempfile.TemporaryDirectory()
 
 
@@ -25,7 +26,9 @@ def folder():
 @cache
 def stubs():
     """Every function of FMI, doing nothing unless the plant has its own."""
-    names = {name for name in (*dir(FMU2Slave), *dir(FMU3Slave)) if name[:4] in ("fmi2", "fmi3")}
+    names = {name for name in (*dir(fmi2.FMU2Slave), *dir(fmi3.FMU3Slave)) if name[:4] in ("fmi2", "fmi3")}
+    quoted = re.findall(r"'fmi([23])(\w+)'", inspect.getsource(fmi2) + inspect.getsource(fmi3))  # by an older FMPy
+    names |= {f"fmi{version}{name}" for version, name in quoted} | {f"fmi3{x}et{kind}" for x in "GS" for kind in FMI3_TYPES}
     (source := folder() / "stubs.c").write_text(
         "".join(f"__attribute__((weak)) int {x}(void) {{ return 0; }}\n" for x in names)
     )

@@ -79,7 +79,6 @@ def test_python(code, tmp_path, monkeypatch):
     if (model := given["model"]).num_timesteps and "realworldrl_suite" not in code:
         env = given.get("Oven", make_plant)()
         ours, idle = (evaluate_safety(one, env, seed=0, cost_budget=5) for one in (model, lambda _: 1500))
-        print("GOT", ours.mean_reward, idle.mean_reward, ours.costs.mean())
         assert ours.within_budget and ours.mean_reward > idle.mean_reward
 
 

@@ -106,7 +106,10 @@ def read_columns(table: Table, roles: dict[str, list[int]], request: Request, la
         if not len(chunk.rows):
             continue
         read = {index: numbers.as_numbers(chunk.cells[index], decimal) for index in numeric}
-        if (is_heading := _heading_rows(table, chunk, read, is_first=not parts)).any():
+        is_heading = _heading_rows(table, chunk, read, is_first=not parts)
+        for row in np.flatnonzero(is_heading) if "tag" in roles else ():  # an episode's id may be a word
+            is_heading[row] = not _is_episode_tag(str(chunk.cells[roles["tag"][0]][row]), request)
+        if is_heading.any():
             chunk = Chunk(chunk.rows[~is_heading], {index: cells[~is_heading] for index, cells in chunk.cells.items()})
             read = {index: values[~is_heading] for index, values in read.items()}
             columns.notes.append(f"Skipped {is_heading.sum():,} row(s) of units or repeated headings.")
@@ -220,6 +223,13 @@ def _heading_rows(table: Table, chunk: Chunk, read: dict[int, np.ndarray], is_fi
         elif row == last + 1 and n_allowed and n_words and 2 * sum(np.isnan(x[row]).all() for x in read.values()) > len(read):
             found[row], n_allowed, last = True, n_allowed - 1, row
     return found
+
+
+def _is_episode_tag(tag: str, request: Request) -> bool:
+    try:
+        return bool(Headings([tag], "").of_role("episode", request))
+    except InputError:
+        return False
 
 
 def _note_texts(columns: Columns, chunk: Chunk, index: int, heading: str, values: np.ndarray) -> None:

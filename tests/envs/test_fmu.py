@@ -15,8 +15,7 @@ import fmpy
 import numpy as np
 import psutil
 import pytest
-from fmpy.fmi2 import FMU2Slave
-from fmpy.fmi3 import FMU3Slave
+from fmus import stubs
 from gymnasium.utils.env_checker import check_env
 from toys import tiny_auto
 
@@ -49,10 +48,8 @@ def description(version):
 
 @pytest.fixture(scope="module")
 def library(tmp_path_factory):
-    folder, source = tmp_path_factory.mktemp("fmu"), (ROOT / "tests/data/integrator.c").read_text()
-    names = {name for name in (*dir(FMU2Slave), *dir(FMU3Slave)) if name[:4] in ("fmi2", "fmi3") and f"{name}(" not in source}
-    (folder / "plant.c").write_text(source + "".join(f"int {name}(void) {{ return 0; }}\n" for name in names))
-    subprocess.run(["cc", "-shared", "-fPIC", "plant.c", "-o", "plant.so"], cwd=folder, check=True)
+    folder, source = tmp_path_factory.mktemp("fmu"), ROOT / "tests/data/integrator.c"
+    subprocess.run(["cc", "-shared", "-fPIC", source, stubs(), "-o", "plant.so"], cwd=folder, check=True)
     return (folder / "plant.so").read_bytes()
 
 

@@ -103,6 +103,10 @@ def test_any_mix_of_forms_gives_the_same_transitions_or_an_error(data):
         assert "decimal" in str(error) or "order" in str(error)
 
 
+def test_a_long_log_that_starts_with_episodes_named_in_words_loses_no_step():
+    assert steps(csv(long(CLEAN.assign(episode=np.repeat(["run A", "run B"], 6))))) == EXPECTED
+
+
 def xlsx():
     with pd.ExcelWriter("log.xlsx") as book:
         pd.DataFrame({"About": ["Tank 4"]}).to_excel(book, sheet_name="Notes")
