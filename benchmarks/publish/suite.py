@@ -37,14 +37,14 @@ def no_range() -> Table:
 
 
 def times() -> Table:
-    rows, names = pd.DataFrame(lines_of("times")), {"auto": "`auto`", "sb3": "SB3's SAC", "sbx": "SBX's SAC"}
+    rows, names = pd.DataFrame(lines_of("times")), {"auto": "`auto`", "sb3": "SB3's SAC", "sbx": "SBX's SAC", "rltools": "RLtools' SAC"}
     lines = [["task", "method", "steps", "seconds", "`auto`'s total as a share"]]
     for task, runs in rows.sort_values("seed").groupby("task"):
         totals = runs.groupby("method").seconds.sum()
         for method, name in names.items():
             if (own := runs[runs.method == method]).empty:
                 continue
-            seconds = ", ".join(f"{'' if run.passed else 'over '}{run.seconds:.0f}" for run in own.itertuples())
+            seconds = ", ".join(f"{'' if run.passed else 'over '}{run.seconds:.3g}" for run in own.itertuples())
             steps = ", ".join(f"{count // 1000}k" for count in own.steps)
             share = "over " * (not runs.passed[runs.method == "auto"].all()) + f"{totals['auto'] / totals[method]:.2f}"
             lines.append([task, name, steps, seconds, "" if method == "auto" else share])
