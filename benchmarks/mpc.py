@@ -45,7 +45,7 @@ class Task(NamedTuple):
     :param step: From the state, the action and the parameter, to the next state.
     :param gain: Smooth, and as near to the step's reward as a solver can use.
     :param excess: Over each limit.
-    :param reach: The greatest back-off from the limit that tuning tries. The tree is cautious, so it also tries as much beyond it.
+    :param reach: The unit of the back-off from the limit. The tree is cautious, so tuning also tries negative ones.
     """
 
     step: Callable[[Any, Any, Any], Any]

@@ -4,8 +4,8 @@ Usage, on one core: python -m benchmarks.time_to_reward pendulum|Swimmer auto|sb
 The last two need: pip install sbx-rl rltools mkl mkl-include. Without MKL, RLtools is ten times slower.
 
 SAC is tested as it learns, and stops at the first test that it passes. "auto" plans its run, so it starts anew with twice the
-steps until the policy that it returns passes. Testing is not timed. Compiling is, with torch's cache as you leave it, except for
-RLtools, which compiles once for a size of plant.
+steps until the policy that it returns passes. Testing is not timed. Compiling is, with torch's cache as you leave it,
+except for RLtools, which compiles once for a size of plant.
 """
 
 import importlib

@@ -17,7 +17,9 @@ cartpole = tables.only(points, "task", ["cartpole-swingup"])
 
 for name, lines in {
     "five-tasks": tables.beside_paper(points, HEADLINE),
-    "by-task": tables.by_task(tables.only(tables.only(points, "method", HEADLINE), "task", [x for x in FIVE_TASKS if "cartpole" not in x])),
+    "by-task": tables.by_task(
+        tables.only(tables.only(points, "method", HEADLINE), "task", [x for x in FIVE_TASKS if "cartpole" not in x])
+    ),
     "cartpole": frontier.table(cartpole),
     "slow-start": tables.by_stretch(curves, PAPER_SETTINGS, 20_000),
     "two-constraints": tables.by_value(RESULTS / "two-constraints"),

@@ -37,7 +37,10 @@ def no_range() -> Table:
 
 
 def times() -> Table:
-    rows, names = pd.DataFrame(lines_of("times")), {"auto": "`auto`", "sb3": "SB3's SAC", "sbx": "SBX's SAC", "rltools": "RLtools' SAC"}
+    rows, names = (
+        pd.DataFrame(lines_of("times")),
+        {"auto": "`auto`", "sb3": "SB3's SAC", "sbx": "SBX's SAC", "rltools": "RLtools' SAC"},
+    )
     lines = [["task", "method", "steps", "seconds", "`auto`'s total as a share"]]
     for task, runs in rows.sort_values("seed").groupby("task"):
         totals = runs.groupby("method").seconds.sum()

@@ -10,7 +10,9 @@ from sb3_ramu.running.costs import CostSettings
 
 def problem_of(make, budget):
     costs, settings = CostSettings.of(None, budget, None, None, None, None), {"cost_budget": budget}
-    return Problem.of(system_to_test(None, make), None, costs, settings | {"policy_kwargs": {"net_arch": [16, 16]}}, None, None)
+    return Problem.of(
+        system_to_test(None, make), None, costs, settings | {"policy_kwargs": {"net_arch": [16, 16]}}, None, None
+    )
 
 
 def score(rewards):

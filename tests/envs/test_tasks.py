@@ -132,6 +132,15 @@ env.step(env.action_space.sample())
     assert (result.returncode, result.stderr) == (0, "")
 
 
+def test_triton_is_loaded_before_osmesa_which_would_crash_it(tmp_path):
+    (tmp_path / "triton.py").write_text("import sys; print('OpenGL' in sys.modules)")
+    script = "from sb3_ramu.envs.graphics import choose_backend; choose_backend()"
+    result = subprocess.run(
+        [sys.executable, "-c", script], env=os.environ | {"MUJOCO_GL": "osmesa"}, cwd=tmp_path, capture_output=True, text=True
+    )
+    assert result.stdout == "False\n"
+
+
 @pytest.mark.filterwarnings("ignore:.*out of date")
 @pytest.mark.parametrize("robot", ["Hopper", "HalfCheetah", "Walker2d", "Swimmer", "Ant"])
 def test_a_velocity_task_is_gymnasiums_with_a_cost(robot):
