@@ -52,7 +52,7 @@ def _shares(rows: pd.DataFrame) -> str:
 def by_plant() -> Table:
     rows = runs()
     lines = [["plant", "classical reward", "lead by seed, %", "move, × classical", "lead with the baseline withheld, %"]]
-    for name in sorted(dict.fromkeys(name for name in SUITE if name in set(rows.plant)), key=lambda x: not SUITE[x].set_aside):
+    for name in sorted((name for name in SUITE if name in set(rows.plant)), key=lambda x: not SUITE[x].set_aside):
         given, withheld = (rows[(rows.plant == name) & (rows.has_baseline == flag)] for flag in (True, False))
         theirs = number(given.reward.mean()) + "".join({ranges.MARKS[verdict] for verdict in given.baseline_verdict})
         title = name + " (tuned on)" * (not SUITE[name].set_aside)

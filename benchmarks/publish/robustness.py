@@ -30,9 +30,9 @@ def _runs() -> pd.DataFrame:
     )
 
 
-def _estimate(by_plant: pd.Series, form: str) -> str:
+def _estimate(by_plant: pd.Series) -> str:
     low, high = bootstrap([by_plant.to_numpy()], np.mean, method="percentile", random_state=0).confidence_interval
-    return f"{by_plant.mean():{form}} [{low:{form}}, {high:{form}}]"
+    return f"{by_plant.mean():+.0f} [{low:+.0f}, {high:+.0f}]"
 
 
 def robustness() -> Table:
@@ -41,7 +41,7 @@ def robustness() -> Table:
     means = _runs().groupby(["method", "plant"])[list(titles)].mean()
     lines = [["method", *titles.values()], [METHODS["nominal"], *(f"{means[one]['nominal'].mean():.0f}" for one in titles)]]
     for name in ("ramu", "range"):
-        lines.append([METHODS[name], *(_estimate(means[one][name] - means[one]["nominal"], "+.0f") for one in titles)])
+        lines.append([METHODS[name], *(_estimate(means[one][name] - means[one]["nominal"]) for one in titles)])
     return lines
 
 

@@ -37,16 +37,8 @@ def only(rows: pd.DataFrame, column: str, names: list[str]) -> pd.DataFrame:
     return pd.concat([rows[rows[column] == name] for name in names])
 
 
-def _by_method(points: pd.DataFrame, methods: list[str]) -> pd.DataFrame:
-    return summary.summarize(only(points, "method", methods)).drop(columns="tasks")
-
-
-def by_method(points: pd.DataFrame, methods: list[str]) -> Table:
-    return summary.summary_cells(_by_method(points, methods))
-
-
 def beside_paper(points: pd.DataFrame, methods: list[str]) -> Table:
-    header, *rows = by_method(points, methods)
+    header, *rows = summary.summary_cells(summary.summarize(only(points, "method", methods)).drop(columns="tasks"))
     return [[*header, "paper"], *([*row, PAPER.get(row[0], "")] for row in rows)]
 
 
