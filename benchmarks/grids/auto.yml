@@ -6,7 +6,7 @@ tasks:
   - {env: quadruped-walk, settings: {n_timesteps: 100000}}
   - {env: quadruped-run, settings: {n_timesteps: 100000}}
   - {env: cartpole-swingup, settings: {n_timesteps: 30000, env_kwargs: {action_repeat: 10}}}
-methods: [{method: ramu, name: ramu-auto}]
-seeds: [21, 22, 23]
+methods: [{method: ramu, name: auto}]
+seeds: [31, 32]
 preset: auto
 settings: {env_kwargs: {action_repeat: 2}}

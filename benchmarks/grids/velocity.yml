@@ -7,7 +7,7 @@ tasks:
   - {name: Swimmer, env: velocity/Swimmer-v0, settings: {n_timesteps: 30000}}
   - {name: Ant, env: velocity/Ant-v0, settings: {n_timesteps: 140000}}
 methods: [{method: ramu, name: auto}]
-seeds: [11, 12, 13]
+seeds: [31, 32]
 preset: auto
 settings: {cost_budget: 25}
 sweep: {parameter: mass_scale, range: [0.8, 1.2], points: 5, episodes: 10}
