@@ -7,6 +7,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from subprocess import CalledProcessError
 from typing import Any
 
 import torch as th
@@ -93,7 +94,7 @@ class Stepper:
             can_compile = self.compile(state, batch)
         is_narrow = self._recipe.has_scheduled_noise  # it values one action per state, so its time goes to dispatch
         if not self.is_compiled and (not can_compile or (is_narrow and n_updates >= LEAST_REPLAYED_UPDATES)):
-            self.record(state, batch)
+            self.record(state, batch, in_c=is_narrow)
         return can_compile
 
     def compile(self, state: State, batch: Batch) -> bool:
@@ -103,7 +104,7 @@ class Stepper:
         with self._rehearsal(state, batch) as copies:
             try:
                 built = self._build(copies, batch)
-                if not agrees(lambda own: built(*own.values(), *batch), lambda own: self._step(own, batch), state):
+                if not self._agrees(built, state, batch):
                     raise ArithmeticError(f"torch {th.__version__} compiled it to give other numbers. Try a newer torch.")
                 self._compiled = built
             except Exception as error:
@@ -118,20 +119,26 @@ class Stepper:
         print(f"sb3-ramu: compiled in {time.perf_counter() - start:.0f} s", file=sys.stderr)
         return True
 
-    def record(self, state: State, batch: Batch) -> None:
-        """On a CPU, replay a trace from now on, if it gives the eager path's bits."""
+    def record(self, state: State, batch: Batch, in_c: bool) -> None:
+        """On a CPU, replay a trace from now on: with C loops if they build and agree, or else with the eager path's bits."""
         if self._has_recorded or batch.rewards.device.type != "cpu":
             return
         self._has_recorded = True
         # A hook that cannot be traced stays eager, which loses nothing but time.
         with self._rehearsal(state, batch) as copies, suppress(RuntimeError, ValueError, TypeError):
-            replay = Replay(self._trace(copies, batch), len(state))
+            replay = Replay(graph := self._trace(copies, batch), len(state))
             twins, random = {name: tensor.clone() for name, tensor in copies.items()}, th.get_rng_state()
             self._step(twins, batch)
             th.set_rng_state(random)
             replay(*copies.values(), *batch)
             if all(map(th.equal, copies.values(), twins.values())):
                 self._replay = replay
+                with suppress(OSError, CalledProcessError):
+                    if in_c and self._agrees(quicker := Replay(graph, len(state), in_c=True), state, batch):
+                        self._replay = quicker
+
+    def _agrees(self, graph: Callable[..., Any], state: State, batch: Batch) -> bool:
+        return agrees(lambda own: graph(*own.values(), *batch), lambda own: self._step(own, batch), state)
 
     @contextmanager
     def _rehearsal(self, state: State, batch: Batch) -> Iterator[State]:

@@ -1,10 +1,10 @@
-"""Runs a traced update with no compiler: torch's own kernels in the same order, so the same bits as the eager path.
+"""Runs a traced update without Inductor. With torch's own kernels, in the same order, it gives the eager path's bits.
 
 Every result gets a fixed place in memory. Views and constants are then worked out once, and nothing is allocated.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -14,7 +14,8 @@ import torch as th
 from torch import fx
 from torch.fx.node import map_arg
 
-Call = Callable[[], object]
+from sb3_ramu.core.loops import Call, Loop, linked, loops_of
+
 _ARITHMETIC = ("add", "sub", "mul", "div")
 # These round in one way only, so NumPy's give the same bits. On few elements a call of NumPy's costs a third of torch's.
 _EXACT_IN_NUMPY = {
@@ -25,18 +26,25 @@ FEW_ELEMENTS = 2048
 
 
 class Replay:
-    """Calls like the graph. The first `n_state` tensors are changed in place, and the rest are only read."""
+    """Calls like the graph. The first `n_state` tensors are changed in place, and the rest are only read.
 
-    def __init__(self, graph: fx.GraphModule, n_state: int) -> None:
+    :param in_c: Run the small operations as C loops, which round differently.
+    """
+
+    def __init__(self, graph: fx.GraphModule, n_state: int, in_c: bool = False) -> None:
         graph.graph.eliminate_dead_code(lambda node: node.op != "call_function" or _writes(node) or _draws(node))
-        self._graph, self._n_state = graph, n_state
-        self._addresses: list[int] = []
+        self._graph, self._n_state, self._in_c = graph, n_state, in_c
+        self._addresses: list[int] | None = None
+
+    def __reduce__(self) -> Any:
+        return type(self), (self._graph, self._n_state, self._in_c)  # a copy must not write to these addresses
 
     def __call__(self, *tensors: th.Tensor) -> list[th.Tensor]:
         state, batch = tensors[: self._n_state], tensors[self._n_state :]
         if (addresses := [tensor.data_ptr() for tensor in state]) != self._addresses:
             self._batch = [tensor.clone() for tensor in batch]
-            self._calls, self._results = _plan(self._graph, [*state, *self._batch])
+            self._steps, self._results = _plan(self._graph, [*state, *self._batch], self._in_c)
+            self._calls = linked(self._steps)
             self._addresses = addresses
         with th.inference_mode(), np.errstate(all="ignore"):
             for place, tensor in zip(self._batch, batch, strict=True):
@@ -46,13 +54,14 @@ class Replay:
         return [result.clone() for result in self._results]
 
 
-def _plan(graph: fx.GraphModule, inputs: Sequence[th.Tensor]) -> tuple[list[Call], list[th.Tensor]]:
+def _plan(graph: fx.GraphModule, inputs: Sequence[th.Tensor], in_c: bool) -> tuple[list[Call | Loop], list[th.Tensor]]:
     """The calls of one update, and where its results land. Planning changes neither the inputs nor the random numbers."""
     nodes, remaining = list(graph.graph.nodes), iter(inputs)
     last_use = _last_uses(nodes)
     values: dict[fx.Node, Any] = {}
     constants: set[fx.Node] = set()
-    calls: list[Call] = []
+    calls: list[Any] = []
+    loops: list[Any]
     free: dict[Any, list[th.Tensor]] = defaultdict(list)
     released: dict[int, list[th.Tensor]] = defaultdict(list)
     has_writes = {_owner(node.args[0]) for node in nodes if _writes(node)}
@@ -66,7 +75,8 @@ def _plan(graph: fx.GraphModule, inputs: Sequence[th.Tensor]) -> tuple[list[Call
                 values[node] = getattr(graph, node.target)
             elif _writes(node):
                 values[node] = args[0]
-                calls.append(partial(node.target, *args, **kwargs))
+                loops = loops_of(_name(node), args, kwargs, args[0]) if in_c else []
+                calls += loops or [partial(node.target, *args, **kwargs)]
             elif _is_view(node) or is_fixed:
                 values[node] = node.target(*args, **kwargs)
                 if is_fixed:
@@ -74,7 +84,10 @@ def _plan(graph: fx.GraphModule, inputs: Sequence[th.Tensor]) -> tuple[list[Call
             else:
                 found = node.target(*args, **kwargs)
                 values[node] = place = _reuse(found, free)
-                calls.append(_quickest_call(node, args, kwargs, place, found))
+                loops = loops_of(_name(node), args, kwargs, place) if in_c else []
+                if loops and isinstance(place, th.Tensor):
+                    place.copy_(found)  # later operations are planned on it
+                calls += loops or [_quickest_call(node, args, kwargs, place, found)]
                 if isinstance(place, th.Tensor):
                     released[last_use[node]].append(place)
             for place in released.pop(index, ()):
@@ -92,7 +105,7 @@ def _quickest_call(node: fx.Node, args: Any, kwargs: Any, place: Any, expected: 
             part.copy_(new) for part, new in zip(place, operation(*args, **kwargs), strict=True) if part is not None
         ]
     if not _draws(node):
-        for call in _direct_calls(operation.overloadpacket.__name__, args, kwargs, place):
+        for call in _direct_calls(_name(node), args, kwargs, place):
             try:
                 call()
             except (TypeError, ValueError, RuntimeError):
@@ -139,6 +152,10 @@ def _owner(node: Any) -> fx.Node:
     while _is_view(node) or _writes(node):
         node = node.args[0]
     return node
+
+
+def _name(node: Any) -> str:
+    return node.target.overloadpacket.__name__
 
 
 def _layout(tensor: th.Tensor) -> tuple[Any, ...]:

@@ -9,12 +9,12 @@ import numpy as np
 
 from sb3_ramu.design.problem import Problem
 from sb3_ramu.evaluation.comparison import Comparison, compare
-from sb3_ramu.evaluation.running.exported import c_compiler
 from sb3_ramu.evaluation.sweeps import DEFAULT_DRAWS, sweep
 from sb3_ramu.export import export_c
 from sb3_ramu.fitting.plant import Fit
 from sb3_ramu.ramu import RAMUSafe
 from sb3_ramu.uncertainty.ranges import Uncertainty
+from sb3_ramu.utils.compiler import c_compiler
 
 NEW, BASELINE, C_FILE = "new", "baseline", "pilot.c"
 NARROWER_SHARES = (0.5, 0.25, 0.0)  # of each range, about the nominal plant

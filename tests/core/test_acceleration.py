@@ -14,7 +14,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 from toys import Dial, assert_same_state, tiny_auto, tiny_model
 
 from sb3_ramu import RAMUSafe
-from sb3_ramu.core import acceleration, update
+from sb3_ramu.core import acceleration, loops, update
 from sb3_ramu.targets import Batch, RAMUTarget
 
 needs_compiler = pytest.mark.skipif(shutil.which("g++") is None, reason="needs a C++ compiler")
@@ -74,6 +74,7 @@ def test_a_wrongly_compiled_update_is_not_used(make, monkeypatch):
         return lambda *tensors: [stepper._step(dict(zip(state, tensors, strict=False)), wrong)]
 
     monkeypatch.setattr(acceleration.Stepper, "_build", build)
+    monkeypatch.setitem(loops._FORMULAS, ("relu", 1), "{1} < 0 ? 0 : 1.1f * {1}")
     with pytest.warns(UserWarning, match="other numbers"):
         model = make(compile=True, gradient_steps=2).learn(200)
     assert_same_state(model, make(gradient_steps=2).learn(200))
@@ -176,6 +177,8 @@ def test_a_million_quadruped_steps_take_little_more_than_their_raw_size():
     ],
 )
 def test_with_no_compiler_a_replay_gives_the_eager_bits(make, changes, monkeypatch):
+    monkeypatch.setenv("CC", "no-such-compiler")
+    loops._library.cache_clear()
     monkeypatch.setattr(acceleration.Stepper, "_build", lambda *_: 1 / 0)
     with pytest.warns(UserWarning, match="could not be compiled"):
         replayed = make(compile=True, gradient_steps=3, **changes).learn(200)

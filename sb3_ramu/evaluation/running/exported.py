@@ -4,10 +4,8 @@ import ctypes
 import json
 import os
 import re
-import shlex
 import shutil
 import subprocess
-import tempfile
 import warnings
 from importlib.util import find_spec
 from itertools import chain
@@ -23,6 +21,7 @@ from sb3_ramu.envs.signals import SignalPath
 from sb3_ramu.running.controllers import check_controller
 from sb3_ramu.running.costs import UNKNOWN_BUDGET
 from sb3_ramu.saving.description import C_FORMAT, C_MARKER, ONNX_FORMAT, to_space
+from sb3_ramu.utils.compiler import c_compiler, load_c
 from sb3_ramu.utils.files import PathLike, check_format_version, existing_path
 from sb3_ramu.utils.validation import InputError
 
@@ -167,22 +166,17 @@ class CController(_Exported):
         return actions, statuses
 
 
-def c_compiler() -> list[str]:
-    """Its command, which may not exist."""
-    return shlex.split(os.environ.get("CC") or next(filter(shutil.which, ("cc", "gcc", "clang")), "cc"))
-
-
 def _compiled(path: Path, name: str, has_masks: bool, can_track: bool) -> ctypes.CDLL:
     if not shutil.which((compiler := c_compiler())[0]):
         raise InputError(f"Running {path.name} needs a C compiler, and there is no {compiler[0]}. Install one, or set CC.")
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        shim, library = Path(folder, "sb3-ramu~shim.c"), Path(folder, "policy.so")
-        masking = {"masked": "_masked" * has_masks, "mask": "masks ? masks + i * n_flags : 0," * has_masks}
-        shim.write_text(_SHIM.format(source=path.name, name=name, can_track=int(can_track), **masking))
-        options = ["-std=c99", "-O2", "-shared", "-fPIC", "-iquote", str(path.parent), str(shim), "-o", str(library), "-lm"]
-        if (run := subprocess.run([*compiler, *options], capture_output=True, text=True, errors="replace")).returncode:
-            raise InputError(f"{path} does not compile. Keep its header beside it, or export it again. {run.stderr[:500]}")
-        return ctypes.CDLL(str(library))
+    masking = {"masked": "_masked" * has_masks, "mask": "masks ? masks + i * n_flags : 0," * has_masks}
+    shim = _SHIM.format(source=path.name, name=name, can_track=int(can_track), **masking)
+    try:
+        return load_c(shim, "-std=c99", "-O2", "-iquote", str(path.parent))
+    except subprocess.CalledProcessError as error:
+        raise InputError(
+            f"{path} does not compile. Keep its header beside it, or export it again. {error.stderr[:500]}"
+        ) from None
 
 
 class OnnxController(_Exported):
