@@ -35,7 +35,7 @@ with warnings.catch_warnings():
     import do_mpc
 
 N_TRIALS, TUNED_EPISODES = 15, 2  # at each end of the range
-STRIDE, N_HALVINGS = 0.25, 4  # of the back-off, which is then bracketed and bisected on twice the episodes
+STRIDE, MOST_STRIDES, N_HALVINGS = 0.25, 40, 4  # of the back-off, which is then bracketed and bisected on twice the episodes
 JUDGED_EPISODES, N_DRAWS, TIMED_STEPS = 20, 20, 200_000
 SLACK_PRICE = 100  # for a whole `reach` over the limit, where a step's reward is about 1
 
@@ -186,10 +186,10 @@ def tune(name: str) -> dict[str, Any]:
         return tried(best | {"back_off": best["back_off"] + STRIDE * strides}, 2 * TUNED_EPISODES)[1] <= MARGIN
 
     strides = 0.0
-    while not is_safe(strides):
-        strides += 1
-    while is_safe(strides - 1):
-        strides -= 1
+    while not is_safe(strides) or is_safe(strides - 1):
+        strides += -1 if is_safe(strides) else 1
+        if abs(strides) > MOST_STRIDES:
+            raise RuntimeError(f"On the {name}, no back-off near {best['back_off']:.3g} moves MPC across its budget.")
     for halving in range(1, N_HALVINGS + 1):
         strides -= 0.5**halving * is_safe(strides - 0.5**halving)
     return best | {"back_off": best["back_off"] + STRIDE * strides}

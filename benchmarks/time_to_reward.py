@@ -82,22 +82,25 @@ def passes(model: Any, task: Task) -> bool:
     return result.mean_reward >= task.reward and result.within_budget
 
 
+def sac_of(method: str, task: Task, price: float, seed: int) -> Any:
+    if method == "rltools":
+        return RLtoolsSAC(task, price, seed)
+    library = importlib.import_module({"sb3": "stable_baselines3", "sbx": "sbx"}[method])
+    return library.SAC("MlpPolicy", Penalty(task.make(), price), learning_rate=1e-3, seed=seed)
+
+
 def run(task: Task, method: str, seed: int, price: float) -> dict[str, Any]:
     """For "auto", `seconds` includes the runs that failed."""
     steps, seconds, model, passed = 0, 0.0, None, False
-    if method == "rltools":
-        RLtoolsSAC(task, price, seed)  # compiles it
-    elif method != "auto":
-        sac = importlib.import_module({"sb3": "stable_baselines3", "sbx": "sbx"}[method]).SAC
+    if method != "auto":
+        sac_of(method, task, price, seed)  # imports the library, and compiles RLtools
     while not passed and steps < task.most_steps:
         start = time.perf_counter()
         if method == "auto":
             steps = 2 * steps or task.first_steps
             model = RAMUSafe("MlpPolicy", task.make(), cost_budget=task.budget, preset="auto", seed=seed).learn(steps)
         else:
-            if model is None and method == "rltools":
-                model = RLtoolsSAC(task, price, seed)
-            model = model or sac("MlpPolicy", Penalty(task.make(), price), learning_rate=1e-3, seed=seed)
+            model = model or sac_of(method, task, price, seed)
             steps = model.learn(task.first_steps // 4, reset_num_timesteps=False).num_timesteps
         seconds += time.perf_counter() - start
         passed = passes(model, task)
