@@ -83,6 +83,7 @@ def read_columns(table: Table, roles: dict[str, list[int]], request: Request, la
     taken = {index for indices in roles.values() for index in indices}
     headings = Headings(table.headings, table.name)
     qualities, ignored = (headings.of_role(role, request) for role in ("quality", "ignore"))
+    ignored += [index for role in (*request.functions, *request.unread) for index in _named_as(role, headings, request)]
     readers = find_clocks(headings, sample, taken | {*qualities, *ignored}, request)
     numeric = sorted({index for role, indices in roles.items() if role not in labels for index in indices})
     counters = [index for index, reader in readers.items() if reader.is_named and not reader.is_text]
@@ -108,7 +109,7 @@ def read_columns(table: Table, roles: dict[str, list[int]], request: Request, la
         read = {index: numbers.as_numbers(chunk.cells[index], decimal) for index in numeric}
         is_heading = _heading_rows(table, chunk, read, is_first=not parts)
         for row in np.flatnonzero(is_heading) if "tag" in roles else ():  # an episode's id may be a word
-            is_heading[row] = not _is_episode_tag(str(chunk.cells[roles["tag"][0]][row]), request)
+            is_heading[row] = not _named_as("episode", Headings([str(chunk.cells[roles["tag"][0]][row])], ""), request)
         if is_heading.any():
             chunk = Chunk(chunk.rows[~is_heading], {index: cells[~is_heading] for index, cells in chunk.cells.items()})
             read = {index: values[~is_heading] for index, values in read.items()}
@@ -225,11 +226,12 @@ def _heading_rows(table: Table, chunk: Chunk, read: dict[int, np.ndarray], is_fi
     return found
 
 
-def _is_episode_tag(tag: str, request: Request) -> bool:
+def _named_as(role: str, headings: Headings, request: Request) -> list[int]:
+    """For a role that is not being looked for, so that missing or doubled names are no error."""
     try:
-        return bool(Headings([tag], "").of_role("episode", request))
+        return headings.of_role(role, request)
     except InputError:
-        return False
+        return []
 
 
 def _note_texts(columns: Columns, chunk: Chunk, index: int, heading: str, values: np.ndarray) -> None:

@@ -60,6 +60,10 @@ def test_columns_that_are_understood_raise_none():
     assert_read(FRAME.assign(unit="K", alarm=FRAME.cost > 0, no=ROWS, shift=ROWS // 20, noise=np.sin(ROWS**2)))
 
 
+def test_a_column_that_a_function_replaces_raises_none():
+    assert_read(FRAME, functions={"costs": lambda observation, action, after: 0.0})
+
+
 def test_a_familiar_name_is_judged_by_its_contents():
     assert_read(FRAME.assign(**{"Time (ms)": 5 + np.sin(ROWS**2), "episode_start": 1234.5}))
     assert_read(dict(FRAME) | {f"setting_{number}": number for number in range(9)})
