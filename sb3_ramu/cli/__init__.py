@@ -7,6 +7,7 @@ import sys
 from collections.abc import Sequence
 
 from sb3_ramu.cli.parser import ZOO_COMMANDS, build_parser
+from sb3_ramu.utils.importing import search_working_folder
 from sb3_ramu.utils.processes import WorkerError
 from sb3_ramu.utils.validation import InputError, check_names
 
@@ -16,6 +17,7 @@ def _run(argv: list[str]) -> int:
     if not argv:
         parser.print_help()
         return 0
+    search_working_folder()
     if argv[0] in ZOO_COMMANDS:
         from sb3_ramu.cli.zoo import run_zoo_command
 

@@ -3,7 +3,6 @@
 import importlib
 import inspect
 import os
-import sys
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -13,6 +12,7 @@ from gymnasium.envs.registration import load_env_creator
 
 from sb3_ramu.envs.graphics import choose_backend
 from sb3_ramu.envs.tasks import TASKS, find_task
+from sb3_ramu.utils.importing import search_working_folder
 from sb3_ramu.utils.validation import InputError, check_names, suggest
 
 # A Gymnasium id, a task's short name, "module:Id", "module:function", or a function of keywords.
@@ -24,8 +24,7 @@ _MAKE_KEYWORDS = ("max_episode_steps", "disable_env_checker")
 
 def import_user_module(name: str) -> Any:
     """Import a module, which may be a file in the working folder."""
-    if os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())
+    search_working_folder()
     try:
         return importlib.import_module(name)
     except ModuleNotFoundError as error:

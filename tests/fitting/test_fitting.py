@@ -1,3 +1,5 @@
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -143,6 +145,9 @@ def test_the_command(command, tmp_path):
     assert "no change" in command("fit", "log.npz", "--actions=-2:2", "--cost-function", "limits:over")
     assert FittedPlant.load(tmp_path / "plant.fit").action_space == SPACES[1] and (tmp_path / "plant.fit.png").exists()
     assert "LOW:HIGH" in command("fit", "log.npz", "--actions", "2", status=2)
+    sys.path.remove(str(tmp_path))  # as in the next command's new process
+    del sys.modules["limits"]
+    assert "budget" in command("design", "plant.fit", "--budget=-1", status=2)
 
 
 def test_too_short_a_log_is_refused():
