@@ -40,6 +40,7 @@ def fmu(version, variables=(LEVEL, PUSH, GAIN), abilities="", experiment="", lib
     """By default, level' = gain * push. A variable is (name, causality, type, start, more attributes)."""
     parts = {
         "top": "",
+        "create": "",
         "begin": "",
         "end": "",
         "free": "",

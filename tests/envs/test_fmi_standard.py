@@ -1,7 +1,9 @@
 """FmuEnv follows the state machines of FMI 2 and 3, and takes nothing on trust that real FMUs get wrong."""
 
+import ctypes
 import gc
 import shutil
+import sys
 
 import numpy as np
 import psutil
@@ -18,6 +20,8 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::sb3_ramu.budget.BudgetWarning"),
 ]
 both_versions = pytest.mark.parametrize("version", [2, 3])
+on_linux = pytest.mark.skipif(sys.platform != "linux", reason="thread keys are watched only on Linux")
+WITH_A_KEY = {"top": "#include <dlfcn.h>\n#include <pthread.h>\nstatic pthread_key_t key;", "begin": "x[0] = key"}
 
 
 def noting(path, word):
@@ -42,6 +46,41 @@ def test_each_env_hears_its_own_fmu_whichever_others_come_and_go():
 def test_each_episode_starts_as_a_new_instance_whatever_its_reset_does(version, reset):
     env = plant(fmu(version, step="x[0] += h * x[1]; if (x[0] >= 6) p->ended = 1", reset=reset))
     assert [len(episode(env, [1])) for _ in range(3)] == [6, 6, 6]
+
+
+@on_linux
+@both_versions
+def test_the_thread_key_that_each_instance_leaves_is_taken_back(version):
+    path = fmu(version, create="pthread_key_create(&key, 0)", **WITH_A_KEY)
+    kept, keys = plant(path), set()
+    for _ in range(20):
+        passing = plant(path)
+        keys |= {env.reset()[0].item() for env in (kept, passing)}
+        passing.close()
+    assert len(keys) <= 4
+
+
+@on_linux
+def test_a_library_that_stays_loaded_keeps_its_thread_key():
+    pin = "char *found[4]; dladdr(&key, found); dlopen(found[0], RTLD_NOW)"
+    create, step = f"if (!key) {{ pthread_key_create(&key, 0); {pin}; }}", "x[0] = pthread_setspecific(key, p)"
+    path = fmu(2, create=create, step=step, **WITH_A_KEY)
+    assert [episode(env, [1])[-1][0] for env in (plant(path), plant(path)) * 2] == [0, 0, 0, 0]
+
+
+@on_linux
+def test_it_does_not_start_when_no_thread_key_is_left():
+    env, libc, key, keys = plant(fmu(2)), ctypes.CDLL(None), ctypes.c_uint(), []
+    env.reset()
+    try:
+        while not libc.pthread_key_create(ctypes.byref(key), None):
+            keys.append(key.value)
+        with pytest.raises(ValueError, match="too few thread keys"):
+            env.reset()
+    finally:
+        for taken in keys:
+            libc.pthread_key_delete(taken)
+    assert len(episode(env, [1])) == 10
 
 
 def test_a_once_per_process_fmu_gets_a_process_only_while_another_runs():

@@ -7,12 +7,16 @@ import tempfile
 from collections import deque
 from contextlib import suppress
 from functools import partial
+from pathlib import Path
 from typing import Any
 
+from sb3_ramu.envs.fmu import thread_keys
 from sb3_ramu.envs.fmu.model import FmuModel, fmpy
 
 FATAL = 4  # FMI's status, after which no function of the library may be called
 _ABANDONED: list[Any] = []  # such a library stays loaded, so the callbacks that it holds must stay too
+_INSTANTIATED: set[Path] = set()
+_UNUSED_FOLDERS = ("sources/", "documentation/")
 
 
 class Binary:
@@ -23,6 +27,7 @@ class Binary:
         self._folder: str | None = None
         self._fmu: Any = None
         self._proxy: Any = None
+        self._thread_keys: list[int] = []  # that the present instance took
         self.is_running = False  # initialised, with no error since
         self.messages: deque[str] = deque(maxlen=5)
 
@@ -31,7 +36,11 @@ class Binary:
         self._free(unload=self._model.is_once_per_process)  # such code may set up its state only when it is loaded
         self.messages.clear()
         self._fmu = self._fmu or self._load()
+        free_keys = thread_keys.next_free()
         self._fmu.instantiate(**self._logging)
+        if self._model.path in _INSTANTIATED:  # the first instance may wake shared libraries, whose keys must stay
+            self._thread_keys = thread_keys.taken_of(free_keys)
+        _INSTANTIATED.add(self._model.path)
         return self._fmu
 
     def _load(self) -> Any:
@@ -41,7 +50,7 @@ class Binary:
         model, working_folder = self._model, os.getcwd()
         if self._folder is None:
             self._folder = tempfile.mkdtemp(prefix="sb3-ramu-fmu-")
-            fmpy.extract(str(model.path), self._folder)
+            fmpy.extract(str(model.path), self._folder, include=lambda name: not name.startswith(_UNUSED_FOLDERS))
             log = partial(_keep_message, self.messages)
             self._logging = {"logMessage": log} if model.is_fmi3 else {"callbacks": self._callbacks(log, self._folder)}
         names = {"guid": model.description.guid, "modelIdentifier": model.description.coSimulation.modelIdentifier}
@@ -76,8 +85,11 @@ class Binary:
         if self._fmu is not None and self._fmu.component:
             getattr(self._fmu, "fmi3FreeInstance" if self._model.is_fmi3 else "fmi2FreeInstance")(self._fmu.component)
             self._fmu.component = None
-        if self._fmu is not None and unload:
+        keys, self._thread_keys = self._thread_keys, []
+        if self._fmu is not None and (unload or keys):
             self._fmu.freeLibrary()
+            if keys:
+                thread_keys.reclaim(keys, self._fmu.dll._name)
             self._fmu = None
 
     def abandon(self) -> None:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
+from sb3_ramu.envs.fmu import thread_keys
 from sb3_ramu.envs.fmu.binary import FATAL, Binary
 from sb3_ramu.envs.fmu.model import FmuModel, fmpy, is_whole
 from sb3_ramu.utils.validation import InputError
@@ -41,6 +42,11 @@ class Instance:
     def start(self, experiment: Experiment) -> None:
         self._inputs, model, values = experiment.inputs, self._model, experiment.values
         times = {"tolerance": model.tolerance, "startTime": experiment.start_time, "stopTime": experiment.stop_time}
+        if thread_keys.are_scarce():
+            raise FmuError(
+                f"This process has too few thread keys left to start {model.name} safely: some FMU keeps those that it "
+                "takes. Close the envs that you are done with, or export the FMU again with its tool's C runtime."
+            )
         try:
             self._fmu = self._binary.instantiate()
             if not model.is_fmi3:
