@@ -14,7 +14,8 @@ _LIBC: Any = ctypes.CDLL(None) if sys.platform == "linux" else None
 
 def next_free() -> list[int]:
     """The keys that would be given out next, which are the lowest."""
-    keys, key = [], ctypes.c_uint()
+    keys: list[int] = []
+    key = ctypes.c_uint()
     while _LIBC and len(keys) < PROBED and not _LIBC.pthread_key_create(ctypes.byref(key), None):
         keys.append(key.value)
     _delete(keys)
