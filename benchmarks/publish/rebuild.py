@@ -26,7 +26,7 @@ for name, lines in {
 }.items():
     tables.fill(DOCS / "paper-results.md", name, lines)
 for page, makers in {
-    "results.md": (ranges.overall, ranges.set_aside, ranges.tuned_on, suite.no_range),
+    "results.md": (ranges.overall, ranges.set_aside, ranges.tuned_on, suite.no_range, suite.velocity),
     "design.md": (designs.overall, designs.by_plant, mpc.beside_mpc, designs.regulators),
     "fitting.md": (designs.from_log,),
     "robustness.md": (robustness.robustness, robustness.robustness_by_plant),

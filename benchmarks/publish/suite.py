@@ -28,12 +28,22 @@ def _safe(rows: pd.DataFrame) -> str:
     return f"{(rows.share <= 1).sum()} of {len(rows)}"
 
 
-def no_range() -> Table:
+def _by_task(rows: pd.DataFrame) -> Table:
     lines = [["task", "nominal reward", "nominal cost / budget", "reward over the sweep", "values within budget"]]
-    for name, own in pd.concat([_means("no-range"), _means("robots")]).groupby("task", sort=False):
-        swept = numbers(own.groupby("seed").reward.mean())
-        lines.append([name, numbers(nominal(own).reward), _shares(nominal(own).share), swept, _safe(own)])
+    for name, own in rows.groupby("task", sort=False):
+        swept, safe = numbers(own.groupby("seed").reward.mean()), ", ".join(_safe(run) for _, run in own.groupby("seed"))
+        lines.append([name, numbers(nominal(own).reward), _shares(nominal(own).share), swept, safe])
     return lines
+
+
+def no_range() -> Table:
+    rows = _means("auto")
+    tasks = rows.assign(safe=rows.share <= 1).groupby("task")[["reward", "safe"]].mean()
+    return [*_by_task(rows), ["mean of the tasks", "", "", f"{tasks.reward.mean():.0f}", f"{tasks.safe.mean():.0%}"]]
+
+
+def velocity() -> Table:
+    return _by_task(_means("velocity"))
 
 
 def times() -> Table:
