@@ -7,6 +7,7 @@ import pandas as pd
 
 from benchmarks.publish import RESULTS
 from benchmarks.publish.tables import Table, means_in, nominal, numbers
+from sb3_ramu.evaluation.presenting import summary
 
 SUITE = RESULTS / "suite"
 
@@ -38,8 +39,8 @@ def _by_task(rows: pd.DataFrame) -> Table:
 
 def no_range() -> Table:
     rows = _means("auto")
-    tasks = rows.assign(safe=rows.share <= 1).groupby("task")[["reward", "safe"]].mean()
-    return [*_by_task(rows), ["mean of the tasks", "", "", f"{tasks.reward.mean():.0f}", f"{tasks.safe.mean():.0%}"]]
+    (overall,) = summary.summarize(summary.score_points(rows, baseline="auto")).itertuples()
+    return [*_by_task(rows), ["mean of the tasks", "", "", f"{overall.reward:.0f}", f"{overall.safe:.0f}%"]]
 
 
 def velocity() -> Table:
