@@ -18,7 +18,7 @@ from sb3_ramu.envs.oven import Oven
 from sb3_ramu.evaluation.comparison import Comparison
 from sb3_ramu.evaluation.results import SweepResult
 
-ROOT, STEPS = Path(__file__).parents[1], 1600
+ROOT, STEPS_PER_ENV = Path(__file__).parents[1], 1600
 
 
 def blocks(language):
@@ -54,7 +54,7 @@ def test_python(code, tmp_path, monkeypatch):
 
     def learn_briefly(model, steps=10**6, *more, **options):
         model.set_random_seed(0)
-        return learn(model, min(steps, 20 if model.num_timesteps else STEPS), *more, **options)
+        return learn(model, min(steps, 20 if model.num_timesteps else STEPS_PER_ENV * model.n_envs), *more, **options)
 
     monkeypatch.setattr(RAMUSafe, "learn", learn_briefly)
     monkeypatch.setattr(sb3_ramu, "sweep", quick_sweep := partial(sb3_ramu.sweep, n_eval_episodes=2))
@@ -77,9 +77,11 @@ def test_python(code, tmp_path, monkeypatch):
         theirs = result.comparison.sweeps["baseline"].draws.result.mean_reward
         assert not result.stopped_by and result.lead.lead > -0.1 * abs(theirs)
     if (model := given["model"]).num_timesteps and "realworldrl_suite" not in code:
-        env = given.get("Oven", make_plant)()
-        ours, idle = (evaluate_safety(one, env, seed=0, cost_budget=5) for one in (model, lambda _: 1500))
-        assert ours.within_budget and ours.mean_reward > idle.mean_reward
+        # Half power, which is what an untrained policy gives, suits the nominal oven but neither end of its range.
+        weak, strong = (Oven(heater_gain=gain) if "Oven" in given else make_plant() for gain in (0.8, 1.2))
+        judge = partial(evaluate_safety, seed=0, cost_budget=5)
+        assert judge(model, strong).within_budget
+        assert judge(model, weak).mean_reward > judge(lambda _: 1500, weak).mean_reward
 
 
 @pytest.mark.parametrize("code", blocks("yaml"))
