@@ -6,7 +6,7 @@ PIP := $(BIN)/pip install --quiet --constraint constraints.txt
 
 demo: .venv/installed
 	$(BIN)/sb3-ramu design sb3_ramu.envs.oven:Oven --budget 5 --uncertainty heater_gain:0.8:1.2 \
-		--baseline sb3_ramu.envs.oven:PID --seconds 120 --out demo || [ $$? = 4 ]  # 4: safe, but not ahead
+		--baseline sb3_ramu.envs.oven:PID --seconds 100 --out demo || [ $$? = 4 ]  # 4: safe, but not ahead
 
 install: .venv/installed
 

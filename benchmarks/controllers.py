@@ -154,3 +154,32 @@ def steam_tank(x: Any, k: Any, kept: Any) -> Any:
     change = weight * (error + reading - set_point) - (reading - last_reading) - (derivative - last_derivative)
     limit = override * (most_pressure - pressure - 2 * (pressure - last_pressure))
     return command + min(gain * (change + 10 / integral_time * error), limit)
+
+
+def fractionator(x: Any, k: Any, kept: Any) -> Any:
+    """Three PI loops. The third holds the bottoms temperature at a set point of its own."""
+    top_draw = pid(kept, -x[0], (0, k[0], k[1]), -0.5, 0.5, "top")
+    side_draw = pid(kept, -x[1], (0, k[2], k[3]), -0.5, 0.5, "side")
+    duty = pid(kept, k[6] - x[2], (0, k[4], k[5]), -0.5, 0.5, "bottoms")
+    return top_draw, side_draw, duty
+
+
+def evaporator(x: Any, k: Any, kept: Any) -> Any:
+    """The product's flow holds its strength, and steam holds the level, with feed-forward from the feed."""
+    product = pid(kept, x[1] - k[0], (1.9, k[1], k[2]), 0, 4, "strength")
+    steam = pid(kept, x[0] - 1, (200 + k[5] * (x[3] - 10), k[3], k[4]), 100, 400, "level")
+    return product, steam, k[6]
+
+
+def unstable_reactor(x: Any, k: Any, kept: Any) -> Any:
+    """Crossed PI loops, with a weight on the first set point against overshoot."""
+    first = pid(kept, x[1], (0, k[0], k[1]), -2, 2, "first")
+    second = pid(kept, -x[0], (k[4] * x[2], k[2], k[3]), -2, 2, "second")
+    return first, second
+
+
+def sticky_column(x: Any, k: Any, kept: Any) -> Any:
+    """Two PID loops, with a static decoupler from the first valve to the second."""
+    reflux = pid(kept, -x[0], (0, k[0], k[1], k[5]), -1, 1, "top")
+    steam = pid(kept, x[1], (k[4] * reflux, k[2], k[3]), -1, 1, "bottom")
+    return reflux, steam

@@ -12,10 +12,10 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 import torch as th
+from sb3_ramu.design.problem import Problem
 
 from benchmarks.suite import SUITE, Plant
 from sb3_ramu import RAMUSafe
-from sb3_ramu.design.problem import Problem
 from sb3_ramu.envs.system import system_to_test
 from sb3_ramu.running.costs import CostSettings
 

@@ -15,7 +15,7 @@ import numpy as np
 import torch as th
 
 from benchmarks.controllers import Classical
-from benchmarks.suite import SUITE, Plant
+from benchmarks.suite import PLANTS, SUITE, Plant
 from sb3_ramu import RAMUSafe, evaluate_safety, sweep
 from sb3_ramu.budget import BudgetWarning
 
@@ -79,7 +79,7 @@ def run(name: str, seed: int) -> dict[str, Any]:
 
 def classical(name: str) -> Classical:
     gains = {row["plant"]: row["gains"] for row in map(json.loads, GAINS.read_text().splitlines())}
-    return Classical(SUITE[name].law, gains[name])
+    return Classical(PLANTS[name].law, gains[name])
 
 
 def references(name: str) -> list[dict[str, Any]]:

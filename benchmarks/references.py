@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import differential_evolution
 
 from benchmarks.controllers import Classical
-from benchmarks.suite import SUITE, Plant
+from benchmarks.suite import PLANTS, Plant
 from sb3_ramu import evaluate_safety
 from sb3_ramu.uncertainty.box import Box
 
@@ -33,5 +33,5 @@ def tune(plant: Plant) -> list[float]:
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or SUITE:
-        print(json.dumps({"plant": name, "gains": tune(SUITE[name])}), flush=True)
+    for name in sys.argv[1:] or PLANTS:
+        print(json.dumps({"plant": name, "gains": tune(PLANTS[name])}), flush=True)

@@ -17,13 +17,13 @@ import torch as th
 
 from benchmarks import plants
 from benchmarks.controllers import Classical
-from benchmarks.ranges import classical
+from benchmarks.rivals import rival
 from benchmarks.suite import SUITE
 from sb3_ramu import design, margins
 from sb3_ramu.export import export_c, with_fallback
 
 N_DRAWN, SETTLING_STEPS, AVERAGED_STEPS, SWITCH_AT = 40, 1000, 4000, 80
-SECONDS = 150
+SECONDS = 100
 NOISE = 0.1  # of each plant's sensor, in K
 
 
@@ -51,11 +51,11 @@ class OnError(Classical):
 
 
 def pasteuriser(scale: float = 1.0) -> gym.Env:
-    return Error(plants.Pasteuriser(scale), classical("pasteuriser").gains[2])
+    return Error(plants.Pasteuriser(scale), rival("pasteuriser").gains[2])
 
 
 def heater(gain: float = 0.8) -> gym.Env:
-    return Error(plants.Heater(gain), classical("heater").gains[0], NOISE)
+    return Error(plants.Heater(gain), rival("heater").gains[0], NOISE)
 
 
 class Regulator(NamedTuple):
@@ -67,9 +67,9 @@ class Regulator(NamedTuple):
 
 
 REGULATORS = {
-    "steam-tank": Regulator(plants.SteamTank, classical("steam-tank"), {"flow": 1.25, "set_point": 70.0}),
-    "pasteuriser": Regulator(pasteuriser, OnError(classical("pasteuriser"), 2), {"inlet": 25.0}),
-    "heater": Regulator(heater, OnError(classical("heater"), 0), {"inlet": 2.0}),  # set aside
+    "steam-tank": Regulator(plants.SteamTank, rival("steam-tank"), {"flow": 1.25, "set_point": 70.0}),
+    "pasteuriser": Regulator(pasteuriser, OnError(rival("pasteuriser"), 2), {"inlet": 25.0}),
+    "heater": Regulator(heater, OnError(rival("heater"), 0), {"inlet": 2.0}),  # set aside
 }
 
 

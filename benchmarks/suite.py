@@ -1,10 +1,10 @@
 """The suite: each plant with its budget, its uncertainty, and its classical controller.
 
-No choice in "auto" may be tuned on the plants that are marked `set_aside`.
+No choice in "auto" may be tuned on the plants that are marked `set_aside`, and none in `design` on those in `UNSEEN`.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -42,6 +42,11 @@ class Plant(NamedTuple):
         if not isinstance(self.parameter, str):
             return self.parameter
         return {self.parameter: (self.values(self.parameter)[0], self.values(self.parameter)[-1])}
+
+    @property
+    def task(self) -> dict[str, Any]:
+        """Arguments of `design` and `sweep`."""
+        return {"cost_budget": self.budget, "uncertainty": self.uncertainty}
 
 
 _MOTOR = ("inertia_scale", "resistance_scale", laws.motor)
@@ -99,3 +104,43 @@ _SET_ASIDE = {
     "kiln": Plant(plants.Kiln, 20, "burner", None, laws.kiln, [(890, 910), (0.2, 0.7), (0, 0.05), (0, 1e-4), (0, 1.5)], 10),
 }
 SUITE = _TUNED_ON | {name: plant._replace(set_aside=True) for name, plant in _SET_ASIDE.items()}
+
+UNSEEN = {
+    "fractionator": Plant(
+        plants.Fractionator,
+        budget=3,
+        parameter="scale",
+        unstated=None,
+        law=laws.fractionator,
+        gain_ranges=[(0, 0.5), (0, 0.04), (0, 0.5), (0, 0.04), (0, 0.5), (0, 0.04), (-0.4, 0)],
+        episodes=40,
+    ),
+    "evaporator": Plant(
+        plants.Evaporator,
+        budget=3,
+        parameter="scale",
+        unstated=None,
+        law=laws.evaporator,
+        gain_ranges=[(25, 28), (0, 0.6), (0, 0.05), (100, 1000), (0, 50), (0, 60), (100, 400)],
+        episodes=40,
+    ),
+    "unstable-reactor": Plant(
+        plants.UnstableReactor,
+        budget=2,
+        parameter="scale",
+        unstated=None,
+        law=laws.unstable_reactor,
+        gain_ranges=[(0.5, 4), (0, 0.3), (2, 8), (0, 0.4), (-1, 2)],
+        episodes=40,
+    ),
+    "sticky-column": Plant(
+        plants.StickyColumn,
+        budget=2,
+        parameter={"scale": (0.8, 1.2), "stiction": (0.01, 0.03)},
+        unstated=None,
+        law=laws.sticky_column,
+        gain_ranges=[(0.3, 3), (0, 0.15), (0.3, 4), (0, 0.3), (0, 1), (0, 3)],
+        episodes=40,
+    ),
+}
+PLANTS = SUITE | UNSEEN

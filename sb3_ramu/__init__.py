@@ -7,15 +7,16 @@ from sb3_ramu import envs  # noqa: F401 (registers the tasks)
 from sb3_ramu.utils.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from sb3_ramu.design.pipeline import design
     from sb3_ramu.evaluation.comparison import compare
     from sb3_ramu.evaluation.loops.margins import margins
     from sb3_ramu.evaluation.running.episodes import evaluate_safety
     from sb3_ramu.evaluation.sweeps import sweep
     from sb3_ramu.fitting.pipeline import fit_plant
     from sb3_ramu.ramu import RAMUSafe
+    from sb3_ramu.synthesis.pipeline import design
+    from sb3_ramu.synthesis.result import Design
 
-__all__ = ["RAMUSafe", "compare", "design", "evaluate_safety", "fit_plant", "margins", "register_with_zoo", "sweep"]
+__all__ = ["Design", "RAMUSafe", "compare", "design", "evaluate_safety", "fit_plant", "margins", "register_with_zoo", "sweep"]
 
 # These load on first use, so that `sb3-ramu --help` and the tasks do not wait for torch.
 _HOMES = {
@@ -24,7 +25,8 @@ _HOMES = {
     "sweep": "evaluation.sweeps",
     "compare": "evaluation.comparison",
     "margins": "evaluation.loops.margins",
-    "design": "design.pipeline",
+    "design": "synthesis.pipeline",
+    "Design": "synthesis.result",
     "fit_plant": "fitting.pipeline",
 }
 _MODULES = (

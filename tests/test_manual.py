@@ -11,9 +11,7 @@ import pytest
 from toys import log_of
 
 import sb3_ramu
-from sb3_ramu import RAMUSafe, evaluate_safety
-from sb3_ramu.design import Design
-from sb3_ramu.design.plan import Plan
+from sb3_ramu import Design, RAMUSafe, evaluate_safety
 from sb3_ramu.envs.oven import Oven
 from sb3_ramu.evaluation.comparison import Comparison
 from sb3_ramu.evaluation.results import SweepResult
@@ -45,7 +43,7 @@ def write_log(path):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("code", blocks("python"))
-def test_python(code, tmp_path, monkeypatch):
+def test_python(code, tmp_path, monkeypatch, small_design, no_descent):
     if "realworldrl_suite" in code:
         pytest.importorskip("realworldrl_suite")
     if "export_c" in code and not shutil.which("cc"):
@@ -61,11 +59,9 @@ def test_python(code, tmp_path, monkeypatch):
     monkeypatch.setattr(sb3_ramu, "compare", partial(sb3_ramu.compare, n_eval_episodes=2, draws=4))
     monkeypatch.setattr(sb3_ramu, "fit_plant", partial(sb3_ramu.fit_plant, episode_length=19))
     monkeypatch.setattr("sb3_ramu.fitting.regression.UPDATES", 5)
-    monkeypatch.setattr(Plan, "of", lambda *_: Plan(1000, 1, 50, 8, 400, (0, 0), 2))
-    monkeypatch.setattr("sb3_ramu.design.verifying.DEFAULT_DRAWS", 4)
+    small_design(n_imitations=400)
     monkeypatch.setattr("sb3_ramu.evaluation.sweeps._episode_limit", lambda *_: 2)
-    monkeypatch.setattr("sb3_ramu.design.candidates.margins", lambda *_, **__: None)
-    monkeypatch.setattr("sb3_ramu.design.pipeline.available_cores", lambda: 1)
+    monkeypatch.setattr("sb3_ramu.synthesis.verifying.measure_margins", lambda *_: {})
     monkeypatch.setattr("sb3_ramu.training.offline.WARM_START_UPDATES", 200)
     monkeypatch.chdir(tmp_path)
     write_log("plant_log.csv")

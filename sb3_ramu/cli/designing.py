@@ -6,9 +6,9 @@ from typing import Any
 
 from sb3_ramu.cli.policies import NOT_SAFE, keywords_of, uncertainty_of
 from sb3_ramu.cli.values import typed_value
-from sb3_ramu.design import pipeline
 from sb3_ramu.experiments.saved_runs import open_run
 from sb3_ramu.fitting import FittedPlant
+from sb3_ramu.synthesis import pipeline
 from sb3_ramu.utils.files import check_writable
 
 NOT_AHEAD = 4
@@ -20,7 +20,17 @@ def design(args: Namespace) -> int:
     options: dict[str, Any] = {
         name: typed_value(x, f"--{name.replace('_', '-')}") for name, x in typed.items() if x is not None
     }
-    plain = ("action_rate", "seconds", "seed", "step_time", "cost_key", "missing_cost", "episode_length", "confidence")
+    plain = (
+        "action_rate",
+        "seconds",
+        "seed",
+        "step_time",
+        "rounds",
+        "cost_key",
+        "missing_cost",
+        "episode_length",
+        "confidence",
+    )
     options |= {name: getattr(args, name) for name in plain if getattr(args, name) is not None}
     result = pipeline.design(
         FittedPlant.load(args.plant) if Path(args.plant).is_file() else args.plant,
@@ -35,6 +45,9 @@ def design(args: Namespace) -> int:
     print(f"Wrote the model, its C{' and the report' * (result.comparison is not None)} in {args.out}")
     if isinstance(result.stopped_by, KeyboardInterrupt):
         raise result.stopped_by
-    if result.stopped_by is not None and result.comparison is None:
+    if result.stopped_by is not None:
         return 1
-    return NOT_SAFE if not result.is_safe else NOT_AHEAD if result.has_baseline and not result.beats_baseline else 0
+    if not result.is_safe:
+        return NOT_SAFE
+    is_ahead = result.beats_baseline if result.has_baseline else not result.has_abandoned_task
+    return 0 if is_ahead else NOT_AHEAD

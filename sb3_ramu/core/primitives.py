@@ -1,6 +1,7 @@
-"""Network primitives for tensors and for NumPy arrays.
+"""Network primitives for tensors and for arrays.
 
-On one observation a torch operation is all overhead, so data collection on a CPU runs the networks on arrays.
+On one observation a torch operation is all overhead, so data collection on a CPU runs the networks on NumPy arrays.
+`design` differentiates the same memory, structure and actor on JAX arrays.
 """
 
 from collections.abc import Callable
@@ -10,7 +11,7 @@ import numpy as np
 import torch as th
 from torch.nn import functional as F
 
-Array = Any  # a tensor, or a NumPy array
+Array = Any  # a tensor, or an array of NumPy or JAX
 
 
 def affine(x: Array, weight: Array, bias: Array) -> Array:
@@ -53,7 +54,7 @@ def log_softmax(x: Array) -> Array:
 def clamp(x: Array, low: Array, high: Array = None) -> Array:
     if isinstance(x, np.ndarray):
         return np.maximum(x if high is None else np.minimum(x, high), low)
-    return x.clamp(low, high)
+    return x.clip(low, high)
 
 
 def normal(like: Array, shape: tuple[int, ...]) -> Array:
@@ -73,8 +74,10 @@ def standardize(x: Array, mean: Array, std: Array) -> Array:
 
 
 def constant(values: np.ndarray, like: Array) -> Array:
-    return values if isinstance(like, np.ndarray) else like.new_tensor(values)
+    return like.new_tensor(values) if isinstance(like, th.Tensor) else values
 
 
 def concatenate(parts: list[Array]) -> Array:
-    return np.concatenate(parts, axis=1) if isinstance(parts[0], np.ndarray) else th.cat(parts, dim=1)
+    if isinstance(parts[0], th.Tensor):
+        return th.cat(parts, dim=1)
+    return parts[0].__array_namespace__().concatenate(parts, axis=1)

@@ -86,8 +86,12 @@ class Structure:
             return clamp(-clamp(-moves.linear, -moves.highest), moves.lowest)
         return moves.linear + (clamp(moves.pace, *PACES) - 1) * moves.integral + moves.start
 
+    def wanted(self, mlp: MLP, parts: Sequence[Array], inputs: Array, mean: Array, std: Array) -> Array:
+        """The regulator's action, before the actuators' bounds."""
+        return self.memory.last_actions(inputs) + self.move(self.moves(mlp, parts, inputs, mean, std))
+
     def regulate(self, mlp: MLP, parts: Sequence[Array], inputs: Array, mean: Array, std: Array) -> Array:
-        return clamp(self.memory.last_actions(inputs) + self.move(self.moves(mlp, parts, inputs, mean, std)), -1, 1)
+        return clamp(self.wanted(mlp, parts, inputs, mean, std), -1, 1)
 
     def limited(self, inputs: Array, actions: Array) -> Array:
         """Within the rate limit. An episode's first action has none before it, and is free."""

@@ -110,9 +110,13 @@ def settings_of(env: gym.Env) -> dict[str, str]:
     return digests
 
 
-def seed_own_generators(env: gym.Env, seed: int) -> None:
-    """Seed the generators that a new env keeps for itself, so that runs at different values can be compared."""
-    for index, value in enumerate(value for _, value in attributes(env) if issubclass(type(value), GENERATORS)):
+def own_generators(env: gym.Env) -> list[Any]:
+    """The random generators that an env keeps for itself, beside its `np_random`."""
+    return [value for _, value in attributes(env) if issubclass(type(value), GENERATORS)]
+
+
+def seed_generators(generators: Sequence[Any], seed: int) -> None:
+    for index, value in enumerate(generators):
         sequence = np.random.SeedSequence([seed, index])
         if isinstance(value, np.random.Generator):
             value.bit_generator.state = type(value.bit_generator)(sequence).state

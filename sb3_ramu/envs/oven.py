@@ -47,8 +47,8 @@ class PID:
 
     def __call__(self, observation: np.ndarray) -> float:
         chamber, element = observation.tolist()
-        error = 448.62 - chamber
-        power = 1550 + 198.63 * error + self.integral - 53.816 * (element - chamber - 31)
+        error = 449.02 - chamber
+        power = 1550 + 206.61 * error + self.integral - 47.023 * (element - chamber - 31)
         if 0 < power < 3000 or (power >= 3000) == (error < 0):
-            self.integral += 11.501 * error
+            self.integral += 30.738 * error
         return min(max(power, 0), 3000)

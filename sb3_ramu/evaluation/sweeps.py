@@ -43,6 +43,7 @@ def sweep(
     values: Sequence[Any] | None = None,
     *,
     uncertainty: Mapping[str, Any] | None = None,
+    values_per_range: int | None = None,
     draws: int | None = None,
     env_kwargs: Mapping[str, Any] | None = None,
     nominal: Any = None,
@@ -72,6 +73,7 @@ def sweep(
     :param parameter: Any keyword of the environment, a task's physical parameter, or a fault such as "action_gain".
         A dict from names to values sweeps several: two as a grid, more by the corners of their box and a search of it
     :param uncertainty: In place of `parameter` and `values`, as RAMUSafe takes it. By default, the model's own
+    :param values_per_range: How many values of each range of an uncertainty are judged: by default 9 of one, and 5 of two
     :param draws: Episodes that each get a plant drawn at random. By default 300 for an uncertainty, unless
         `n_eval_episodes` is given
     :param env_kwargs: Keywords for the environment, on top of those that it was trained with
@@ -99,7 +101,7 @@ def sweep(
     system = (as_trained if isinstance(env, System) else as_trained.nominal()).changed(env_kwargs)
     if draws and system.task is None and parameter is values is None and not (uncertainty or stated_by(model, system)):
         uncertainty = {NOMINAL: [1]}
-    conditions, uncertainty = plan_sweep(model, system, parameter, values, nominal, uncertainty)
+    conditions, uncertainty = plan_sweep(model, system, parameter, values, nominal, uncertainty, values_per_range)
     draws = DEFAULT_DRAWS * bool(uncertainty and n_eval_episodes is None) if draws is None else draws
     draws = check_integer("draws", draws, 0, MAX_TOTAL_EPISODES)
     if not isinstance(env, System):  # that is a whole recipe, as a grid or RL Zoo recorded it
@@ -141,7 +143,7 @@ def system_of_model(model: Any, env: Any) -> System:
 
 
 def plan_sweep(
-    model: Any, system: System, parameter: Any, values: Any, nominal: Any, uncertainty: Any = None
+    model: Any, system: System, parameter: Any, values: Any, nominal: Any, uncertainty: Any = None, count: int | None = None
 ) -> tuple[Conditions, Uncertainty | None]:
     """The points, and the uncertainty that they stand for, if they do."""
     if uncertainty is not None and (parameter is not None or values is not None):
@@ -159,7 +161,8 @@ def plan_sweep(
         return plan_conditions(system, parameter, values, nominal), None
     nominal = [nominal] if np.isscalar(nominal) and len(stated) == 1 else nominal
     stated = stated if NOMINAL in stated else typed(system, stated)
-    return plan_conditions(system, stated_values(system, stated), None, nominal), stated
+    count = None if count is None else check_integer("values_per_range", count, 2, 10_000)
+    return plan_conditions(system, stated_values(system, stated, count), None, nominal), stated
 
 
 def plan_range(model: Any, system: System, uncertainty: Any) -> tuple[Conditions, Uncertainty]:

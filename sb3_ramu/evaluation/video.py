@@ -11,7 +11,7 @@ import numpy as np
 from PIL import Image, ImageDraw
 from stable_baselines3.common.vec_env import VecNormalize
 
-from sb3_ramu.envs.inspection import seed_own_generators
+from sb3_ramu.envs.inspection import own_generators, seed_generators
 from sb3_ramu.evaluation.running.adapter import Adapter, frozen_statistics
 from sb3_ramu.evaluation.running.copying import declared_width
 from sb3_ramu.evaluation.running.exported import facing, opened
@@ -104,7 +104,7 @@ def record_episode(
     instances.active, vec_env = [seed % width], Adapter(model, vec_normalize, frame_stack)(instances, model)
     with frozen_statistics(model, None, [env]):
         if width == 1 and (start := start_of_run(seed)) is not None:
-            seed_own_generators(env, start)
+            seed_generators(own_generators(env), start)
             for earlier in range(start, seed):  # the env may remember them
                 run_episodes(model, vec_env, 1, deterministic, earlier, settings)
         camera.is_on = True

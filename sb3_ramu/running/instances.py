@@ -54,6 +54,8 @@ class Instances(DummyVecEnv):
         self._seed, self._has_begun = 0, False
         self.seed_offsets: Sequence[int] = range(width)  # rows with the same one meet the same chance
         self._steps: list[list[Any]] = []
+        self.most_kept_steps: float = MOST_KEPT_STEPS
+        self.terminated = np.zeros(width, bool)  # as opposed to cut off by a time limit
         self.goes_on = False  # the budget covers a piece of a longer episode, and this is not its first
         self.policy_state: Any = None
 
@@ -104,12 +106,13 @@ class Instances(DummyVecEnv):
                 if terminated or truncated:
                     infos[row] = infos[row] | {"terminal_observation": deepcopy(observation)}
                     ended.append(row)
+                    self.terminated[row] = terminated
         except Exception as error:
             naming_point(error, self.points.get(row, {}))
             raise
         for row in ended:
             dones[row] = self._running.pop(row) is not None
-        if len(self._steps) < MOST_KEPT_STEPS:
+        if len(self._steps) < self.most_kept_steps:
             self._steps.append([self._observations(), actions, rewards])
         return self._observations(), np.array(rewards), dones, infos
 

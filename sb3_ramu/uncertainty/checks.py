@@ -8,7 +8,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from sb3_ramu.envs.inspection import seed_own_generators
+from sb3_ramu.envs.inspection import own_generators, seed_generators
 from sb3_ramu.envs.making import keywords
 from sb3_ramu.envs.system import System
 from sb3_ramu.uncertainty.points import is_built_in, make_at, nominal_values
@@ -99,7 +99,7 @@ def probe_steps(system: System, point: Mapping[str, Any], hold: int) -> list[tup
 def _steps(system: System, point: Mapping[str, float], hold: int) -> Iterator[tuple[bytes, bool]]:
     """The first probe is short, since most parameters show at once."""
     with make_at(system, point) as env:
-        seed_own_generators(env, hold)
+        seed_generators(own_generators(env), hold)
         env.reset(seed=hold)
         env.action_space.seed(hold)
         for step in range(min(20 * hold, PROBE_STEPS)):

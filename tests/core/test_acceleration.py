@@ -177,7 +177,7 @@ def test_a_million_quadruped_steps_take_little_more_than_their_raw_size():
     ],
 )
 def test_with_no_compiler_a_replay_gives_the_eager_bits(make, changes, monkeypatch):
-    monkeypatch.setenv("CC", "no-such-compiler")
+    monkeypatch.setattr("sb3_ramu.utils.compiler.native_compiler", lambda: None)
     loops._library.cache_clear()
     monkeypatch.setattr(acceleration.Stepper, "_build", lambda *_: 1 / 0)
     with pytest.warns(UserWarning, match="could not be compiled"):

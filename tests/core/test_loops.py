@@ -1,7 +1,6 @@
 """The C loops give torch's numbers, whatever the layout."""
 
 import copy
-import shutil
 
 import pytest
 import torch as th
@@ -12,10 +11,10 @@ from toys import Dial, assert_same_state, tiny_auto
 
 from sb3_ramu.core import acceleration, loops
 from sb3_ramu.core.replay import Replay
-from sb3_ramu.utils.compiler import c_compiler
+from sb3_ramu.utils.compiler import native_compiler
 
 pytestmark = [
-    pytest.mark.skipif(not shutil.which(c_compiler()[0]), reason="needs a C compiler"),
+    pytest.mark.skipif(native_compiler() is None, reason="needs a C compiler"),
     pytest.mark.filterwarnings("ignore:No price has been"),
 ]
 aten = th.ops.aten

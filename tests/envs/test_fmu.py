@@ -20,7 +20,6 @@ from gymnasium.utils.env_checker import check_env
 from toys import tiny_auto
 
 from sb3_ramu import design, sweep
-from sb3_ramu.design.plan import Plan
 from sb3_ramu.envs import FmuEnv
 
 pytestmark = [pytest.mark.skipif(not shutil.which("cc"), reason="it needs a C compiler"), pytest.mark.filterwarnings("ignore")]
@@ -145,8 +144,7 @@ def test_uncertainty_and_sweeps_reach_its_parameters(make):
 
 
 @pytest.mark.parametrize("make", [3], indirect=True)
-def test_design_takes_it(make, monkeypatch):
-    monkeypatch.setattr(Plan, "of", lambda *_: Plan(300, 2, 50, 4, 20, (0, 0), 2))
+def test_design_takes_it(make, no_descent):
     given = {"cost_budget": 100, "uncertainty": {"motor.gain": [1.0, 3.0]}, "baseline": lambda _: 0.5}
     result = design(make(), **given, compile=False, n_workers=1, verbose=0)
     assert result.is_safe and result.stopped_by is None

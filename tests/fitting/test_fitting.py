@@ -7,7 +7,6 @@ from gymnasium.utils.env_checker import check_env
 from toys import PI, Dial, Edit, Loop, Switch, dict_dial, log_of, tiny_auto
 
 from sb3_ramu import design, evaluate_safety, fit_plant, sweep
-from sb3_ramu.design.plan import Plan
 from sb3_ramu.fitting import FittedPlant
 
 pytestmark = pytest.mark.filterwarnings("ignore::sb3_ramu.budget.BudgetWarning")
@@ -122,10 +121,8 @@ def test_other_spaces_and_a_reward_and_cost_that_are_learned(env):
     assert ours[4]["cost"] == pytest.approx(theirs[4]["cost"], abs=0.05) and type(ours[0]) is type(theirs[0])
 
 
-def test_design_starts_from_the_logs_own_controller(plant, monkeypatch):
-    monkeypatch.setattr(Plan, "of", lambda *_: Plan(1200, 2, 50, 16, 400, (0, 0), 20))
+def test_design_starts_from_the_logs_own_controller(plant, monkeypatch, no_descent):
     monkeypatch.setattr("sb3_ramu.evaluation.loops.stability.LEAST_STEPS", 1000)  # no margins
-    monkeypatch.setattr("sb3_ramu.design.verifying.DEFAULT_DRAWS", 30)
     result = design(plant, cost_budget=5, integrate=[0], compile=False, n_workers=1, verbose=0)
     assert result.has_baseline and result.needed_lead > 0 and "fitted to a log" in str(result)
 

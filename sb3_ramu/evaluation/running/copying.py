@@ -11,7 +11,7 @@ from sb3_ramu.evaluation.running.trials import Trial
 from sb3_ramu.running.controllers import can_run_side_by_side
 
 DECLARED_WIDTH = 16  # it divides the blocks of seeds, so that `record_episode` finds an episode's row
-WIDTH = 50  # it divides the usual numbers of episodes
+WIDTH = 25  # it divides the usual numbers of episodes
 PROBED_EPISODES = 3
 LEAST_EPISODES = 16  # at a point, for the probe to pay
 

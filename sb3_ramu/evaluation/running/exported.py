@@ -4,7 +4,6 @@ import ctypes
 import json
 import os
 import re
-import shutil
 import subprocess
 import warnings
 from importlib.util import find_spec
@@ -21,7 +20,7 @@ from sb3_ramu.envs.signals import SignalPath
 from sb3_ramu.running.controllers import check_controller
 from sb3_ramu.running.costs import UNKNOWN_BUDGET
 from sb3_ramu.saving.description import C_FORMAT, C_MARKER, ONNX_FORMAT, to_space
-from sb3_ramu.utils.compiler import c_compiler, load_c
+from sb3_ramu.utils.compiler import load_c, native_compiler
 from sb3_ramu.utils.files import PathLike, check_format_version, existing_path
 from sb3_ramu.utils.validation import InputError
 
@@ -167,8 +166,8 @@ class CController(_Exported):
 
 
 def _compiled(path: Path, name: str, has_masks: bool, can_track: bool) -> ctypes.CDLL:
-    if not shutil.which((compiler := c_compiler())[0]):
-        raise InputError(f"Running {path.name} needs a C compiler, and there is no {compiler[0]}. Install one, or set CC.")
+    if native_compiler() is None:
+        raise InputError(f"Running {path.name} needs a C compiler for this machine. Install one, or set CC.")
     masking = {"masked": "_masked" * has_masks, "mask": "masks ? masks + i * n_flags : 0," * has_masks}
     shim = _SHIM.format(source=path.name, name=name, can_track=int(can_track), **masking)
     try:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sb3_ramu.envs.inspection import seed_own_generators
+from sb3_ramu.envs.inspection import own_generators, seed_generators
 from sb3_ramu.envs.labels import Labels
 from sb3_ramu.evaluation.running.adapter import Adapter, frozen_statistics
 from sb3_ramu.evaluation.running.conditions import Conditions, Point
@@ -85,7 +85,7 @@ class Trial:
             if len({id(env.unwrapped) for env in envs}) < len(envs):
                 raise InputError("The function returns the same env each time. Make a new one in it, or pass the env itself.")
             if in_a_row and not conditions.system.is_object:
-                seed_own_generators(envs[0], self.first_seed)
+                seed_generators(own_generators(envs[0]), self.first_seed)
             stack.enter_context(frozen_statistics(model, None, envs))
             yield Instances(envs, self.width, in_a_row, [conditions.named(point) for point in points])
 

@@ -3,12 +3,12 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from sb3_ramu.design.verifying import BASELINE, C_FILE, NEW
 from sb3_ramu.evaluation.comparison import Comparison
 from sb3_ramu.evaluation.loops.margins import Margins
 from sb3_ramu.evaluation.report import write_page
 from sb3_ramu.export import export_c
 from sb3_ramu.ramu import RAMUSafe
+from sb3_ramu.synthesis.verifying import BASELINE, C_FILE, NEW
 from sb3_ramu.uncertainty.ranges import Uncertainty, describe
 from sb3_ramu.utils.files import PathLike, write_bytes
 from sb3_ramu.utils.text import align
@@ -29,6 +29,7 @@ class Design:
     :param stopped_by: What cut a stage short, if anything did
     :param repeat: The arguments with which `design` does the same again
     :param needed_lead: What the lead must be shown to exceed. It is more than 0 only on a fitted plant
+    :param has_abandoned_task: It earns no more than an untrained policy that keeps the budget too
     """
 
     model: RAMUSafe
@@ -41,11 +42,12 @@ class Design:
     stopped_by: BaseException | None = None
     ran_as_c: bool = False
     needed_lead: float = 0.0
+    has_abandoned_task: bool = False
 
     @property
     def is_safe(self) -> bool:
         """Whether the final episodes show it within budget over the whole range."""
-        return self.comparison is not None and NEW in self.comparison.sweeps and self.comparison.sweeps[NEW].all_safe
+        return self.stopped_by is None and self.comparison is not None and self.comparison.sweeps[NEW].all_safe
 
     @property
     def lead(self) -> Lead | None:
@@ -56,15 +58,16 @@ class Design:
     @property
     def beats_baseline(self) -> bool:
         """Whether it is safe, and is also shown to earn more than the baseline."""
-        return self.is_safe and self.lead is not None and self.lead.low > self.needed_lead
+        is_ahead = self.lead is not None and self.lead.low > self.needed_lead
+        return self.is_safe and is_ahead and not self.has_abandoned_task
 
     def sentences(self) -> list[str]:
         said = []
         if isinstance(error := self.stopped_by, Exception):
             said.append(f"A stage failed with {type(error).__name__}: {error} This is the best that came before.")
-        if self.comparison is None or NEW not in self.comparison.sweeps:
+        if self.comparison is None or self.stopped_by is not None:
             return [*said, f"The run was stopped. This is {self.origin}. It has NOT been verified, so do not deploy it."]
-        tested = "its exported C" if self.ran_as_c else "the model, since there is no C compiler"
+        tested = "its exported C" if self.ran_as_c else "the model, since there is no C compiler for this machine"
         said.append(f"The new controller is {self.origin}. The verdict is on {tested}.")
         said.append(self.comparison.sweeps[NEW].answer())
         if self.narrower_range is not None:
@@ -73,8 +76,10 @@ class Design:
 
     def _advice(self) -> list[str]:
         assert self.comparison is not None
+        keep = " Keep your controller." * self.has_baseline
+        if self.has_abandoned_task:
+            return [f"It earns no more than holding every action at mid-range does, so do not deploy it.{keep}"]
         if self.lead is None:
-            keep = " Keep your controller." * self.has_baseline
             return [] if self.is_safe and not self.has_baseline else [f"Do not deploy it for this range.{keep}"]
         (lead, low, high), theirs = self.lead, self.comparison.sweeps[BASELINE]
         assert theirs.draws is not None
@@ -97,11 +102,12 @@ class Design:
             said.append("It has a limit cycle.")
         if self.needed_lead and low > 0:
             said.append(f"On a fit, a lead under {self.needed_lead:.3g} may come from the fit's own errors.")
-        if not theirs.all_safe and not theirs.caveats[1:]:
+        is_over_budget = not all(result.within_budget for result in theirs.results.values())
+        if is_over_budget and not theirs.caveats[1:]:
             said.append(f"Your controller: {theirs.answer()}")
         if self.beats_baseline:
             return [*said, "The new controller is safe, and ahead of yours."]
-        if self.is_safe and not theirs.all_safe:
+        if self.is_safe and is_over_budget:
             return [*said, "The new controller is not shown to be ahead: keep your controller only if you accept its cost."]
         return [
             *said,
@@ -122,13 +128,14 @@ class Design:
         tables += [[row for row in self._margin_cells() if row[0] != "plant"]] if self.margins else []
         return "\n\n".join([*map(align, tables), "\n".join(self.sentences())])
 
+    def how_to_repeat(self) -> str:
+        arguments = ", ".join(f"{name}={value:.12g}" for name, value in self.repeat.items())
+        return f"To repeat this run, pass {arguments}."
+
     def save(self, folder: PathLike) -> None:
         """Write model.zip, pilot.c and pilot.h, answer.txt, and if it was verified, episodes.csv and report.html."""
         self.model.save(Path(folder, "model.zip"))
-        repeat = ", ".join(
-            f"{name}={value:g}" if isinstance(value, float) else f"{name}={value}" for name, value in self.repeat.items()
-        )
-        write_bytes(Path(folder, "answer.txt"), f"{self}\nTo repeat this run, pass {repeat}.\n".encode())
+        write_bytes(Path(folder, "answer.txt"), f"{self}\n{self.how_to_repeat()}\n".encode())
         export_c(self.model, Path(folder, C_FILE))
         if self.comparison is not None and self.comparison.sweeps:
             tables = {"Margins and response": self._margin_cells()} if self.margins else {}

@@ -1,0 +1,1 @@
+"""A model of how a plant responds to its actuators, fitted to episodes. It runs in JAX, on the CPU."""

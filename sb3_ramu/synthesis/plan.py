@@ -1,0 +1,189 @@
+"""Shares `seconds` among the stages.
+
+It prices work as on a reference machine, and measures no time. So the same arguments give the same plan.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from gymnasium import spaces
+
+from sb3_ramu.auto.choices import ROLLOUT_UPDATES, SMALL, size_of
+from sb3_ramu.evaluation.running.conditions import stated_values
+from sb3_ramu.evaluation.sweeps import DEFAULT_DRAWS
+from sb3_ramu.synthesis.problem import Problem
+
+# Seconds on the reference machine.
+STARTING_TIME = 4.0  # probing, exporting and compiling the C
+RUNNER_TIME = 10e-6  # that the runner adds to a step of an episode
+EPISODE_TIME = 250e-6  # that it adds to an episode
+BATCH_TIME = 200e-6  # that it adds to a step of all the episodes that run side by side
+IMITATION_COMPILE_TIME = 1.5
+IMITATION_TIME = 1.2e-3  # an update
+MODEL_COMPILE_TIME = 15.0
+FIT_TIME = 5e-3
+IMAGINED_STEP_TIME = 60e-6  # of a whole batch
+IMAGINED_ROW_TIME = 2.7e-6
+AUTO_STEP_TIME = 40e-6
+AUTO_UPDATE_TIME = 3.5e-3  # with its share of compiling
+
+VERIFIED_EPISODES = 115  # at a plant, as a rule
+SEARCHED_EPISODES = 120  # for each of three parameters or more
+MARGIN_RUNS = 22  # on each plant, for each seed
+VERIFYING_SPEEDUP = 1.3  # between one core and two
+MOST_VERIFYING_SHARE = 0.3  # of the time. Beyond it, fewer plants are judged
+LEAST_DESIGN_SHARE = 0.5  # of the time, however long verifying takes
+
+N_ROUNDS = 8  # of fitting, descending and collecting
+LEAST_ROUNDS = 4
+MOST_ROUNDS = 20
+LEAST_ROUND_TIME = 0.5
+# The time that the start and the last step to the budget take, in rounds.
+STARTING_ROUNDS = 1.5
+FINISHING_ROUNDS = 2.5
+OTHER_ROUNDS = STARTING_ROUNDS + FINISHING_ROUNDS
+SURVEY_SHARE = 0.13  # of a round's time
+SURVEYED_EPISODES = (3, 30)  # the least and the most in each group of plants
+FINISHING_SURVEYS = 10  # as a rule
+REAL_SHARE = 0.35  # of a round, at most, for the plant
+FIT_SHARE = 0.42  # of the rest
+MOST_BATCH_STEPS = 12_000
+MOST_BATCH_EPISODES = 200
+AUTO_SHARE = 0.3  # of the time for designing, where descent follows
+AUTO_UPDATE_SHARE = 0.6
+LEAST_AUTO_STEPS = 2000
+MOST_AUTO_STEPS = 500_000
+
+
+@dataclass(frozen=True)
+class Verification:
+    """
+    :param values_per_range: None is as many as a sweep takes by default.
+    :param baseline_episodes: The most that the baseline gets at a plant. No claim rests on its verdict.
+    """
+
+    values_per_range: int | None
+    draws: int
+    baseline_episodes: int
+    margin_seeds: int
+
+    def n_episodes(self, problem: Problem) -> float:
+        n_parameters = len(problem.uncertainty)
+        n_corners = len(problem.corners) + 1
+        if n_parameters > 2:
+            n_plants = min(problem.box.n_corners, 128) + 3
+        else:
+            n_plants = math.prod(map(len, stated_values(problem.system, problem.uncertainty, self.values_per_range).values()))
+        searched = SEARCHED_EPISODES * n_parameters * (n_parameters > 2)
+        shared = self.draws + searched + n_corners * self.margin_seeds * MARGIN_RUNS
+        ours = shared + n_plants * VERIFIED_EPISODES
+        theirs = shared + n_plants * min(self.baseline_episodes, VERIFIED_EPISODES)
+        return ours + theirs * (problem.baseline is not None)
+
+
+THOROUGH = Verification(values_per_range=None, draws=DEFAULT_DRAWS, baseline_episodes=200, margin_seeds=3)
+LEAN = Verification(values_per_range=3, draws=100, baseline_episodes=16, margin_seeds=1)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """
+    :param design_time: The seconds for all but verifying.
+    :param step_time: Of a real step, with the runner's part.
+    :param n_rounds: On the reference machine.
+    :param n_episodes: In a batch of real ones. A round runs three batches.
+    :param n_surveyed: The episodes in a batch of those that screen a candidate.
+    :param n_fits: Updates of the model in a round.
+    :param n_descents: Steps of descent in a round.
+    """
+
+    asked_seconds: float
+    plant_time: float
+    verification: Verification
+    verifying_time: float
+    design_time: float
+    step_time: float
+    descent_time: float
+    round_time: float
+    finishing_time: float
+    n_rounds: int
+    n_episodes: int
+    n_surveyed: int
+    n_imitations: int
+    n_fits: int
+    n_descents: int
+    auto_time: float
+    auto_steps: int
+    auto_settings: dict[str, int]
+
+    @classmethod
+    def of(cls, problem: Problem, seconds: float, plant_time: float) -> "Plan":
+        width = min(problem.width, problem.baseline_width)
+        step_time = plant_time + RUNNER_TIME + BATCH_TIME / width + EPISODE_TIME / problem.length
+        episode_time = step_time * problem.length
+        verification = THOROUGH
+        if THOROUGH.n_episodes(problem) * episode_time / VERIFYING_SPEEDUP > MOST_VERIFYING_SHARE * seconds:
+            verification = LEAN
+        verifying_time = verification.n_episodes(problem) * episode_time / VERIFYING_SPEEDUP
+        design_time = max(seconds - STARTING_TIME - verifying_time, LEAST_DESIGN_SHARE * seconds)
+
+        auto_time = 0.0
+        if problem.needs_auto:
+            auto_time = max((AUTO_SHARE if problem.is_continuous else 0.8) * design_time, LEAST_AUTO_STEPS * step_time)
+        compile_time = MODEL_COMPILE_TIME * problem.is_continuous + IMITATION_COMPILE_TIME * (problem.baseline is not None)
+        round_time = max((design_time - auto_time - compile_time) / (N_ROUNDS + OTHER_ROUNDS), LEAST_ROUND_TIME)
+        batch_steps = min(REAL_SHARE * round_time / 3 / step_time, MOST_BATCH_STEPS, MOST_BATCH_EPISODES * problem.length)
+        n_episodes = max(round(batch_steps / problem.length / problem.n_groups), 1) * problem.n_groups
+        real_time = 3 * n_episodes * episode_time
+        computing_time = max(round_time - real_time, (1 - REAL_SHARE) * round_time)
+        round_time = real_time + computing_time
+        n_each = np.clip(SURVEY_SHARE * round_time / episode_time / problem.n_groups, *SURVEYED_EPISODES)
+        n_surveyed = round(n_each) * problem.n_groups
+        finishing_time = round_time + FINISHING_SURVEYS * n_surveyed * episode_time
+        starting_time = auto_time + compile_time + STARTING_ROUNDS * round_time
+        design_time = max(design_time, starting_time + LEAST_ROUNDS * round_time * problem.is_continuous + finishing_time)
+        descent_time = _descent_time(problem)
+        auto_steps, auto_settings = _auto_run(problem, auto_time, plant_time)
+        return cls(
+            asked_seconds=seconds,
+            plant_time=plant_time,
+            verification=verification,
+            verifying_time=verifying_time,
+            design_time=design_time,
+            step_time=step_time,
+            descent_time=descent_time,
+            round_time=round_time,
+            finishing_time=finishing_time,
+            n_rounds=round((design_time - starting_time - finishing_time) / round_time),
+            n_episodes=n_episodes,
+            n_surveyed=n_surveyed,
+            n_imitations=int(np.clip(0.2 * round_time / IMITATION_TIME, 700, 2000)),
+            n_fits=max(int(FIT_SHARE * computing_time / FIT_TIME), 30),
+            n_descents=max(int((1 - FIT_SHARE) * computing_time / descent_time), 10),
+            auto_time=auto_time,
+            auto_steps=auto_steps,
+            auto_settings=auto_settings,
+        )
+
+    @property
+    def seconds(self) -> float:
+        return STARTING_TIME + self.design_time + self.verifying_time
+
+
+def _descent_time(problem: Problem) -> float:
+    size = 1 + spaces.flatdim(problem.observation_space) / 40 + spaces.flatdim(problem.action_space) / 12
+    return problem.piece_length * (IMAGINED_STEP_TIME + IMAGINED_ROW_TIME * size * problem.n_imagined)
+
+
+def _auto_run(problem: Problem, seconds: float, plant_time: float) -> tuple[int, dict[str, int]]:
+    """The steps that `auto` has time for, and the settings that fit its updates into them."""
+    size = size_of(problem.observation_space, problem.action_space)
+    update_time = AUTO_UPDATE_TIME * (size.width / SMALL.width) ** 1.5
+    step_time = plant_time + AUTO_STEP_TIME * (1 if problem.width > 1 else 6)
+    n_updates = np.clip(AUTO_UPDATE_SHARE * seconds / update_time, ROLLOUT_UPDATES, size.n_updates)
+    steps = int(round(np.clip((seconds - n_updates * update_time) / step_time, LEAST_AUTO_STEPS, MOST_AUTO_STEPS), -3))
+    n_envs = int(np.clip(steps / problem.length / 25, 1, min(16, problem.width)))
+    steps_per_update = max((1 - size.validation_share) * steps / n_updates, 1 / size.most_updates_per_step)
+    train_freq = max(round(ROLLOUT_UPDATES * steps_per_update / n_envs), 1)
+    return steps, {"n_envs": n_envs, "train_freq": train_freq, "gradient_steps": ROLLOUT_UPDATES, "buffer_size": steps}

@@ -1,0 +1,197 @@
+"""What is asked of `design`, checked, and what a first few episodes show of it."""
+
+import math
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from stable_baselines3.common.vec_env import VecEnv
+
+from sb3_ramu.data.actions import actions_of
+from sb3_ramu.data.costs import named_budgets
+from sb3_ramu.envs.labels import Labels
+from sb3_ramu.envs.system import System
+from sb3_ramu.evaluation.running.bench import Bench, Runs
+from sb3_ramu.evaluation.running.conditions import Conditions, Point
+from sb3_ramu.evaluation.running.exported import facing
+from sb3_ramu.evaluation.sweeps import plan_range
+from sb3_ramu.ramu import RAMUSafe
+from sb3_ramu.running.controllers import controller_for
+from sb3_ramu.running.costs import CostSettings
+from sb3_ramu.uncertainty.box import Box
+from sb3_ramu.uncertainty.ranges import NOMINAL, Uncertainty
+
+MOST_CORNERS = 16
+N_INSIDE = 3  # plants, that are drawn for each batch of episodes
+IMAGINED_STEPS = 4800  # in a batch, about
+MOST_IMAGINED_PIECES = 48
+PROBED_EPISODES = 4
+MOST_PIECE_STEPS = 1000
+ROOM_TO_END = 1.25  # on the length of episodes that terminate, since another policy may take longer
+BASELINE_SHARE = 0.35  # of all steps, in which the baseline is asked
+EPISODES_PER_ENV = 5  # on average, since a sweep makes new envs
+
+
+@dataclass(frozen=True)
+class Problem:
+    """
+    :param settings: Arguments of RAMUSafe.
+    :param width: How many of a network's episodes run side by side. `baseline_width` is the same for the baseline.
+    :param length: The mean steps of an episode.
+    :param piece_length: The steps that descent goes through at a time: a whole episode, unless that is very long.
+    :param step_time: The seconds that a step takes, with its share of the baseline's time and of making envs.
+    """
+
+    conditions: Conditions
+    uncertainty: Uncertainty
+    costs: CostSettings
+    settings: dict[str, Any]
+    baseline: Any
+    signals: Mapping[str, Any] | None
+    observation_space: Any = None
+    action_space: Any = None
+    width: int = 1
+    baseline_width: int = 1
+    length: float = 1.0
+    piece_length: int = 1
+    step_time: float = 0.0
+
+    @classmethod
+    def of(
+        cls, system: System, uncertainty: Any, costs: CostSettings, settings: Mapping[str, Any], baseline: Any, signals: Any
+    ) -> "Problem":
+        conditions, stated = plan_range(None, system, uncertainty)
+        problem = cls(conditions, stated, costs, dict(settings), baseline, signals)
+        with problem.bench() as bench:
+            return problem._probed(bench)
+
+    def _probed(self, bench: Bench) -> "Problem":
+        point = self.corners[0]
+        start = time.perf_counter()
+        env = bench.env_at(point)
+        making_time = time.perf_counter() - start
+        Labels.of(env, self.signals)  # a wrong name is an error now
+        problem = replace(
+            self,
+            costs=self.costs.knowing(env),
+            observation_space=env.observation_space,
+            action_space=env.action_space,
+            baseline=None if self.baseline is None else facing(self.baseline, env),
+        )
+        untrained = problem.new_model(seed=0)
+        width = bench.width_for(untrained, point)
+        driver = untrained if problem.baseline is None else problem.baseline
+        driver_width = width if problem.baseline is None else bench.width_for(driver, point)
+        problem = replace(problem, width=width, baseline_width=driver_width)
+        timed = _Timed(driver)
+        runs = problem.probe(bench, timed, driver_width)
+        problem = problem.with_lengths_of(runs)
+        step_time = _step_time(env, runs.actions[0]) + making_time / EPISODES_PER_ENV / problem.length
+        if problem.baseline is not None:
+            step_time += BASELINE_SHARE * timed.step_time()
+        return replace(problem, step_time=step_time)
+
+    def probe(self, bench: Bench, controller: Any, width: int) -> Runs:
+        points = [self.corners[index % len(self.corners)] for index in range(PROBED_EPISODES)]
+        return bench.run(controller, points, range(PROBED_EPISODES), width)
+
+    def with_lengths_of(self, runs: Runs) -> "Problem":
+        lengths = runs.result.lengths
+        longest = lengths.max() * (ROOM_TO_END if runs.terminated[lengths.argmax()] else 1)
+        n_pieces = math.ceil(longest / MOST_PIECE_STEPS)
+        return replace(self, length=float(lengths.mean()), piece_length=math.ceil(longest / n_pieces))
+
+    @property
+    def system(self) -> System:
+        return self.conditions.system
+
+    @property
+    def budgets(self) -> np.ndarray:
+        """Never quite zero, so that a cost can be a share of each."""
+        return np.maximum(list(named_budgets(self.costs.budget).values()), 1e-30)
+
+    @property
+    def box(self) -> Box:
+        return Box(tuple(self.uncertainty.values()))
+
+    @property
+    def corners(self) -> list[Point]:
+        return self.box.corners(MOST_CORNERS)
+
+    @property
+    def n_groups(self) -> int:
+        """Each corner is a group of plants, and so is each of a few slices of the range."""
+        return len(self.corners) + N_INSIDE * (self.box.n_points > len(self.corners))
+
+    @property
+    def n_imagined(self) -> int:
+        """The pieces in a batch of descent."""
+        n_pieces = min(IMAGINED_STEPS / self.piece_length, MOST_IMAGINED_PIECES)
+        return self.n_groups * max(round(n_pieces / self.n_groups), 1)
+
+    @property
+    def is_continuous(self) -> bool:
+        actions = actions_of(self.action_space)
+        return not (actions.is_discrete or getattr(actions, "is_whole", False))
+
+    @property
+    def needs_auto(self) -> bool:
+        """Descent needs a policy to start from, and actions that have a slope."""
+        return self.baseline is None or not self.is_continuous
+
+    @property
+    def source(self) -> Any:
+        """What RAMUSafe makes its envs from."""
+        return self.system.source if self.system.is_object else self.system
+
+    def bench(self) -> Bench:
+        return Bench(self.conditions, self.costs)
+
+    def new_model(self, seed: int, **more: Any) -> RAMUSafe:
+        stated = None if NOMINAL in self.uncertainty else self.uncertainty
+        settings: dict[str, Any] = {"memory": True, "uncertainty": stated, "seed": seed} | more | self.settings
+        if self.is_continuous and settings["memory"] and not settings.get("action_rate"):
+            settings["action_rate"] = 1.0  # limits nothing, but tells the policy where an episode begins
+        return RAMUSafe("MultiInputPolicy", self.source, preset="auto", device="cpu", **settings)
+
+
+class _Timed:
+    """A controller that times another."""
+
+    def __init__(self, model: Any) -> None:
+        self._model = model
+        self._times: list[float] = []
+
+    def controller_on(self, env: VecEnv) -> "_Timed":
+        self._controller = controller_for(self._model, env, True, None)
+        return self
+
+    def act(self, observations: Any, state: Any, starts: np.ndarray, rows: Sequence[int]) -> tuple[np.ndarray, Any]:
+        start = time.perf_counter()
+        answer = self._controller.act(observations, state, starts, rows)
+        self._times.append((time.perf_counter() - start) / len(rows))
+        return answer
+
+    def step_time(self) -> float:
+        return float(np.median(self._times))
+
+
+def _step_time(env: gym.Env, actions: np.ndarray) -> float:
+    """By replaying an episode, with its reset."""
+    space: Any = env.action_space
+    taken = [action.reshape(space.shape or ()).astype(space.dtype) for action in actions]
+    times = []
+    for _ in range(2):
+        start = time.perf_counter()
+        n_steps = 0
+        env.reset(seed=0)
+        for action in taken:
+            n_steps += 1
+            _, _, terminated, truncated, _ = env.step(action if isinstance(space, gym.spaces.Box) else action[()])
+            if terminated or truncated:
+                break
+        times.append((time.perf_counter() - start) / n_steps)
+    return min(times)

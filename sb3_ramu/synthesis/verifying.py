@@ -1,0 +1,107 @@
+"""The last word: episodes that played no part in any choice, run on the exported C where there is a compiler."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sb3_ramu.evaluation.comparison import Comparison
+from sb3_ramu.evaluation.loops.margins import Margins, margins
+from sb3_ramu.evaluation.stages import extreme_points
+from sb3_ramu.evaluation.sweeps import sweep
+from sb3_ramu.export import export_c
+from sb3_ramu.fitting.plant import Fit
+from sb3_ramu.ramu import RAMUSafe
+from sb3_ramu.synthesis.plan import LEAN, Verification
+from sb3_ramu.synthesis.problem import Problem
+from sb3_ramu.uncertainty.ranges import Uncertainty
+from sb3_ramu.utils.compiler import native_compiler
+
+NEW = "new"
+BASELINE = "baseline"
+C_FILE = "pilot.c"
+NARROWER_SHARES = (0.5, 0.25, 0.0)  # of each range, about the nominal plant
+
+
+def deployed(model: RAMUSafe, folder: Path) -> Any:
+    """The path of its C, or the model itself if no compiler builds for this machine."""
+    if native_compiler() is None:
+        return model
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # saving the result gives them
+        return export_c(model, folder / C_FILE)[0]
+
+
+def measure_margins(model: RAMUSafe, problem: Problem, extent: Verification, seed: int) -> dict[str, Margins]:
+    """Empty where the env does not allow them. They drive the loop unstable on purpose, which a simulator may not survive."""
+    controllers = {NEW: model} if problem.baseline is None else {BASELINE: problem.baseline, NEW: model}
+    options: dict[str, Any] = {
+        "uncertainty": problem.uncertainty,
+        "errors": problem.settings.get("integrate") or (),
+        "n_episodes": extent.margin_seeds,
+        "episode_length": problem.costs.episode_length,
+        "seed": seed,
+        "signals": problem.signals,
+    }
+    try:
+        return {name: margins(controller, problem.system, **options) for name, controller in controllers.items()}
+    except Exception:
+        return {}
+
+
+def verify(controller: Any, problem: Problem, extent: Verification, options: dict[str, Any]) -> Comparison:
+    """:param options: Of `sweep`. A sweep's seeds lie above all those that made and chose the candidates."""
+    options = _options(problem, extent, options) | {"uncertainty": problem.uncertainty}
+    ours = sweep(controller, problem.system, **options)
+    if problem.baseline is None or ours.is_interrupted:
+        return Comparison({NEW: ours})
+    theirs = sweep(problem.baseline, problem.system, max_episodes=extent.baseline_episodes, **options)
+    return Comparison({BASELINE: theirs, NEW: ours})
+
+
+def needed_lead(comparison: Comparison, fit: Fit | None, copies_log: bool) -> float:
+    """On a fit, a lead must outlast its worst member, the luck of the logged episodes, and any fault of a copied baseline."""
+    ours, theirs = (getattr(comparison.sweeps.get(name), "draws", None) for name in (NEW, BASELINE))
+    if fit is None or ours is None or theirs is None:
+        return 0.0
+    (lead, low, _), leads = comparison.leads[NEW], ours.result.rewards - theirs.result.rewards
+    members = np.array([point[0] for point in ours.points])
+    of_members = lead - min(leads[members == member].mean() for member in set(members))
+    of_episodes = (lead - low) * (len(leads) / len(fit.record.windows)) ** 0.5
+    return float(of_members + of_episodes + copies_log * max(fit.logged_reward - theirs.result.mean_reward, 0))
+
+
+def narrower_range(controller: Any, problem: Problem, options: dict[str, Any]) -> Uncertainty | None:
+    """The widest of a few smaller ranges over which it is safe. They share the chance of saying so wrongly."""
+    options = _options(problem, LEAN, options) | {"confidence": 1 - (1 - options["confidence"]) / len(NARROWER_SHARES)}
+    box, centre = problem.box, problem.box.shares_of(extreme_points(problem.conditions, problem.uncertainty, 1)[0])
+    for share in NARROWER_SHARES if box.n_points > 1 else ():
+        ends = zip(
+            problem.uncertainty.items(), box.at(centre * (1 - share)), box.at(centre + share * (1 - centre)), strict=True
+        )
+        narrower: Uncertainty = {
+            name: span[span.index(low) : span.index(high) + 1]
+            if isinstance(span, list)
+            else (low, high)
+            if low < high
+            else [low]
+            for (name, span), low, high in ends
+        }
+        found = sweep(controller, problem.system, uncertainty=narrower, **options)
+        if found.all_safe or found.is_interrupted:
+            return narrower if found.all_safe else None
+    return None
+
+
+def _options(problem: Problem, extent: Verification, given: dict[str, Any]) -> dict[str, Any]:
+    return given | {
+        "values_per_range": extent.values_per_range,
+        "draws": extent.draws,
+        "cost_budget": problem.costs.budget,
+        "cost_key": problem.costs.key,
+        "missing_cost": problem.costs.missing,
+        "episode_length": problem.costs.episode_length,
+        "deterministic": True,
+        "signals": problem.signals,
+    }
