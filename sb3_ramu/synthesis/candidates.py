@@ -14,6 +14,7 @@ MOVE_TOLERANCE = 1.08  # on that allowance, about which descent wavers
 # Shares of the baseline's distance from an untrained policy.
 FAR_BEHIND = 1 / 3
 LEAST_GAIN = 0.05
+LOW_LOAD = 0.5
 
 
 @dataclass(frozen=True)
@@ -97,4 +98,5 @@ class Yardstick:
         safe = [one for one in near if one.is_safe]
         if safe:
             return max(safe, key=lambda one: self.merit(one.score))
-        return min(near, key=lambda one: (one.is_safe is False, max(one.score.load, 0.3), -one.score.reward))
+        # Few episodes cannot tell low loads apart, so of those the earliest wins: it is the nearest to the baseline.
+        return min(near, key=lambda one: (one.is_safe is False, max(one.score.load, LOW_LOAD)))
