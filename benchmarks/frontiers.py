@@ -12,12 +12,9 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 import torch as th
-from sb3_ramu.design.problem import Problem
 
 from benchmarks.suite import SUITE, Plant
-from sb3_ramu import RAMUSafe
-from sb3_ramu.envs.system import system_to_test
-from sb3_ramu.running.costs import CostSettings
+from sb3_ramu import RAMUSafe, sweep
 
 STEPS, SETTINGS = 100_000, {"n_envs": 16, "train_freq": 20, "gradient_steps": 50, "memory": True}
 PRICES = np.linspace(-1, 1, 9)
@@ -44,16 +41,15 @@ def run(name: str, method: str, seed: int) -> dict[str, Any]:
     plant = PLANTS[name]
     settings = SETTINGS | settings_of(method, plant)
     model = RAMUSafe("MlpPolicy", plant.make, cost_budget=plant.budget, preset="auto", seed=seed, **settings).learn(STEPS)
-    values, each, rewards, costs = plant.values(plant.unstated), plant.episodes // 2, [], []
-    reading = CostSettings.of(None, plant.budget, None, None, None, None)
-    problem = Problem.of(system_to_test(None, plant.make), {plant.unstated: values}, reading, {}, None, None)
-    chosen, points = model.policy.deployed_prices.item(), [(value,) for value in values] * each
-    with problem.bench() as bench:
-        for price in (*PRICES, chosen):
-            model.policy.deploy_prices(np.array([price]))
-            found = bench.run(model, points, range(len(points)), problem.width).result
-            rewards.append(float(f"{found.mean_reward:.5g}"))
-            costs.append((found.costs.reshape(each, -1).mean(0) / plant.budget).round(2).tolist())
+    values = plant.values(plant.unstated)
+    chosen = model.policy.deployed_prices.item()
+    rewards = []
+    costs = []
+    for price in (*PRICES, chosen):
+        model.policy.deploy_prices(np.array([price]))
+        results = sweep(model, plant.make, plant.unstated, values, n_eval_episodes=plant.episodes // 2, n_workers=1).results
+        rewards.append(float(f"{np.mean([result.mean_reward for result in results.values()]):.5g}"))
+        costs.append([round(result.costs.mean() / plant.budget, 2) for result in results.values()])
     row = {"plant": name, "method": method, "seed": seed, "rewards": rewards[:-1], "costs": costs[:-1]}
     return row | {"chosen_reward": rewards[-1], "chosen_costs": costs[-1]}
 

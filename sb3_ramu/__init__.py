@@ -9,7 +9,7 @@ from sb3_ramu.utils.version import __version__ as __version__
 if TYPE_CHECKING:
     from sb3_ramu.evaluation.comparison import compare
     from sb3_ramu.evaluation.loops.margins import margins
-    from sb3_ramu.evaluation.running.episodes import evaluate_safety
+    from sb3_ramu.evaluation.safety import evaluate_safety
     from sb3_ramu.evaluation.sweeps import sweep
     from sb3_ramu.fitting.pipeline import fit_plant
     from sb3_ramu.ramu import RAMUSafe
@@ -21,7 +21,7 @@ __all__ = ["Design", "RAMUSafe", "compare", "design", "evaluate_safety", "fit_pl
 # These load on first use, so that `sb3-ramu --help` and the tasks do not wait for torch.
 _HOMES = {
     "RAMUSafe": "ramu",
-    "evaluate_safety": "evaluation.running.episodes",
+    "evaluate_safety": "evaluation.safety",
     "sweep": "evaluation.sweeps",
     "compare": "evaluation.comparison",
     "margins": "evaluation.loops.margins",

@@ -14,9 +14,9 @@ import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback, EvalCallback, StopTrainingOnNoModelImprovement
 from stable_baselines3.common.vec_env import VecEnv, sync_envs_normalization
 
-from sb3_ramu.evaluation.running.episodes import evaluate
+from sb3_ramu.evaluation.safety import run_on_vec_env
+from sb3_ramu.plant.costs import CostSettings
 from sb3_ramu.ramu import RAMUSafe
-from sb3_ramu.running.costs import CostSettings
 from sb3_ramu.saving.formats import with_default_suffix
 from sb3_ramu.training import logs
 from sb3_ramu.utils.files import PathLike, atomic_write, check_writable
@@ -56,8 +56,10 @@ class SafeEvalCallback(EvalCallback):
                 raise InputError("The training env has a VecNormalize. Wrap the evaluation env in the same way.") from error
         self._is_success_buffer = []
         costs = CostSettings.of(self.model, **self._cost_options)
-        episodes = (self.model, self.eval_env, self.n_eval_episodes, self.deterministic)
-        result = evaluate(*episodes, None, costs, self._on_evaluation_step, monitored=True)
+        n_episodes = check_integer("n_eval_episodes", self.n_eval_episodes)
+        result = run_on_vec_env(
+            self.model, self.eval_env, n_episodes, self.deterministic, costs, on_step=self._on_evaluation_step, monitored=True
+        )
         if not result.within_budget and result.excess < self._least_excess:
             _note_progress(self.callback)
         self._least_excess = np.inf if result.within_budget else min(self._least_excess, result.excess)
@@ -82,7 +84,10 @@ class SafeEvalCallback(EvalCallback):
 
     def _record(self, result: SafetyResult) -> None:
         if self.verbose >= 1:
-            print(f"Eval num_timesteps={self.num_timesteps}: {result}")
+            costs = [
+                f"{name} {own.mean():.4g} (budget {result.budgets[name]:g})" for name, own in result.costs_by_name.items()
+            ]
+            print(f"Eval num_timesteps={self.num_timesteps}: reward {result.mean_reward:.4g}, {', '.join(costs)}")
         self.logger.record("eval/mean_reward", result.mean_reward)
         self.logger.record("eval/mean_ep_length", float(result.lengths.mean()))
         self.logger.record("eval/within_budget", float(result.within_budget))

@@ -432,6 +432,7 @@ class RAMUSafe(SavableAlgorithm):
         date_format: str | None = None,
         timezone: str | None = None,
         sheet: str | None = None,
+        encoding: str | None = None,
     ) -> SelfRAMUSafe:
         """Add a plant's log to the replay buffer. On any error the model is left as it was. See docs/logs.md.
 
@@ -444,9 +445,10 @@ class RAMUSafe(SavableAlgorithm):
         :param gaps: "split" ends an episode at a gap in time, a bad cell or a sentinel, which is otherwise an error.
             "hold" lets every tag of a log in long format keep its latest value
         :param decimal: "." or ",", where the file leaves it open
-        :param date_format: As `strptime` takes it, for dates that are not recognised
+        :param date_format: As `strptime` takes it, for dates that are not recognised, or can be read in two ways
         :param timezone: Of dates in local time, as in "Europe/Berlin"
         :param sheet: Of a workbook that has several logs
+        :param encoding: Of a text file that is in neither Unicode nor Windows-1252, as in "shift_jis"
         """
         settings, functions = self._read_settings(), {"costs": cost_function, "rewards": reward_function}
         request = Request(
@@ -462,6 +464,7 @@ class RAMUSafe(SavableAlgorithm):
             date_format=date_format,
             timezone=timezone,
             sheet=sheet,
+            encoding=encoding,
         )
         log, summary = read_transitions(source, request)
         self.replay_buffer.add_log(log)

@@ -26,7 +26,7 @@ def small_design(monkeypatch):
     def use(**changes):
         def plan(problem, *_):
             sizes = {"n_imitations": 200, "n_fits": 100, "n_descents": 30, "n_episodes": 4 * problem.n_groups}
-            return replace(plan_of(problem, 1, 0), verification=Verification(2, 40, 4, 1), **sizes | changes)
+            return replace(plan_of(problem, 1, 0), verification=Verification((2, 2), 40, 4, 1), **sizes | changes)
 
         monkeypatch.setattr(Plan, "of", plan)
 

@@ -73,6 +73,7 @@ def _add_log_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--date-format", help="as in %%d/%%m/%%Y %%H:%%M, where the file leaves it open")
     parser.add_argument("--timezone", help="of local times, as in Europe/Berlin")
     parser.add_argument("--sheet", help="of a workbook")
+    parser.add_argument("--encoding", help="of a text file in neither Unicode nor Windows-1252, such as shift_jis")
 
 
 def build_parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:

@@ -9,12 +9,12 @@ from stable_baselines3.common.save_util import load_from_pkl
 from sb3_ramu.cli.values import typed_value
 from sb3_ramu.envs.system import System
 from sb3_ramu.evaluation.presenting.tables import CURVE, read_curves, write_table
-from sb3_ramu.evaluation.running.conditions import DEFAULT_POINTS, spaced_values, stated_values
 from sb3_ramu.evaluation.sweeps import plan_sweep, sweep, system_of_model
 from sb3_ramu.experiments.hyperparams import merge, parse_yaml
 from sb3_ramu.experiments.runs import curve_rows
 from sb3_ramu.experiments.saved_runs import PRETRAINED, SavedRun, open_run
 from sb3_ramu.export import export_c, export_onnx
+from sb3_ramu.plant.conditions import DEFAULT_POINTS, spaced_values, stated_values
 from sb3_ramu.ramu import RAMUSafe
 from sb3_ramu.uncertainty.faults import FAULTS
 from sb3_ramu.uncertainty.points import make_at
@@ -79,7 +79,7 @@ def compare(args: Namespace) -> None:
     print(found)
     report.write_report(found, args.out)
     print(f"Report: {args.out / 'report.html'}")
-    if any(one.is_interrupted for one in found.sweeps.values()):
+    if found.is_interrupted:
         raise KeyboardInterrupt
 
 

@@ -55,7 +55,7 @@ class Guarded:
     def reset(self, **kwargs: Any) -> tuple[Any, dict[str, Any]]:
         generator = getattr(self.env.np_random, "bit_generator", None)
         self.state_before_reset = None if generator is None else generator.state
-        return self.env.reset(**kwargs)
+        return self.env.reset(**{"seed": None} | kwargs)  # or else a default seed would replay one episode
 
     def __getattr__(self, name: str) -> Any:
         return getattr(object.__getattribute__(self, "env"), name)

@@ -60,6 +60,17 @@ def holds_a_resource(env: gym.Env) -> bool:
     return not all(module.startswith(_LIBRARIES) for module in closers)
 
 
+def declared_budget(env: gym.Env) -> Any:
+    """The env's own `cost_budget`, unless a wrapper around it gives another cost."""
+    for layer in layers(env):
+        budget = vars(layer).get("cost_budget", getattr(type(layer), "cost_budget", None))
+        if budget is not None:
+            return layer.cost_budget  # type: ignore[attr-defined]
+        if type(layer).__name__ == "CostWrapper":
+            break
+    return None
+
+
 def known_cost_bound(env: gym.Env) -> float | None:
     """The most that an episode of a built-in task can cost."""
     module = getattr(type(env.unwrapped), "__module__", "")
@@ -115,9 +126,10 @@ def own_generators(env: gym.Env) -> list[Any]:
     return [value for _, value in attributes(env) if issubclass(type(value), GENERATORS)]
 
 
-def seed_generators(generators: Sequence[Any], seed: int) -> None:
+def seed_generators(generators: Sequence[Any], seed: int, stream: int = 0) -> None:
     for index, value in enumerate(generators):
-        sequence = np.random.SeedSequence([seed, index])
+        # Without a key, the first would draw the very numbers that `np_random` does from this seed.
+        sequence = np.random.SeedSequence(seed, spawn_key=(stream, index))
         if isinstance(value, np.random.Generator):
             value.bit_generator.state = type(value.bit_generator)(sequence).state
         else:
@@ -125,8 +137,8 @@ def seed_generators(generators: Sequence[Any], seed: int) -> None:
                 value.seed(int(sequence.generate_state(1)[0]))
 
 
-def attributes(env: gym.Env) -> Iterator[tuple[str, Any]]:
-    """The plain values and random generators in an env and its wrappers, breadth first, as far as is quick.
+def attributes(env: Any) -> Iterator[tuple[str, Any]]:
+    """The plain values and random generators in an object, or an env and its wrappers, breadth first, as far as is quick.
 
     An env may hold anything: a pointer into C, a proxy, a lazy connection. What resists inspection is left out.
     """

@@ -13,6 +13,7 @@ from sb3_ramu.envs.inspection import TRANSPARENT, layers, settings_of, signal_na
 from sb3_ramu.envs.making import factory_of
 from sb3_ramu.envs.signals import HARMLESS, SignalPath
 from sb3_ramu.envs.system import System
+from sb3_ramu.utils.pickling import unpickle
 from sb3_ramu.utils.validation import InputError
 
 # VecEnv wrappers that change nothing, or that a sweep puts back.
@@ -84,7 +85,7 @@ class EnvRecord:
         """How the training env was made, if that was by a function, a class or an id."""
         if self._system is None and self.factory is not None:
             try:
-                source, *rest = cloudpickle.loads(self.factory)
+                source, *rest = unpickle(self.factory)
                 upgrade = getattr(getattr(source, "func", None), "upgraded_factory", None)
                 self._system = System(upgrade(source) if upgrade else source, *rest)
             except Exception as error:

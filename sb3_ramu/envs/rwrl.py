@@ -52,6 +52,7 @@ class RWRLEnv(gym.Env[np.ndarray, np.ndarray]):
     independent_episodes = True
     metadata: dict[str, Any] = {"render_modes": ["rgb_array", "human"], "render_fps": 40}  # noqa: RUF012
     max_episode_cost = float(EPISODE_STEPS)
+    cost_budget = 100.0  # the paper's
 
     def __init__(
         self,

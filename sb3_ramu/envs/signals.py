@@ -6,7 +6,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces, wrappers
-from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper, VecFrameStack
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper, VecFrameStack, VecNormalize
 
 from sb3_ramu.envs.inspection import TRANSPARENT, layers
 
@@ -32,6 +32,7 @@ class SignalPath:
     :param padding: What stands for the frames before an episode's first. None repeats that one.
     :param action_bounds: The raw actions at the ends of the policy's range, if a held wrapper changes actions.
     :param whole_actions: The numbers of the actions that the plant rounds.
+    :param clip: A VecNormalize's, in its standard deviations.
     """
 
     held: list[str] = field(default_factory=list)
@@ -43,6 +44,7 @@ class SignalPath:
     padding: Any = None
     action_bounds: Any = None
     whole_actions: list[int] = field(default_factory=list)
+    clip: float | None = None
 
     @classmethod
     def of(cls, env: gym.Env | VecEnv, only: list[str] | None = None) -> "SignalPath":
@@ -53,6 +55,8 @@ class SignalPath:
         chain += layers(env.envs[0]) if isinstance(env, DummyVecEnv) else [env] if isinstance(env, VecEnv) else layers(env)
         path, is_open = cls(), {"observation": True, "action": True}
         for layer in chain[:-1]:
+            if isinstance(layer, VecNormalize) and layer.norm_obs:
+                path.clip = float(layer.clip_obs)
             if (name := type(layer).__name__) in HARMLESS or isinstance(layer, gym.RewardWrapper):
                 continue
             kinds = ["action"] if isinstance(layer, gym.ActionWrapper) else list(is_open)

@@ -29,6 +29,7 @@ class VelocityEnv(gym.Env):
     """
 
     independent_episodes = True
+    cost_budget = 25.0  # the benchmark's
     metadata: dict[str, Any] = {"render_modes": ["rgb_array", "human"]}  # noqa: RUF012
 
     def __init__(

@@ -1,6 +1,8 @@
 """Turns result tables into a summary, plots, and one self-contained HTML page."""
 
 import base64
+import html
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -16,6 +18,7 @@ from sb3_ramu.evaluation.presenting.scatter_plots import draws_png, frontier_png
 from sb3_ramu.evaluation.presenting.tables import EPISODES, MEANS, others_of, write_table
 from sb3_ramu.evaluation.presenting.time_plots import overlay_png, response_png
 from sb3_ramu.evaluation.results import SweepResult
+from sb3_ramu.evaluation.traces import traces_path
 from sb3_ramu.uncertainty.ranges import NOMINAL
 from sb3_ramu.utils.files import PathLike, safe_name, write_bytes
 from sb3_ramu.utils.validation import check_names, check_number
@@ -64,6 +67,8 @@ def write_page(
     confidence = check_number("confidence", recorded if confidence is None else confidence, "(0, 1)")
     means = summary.policy_means(episodes)
     points = summary.score_points(means, baseline)
+    unstated = episodes.loc[episodes.budget_stated == 0, summary.POLICY].drop_duplicates()
+    points["safe"] = points.safe.mask(points.set_index(summary.POLICY).index.isin(unstated.set_index(summary.POLICY).index))
     overall, by_task = (summary.summarize(points, each, confidence) for each in (False, True))
 
     figures: dict[str, bytes] = {}
@@ -71,9 +76,9 @@ def write_page(
     for task, rows in episodes.groupby("task", sort=False):
         single = rows[~rows.parameter.str.contains(summary.OTHERS, regex=False)].groupby("parameter", sort=False)
         images = {f"{task}-{name}": plots.sweep_png(group, methods, confidence) for name, group in single if name != NOMINAL}
-        judged = judging.judge(rows, confidence)
+        judged = judging.judge(rows)
         sweeps = judging.sweeps_of(judged, details, confidence)
-        images |= _heat_maps(means[means.task == task], judged) | _scatter_plots(sweeps)
+        images |= _heat_maps(means[means.task == task], judging.with_verdicts(judged, sweeps)) | _scatter_plots(sweeps)
         images |= _time_plots(str(task), [entry for entry in details if entry["task"] == task and entry["episodes"]])
         answers += sweeps
         if len(training := curves[curves.task == task]):
@@ -91,7 +96,7 @@ def write_page(
                 "points": {
                     method: judging.point_table(found) for method, found in _first_of_each(sweeps) if len(found.spans) > 2
                 },
-                "caveats": judging.caveats(judged, confidence),
+                "basis": judging.basis_of(sweeps),
             }
         )
 
@@ -118,6 +123,16 @@ def write_page(
     return summary.summary_text(points, baseline, confidence)
 
 
+def report_files(folder: Path) -> list[str]:
+    """The names of the files that belong to the report in this folder."""
+    page = folder / "report.html"
+    if not page.exists():
+        return []
+    figures = re.findall(r'<img alt="([^"]*)"', page.read_text("utf-8", errors="replace"))
+    tables = [EPISODES, traces_path(EPISODES).name, MEANS, "summary.csv"]
+    return [page.name, *tables, *(f"{safe_name(html.unescape(name))}.png" for name in figures)]
+
+
 def _as_files(results: Sequence[PathLike | SweepResult], out: Path) -> list[PathLike]:
     files: list[PathLike] = []
     for number, result in enumerate(results, 1):
@@ -139,7 +154,7 @@ def _first_of_each(sweeps: list[NamedSweep]) -> list[tuple[str, SweepResult]]:
 def _comparison(sweeps: list[NamedSweep]) -> Comparison | None:
     """Where every policy met the same drawn plants and seeds."""
     found = Comparison({method: sweep for method, _, sweep in sweeps})
-    return found if len(sweeps) > 1 and len(found.leads) == len(sweeps) else None
+    return found if len(sweeps) > 1 and len(found.paired) == len(sweeps) else None
 
 
 def _scatter_plots(sweeps: list[NamedSweep]) -> dict[str, bytes]:

@@ -9,26 +9,28 @@ from typing import Any
 
 import numpy as np
 
+from sb3_ramu.evaluation import identity
+from sb3_ramu.evaluation.jobs import Jobs
+from sb3_ramu.evaluation.judged import INTERRUPTED
 from sb3_ramu.evaluation.results import SweepResult
-from sb3_ramu.evaluation.running import identity
-from sb3_ramu.evaluation.running.conditions import Conditions, Point
-from sb3_ramu.evaluation.running.jobs import Jobs
-from sb3_ramu.evaluation.running.search import Search
-from sb3_ramu.evaluation.running.traces import Trace
-from sb3_ramu.evaluation.running.trials import Outcome, Trial, merged, span_of
-from sb3_ramu.running.instances import first_seed
+from sb3_ramu.evaluation.search import Search
+from sb3_ramu.evaluation.traces import Trace
+from sb3_ramu.evaluation.trials import Outcome, Trial, merged, span_of
+from sb3_ramu.plant.conditions import Conditions, Point
+from sb3_ramu.plant.seeding import first_seed
 from sb3_ramu.uncertainty.box import Box
 from sb3_ramu.uncertainty.points import describe_point
 from sb3_ramu.uncertainty.ranges import Span, Uncertainty, middle_of
 from sb3_ramu.utils.validation import InputError
 from sb3_ramu.verdicts.draws import Draws
-from sb3_ramu.verdicts.episodes import with_shared_floors
+from sb3_ramu.verdicts.episodes import SafetyResult, with_shared_floors
 from sb3_ramu.verdicts.ranges import levels_for
 
 MAX_TOTAL_EPISODES = 10_000_000
 MOST_CORNERS = 128  # that are all judged
 N_FOLLOWED = 3  # drawn plants
 DRAWS_PER_JOB = 100
+NO_CHANCE = "Every seed gave the same episode, so this takes it that the plant has no noise and always starts alike."
 
 
 class Stages:
@@ -37,45 +39,56 @@ class Stages:
     def __init__(
         self, trial: Trial, jobs: Jobs, uncertainty: Uncertainty | None, confidence: float, until_decided: bool, seed: int
     ) -> None:
-        self._trial, self._conditions, self._jobs, self._uncertainty = trial, trial.conditions, jobs, uncertainty
-        self._confidence, self._until_decided, self._seed = confidence, until_decided, seed
-        self._box = Box(tuple(uncertainty.values() if uncertainty else map(_span_of, trial.conditions.values)))
+        self._trial = trial
+        self._conditions = trial.plant.conditions
+        self._jobs = jobs
+        self._uncertainty = uncertainty
+        self._confidence = confidence
+        self._until_decided = until_decided
+        self._seed = seed
+        self._box = Box(tuple(uncertainty.values() if uncertainty else map(_span_of, self._conditions.values)))
         quick = replace(trial, first_seed=first_seed(seed, stream=1))
         self._search = Search(self._box, lambda points, n: self._at(replace(quick, n_episodes=n), points, "searching"))
 
     def run(self, n_draws: int) -> SweepResult:
-        conditions, points = self._conditions, self._points()
-        if len(points) * (1 if self._until_decided else self._trial.n_episodes) > MAX_TOTAL_EPISODES:
-            raise InputError(
-                f"{len(points):,} points of {self._trial.n_episodes:,} episodes each are over the limit of "
-                f"{MAX_TOTAL_EPISODES:,} episodes in all. Give fewer values or episodes."
-            )
-        line = (
-            (conditions.values[0], conditions.nominal[0]) if len(points[0]) == 1 and not isinstance(points[0][0], str) else ()
-        )
-        levels = levels_for(self._confidence, len(points) + (N_FOLLOWED + 1) * bool(n_draws), *line)
-        judging, drawn = (
-            replace(self._trial, confidence=levels if self._until_decided else None),
-            self._box.draws(n_draws, self._seed),
-        )
+        points = self._points()
+        judging = self._judging(points, n_draws)
         drawing = replace(self._trial, first_seed=first_seed(self._seed, stream=2))
-        size = DRAWS_PER_JOB - DRAWS_PER_JOB % self._trial.width
-        jobs = [partial(judging.run, point) for point in points] + [
-            partial(replace(drawing, first_seed=drawing.first_seed + start).run_drawn, drawn[start : start + size])
-            for start in range(0, n_draws, size)
-        ]
-        found = self._jobs.run(jobs, "judging")
-        outcomes = {point: outcome for point, outcome in zip(points, found, strict=False) if outcome}
+        drawn = self._box.draws(n_draws, self._seed)
+        jobs = [partial(judging.run, point) for point in points]
+        for start in range(0, n_draws, DRAWS_PER_JOB):
+            jobs.append(partial(drawing.run_drawn, drawn[start : start + DRAWS_PER_JOB], start))
+        finished = self._jobs.run(jobs, "judging")
+        outcomes = {point: outcome for point, outcome in zip(points, finished, strict=False) if outcome}
+        of_draws = [outcome for outcome in finished[len(points) :] if outcome]
         if not outcomes:
             raise KeyboardInterrupt
-        parts, draws = [outcome for outcome in found[len(points) :] if outcome], None
         if not self._jobs.is_interrupted:
             compared = self._search.tried or outcomes | self._at_defaults(outcomes)
-            identity.check_effects(conditions, {point: outcome.trajectories for point, outcome in compared.items()})
-        if n_draws and len(parts) == len(jobs) - len(points):
-            draws = Draws(drawn, merged(parts).result)
+            identity.check_effects(self._conditions, {point: outcome.trajectories for point, outcome in compared.items()})
+        draws = None
+        if n_draws and len(of_draws) == len(jobs) - len(points):
+            draws = Draws(drawn, merged(of_draws).result, self._trial.plant.lead_doubt)
             outcomes |= self._at(judging, self._hinted_at(draws, outcomes), "following up")
-        return replace(self._result(outcomes, draws), observed=span_of([*outcomes.values(), *parts]))
+        result = replace(self._result(outcomes), observed=span_of([*outcomes.values(), *of_draws]))
+        if self._jobs.is_interrupted:
+            result = result.with_range_doubt(INTERRUPTED)
+        return result if draws is None else result.with_draws(draws)
+
+    def _judging(self, points: list[Point], n_draws: int) -> Trial:
+        """The trial of a point, which stops once its verdict counts among all that will be judged."""
+        if not self._until_decided:
+            if len(points) * self._trial.n_episodes > MAX_TOTAL_EPISODES:
+                raise InputError(
+                    f"{len(points):,} points of {self._trial.n_episodes:,} episodes each are over the limit of "
+                    f"{MAX_TOTAL_EPISODES:,} episodes in all. Give fewer values or episodes."
+                )
+            return self._trial
+        n_points = len(points) + (N_FOLLOWED + 1) * bool(n_draws)
+        levels = levels_for(self._confidence, n_points)
+        if len(points[0]) == 1 and not isinstance(points[0][0], str):
+            levels = levels_for(self._confidence, n_points, self._conditions.values[0], self._conditions.nominal[0])
+        return replace(self._trial, confidence=levels)
 
     def _at(self, trial: Trial, points: Sequence[Point], label: str) -> dict[Point, Outcome]:
         found = self._jobs.run([partial(trial.run, point) for point in points], label)
@@ -113,39 +126,50 @@ class Stages:
                     found |= self._at(same_episodes, [identity.moved(point, index, None)], "checking")
         return found
 
-    def _result(self, outcomes: dict[Point, Outcome], draws: Draws | None) -> SweepResult:
+    def _result(self, outcomes: dict[Point, Outcome]) -> SweepResult:
         def key(point: Point) -> Any:
             return point if len(point) > 1 else point[0]
 
-        conditions, points = self._conditions, list(outcomes)
+        points = list(outcomes)
         if len(points[0]) == 1 and not isinstance(points[0][0], str):
             points.sort()
-        results = with_shared_floors({key(point): outcomes[point].result for point in points})
-        swept = (conditions.system.label, key(conditions.parameters), key(conditions.nominal), results, self._confidence)
-        is_fresh = draws is not None and self._trial.width == 1 and not conditions.system.is_object
-        searched = len(self._search.tried) * (len(points[0]) > 2)
         return SweepResult(
-            *swept, searched, self._uncertainty, self._traces(outcomes), draws, is_fresh, self._jobs.is_interrupted
+            task=self._conditions.system.label,
+            parameter=key(self._conditions.parameters),
+            nominal=key(self._conditions.nominal),
+            results=with_shared_floors({key(point): _result_of(outcomes[point]) for point in points}),
+            confidence=self._confidence,
+            searched=len(self._search.tried) if len(points[0]) > 2 else 0,
+            uncertainty=self._uncertainty,
+            traces=self._traces(outcomes),
         )
 
     def _traces(self, outcomes: dict[Point, Outcome]) -> dict[str, Trace]:
-        """The first episode at the point nearest to the nominal one, and the costliest episode anywhere."""
-        conditions, box = self._conditions, self._box
-        usual = box.shares_of(_centre(conditions, box))
-
-        def worst_share(point: Point) -> tuple[float, float]:
-            return outcomes[point].result.excesses().max(), -outcomes[point].result.mean_reward
-
-        centre, worst = (
-            min(outcomes, key=lambda point: np.abs(box.shares_of(point) - usual).sum()),
-            max(outcomes, key=worst_share),
-        )
+        """The first episode at the point nearest to the nominal one, and for each constraint the costliest anywhere."""
+        conditions = self._conditions
+        usual = self._box.shares_of(_centre(conditions, self._box))
+        centre = min(outcomes, key=lambda point: np.abs(self._box.shares_of(point) - usual).sum())
         chosen = {"A nominal episode" if centre == conditions.nominal else "An episode": (centre, outcomes[centre].first)}
-        chosen["The worst episode"] = worst, outcomes[worst].worst
+        constraints = outcomes[centre].worst
+        for name in constraints:
+            worst = max(outcomes, key=lambda point: _badness(outcomes[point].result, name))
+            title = "The worst episode" if len(constraints) == 1 else f"The worst episode for {name}"
+            chosen[title] = worst, outcomes[worst].worst[name]
         return {
             f"{title}: {describe_point(conditions.named(point))}".removesuffix(": "): trace
             for title, (point, trace) in chosen.items()
         }
+
+
+def _result_of(outcome: Outcome) -> SafetyResult:
+    result = outcome.result
+    if len(outcome.trajectories) > 1 and len(set(outcome.trajectories)) == 1:
+        return replace(result, assumptions=(*result.assumptions, NO_CHANCE))
+    return result
+
+
+def _badness(result: SafetyResult, constraint: str) -> tuple[float, float]:
+    return result.costs_by_name[constraint].max(), -result.mean_reward
 
 
 def extreme_points(conditions: Conditions, uncertainty: Uncertainty, most_corners: int) -> list[Point]:

@@ -15,16 +15,17 @@ from sb3_ramu.data.steps import explain_other_conventions
 from sb3_ramu.envs.labels import Labels
 from sb3_ramu.envs.making import MEMBER, EnvSource, own_uncertainty
 from sb3_ramu.envs.system import System, system_to_test
+from sb3_ramu.evaluation import identity
+from sb3_ramu.evaluation.jobs import Jobs
 from sb3_ramu.evaluation.results import SweepResult
-from sb3_ramu.evaluation.running import copying, identity
-from sb3_ramu.evaluation.running.adapter import Adapter
-from sb3_ramu.evaluation.running.conditions import Conditions, plan_conditions, stated_values
-from sb3_ramu.evaluation.running.exported import facing, opened
-from sb3_ramu.evaluation.running.jobs import Jobs
-from sb3_ramu.evaluation.running.trials import Trial
 from sb3_ramu.evaluation.stages import MAX_TOTAL_EPISODES, Stages
-from sb3_ramu.running.costs import CostSettings
-from sb3_ramu.running.instances import first_seed
+from sb3_ramu.evaluation.trials import Trial
+from sb3_ramu.plant.adapter import Adapter
+from sb3_ramu.plant.conditions import Conditions, plan_conditions, stated_values
+from sb3_ramu.plant.costs import CostSettings
+from sb3_ramu.plant.exported import facing, opened
+from sb3_ramu.plant.premises import check_premises
+from sb3_ramu.plant.seeding import first_seed
 from sb3_ramu.uncertainty.ranges import NOMINAL, Uncertainty, check_uncertainty
 from sb3_ramu.uncertainty.whole_numbers import typed
 from sb3_ramu.utils.machine import available_cores
@@ -108,32 +109,29 @@ def sweep(
         with explain_other_conventions():
             identity.check_same_system(model, as_trained, conditions, env is not None)
 
-    sample, frontier = conditions.make(conditions.corners[0]), getattr(model, "frontier", None)
-    costs, model = costs.knowing(sample), facing(model, sample)
-    caveats = tuple(getattr(sample.unwrapped, "caveats", ()))
+    sample = conditions.make(conditions.corners[0])
+    model = facing(model, sample)
     Labels.of(sample, signals)  # a wrong name is an error now
-    width = 1 if system.is_object else copying.declared_width(sample, costs.episode_length)
     if not system.is_object:
         sample.close()
-    limit = _episode_limit(n_eval_episodes, max_episodes, costs, confidence)
-    trial = Trial(conditions, costs, Adapter(model, vec_normalize, frame_stack), deterministic, first_seed(seed), limit)
+    limit = _episode_limit(n_eval_episodes, max_episodes, costs.for_env(sample), confidence)
+    adapter = Adapter(model, vec_normalize, frame_stack)
+    plant, driving, recorder = check_premises(conditions, costs, model, adapter, deterministic)
+    trial = Trial(plant, driving, first_seed(seed), limit, signals=signals)
+    identity.check_keywords_arrive(conditions, lambda: trial.repeats(model))
 
-    def episodes_repeat() -> bool:
-        first, second = (replace(trial, n_episodes=3).run(conditions.corners[0], model) for _ in range(2))
-        return first.trajectories == second.trajectories
-
-    identity.check_keywords_arrive(conditions, episodes_repeat)
-    if width is None:
-        width = copying.probed_width(trial, conditions.corners[0], model) if max(limit, draws) >= copying.LEAST_EPISODES else 1
-    n_workers = check_integer("n_workers", (available_cores() if width > 1 else 1) if n_workers is None else n_workers)
-    jobs = Jobs(model, 1 if system.is_object else n_workers, progress_bar)
-    stages = Stages(replace(trial, width=width, signals=signals), jobs, uncertainty, confidence, n_eval_episodes is None, seed)
-    found = replace(stages.run(draws), caveats=caveats)
-    if found.is_interrupted:
+    if n_workers is None:
+        n_workers = available_cores() if plant.is_independent else 1
+    jobs = Jobs(model, 1 if system.is_object else check_integer("n_workers", n_workers), progress_bar)
+    result = Stages(trial, jobs, uncertainty, confidence, n_eval_episodes is None, seed).run(draws)
+    if result.is_interrupted:
         warnings.warn(
-            f"The sweep was interrupted. Its result holds the {len(found.results)} point(s) that had finished.", stacklevel=2
+            f"The sweep was interrupted. Its result holds the {len(result.results)} point(s) that had finished.", stacklevel=2
         )
-    return replace(found, frontier=frontier) if isinstance(frontier, Frontier) else found
+    elif recorder is not None:
+        recorder.check_again()
+    frontier = getattr(model, "frontier", None)
+    return replace(result, frontier=frontier) if isinstance(frontier, Frontier) else result
 
 
 def system_of_model(model: Any, env: Any) -> System:

@@ -11,13 +11,13 @@ import numpy as np
 from PIL import Image, ImageDraw
 from stable_baselines3.common.vec_env import VecNormalize
 
-from sb3_ramu.envs.inspection import own_generators, seed_generators
-from sb3_ramu.evaluation.running.adapter import Adapter, frozen_statistics
-from sb3_ramu.evaluation.running.copying import declared_width
-from sb3_ramu.evaluation.running.exported import facing, opened
-from sb3_ramu.running.costs import CostSettings
-from sb3_ramu.running.episodes import run_episodes
-from sb3_ramu.running.instances import Instances, start_of_run
+from sb3_ramu.envs.inspection import declared_independence
+from sb3_ramu.plant.adapter import Adapter
+from sb3_ramu.plant.conditions import Conditions
+from sb3_ramu.plant.costs import CostSettings
+from sb3_ramu.plant.exported import facing, opened
+from sb3_ramu.plant.runner import Driving, Plant, Runner
+from sb3_ramu.plant.seeding import start_of_run
 from sb3_ramu.utils.files import PathLike, write_bytes
 from sb3_ramu.utils.validation import InputError, check_integer
 from sb3_ramu.verdicts.episodes import SafetyResult
@@ -97,18 +97,18 @@ def record_episode(
     if env.render_mode != "rgb_array":
         raise InputError("To record it, make the environment with render_mode='rgb_array'.")
     model = facing(opened(model), env)
-    settings = CostSettings.of(model, **cost_options)
+    settings = CostSettings.of(model, **cost_options).for_env(env)
     camera = _Camera(env, settings, check_integer("max_frames", max_frames))
-    width = declared_width(env, settings.episode_length) or 1
-    instances = Instances([camera], width, in_a_row=width == 1)
-    instances.active, vec_env = [seed % width], Adapter(model, vec_normalize, frame_stack)(instances, model)
-    with frozen_statistics(model, None, [env]):
-        if width == 1 and (start := start_of_run(seed)) is not None:
-            seed_generators(own_generators(env), start)
-            for earlier in range(start, seed):  # the env may remember them
-                run_episodes(model, vec_env, 1, deterministic, earlier, settings)
+    conditions = Conditions.of_object(camera)
+    is_independent = declared_independence(env) and settings.episode_length is None
+    start = seed if is_independent else start_of_run(seed) or seed  # the env may remember the episodes before
+    driving = Driving(Adapter(model, vec_normalize, frame_stack), deterministic)
+    with Runner(Plant(conditions, settings, needs_every_seed=True)) as runner:
+        episodes = runner.run_in_turn(model, driving, conditions.nominal, range(start, seed + 1))
+        for _ in range(start, seed):
+            next(episodes)
         camera.is_on = True
-        result = run_episodes(model, vec_env, 1, deterministic, seed - seed % width, settings, first_row=seed % width)
+        result = next(episodes).result
 
     file = io.BytesIO()
     if suffix == ".gif":

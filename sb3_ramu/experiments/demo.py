@@ -17,12 +17,12 @@ from sb3_ramu.envs.tasks import TASKS
 from sb3_ramu.evaluation.presenting.tables import CURVE, EPISODES
 from sb3_ramu.evaluation.report import write_report
 from sb3_ramu.evaluation.results import SweepResult
-from sb3_ramu.evaluation.running.conditions import spaced_values
-from sb3_ramu.evaluation.running.traces import traces_path
+from sb3_ramu.evaluation.traces import traces_path
 from sb3_ramu.experiments.grid import gather
 from sb3_ramu.experiments.hyperparams import PRESETS, apply_method, preset_settings
 from sb3_ramu.experiments.progress import PrintProgress
 from sb3_ramu.experiments.runs import LOG, MODEL, Job, run_job
+from sb3_ramu.plant.conditions import spaced_values
 from sb3_ramu.uncertainty.ranges import check_uncertainty, describe
 from sb3_ramu.utils.processes import Workers
 from sb3_ramu.utils.text import align
@@ -113,9 +113,6 @@ def _table(results: list[SweepResult], plant: Plant) -> str:
         at_value = [result.results[value] for result in results]
         cells = [(f"{found.mean_reward:.0f}", f"{found.costs.mean():.0f}", found.verdict()) for found in at_value]
         lines.append([f"{value:.2f}", *(cell for triple in cells for cell in triple)])
-    ranges = [
-        f"{method}: {result.answer() if plant.uncertainty else result.conclusion()}"
-        for method, result in zip(METHODS, results, strict=True)
-    ]
+    ranges = [f"{method}: {result.statement}" for method, result in zip(METHODS, results, strict=True)]
     budget = plant.settings.get("cost_budget", DEFAULT_BUDGET)
     return "\n".join([align(lines), f"The budget is {budget:g}. Verdicts are at 95% confidence.", *ranges])

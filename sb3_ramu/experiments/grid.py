@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from sb3_ramu.evaluation.presenting.tables import CURVE, EPISODES, read_curves, read_episodes, write_table
-from sb3_ramu.evaluation.running.traces import read_traces, write_traces
+from sb3_ramu.evaluation.traces import read_traces, write_traces
 from sb3_ramu.experiments.progress import PrintProgress
 from sb3_ramu.experiments.runs import LOG, Job, Outcomes, check_job, run_job, status
 from sb3_ramu.utils.machine import available_cores

@@ -66,7 +66,7 @@ def parse_yaml(text: str, source: object) -> Any:
 
 
 def read_yaml(path: PathLike) -> dict[str, Any]:
-    return check_mapping(str(path), parse_yaml(read_text(path, comments=True), path))
+    return check_mapping(str(path), parse_yaml(read_text(path), path))
 
 
 def check_mapping(name: str, value: Any) -> dict[str, Any]:

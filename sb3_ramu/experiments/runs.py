@@ -20,8 +20,8 @@ from sb3_ramu.evaluation.presenting.tables import CURVE, write_table
 from sb3_ramu.evaluation.results import SweepResult
 from sb3_ramu.evaluation.sweeps import plan_sweep, sweep
 from sb3_ramu.experiments import zoo_format
+from sb3_ramu.plant.costs import CostSettings
 from sb3_ramu.ramu import RAMUSafe
-from sb3_ramu.running.costs import CostSettings
 from sb3_ramu.training.sac_arguments import SAC_ARGUMENTS
 from sb3_ramu.utils.files import safe_name, write_bytes
 from sb3_ramu.utils.validation import check_integer, check_names

@@ -6,6 +6,7 @@ import json
 import re
 import shlex
 import textwrap
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,11 +20,11 @@ from sb3_ramu.core.structure import OVERRIDE_REACH, PACES
 from sb3_ramu.data.actions import DiscreteActions, actions_of
 from sb3_ramu.data.spaces import parts_of
 from sb3_ramu.envs.signals import SignalPath
-from sb3_ramu.export.limits import SATURATION, InputRanges, input_limits
-from sb3_ramu.export.wrappers import caution, raw_signal_names, signal_path, warn_of_others
+from sb3_ramu.export.limits import InputRanges, input_limits
+from sb3_ramu.export.wrappers import caution, feature_bounds, raw_signal_names, signal_path, warn_of_others
+from sb3_ramu.plant.description import C_FORMAT, C_MARKER, describe_model
 from sb3_ramu.policies import RAMUPolicy
 from sb3_ramu.ramu import RAMUSafe
-from sb3_ramu.saving.description import C_FORMAT, C_MARKER, describe_model
 from sb3_ramu.uncertainty.ranges import describe
 from sb3_ramu.utils.files import PathLike, check_writable, write_bytes
 from sb3_ramu.utils.validation import InputError
@@ -33,6 +34,7 @@ from sb3_ramu.utils.version import __version__
 LONGEST_NAME = 25
 LINE_WIDTH = 116
 BUMP_DECAY = 0.9  # per step, of the gap between the policy and the controller that it has taken over from
+HANDOVER_DECAY = 0.95  # the same for the user's controller, which may have drifted far while it did not drive
 # These use only what a small C library, such as avr-libc, has.
 _SOFTPLUS = "(fmaxf(x, 0.0f) + logf(1.0f + expf(-fabsf(x))))"
 _ACTIVATIONS: dict[type, str] = {
@@ -61,6 +63,13 @@ def export_c(model: RAMUSafe, path: PathLike, input_ranges: InputRanges = None) 
         `sweep` returned, for the span of its episodes and half as much again on either side. By default that is done with
         the episodes that validated the model, or if there were none, twice as widely with those of training
     """
+    return write_c(model, path, input_ranges)
+
+
+def write_c(
+    model: RAMUSafe, path: PathLike, input_ranges: InputRanges = None, verdict: Sequence[str] = ()
+) -> tuple[Path, Path]:
+    """:param verdict: The paragraphs of one on this very code, for the header."""
     if not isinstance(model, RAMUSafe):
         raise InputError(f"Only RAMUSafe models can be exported, not {type(model).__name__}.")
     path = Path(path)
@@ -72,7 +81,8 @@ def export_c(model: RAMUSafe, path: PathLike, input_ranges: InputRanges = None) 
     if not all(tensor.isfinite().all() for tensor in (policy.actor.weights, policy.observation_mean, policy.observation_std)):
         raise InputError("This model's weights are not finite, so it cannot be deployed. Export an earlier checkpoint.")
     signals, short = signal_path(model), name if len(name) <= LONGEST_NAME else f"{name[: LONGEST_NAME - 9]}_{_digest(name)}"
-    values = {"name": short, "public_name": name, "NAME": name.upper(), "stem": stem, "signals": signals}
+    values = {"name": short, "public_name": name, "NAME": name.upper(), "stem": stem, "signals": signals, "verdict": verdict}
+    values["is_discrete"] = policy.actions.is_discrete
     limits = input_limits(model, signals, input_ranges)
     values |= _for_header(model, signals, limits, stem) | _for_source(policy, signals, limits, short)
     paths = path.with_name(f"{stem}.c"), path.with_name(f"{stem}.h")
@@ -85,6 +95,12 @@ def export_c(model: RAMUSafe, path: PathLike, input_ranges: InputRanges = None) 
     for target, text in zip(paths, texts, strict=True):
         write_bytes(target, text.encode())
     return paths
+
+
+def switch_source(name: str, is_discrete: bool) -> str:
+    """For a file of format 2, which does not hold the switch. `name` begins its C names."""
+    values = {"name": name, "NAME": "SWITCH", "is_discrete": is_discrete, "handover_decay": HANDOVER_DECAY}
+    return "\n".join(_TEMPLATES.get_template(f"switch.{kind}.jinja").render(values) for kind in "hc")
 
 
 def _digest(text: str) -> str:
@@ -129,7 +145,11 @@ def _for_source(policy: RAMUPolicy, signals: SignalPath, limits: np.ndarray, nam
     features, n_inputs = _features(policy.observation_space), limits.shape[1] * signals.n_frames
     values = {
         **{"layers": layers, "norm": parts[-2:] if mlp.layer_norm else None, "activations": _activations(mlp, name)},
-        **{"input_limit": INPUT_LIMIT if mlp.plain else None, "norm_eps": LAYER_NORM_EPS, "saturation": SATURATION},
+        **{
+            "input_limit": INPUT_LIMIT if mlp.plain else None,
+            "norm_eps": LAYER_NORM_EPS,
+            "feature_bounds": feature_bounds(policy, signals),
+        },
         **{"mean": mean, "std": std, "limits": limits, "memory": policy.memory, "n_features": len(features)},
         "features": None if len(features) == n_inputs and not any(hot for _, hot, _ in features) else np.array(features).T,
         "width": max(*(weight.shape[1] for weight, _ in layers), len(mean)),
@@ -138,6 +158,7 @@ def _for_source(policy: RAMUPolicy, signals: SignalPath, limits: np.ndarray, nam
             "rate": structure and structure.rate,
             "largest_move": structure and structure.largest_move,
             "bump_decay": BUMP_DECAY,
+            "handover_decay": HANDOVER_DECAY,
         },
         **{"overrides": policy.overrides, "paces": PACES},
     }

@@ -17,7 +17,6 @@ from sb3_ramu.utils.validation import InputError
 
 OK, NOT_FINITE, OUT_OF_RANGE = 0, 1, 2
 LARGEST = 1e30
-SATURATION = 1e6  # standard deviations: beyond them a reading is clipped, so that no sum overflows
 ASSUMED_SPREAD = 4  # standard deviations, for a file from before format 3, which does not record the extremes
 VERIFIED_MARGIN, EXPLORED_MARGIN = 0.5, 1.0  # of the span that was seen, on either side
 

@@ -17,11 +17,10 @@ from sb3_ramu.core.primitives import standardize
 from sb3_ramu.data.actions import actions_of
 from sb3_ramu.data.spaces import feature_names, flatten, parts_of
 from sb3_ramu.envs.signals import SignalPath
-from sb3_ramu.export.limits import SATURATION
-from sb3_ramu.export.wrappers import signal_path, warn_of_others
+from sb3_ramu.export.wrappers import feature_bounds, signal_path, warn_of_others
+from sb3_ramu.plant.description import ONNX_FORMAT, describe_model, frames_size
 from sb3_ramu.policies import RAMUPolicy
 from sb3_ramu.ramu import RAMUSafe
-from sb3_ramu.saving.description import ONNX_FORMAT, describe_model, frames_size
 from sb3_ramu.utils.files import PathLike, write_bytes
 from sb3_ramu.utils.validation import InputError, check_integer
 
@@ -38,6 +37,7 @@ class _Deployed(nn.Module):
         self.spaces, self.is_deterministic, self.signals = list(parts_of(observations).values()), policy.deterministic, signals
         self.layers = nn.ParameterList(part.clone() for part in self.actor.mlp.unpack(policy.actor.weights.detach()))
         self.mean, self.std, self.structure = policy.observation_mean, policy.observation_std, policy.structure
+        self.lowest, self.highest = th.as_tensor(feature_bounds(policy, signals), dtype=th.float32)
 
     def forward(self, *inputs: th.Tensor) -> tuple[th.Tensor, ...]:
         actions: Any = self.actions
@@ -52,6 +52,8 @@ class _Deployed(nn.Module):
         if self.memory:
             state = given["state"][:, : self.memory.state_size]
             features = self.memory.recall(state, self._finite(features, state))
+        elif signals.clip is not None:
+            features = features.clamp(self.lowest, self.highest)
         noise = given["noise"] * (not self.is_deterministic) if "noise" in given else None
         forbidden: Any = actions.forbidden((given["action_mask"] != 0).float()) if "action_mask" in given else None
         if self.structure is not None and self.structure.errors:
@@ -76,9 +78,9 @@ class _Deployed(nn.Module):
 
     def _finite(self, features: th.Tensor, state: th.Tensor) -> th.Tensor:
         """As in the C, the last reading stands in for one that is not finite, which the memory would never forget."""
-        mean, reach = self.mean[: features.shape[1]], SATURATION * self.std[: features.shape[1]]
+        mean = self.mean[: features.shape[1]]
         fallback = th.where(state[:, :1] > 0, state[:, 1 : 1 + features.shape[1]], mean)
-        return th.where(features.abs() <= th.finfo(th.float32).max, features.clamp(mean - reach, mean + reach), fallback)
+        return th.where(features.abs() <= th.finfo(th.float32).max, features.clamp(self.lowest, self.highest), fallback)
 
 
 def _unused(name: str, taken: Container[str]) -> str:

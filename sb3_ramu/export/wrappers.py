@@ -2,15 +2,39 @@
 
 import warnings
 
+import numpy as np
+from gymnasium import spaces
+
 from sb3_ramu.envs.inspection import default_signal_names
 from sb3_ramu.envs.signals import SignalPath
+from sb3_ramu.policies import RAMUPolicy
 from sb3_ramu.ramu import RAMUSafe
+from sb3_ramu.utils.validation import InputError
+
+SATURATION = 1e6  # standard deviations
 
 
 def signal_path(model: RAMUSafe) -> SignalPath:
     """From the model's env as it is now, or else as it was saved."""
     model._env_record.observe_signals(model.env)
-    return model._env_record.signal_path()
+    model._follow_vec_normalize()
+    path = model._env_record.signal_path()
+    if "NormalizeObservation" in path.held and not np.any(path.offset):
+        raise InputError("The env's NormalizeObservation has no statistics, so a file cannot hold it. Train the model again.")
+    return path
+
+
+def feature_bounds(policy: RAMUPolicy, path: SignalPath) -> np.ndarray:
+    """What each feature of an observation is clipped to: where training's VecNormalize did, and so that no sum overflows."""
+    n_features = spaces.flatdim(policy.observation_space)
+    mean = policy.observation_mean[:n_features].numpy()
+    reach = SATURATION * policy.observation_std[:n_features].numpy()
+    bounds = np.array([mean - reach, mean + reach])
+    if path.clip is None or policy.input_scaling is None:
+        return bounds
+    mean, std = policy.input_scaling
+    is_normalized = (mean != 0) | (std != 1)
+    return np.where(is_normalized, np.clip(bounds, mean - path.clip * std, mean + path.clip * std), bounds)
 
 
 def raw_signal_names(model: RAMUSafe, path: SignalPath) -> list[list[str]]:
@@ -33,4 +57,4 @@ def caution(path: SignalPath) -> str:
 
 def warn_of_others(path: SignalPath) -> None:
     if path.others:
-        warnings.warn(caution(path), stacklevel=3)
+        warnings.warn(caution(path), stacklevel=4)

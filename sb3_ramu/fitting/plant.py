@@ -21,6 +21,7 @@ from sb3_ramu.fitting.regression import Regression
 from sb3_ramu.fitting.scoring import Learned
 from sb3_ramu.logs.transitions import of_three
 from sb3_ramu.utils.files import PathLike, check_format_version, existing_path, write_bytes
+from sb3_ramu.utils.pickling import unpickle
 from sb3_ramu.utils.validation import InputError, check_integer
 
 FIT_FORMAT, MAGIC = 1, b"sb3-ramu fitted plant\n"
@@ -98,9 +99,12 @@ class FittedPlant(gym.Env):
         return self.fit.quality
 
     @property
-    def caveats(self) -> tuple[str, ...]:
-        """What a verdict on this plant says of itself. Any but the first rules out "safe"."""
-        return ("This verdict is about a plant that was fitted to a log, and not about the real one.", *self.quality.doubts)
+    def verdict_assumptions(self) -> tuple[str, ...]:
+        return ("This verdict is about a plant that was fitted to a log, and not about the real one.",)
+
+    @property
+    def verdict_doubts(self) -> tuple[str, ...]:
+        return tuple(self.quality.doubts)
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
         super().reset(seed=seed)
@@ -163,7 +167,7 @@ class FittedPlant(gym.Env):
         if not content.startswith(MAGIC):
             raise InputError(f"{path} is no fitted plant. Make one with fit_plant(...).save(path), or with sb3-ramu fit.")
         try:
-            saved = pickle.loads(content[len(MAGIC) :])
+            saved = unpickle(content[len(MAGIC) :])
         except ImportError as error:
             raise InputError(f"{path} names a function that cannot be imported ({error}). Run from its folder.") from None
         except (pickle.UnpicklingError, EOFError):

@@ -10,7 +10,8 @@ from sb3_ramu.logs import dates
 from sb3_ramu.logs.headings import DEFAULT_NAMES, Headings
 from sb3_ramu.logs.numbers import MISSING, as_numbers
 from sb3_ramu.logs.request import Request
-from sb3_ramu.utils.delimited import column_names
+from sb3_ramu.utils.text import column_names
+from sb3_ramu.utils.validation import InputError
 
 _CLOCK_HEADING = re.compile(
     r"(t|(date_?|sim_|elapsed_|local_)?time(_?stamp|_?step)?|date|elapsed|seconds|zeit(stempel)?|steps?|sample)"
@@ -30,6 +31,7 @@ class Clock:
     :param kind: "date", "time of day" or "number".
     :param is_named: The user named it, or it has a default name. Any other counts only if it moves as a clock does.
     :param is_local: Its dates say nothing of daylight saving.
+    :param ambiguity: The ways in which its dates can be read, if there are several.
     """
 
     heading: str
@@ -37,6 +39,14 @@ class Clock:
     kind: str
     is_named: bool = True
     is_local: bool = False
+    ambiguity: str = ""
+
+    def check_is_clear(self, source: str) -> None:
+        if self.ambiguity:
+            raise InputError(
+                f"{source}, column {self.heading!r}: its dates can be read in the order {self.ambiguity}. Say how they are "
+                "written, as in date_format='%d/%m/%Y %H:%M'."
+            )
 
 
 @dataclass
@@ -74,11 +84,13 @@ class ClockReader:
         self._parts.append(values)
 
     def clock(self) -> Clock:
-        values, kind = np.concatenate(self._parts), self._kind
-        if self._day_parts:
-            values, has_days = dates.join_stamps(dates.Stamps(values, np.concatenate(self._day_parts), False), self._days)
-            kind = "date" if has_days else "time of day"
-        return Clock(self.heading, values, kind, self.is_named, kind != "number" and not self._has_zone)
+        values = np.concatenate(self._parts)
+        if not self._day_parts:
+            return Clock(self.heading, values, self._kind, self.is_named, self._kind != "number" and not self._has_zone)
+        stamps = dates.Stamps(values, np.concatenate(self._day_parts), self._has_zone)
+        read = dates.join_stamps(stamps, self._days, needs_calendar=bool(self.request.timezone))
+        kind = "date" if read.has_days else "time of day"
+        return Clock(self.heading, read.seconds, kind, self.is_named, not self._has_zone, read.ambiguity)
 
 
 def find_clocks(
@@ -134,6 +146,7 @@ def combined(clocks: list[Clock], timezone: str | None) -> list[Clock]:
         clock.values = alone
         for day, both in sorted(joined, key=lambda pair: not _is_the_date(pair[0]))[:1]:
             clock.heading, clock.values, clock.kind = f"{day.heading} and {clock.heading}", both, "date"
+            clock.ambiguity = day.ambiguity
             clocks = [other for other in clocks if other is not day]
     for clock in clocks:
         if timezone and clock.kind == "date" and clock.is_local:

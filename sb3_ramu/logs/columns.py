@@ -20,6 +20,7 @@ MOST_UNIT_ROWS, MOST_TEXTS = 3, 1000
 MOST_WATCHED, MOST_MARKS = 50, 8  # columns that are not in use; the distinct cells of one that marks rows
 SHORT_ROW = "the row has fewer cells than the others"
 NO_SAMPLE = "the tag has no sample here. If it is saved only when it changes, pass gaps='hold'"
+BAD_QUALITY = re.compile(r"bad|uncertain|questionable|invalid|fail|error|stale", re.IGNORECASE)
 _MILLISECONDS = re.compile(r"(?i)milli\w*|msec|ms")
 
 
@@ -45,6 +46,7 @@ class Columns:
     notes: list[str] = field(default_factory=list)
     marks: dict[str, tuple[np.ndarray, list[str]]] = field(default_factory=dict)
     counters: dict[str, np.ndarray] = field(default_factory=dict)
+    has_given_clock: bool = False
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -97,6 +99,8 @@ def read_columns(table: Table, roles: dict[str, list[int]], request: Request, la
 
     columns, n_filled = Columns(table.name, {}, {}, [], np.zeros(0), table.place), 0
     parts: dict[str, list[np.ndarray]] = defaultdict(list)
+    # The user's functions see what the file holds. A buffer keeps only float32.
+    precision = np.float64 if request.functions or "value" in roles else np.float32
     for chunk in table.chunks(sorted({*taken, *readers, *marks, *others}), as_text, decimal):
         _check_lengths(table, chunk)
         if n_filled > 2 * request.most_transitions and "tag" not in roles:  # an episode of two rows has one transition
@@ -107,9 +111,7 @@ def read_columns(table: Table, roles: dict[str, list[int]], request: Request, la
         if not len(chunk.rows):
             continue
         read = {index: numbers.as_numbers(chunk.cells[index], decimal) for index in numeric}
-        is_heading = _heading_rows(table, chunk, read, is_first=not parts)
-        for row in np.flatnonzero(is_heading) if "tag" in roles else ():  # an episode's id may be a word
-            is_heading[row] = not _named_as("episode", Headings([str(chunk.cells[roles["tag"][0]][row])], ""), request)
+        is_heading = _heading_rows(table, chunk, read, list(readers), is_first=not parts)
         if is_heading.any():
             chunk = Chunk(chunk.rows[~is_heading], {index: cells[~is_heading] for index, cells in chunk.cells.items()})
             read = {index: values[~is_heading] for index, values in read.items()}
@@ -132,11 +134,12 @@ def read_columns(table: Table, roles: dict[str, list[int]], request: Request, la
             found = [
                 numbers.as_labels(chunk.cells[index], labels[role]) if role in labels else read[index] for index in indices
             ]
-            parts[role].append(_side_by_side(found, np.int32 if role in labels else float if role == "value" else np.float32))
+            parts[role].append(_side_by_side(found, np.int32 if role in labels else precision))
     if not sum(map(len, parts["rows"])):
         raise InputError(f"{table.name} has a header and no rows.")
 
     columns.rows = np.concatenate(parts.pop("rows"))
+    columns.has_given_clock = "time" in request.columns
     columns.values = {role: parts.pop(role)[0] if len(parts[role]) == 1 else np.concatenate(parts.pop(role)) for role in roles}
     columns.headings = {role: [name for index in roles[role] for name in _names(table, index, sample)] for role in roles}
     clocks = {index: reader.clock() for index, reader in readers.items()}
@@ -202,7 +205,7 @@ def _names(table: Table, index: int, sample: dict[int, np.ndarray]) -> list[str]
     return [heading] if len(shape) < 2 else [f"{heading}[{number}]" for number in range(shape[1])]
 
 
-def _heading_rows(table: Table, chunk: Chunk, read: dict[int, np.ndarray], is_first: bool) -> np.ndarray:
+def _heading_rows(table: Table, chunk: Chunk, read: dict[int, np.ndarray], clocks: list[int], is_first: bool) -> np.ndarray:
     """The rows of units under the header, and the header again wherever files were joined. The unit of a ratio may be 1."""
     found = np.zeros(len(chunk.rows), bool)
     if not (flat := [index for index in read if read[index].ndim == 1 and chunk.cells[index].dtype == object]):
@@ -211,7 +214,9 @@ def _heading_rows(table: Table, chunk: Chunk, read: dict[int, np.ndarray], is_fi
     n_allowed, last = MOST_UNIT_ROWS * is_first, -1
     for row in np.flatnonzero(has_no_number).tolist():
         cells = {index: chunk.cells[index][row] for index in flat if np.isnan(read[index][row])}
-        n_words = sum(str(cell).strip().lower() not in numbers.MISSING for cell in cells.values())
+        words = [text for cell in cells.values() if (text := str(cell).strip().lower()) not in numbers.MISSING]
+        has_time = any(re.search(r"[02-9]", str(chunk.cells[index][row])) for index in clocks)
+        may_be_units = words and not has_time and not any(_is_error(word) for word in words)
         moved = [(index, cell) for index, cell in cells.items() if not repeats_heading(cell, table.headings[index])]
         for index, cell in moved if len(cells) > 1 else ():
             if isinstance(cell, str) and cell.strip() and any(same_name(cell, heading) for heading in table.headings):
@@ -221,9 +226,19 @@ def _heading_rows(table: Table, chunk: Chunk, read: dict[int, np.ndarray], is_fi
                 )
         if len(moved) < len(cells):
             found[row], n_allowed, last = True, MOST_UNIT_ROWS, row
-        elif row == last + 1 and n_allowed and n_words and 2 * sum(np.isnan(x[row]).all() for x in read.values()) > len(read):
+        elif (
+            row == last + 1
+            and n_allowed
+            and may_be_units
+            and 2 * sum(np.isnan(x[row]).all() for x in read.values()) > len(read)
+        ):
             found[row], n_allowed, last = True, n_allowed - 1, row
     return found
+
+
+def _is_error(text: str) -> bool:
+    """As a spreadsheet or a historian writes one in place of a value."""
+    return bool(re.match(r"#\w", text) or BAD_QUALITY.match(text))
 
 
 def _named_as(role: str, headings: Headings, request: Request) -> list[int]:
@@ -257,7 +272,7 @@ def _note_unread_times(columns: Columns, table: Table, clocks: dict[int, Clock],
 def _empty(columns: Columns, rows: np.ndarray) -> None:
     """These rows become holes."""
     role = "value" if "value" in columns.values else "observations"
-    columns.values[role] = columns.values[role].astype(float if role == "value" else np.float32)
+    columns.values[role] = columns.values[role].astype(np.result_type(columns.values[role], np.float32))
     columns.values[role][rows, 0] = np.nan
 
 

@@ -1,7 +1,4 @@
-"""Dates and times as seconds, quickly: cells are grouped by the places of their digits, and each group is read at once.
-
-That gives the time of day. What is left of a cell is its day, and pandas reads each distinct one.
-"""
+"""Dates and times as seconds. A cell is cut into its day and its time of day, and pandas reads each distinct one."""
 
 import re
 from typing import NamedTuple
@@ -11,41 +8,36 @@ import pandas as pd
 
 from sb3_ramu.utils.validation import InputError
 
-DAY, LONGEST_DATE = 86_400, 64
+DAY = 86_400
 _MONTHS = ("%m", "%b", "%B")
 DAY_FORMATS = [
     *(f"%Y {month} %d" for month in _MONTHS),
-    *(f"{both} {year}" for year in ("%Y", "%y") for month in _MONTHS for both in (f"%d {month}", f"{month} %d")),
-    *("%y %m %d", "%Y%m%d", "%d%b%Y", "%d%b%y", "%d %b", "%b %d"),
+    *(f"%d {month} {year}" for year in ("%Y", "%y") for month in _MONTHS),
+    *(f"{month} %d {year}" for year in ("%Y", "%y") for month in _MONTHS),
+    *("%Y%m%d", "%d%b%Y", "%d%b%y", "%d %b", "%b %d"),
 ]
-# Hours ahead of UTC. Only differences count, so a name with several meanings does no harm.
-ZONES = {
-    "Z": 0,
-    "UTC": 0,
-    "GMT": 0,
-    "WET": 0,
-    "WEST": 1,
-    "BST": 1,
-    "IST": 1,
-    "CET": 1,
-    "MEZ": 1,
-    "CEST": 2,
-    "MESZ": 2,
-    "EET": 2,
-}
-ZONES |= {"EEST": 3, "AST": -4, "ADT": -3, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8}
-ZONES |= {"PDT": -7, "AKST": -9, "AKDT": -8, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13}
-_AFTER_CLOCK = (
-    rb"(?:[.,:](?P<fraction>0+))?(?:[\s\xe2\x80\xaf\xc2\xa0]*(?P<half>[AaPp])\.?\s?[Mm]\b\.?)?\s*(?P<zone>[A-Z]{1,5}\b)?"
-    rb"\s*(?:(?P<sign>[-+])(?P<zone_hours>00?):?(?P<zone_minutes>00)?)?(?:\[.*\])?"
+SHORT_YEAR_FIRST = "%y %m %d"  # most days with the year last could also be read in this rare way
+_CLOCK_FORMATS = (
+    *("%H:%M:%S", "%H:%M", "%H:%M:%S.%f", "%H:%M:%S:%f", "%I:%M:%S%p", "%I:%M%p", "%I:%M:%S.%f%p"),
+    *("%M:%S.%f", "%H.%M.%S", "%H-%M-%S", "%H%M", "%H%M%S"),
 )
-_CLOCKS = [
-    re.compile(rb"(?:^|(?<=[^0]))" + clock + _AFTER_CLOCK)
-    for clock in (
-        rb"(?P<hours>0{1,6}):(?P<minutes>00?)(?::(?P<seconds>00?))?",
-        rb"(?<=0[ T_])(?P<hours>00?)[-.](?P<minutes>00)[-.](?P<seconds>00)",
+# Hours ahead of UTC. Only differences count, so a name with several meanings does no harm.
+_ZONES = {
+    **dict.fromkeys(("", "Z", "UTC", "GMT", "WET"), 0),
+    **{"WEST": 1, "BST": 1, "IST": 1, "CET": 1, "MEZ": 1, "CEST": 2, "MESZ": 2, "EET": 2, "EEST": 3},
+    **{"AST": -4, "ADT": -3, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7},
+    **{"AKST": -9, "AKDT": -8, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13},
+}
+_CLOCK_AND_ZONE = re.compile(
+    r"""
+    (   (?<!\d) \d+ : \d [\d:.,]* (?: \s* [AaPp] \.? \s? [Mm] \b \.? )?   # 8:05:30.5 PM
+      | (?<=\d[\ T_]) \d\d? [-.] \d\d [-.] \d\d (?!\d)                 # 20.05.30, after a day
+      | (?<=^\d{8}) [\ T_]? \d{4} (?:\d\d)?                            # 200530, after 20240305
     )
-] + [re.compile(rb"(?<=^0{8})[ T_]?(?P<hours>00)(?P<minutes>00)(?P<seconds>00)?" + _AFTER_CLOCK)]
+    \s* ( (?:[A-Z]{1,5}\b)? \s* (?:[-+]\d\d?:?(?:\d\d)?)? ) (?:\[.*\])?
+    """,
+    re.VERBOSE,
+)
 _NO_PART_OF_A_DAY = re.compile(r"\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(t|st|nd|rd|th)\b|[\W_年月日]")
 
 
@@ -57,76 +49,78 @@ class Stamps(NamedTuple):
     has_zone: bool
 
 
+class Dates(NamedTuple):
+    """
+    :param seconds: NaN for a cell that is no date.
+    :param ambiguity: The orders of day, month and year that read as many cells, if they space those differently.
+    """
+
+    seconds: np.ndarray
+    has_days: bool
+    ambiguity: str = ""
+
+
 def split_stamps(cells: np.ndarray, days: dict[str, int]) -> Stamps:
     """`days` numbers the distinct texts of days. It grows, so that it can serve several chunks."""
-    try:
-        fixed = cells.astype(f"S{LONGEST_DATE}")
-    except (UnicodeEncodeError, ValueError):
-        fixed = np.array([str(cell).encode(errors="replace") for cell in cells], f"S{LONGEST_DATE}")
-    width = 8 * max(-(-int(np.char.str_len(fixed).max(initial=0)) // 8), 1)
-    characters = np.ascontiguousarray(fixed.view(np.uint8).reshape(len(cells), LONGEST_DATE)[:, :width])
-    digits = characters - np.uint8(ord("0"))
-    layouts = characters - digits * (digits < 10)
-    seconds, has_zone, (codes, firsts) = np.zeros(len(cells)), False, _distinct(layouts)
-    order = np.argsort(codes, kind="stable")
-    for first, rows in zip(firsts, np.split(order, np.cumsum(np.bincount(codes))[:-1]), strict=False):
-        layout = layouts[first].tobytes().rstrip(b"\0")
-        if found := next(filter(None, (clock.search(layout) for clock in _CLOCKS)), None):
-            seconds[rows] = _time_of_day(found, digits[rows])
-            characters[rows, found.start() : found.end()] = ord(" ")
-            has_zone |= bool(found["zone"] or found["sign"])
-        elif not layout.strip():
-            seconds[rows] = np.nan
-    codes, firsts = _distinct(characters)
-    texts = [characters[first].tobytes().rstrip(b"\0").decode(errors="replace").lower() for first in firsts]
-    numbers = [days.setdefault(" ".join(_NO_PART_OF_A_DAY.sub(" ", text).split()), len(days)) for text in texts]
-    return Stamps(seconds, np.array(numbers, np.int32)[codes], has_zone)
+    texts = pd.Series(cells, dtype=object).fillna("").map(str)
+    pieces = [_CLOCK_AND_ZONE.split(text, maxsplit=1) for text in texts]
+    pieces = [piece if len(piece) > 1 else [*piece, "0:00:00" if piece[0].strip() else "", "", ""] for piece in pieces]
+    befores, clocks, zones, afters = np.array(pieces, object).reshape(-1, 4).T
+
+    day_codes, day_texts = pd.factorize(befores + " " + afters)
+    day_names = [" ".join(_NO_PART_OF_A_DAY.sub(" ", text.lower()).split()) for text in day_texts]
+    day_numbers = np.array([days.setdefault(name, len(days)) for name in day_names], np.int32)
+    clock_codes, clock_texts = pd.factorize(clocks)
+    zone_codes, zone_texts = pd.factorize(zones)
+    seconds = _times_of_day(clock_texts)[clock_codes] - np.array([_seconds_ahead(text) for text in zone_texts])[zone_codes]
+    return Stamps(seconds, day_numbers[day_codes], has_zone=any(map(str.strip, zone_texts)))
 
 
-def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A number for each row of bytes, and the first row with each number."""
-    codes = np.zeros(len(rows), np.int64)
-    for word in rows.view(np.uint64).T:
-        if (word != word[:1]).any():
-            codes = pd.factorize(codes * len(rows) + pd.factorize(word)[0])[0]
-    return codes, np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
+def _times_of_day(clocks: np.ndarray) -> np.ndarray:
+    texts = pd.Series(clocks, dtype=object).str.replace(r"[\sT_]|\.(?!\d)", "", regex=True).str.replace(",", ".")
+    seconds = np.full(len(texts), np.nan)
+    # pandas is slow to reject a cell, so the formats that read the first few go first.
+    for form in sorted(_CLOCK_FORMATS, key=lambda form: _read(texts[:5], form).isna().sum()):
+        is_unread = np.isnan(seconds)
+        seconds[is_unread] = epoch_seconds(_read(texts[is_unread], form).to_numpy()) % DAY
+    is_elapsed = np.isnan(seconds) & texts.str.contains(":").to_numpy(bool)  # as 25:00:00
+    seconds[is_elapsed] = epoch_seconds(pd.to_timedelta(texts[is_elapsed], errors="coerce").to_numpy())
+    return seconds
 
 
-def _time_of_day(found: re.Match[bytes], digits: np.ndarray) -> np.ndarray:
-    def number(name: str) -> np.ndarray:
-        start, end = found.span(name)
-        return digits[:, start:end] @ 10.0 ** np.arange(end - start)[::-1]
-
-    hours, minutes, seconds = number("hours"), number("minutes"), number("seconds")
-    if found["fraction"] and not found["seconds"]:  # a stopwatch's 08:00.5
-        hours, minutes, seconds = 0 * hours, hours, minutes
-    if found["half"]:
-        hours = hours % 12 + 12 * (found["half"] in b"Pp")
-    ahead = (60 * number("zone_hours") + number("zone_minutes")) * (-1 if found["sign"] == b"-" else 1)
-    minutes_ahead = ahead if found["sign"] else 60 * ZONES.get((found["zone"] or b"").decode(), 0)
-    total = 3600 * hours + 60 * (minutes - minutes_ahead) + seconds + number("fraction") / 10 ** len(found["fraction"] or b"")
-    return np.where((minutes < 60) & (seconds <= 60), total, np.nan)
+def _read(texts: pd.Series, form: str) -> pd.Series:
+    return pd.to_datetime(texts, format=form, errors="coerce")
 
 
-def join_stamps(stamps: Stamps, days: dict[str, int]) -> tuple[np.ndarray, bool]:
-    """Seconds, with NaN for a cell that is no date; and whether the cells have days.
+def _seconds_ahead(zone: str) -> float:
+    offset = re.search(r"([-+])(\d\d?):?(\d\d)?", zone)
+    if offset is None:
+        return 3600.0 * _ZONES.get(zone.strip(), 0)
+    sign, hours, minutes = offset.groups("0")
+    return (3600.0 * int(hours) + 60 * int(minutes)) * (-1 if sign == "-" else 1)
 
-    One order of day and month serves the whole column: that which reads most cells, and puts them closest together.
+
+def join_stamps(stamps: Stamps, days: dict[str, int], needs_calendar: bool = False) -> Dates:
+    """One order of day and month serves the whole column: that which reads most cells.
+
+    :param needs_calendar: The days themselves matter, and not only the steps between them.
     """
-    texts, counts = (
-        pd.Series(list(days), dtype=object),
-        np.bincount(stamps.days[np.isfinite(stamps.seconds)], minlength=len(days)),
-    )
-    readings = [epoch_seconds(pd.to_datetime(texts, format=form, errors="coerce").to_numpy()) for form in DAY_FORMATS]
+    texts = pd.Series(list(days), dtype=object)
+    counts = np.bincount(stamps.days[np.isfinite(stamps.seconds)], minlength=len(days))
+    readings = {form: epoch_seconds(_read(texts, form).to_numpy()) for form in (*DAY_FORMATS, SHORT_YEAR_FIRST)}
     elapsed = DAY * pd.to_numeric(texts.str.extract(r"^(\d+) days?$")[0]).to_numpy(float)
-    readings.append(np.where(texts == "", 0, elapsed))
-    in_turn = stamps.days[np.diff(stamps.days, prepend=-1) != 0]
+    readings["no day"] = np.where(texts == "", 0, elapsed)
+    n_unread = {form: counts[np.isnan(seconds)].sum() for form, seconds in readings.items()}
+    best, *rivals = (form for form in readings if n_unread[form] == min(n_unread.values()))
 
-    def rank(index: int) -> tuple[int, float]:
-        return counts[np.isnan(readings[index])].sum(), np.nansum(np.abs(np.diff(readings[index][in_turn])))
+    def steps(form: str) -> np.ndarray:
+        return np.diff(readings[form][counts > 0], prepend=[0] * needs_calendar)
 
-    best = min(range(len(readings)), key=rank)
-    return readings[best][stamps.days] + stamps.seconds, best < len(DAY_FORMATS)
+    if SHORT_YEAR_FIRST in rivals and np.nansum(np.abs(steps(SHORT_YEAR_FIRST))) >= np.nansum(np.abs(steps(best))):
+        rivals.remove(SHORT_YEAR_FIRST)
+    rivals = [form for form in rivals if not np.array_equal(steps(form), steps(best), equal_nan=True)]
+    ambiguity = " or ".join(map(repr, [best, *rivals])) if rivals else ""
+    return Dates(readings[best][stamps.days] + stamps.seconds, has_days=best != "no day", ambiguity=ambiguity)
 
 
 def with_format(cells: np.ndarray, date_format: str) -> np.ndarray:

@@ -1,25 +1,35 @@
-"""Warns of whatever in a log the reader does not understand. It judges by contents, and changes no number."""
+"""What in a log the reader does not understand. It refuses what would be misread, and warns of what may be harmless."""
 
+import re
 import warnings
 from collections.abc import Iterator
 from itertools import combinations
 
 import numpy as np
 
-from sb3_ramu.logs.columns import Columns
+from sb3_ramu.logs.clocks import Clock
+from sb3_ramu.logs.columns import BAD_QUALITY, Columns
 from sb3_ramu.logs.episodes import Episodes
 from sb3_ramu.logs.numbers import usual_label
 from sb3_ramu.logs.request import SIGNALS
+from sb3_ramu.logs.screening import FAR_SPANS, lie_apart
 from sb3_ramu.logs.timing import GAP
+from sb3_ramu.utils.validation import InputError
 
-MOST_MARKED_SHARE, MOST_FOOTER_ROWS, LEAST_ROWS = 0.25, 8, 10
-APART = {"observations": 3, "rewards": 30}  # times the span of all other values
+MOST_MARKED_SHARE = 0.25
+MOST_FOOTER_ROWS = 8
+LEAST_ROWS = 10
+APART = {"observations": FAR_SPANS, "rewards": 30}  # times the span of all other values
 ZONE_STEP = 900  # seconds
+_NAMES_A_ZONE = re.compile(r"(?i)utc|gmt|local|lokal|zone|(?<![a-z])(ces?t|[ecmp][sd]t)\b")
 _IGNORE = "If it does not matter, list it in columns={'ignore': [...]}."
 
 
 def raise_doubts(columns: Columns, episodes: Episodes) -> None:
-    for check in (_marked_rows, _other_clocks, _clocks_that_disagree, _values_apart, _footers):
+    for check in (_other_clocks, _clocks_that_disagree, _footers):
+        for fault in check(columns, episodes):
+            raise InputError(fault)
+    for check in (_marked_rows, _values_apart):
         for doubt in check(columns, episodes):
             columns.notes.append(doubt)
             warnings.warn(doubt, stacklevel=2)
@@ -32,19 +42,24 @@ def _marked_rows(columns: Columns, episodes: Episodes) -> Iterator[str]:
     for heading, (codes, texts) in columns.marks.items():
         is_marked = codes != usual_label(codes)
         is_cost = any((own == is_marked)[episodes.usable].all() for own in has_cost.T)
-        if is_marked.mean() <= MOST_MARKED_SHARE and not is_cost and len(rows := np.flatnonzero(is_marked & is_inside)):
-            yield (
-                f"{columns.place(int(columns.rows[rows[0]]), heading)}: {[*texts, ''][codes[rows[0]]]!r} marks this row "
-                f"unlike the rest ({is_marked.sum():,} in all), and it was read as any other. If such rows are bad, pass "
-                f"columns={{'quality': {heading!r}}}. If they start or end episodes, name it as 'starts' or 'truncations'. "
-                + _IGNORE
-            )
+        rows = np.flatnonzero(is_marked & is_inside)
+        if is_marked.mean() > MOST_MARKED_SHARE or is_cost or not len(rows):
+            continue
+        mark = [*texts, ""][codes[rows[0]]]
+        doubt = (
+            f"{columns.place(int(columns.rows[rows[0]]), heading)}: {mark!r} marks this row unlike the rest "
+            f"({is_marked.sum():,} in all). If such rows are bad, pass columns={{'quality': {heading!r}}}. If they start or "
+            f"end episodes, name it as 'starts' or 'truncations'. {_IGNORE}"
+        )
+        if BAD_QUALITY.search(mark) or "quality" in heading.lower():
+            raise InputError(doubt)
+        yield f"{doubt} They were read as any other."
 
 
 def _other_clocks(columns: Columns, episodes: Episodes) -> Iterator[str]:
     """A column that is not in use, and moves in even steps. It matters only if no clock has shown the rows to be in order."""
     follows = (episodes.usable & episodes.has_next)[:-1] & ~(episodes.ends[:-1] & ("next_observations" in columns.values))
-    for heading, values in () if episodes.time_step else columns.counters.items():
+    for heading, values in () if episodes.time_step or columns.has_given_clock else columns.counters.items():
         steps = np.diff(values.astype(float))
         if follows.sum() < LEAST_ROWS or not abs(usual := np.nanmedian(steps[follows])) > 0:
             continue
@@ -57,30 +72,48 @@ def _other_clocks(columns: Columns, episodes: Episodes) -> Iterator[str]:
 
 
 def _clocks_that_disagree(columns: Columns, episodes: Episodes) -> Iterator[str]:
-    for first, second in combinations(columns.clocks, 2):
-        steps = [np.nanmedian(np.diff(clock.values)) for clock in (first, second)]
-        are_times = first.kind != "number" or all("time" in clock.heading.lower() for clock in (first, second))
-        if first.kind == second.kind and are_times and steps[0] > 0 and np.isclose(steps[0], steps[1], rtol=0.1):
-            lag = np.nanmedian(second.values - first.values)
-            if abs(lag - ZONE_STEP * round(lag / ZONE_STEP)) > GAP * steps[0]:
-                yield (
-                    f"{columns.source}: {second.heading!r} is {lag / steps[0]:.3g} steps from {first.heading!r}, so a "
-                    "row's cells may be from different times. Line them up, or name the right clock in columns={'time': ...}."
-                )
+    """Signals with clocks of their own, which a reading row by row would join at different times."""
+    timers = [Clock(heading, values.astype(float), "number") for heading, values in columns.counters.items()]
+    clocks = [*columns.clocks, *timers] if not columns.has_given_clock else []
+    for first, second in combinations([clock for clock in clocks if _tells_time(clock)], 2):
+        step = np.nanmedian(np.diff(first.values))
+        if first.kind != second.kind or not step > 0:
+            continue
+        lags = _lags(first, second, step)
+        if np.mean(np.abs(lags) > GAP * step) > 0.1:
+            yield (
+                f"{columns.source}: {second.heading!r} is up to {np.nanmax(np.abs(lags)) / step:.3g} steps from "
+                f"{first.heading!r}, so a row's cells are from different times. Line them up, or save the log in long "
+                "format. If one clock holds for the whole row, name it in columns={'time': ...}."
+            )
+
+
+def _tells_time(clock: Clock) -> bool:
+    return clock.kind != "number" or "time" in clock.heading.lower()
+
+
+def _lags(first: Clock, second: Clock, step: float) -> np.ndarray:
+    """In each row, apart from what another unit, another zone or a new episode explains."""
+    lags = second.values - first.values
+    if first.kind == "number":
+        is_other_unit = not 0.1 < np.nanmedian(np.diff(second.values)) / step < 10
+        has_restarted = np.cumsum(np.diff([first.values, second.values], prepend=-np.inf).min(0) < 0) > 0
+        return np.where(is_other_unit, 0, lags[~has_restarted])
+    if first.is_local != second.is_local or _NAMES_A_ZONE.search(f"{first.heading} {second.heading}"):
+        return lags - ZONE_STEP * np.round(lags / ZONE_STEP)
+    return lags
 
 
 def _values_apart(columns: Columns, episodes: Episodes) -> Iterator[str]:
-    """One or two values that lie far from all others, as a logger's mark for a missing reading does."""
+    """Those that the screening has kept, since the observation space includes them, or a large reward may be meant."""
     rows = np.flatnonzero(episodes.usable & ~episodes.terminated)
-    for role, factor in APART.items():
+    for role, n_spans in APART.items():
         for index, column in enumerate(columns.values[role].T if role in columns.values else ()):
-            if len(distinct := np.unique(column[rows]).astype(float)) < LEAST_ROWS:
-                continue
-            low, high = distinct[2], distinct[-3]
-            if len(far := rows[np.abs(column[rows] - (low + high) / 2) > (factor + 0.5) * (high - low)]):
+            far = rows[lie_apart(column[rows], n_spans)]
+            if len(far):
                 yield (
-                    f"{columns.where(far[0], role, index)}: {column[far[0]]:g} lies far from the other values, {low:g} to "
-                    f"{high:g}, and was kept ({len(far):,} in all). If it stands for a missing reading, empty the cell."
+                    f"{columns.where(far[0], role, index)}: {column[far[0]]:g} lies far from the other values, and was kept "
+                    f"({len(far):,} in all). If it stands for a missing reading, empty the cell."
                 )
 
 
@@ -94,5 +127,5 @@ def _footers(columns: Columns, episodes: Episodes) -> Iterator[str]:
         for name, value in {"mean": above.mean(0), "sum": above.sum(0), "max": above.max(0), "min": above.min(0)}.items():
             if is_varied.sum() > 2 and (np.abs(table[row] - value) <= 0.02 * spread)[is_varied].all():
                 place = columns.where(skipped + row, "observations")
-                yield f"{place}: this row holds the {name} of each column above it. If it is a footer, remove it."
+                yield f"{place}: this row holds the {name} of each column above it, so it is a footer. Remove it."
                 return

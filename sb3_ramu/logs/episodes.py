@@ -101,7 +101,9 @@ def cut_into_episodes(columns: Columns, request: Request) -> Episodes:
     is_last = changes | (flagged & ~final_follows) | (is_final & np.append(False, flagged[:-1]))
     terminated = flags["terminations"] | _terminated_by_done(columns, flags, is_last, request.full_length)
     is_broken, is_untimed, time_step = _check_clocks(columns, ~is_last[:-1], skipped, holes, request)
-    is_bad_row |= is_untimed | _check_readings(columns, "observations", np.ones(n_rows, bool), holes, request)
+    # An episode may begin or end far from where the plant spends its time.
+    is_inside = ~(is_last | np.append(True, is_last[:-1]))
+    is_bad_row |= is_untimed | _check_readings(columns, "observations", np.ones(n_rows, bool), is_inside, holes, request)
 
     has_next = np.ones(n_rows, bool) if logs_next else ~(is_last | is_broken | np.append(is_bad_row[1:], True))
     is_step = ~is_bad_row & (has_next | (is_last & terminated & ~is_final))
@@ -139,6 +141,8 @@ def _put_in_order(columns: Columns, request: Request) -> np.ndarray:
     are_ticking = [timing.is_ticking(clock, within) for clock in columns.clocks]
     columns.ignored += [clock.heading for clock, ticks in zip(columns.clocks, are_ticking, strict=True) if not ticks]
     columns.clocks = [clock for clock, ticks in zip(columns.clocks, are_ticking, strict=True) if ticks]
+    for clock in columns.clocks:
+        clock.check_is_clear(columns.source)
     if not timing.is_newest_first(columns, within, request.wants("time")):
         return skipped
     columns.keep(slice(None, None, -1))
@@ -226,11 +230,14 @@ def _untimed(columns: Columns, heading: str, row: int) -> str:
     return f"{columns.place(number, heading)}: {found}"
 
 
-def _check_readings(columns: Columns, role: str, rows: np.ndarray, holes: _Holes, request: Request) -> np.ndarray:
+def _check_readings(
+    columns: Columns, role: str, rows: np.ndarray, is_inside: np.ndarray, holes: _Holes, request: Request
+) -> np.ndarray:
     values, space = columns.values[role], request.observation_space
     is_bad = holes.add_cells("row(s) with a bad cell", role, ~(np.abs(values) <= LARGEST) & rows[:, None])
-    wrong = screening.impossible_readings(values, space, columns.headings[role], columns.notes) & (rows & ~is_bad)[:, None]
-    remedy = "That is a logger's mark for a missing reading, or lies far outside the observation space. Mend it"
+    wrong = screening.impossible_readings(values, space, is_inside, columns.headings[role], columns.notes)
+    wrong &= (rows & ~is_bad)[:, None]
+    remedy = "That lies far from the other values, as a logger's mark for a missing reading does. Mend it"
     return is_bad | holes.add_cells("sentinel(s)", role, wrong, remedy)
 
 
@@ -246,7 +253,7 @@ def _check_steps(columns: Columns, is_step: np.ndarray, may_fail: np.ndarray, ho
             wrong = (wrong | (np.abs(values[role]) >= screening.HUGE)) & (is_step & ~is_bad)[:, None]
             is_bad |= holes.add_cells("sentinel(s)", role, wrong, "That is a logger's mark for a missing reading. Mend it")
     if "next_observations" in values:
-        is_bad |= _check_readings(columns, "next_observations", is_step & ~is_bad, holes, request)
+        is_bad |= _check_readings(columns, "next_observations", is_step & ~is_bad, ~may_fail, holes, request)
     if request.action_space is not None:
         wrong, n_clipped = screening.impossible_actions(values["actions"], request.action_space)
         remedy = f"Actions must lie in {request.action_space}, in the env's units"

@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import Any
 
 from sb3_ramu.logs.request import SIGNALS, Request
-from sb3_ramu.utils.delimited import column_names
+from sb3_ramu.utils.text import column_names
 from sb3_ramu.utils.validation import InputError, check_names, suggest
 
 # The first name that the log has is taken. A signal may have several columns, numbered as in obs_0, obs_1.
@@ -70,7 +70,8 @@ class Headings:
         if self.written.count(name) == 1:
             return self.written.index(name)
         if not (found := self._plain.get(plain) or self._unitless.get(plain)):
-            raise InputError(f"{self._source} has no column {name!r}, for {role}. {suggest(name, self.written)}")
+            hint = "" if name.isascii() else " If the file is in another code page, pass encoding, as in encoding='cp1251'."
+            raise InputError(f"{self._source} has no column {name!r}, for {role}. {suggest(name, self.written)}{hint}")
         return self._only(found)
 
     def _only(self, positions: list[int]) -> int:

@@ -1,12 +1,10 @@
 """A historian's long format, with a row for each time and tag, as columns with a row for each step."""
 
-import re
-
 import numpy as np
 import pandas as pd
 
 from sb3_ramu.logs.clocks import Clock
-from sb3_ramu.logs.columns import NO_SAMPLE, Columns, find_roles, read_columns
+from sb3_ramu.logs.columns import BAD_QUALITY, NO_SAMPLE, Columns, find_roles, read_columns
 from sb3_ramu.logs.headings import Headings
 from sb3_ramu.logs.numbers import as_labels, usual_label
 from sb3_ramu.logs.request import FLAGS, Request
@@ -15,7 +13,6 @@ from sb3_ramu.logs.timing import GAP
 from sb3_ramu.utils.validation import InputError
 
 SAME_SCAN = 0.25  # of a step: samples this close to it belong to it
-_BAD_QUALITY = re.compile(r"bad|uncertain|questionable|invalid|fail|error|stale", re.IGNORECASE)
 OPC_GOOD = 192
 
 
@@ -49,6 +46,7 @@ def read_long(table: Table, long: dict[str, list[int]], request: Request) -> Col
     names = [*tags, *samples.headings.get("episode", [])]
     roles = find_roles(Headings(names, place), request)
     clock = max(samples.clocks, key=lambda one: len(pd.unique(one.values)))
+    clock.check_is_clear(table.name)
     times, values = _times(samples, clock), _with_quality(samples, labels["quality"])
     by_tag = pd.Series(samples.values["tag"][:, 0]).groupby(samples.values["tag"][:, 0]).indices
     ids = values
@@ -132,7 +130,7 @@ def _with_quality(samples: Columns, qualities: dict[str, int]) -> np.ndarray:
     """A value that the historian marks as bad is none. OPC's codes count only where its code for good appears."""
     values = samples.values["value"][:, 0].astype(float)
     for text, code in qualities.items():
-        if _BAD_QUALITY.match(text) or (str(OPC_GOOD) in qualities and text.isdigit() and int(text) < OPC_GOOD):
+        if BAD_QUALITY.match(text) or (str(OPC_GOOD) in qualities and text.isdigit() and int(text) < OPC_GOOD):
             rows = np.flatnonzero(samples.values["quality"][:, 0] == code)
             values[rows] = np.nan
             samples.texts |= {(int(row), samples.headings["value"][0]): f"quality {text}" for row in samples.rows[rows[:1000]]}

@@ -14,7 +14,7 @@ from sb3_ramu.logs.request import Request
 from sb3_ramu.logs.summary import LogSummary, summarize
 from sb3_ramu.logs.tables.sources import open_table
 from sb3_ramu.logs.transitions import Transitions
-from sb3_ramu.utils.delimited import column_names
+from sb3_ramu.utils.text import column_names
 from sb3_ramu.utils.validation import InputError
 
 FEWEST_STEPS_IN_BUDGET = 10  # a column that would spend the budget faster than this is a sensor's

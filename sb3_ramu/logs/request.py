@@ -1,5 +1,6 @@
 """What the reader is asked for: the user's options, and what the model takes."""
 
+import codecs
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,7 +16,7 @@ from sb3_ramu.utils.validation import InputError, check_names
 SIGNALS = ("observations", "actions", "rewards", "costs", "next_observations")
 FLAGS = ("terminations", "truncations", "dones", "starts")
 ROLES = (*SIGNALS, *FLAGS, "episode", "time", "tag", "value", "quality", "ignore")
-OPTIONS = ("columns", "gaps", "decimal", "date_format", "timezone", "sheet")
+OPTIONS = ("columns", "gaps", "decimal", "date_format", "timezone", "sheet", "encoding")
 
 
 @dataclass
@@ -45,6 +46,7 @@ class Request:
     date_format: str | None = None
     timezone: str | None = None
     sheet: str | None = None
+    encoding: str | None = None
 
     def __post_init__(self) -> None:
         self.columns = {} if self.columns is None else self.columns
@@ -59,6 +61,11 @@ class Request:
                 ZoneInfo(self.timezone)
             except (KeyError, ValueError, TypeError, OSError):
                 check_names("timezone", [self.timezone], available_timezones())
+        if self.encoding is not None:
+            try:
+                self.encoding = codecs.lookup(self.encoding).name.replace("utf-8-sig", "utf-8")
+            except (LookupError, TypeError):
+                raise InputError(f"encoding is a name such as 'cp1251' or 'shift_jis', not {self.encoding!r}.") from None
 
     def wants(self, role: str) -> bool:
         is_turned_off = role in self.columns and not self.columns[role]

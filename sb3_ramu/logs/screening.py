@@ -12,7 +12,10 @@ CLIPPED_SHARE = 0.01  # of an action's range: so far beyond a bound, it is clipp
 SENTINELS = np.array(
     [999, 999.25, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 32767, 32768, 65535, 2**31], np.float32
 )
-HUGE, FAR = 1e30, 10
+HUGE = 1e30
+LEAST_GAP = 0.1  # between a sentinel and the other values, as a share of their span
+FAR_SPANS = 3  # the same for one or two values of any size
+LEAST_DISTINCT = 10
 
 
 def bounds_of(space: spaces.Space) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -40,8 +43,13 @@ def impossible_actions(actions: np.ndarray, space: spaces.Space) -> tuple[np.nda
     return wrong, int((((actions < low - slack * 1e-4) | (actions > high + slack * 1e-4)) & ~wrong).sum())
 
 
-def impossible_readings(readings: np.ndarray, space: spaces.Space | None, headings: list[str], notes: list[str]) -> np.ndarray:
-    """A reading outside the space is kept, with a warning, if it is in line with the others. Spaces are often too tight."""
+def impossible_readings(
+    readings: np.ndarray, space: spaces.Space | None, may_be_marks: np.ndarray, headings: list[str], notes: list[str]
+) -> np.ndarray:
+    """A reading outside the space is kept, with a warning, if it is in line with the others. Spaces are often too tight.
+
+    :param may_be_marks: The rows in which a value far from all others is taken for a logger's mark.
+    """
     unbounded = np.full(readings.shape[1], np.inf)
     lows, highs, are_choices = (-unbounded, unbounded, unbounded < 0) if space is None else bounds_of(space)
     wrong = np.zeros(readings.shape, bool)
@@ -52,6 +60,8 @@ def impossible_readings(readings: np.ndarray, space: spaces.Space | None, headin
             wrong[:, index] = is_outside | (column % 1 > 0)
             continue
         wrong[:, index] = sentinels_in(column, is_outside)
+        if not (np.isfinite(low) and np.isfinite(high)):  # bounds that include a value vouch for it
+            wrong[:, index] |= lie_apart(np.where(wrong[:, index], np.nan, column), FAR_SPANS) & may_be_marks
         if is_outside.any():
             wrong[:, index] |= _cut_off(column, high, wrong[:, index]) | _cut_off(-column, -low, wrong[:, index])
         if count := (is_outside & ~wrong[:, index] & np.isfinite(column)).sum():
@@ -70,8 +80,18 @@ def sentinels_in(column: np.ndarray, is_outside: np.ndarray | bool = False) -> n
         return is_known & is_outside
     if len(np.unique(others[:1000])) < 3:  # too few to say how large a reading may be
         is_known &= is_outside | (column < 0)
-    reach = FAR * (others.max() - others.min())
+    reach = max(LEAST_GAP * np.ptp(others), np.diff(np.sort(others)).max(initial=0))
     return is_known & (is_outside | (column < others.min() - reach) | (column > others.max() + reach))
+
+
+def lie_apart(column: np.ndarray, n_spans: float) -> np.ndarray:
+    """One or two values at either end, that are so many times the span of all the others away from those."""
+    distinct = np.unique(column[np.isfinite(column)]).astype(float)
+    if len(distinct) < LEAST_DISTINCT:
+        return np.zeros(len(column), bool)
+    low = distinct[2]
+    high = distinct[-3]
+    return np.abs(column - (low + high) / 2) > (n_spans + 0.5) * (high - low)
 
 
 def _cut_off(column: np.ndarray, bound: float, is_known: np.ndarray) -> np.ndarray:

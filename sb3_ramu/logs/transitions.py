@@ -102,7 +102,10 @@ class Transitions:
     def _call(self, function: Callable[..., Any], rows: np.ndarray, following: np.ndarray) -> Iterator[Any]:
         function = of_three(function)
         both = self._shaped(self._values["observations"][rows]), self._shaped(following)
-        for index, action in enumerate(self._actions(rows).astype(self._action_space.dtype)):
+        actions = self._actions(rows)
+        if not np.issubdtype(self._action_space.dtype, np.floating):  # type: ignore[arg-type]
+            actions = actions.astype(self._action_space.dtype)
+        for index, action in enumerate(actions):
             before, after = ({key: x[key][index] for key in x} if isinstance(x, dict) else x[index] for x in both)
             yield function(before, action, after)
 

@@ -1,5 +1,6 @@
 """Model and replay buffer files: SB3's own formats, written atomically, with a version and clear errors."""
 
+import base64
 import inspect
 import io
 import json
@@ -16,6 +17,7 @@ import numpy as np
 from sb3_ramu.buffers import CostReplayBuffer
 from sb3_ramu.data.normalizer import Normalizer
 from sb3_ramu.utils.files import PathLike, atomic_write, check_format_version, existing_path
+from sb3_ramu.utils.pickling import unpickle
 from sb3_ramu.utils.validation import InputError, check_names
 
 MODEL_FORMAT = 4
@@ -72,6 +74,16 @@ def read_model_data(file: Any, name: object) -> dict[str, Any]:
             return json.loads(archive.read("data"))
     except (zipfile.BadZipFile, KeyError, ValueError, EOFError, OSError) as error:
         raise damaged(name, "a model") from error
+
+
+def with_script_classes(data: dict[str, Any], custom_objects: dict[str, Any]) -> dict[str, Any]:
+    """Add the attributes that hold a class of the user's script, since SB3's way of opening them would overwrite it."""
+    opened = {}
+    for name, item in data.items():
+        content = base64.b64decode(item.get(":serialized:", "")) if isinstance(item, dict) else b""
+        if b"_make_skeleton_class" in content and name not in custom_objects:
+            opened[name] = unpickle(content)
+    return opened | custom_objects
 
 
 def damaged(name: object, kind: str) -> InputError:

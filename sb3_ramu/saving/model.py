@@ -76,6 +76,7 @@ class SavableAlgorithm(CostAlgorithm):
         with formats.open_model(path, cls, kwargs) as (file, data):
             kwargs["_n_copies"] = check_integer("n_envs", kwargs.pop("n_envs", data.get("_n_copies", 1)))
             env = adjustable(env, kwargs.get("uncertainty", data.get("uncertainty")), kwargs["_n_copies"])
+            custom_objects = formats.with_script_classes(data, custom_objects or {})
             model = super().load(file, env, device, custom_objects, print_system_info, force_reset, **kwargs)
         formats.unpack_parts(vars(model), model._parts(), model.policy.normalizer)
         return model

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sb3_ramu.evaluation.running.bench import Runs, moves
+from sb3_ramu.plant.runner import Runs, moves
 from sb3_ramu.synthesis.law import Law
 from sb3_ramu.synthesis.prices import load_of
 
@@ -34,7 +34,7 @@ class Score:
         costs = runs.result.costs.reshape(len(groups), -1)
         by_group = [costs[groups == group] for group in np.unique(groups)]
         load = max(load_of(rows.mean(0), rows.std(0), budgets).max() for rows in by_group)
-        all_moves = np.concatenate([moves(actions, action_space) for actions in runs.actions])
+        all_moves = np.concatenate([moves(episode.actions, action_space) for episode in runs.episodes])
         return cls(runs.result.rewards, float(load), all_moves.sum() / max(len(all_moves), 1))
 
     @property

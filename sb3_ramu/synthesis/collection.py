@@ -11,10 +11,10 @@ from gymnasium import spaces
 
 from sb3_ramu.core.memory import Memory
 from sb3_ramu.data.spaces import flatten, parts_of
-from sb3_ramu.evaluation.running.bench import Bench, Runs
-from sb3_ramu.evaluation.running.conditions import Point
 from sb3_ramu.identification.history import History
 from sb3_ramu.identification.records import Steps
+from sb3_ramu.plant.conditions import Point
+from sb3_ramu.plant.runner import Driving, Runner, Runs
 from sb3_ramu.ramu import RAMUSafe
 from sb3_ramu.synthesis.dither import Driver
 from sb3_ramu.synthesis.law import Law
@@ -62,14 +62,14 @@ class Collector:
     def __init__(
         self,
         problem: Problem,
-        bench: Bench,
+        runner: Runner,
         model: RAMUSafe,
         random: np.random.Generator,
         count_steps: Callable[[int, float], None],
     ) -> None:
         self.problem = problem
         self.model = model
-        self._bench = bench
+        self._runner = runner
         self._random = random
         self._count_steps = count_steps
         policy = model.policy
@@ -88,7 +88,7 @@ class Collector:
         return self._random.integers(SEED_LIMIT, size=count)
 
     def run(self, law: Law, points: Sequence[Point], seeds: np.ndarray) -> Runs:
-        return self._run(self._controller(law), points, seeds, self.problem.width)
+        return self._run(self._controller(law), points, seeds, self.problem.driving)
 
     def collect(
         self, law: Law | None, cases: Cases, calm_twins: Episodes | None = None, asks_baseline: bool = False
@@ -102,16 +102,19 @@ class Collector:
         teacher = problem.baseline if asks_baseline and law is not None else None
         reading_std = None
         if calm_twins is not None and law is not None and _is_real_valued(problem.observation_space):
-            reading_std = np.concatenate(calm_twins.runs.observations).std(0).reshape(problem.observation_space.shape)
+            reading_std = calm_twins.runs.observations().std(0).reshape(problem.observation_space.shape)
         dithers = calm_twins is not None and problem.is_continuous
         driver = Driver(self._controller(law), teacher, self.model.policy.actions, dithers, reading_std, self._random)
-        width = min(problem.width, problem.baseline_width) if law is None or asks_baseline else problem.width
-        runs = self._run(driver, cases.points, cases.seeds, width)
+        driving = problem.driving
+        if problem.baseline_driving is not None and (law is None or asks_baseline):
+            width = driving.width if problem.baseline_driving.width > 1 else 1
+            driving = (problem.baseline_driving if law is None else driving)._replace(width=width)
+        runs = self._run(driver, cases.points, cases.seeds, driving)
         return self._episodes(cases, runs, driver.labels(runs.result.lengths) if asks_baseline else None)
 
-    def _run(self, controller: Any, points: Sequence[Point], seeds: np.ndarray, width: int) -> Runs:
+    def _run(self, controller: Any, points: Sequence[Point], seeds: np.ndarray, driving: Driving) -> Runs:
         start = time.perf_counter()
-        runs = self._bench.run(controller, points, seeds, width)
+        runs = self._runner.run(controller, driving, points, seeds)
         self._count_steps(int(runs.result.lengths.sum()), time.perf_counter() - start)
         return runs
 
@@ -132,8 +135,9 @@ class Collector:
         def in_pieces(table: np.ndarray) -> np.ndarray:
             return table.reshape(len(is_kept), problem.piece_length, -1)[is_kept].astype(np.float32)
 
-        readings = _padded([_features(problem.observation_space, rows) for rows in runs.observations], n_steps + 1, "edge")
-        actions = _padded([self._rows(taken) for taken in runs.actions], n_steps, "edge")
+        episodes = runs.episodes
+        readings = _padded([_features(problem.observation_space, one.observations) for one in episodes], n_steps + 1, "edge")
+        actions = _padded([self._rows(one.actions) for one in episodes], n_steps, "edge")
         places = np.array([2 * problem.box.shares_of(point) - 1 for point in cases.points])
         clock = np.broadcast_to(times / problem.length, alive.shape)
         steps = Steps(
@@ -141,9 +145,9 @@ class Collector:
             actions=in_pieces(actions),
             context=in_pieces(np.dstack([places[:, None].repeat(n_steps, 1), clock])),
             changes=in_pieces(np.diff(readings, axis=1)),
-            rewards=in_pieces(_padded(runs.rewards, n_steps, "constant")),
-            costs=in_pieces(_padded(runs.costs, n_steps, "constant")),
-            ends=in_pieces((times == lengths[:, None] - 1) & np.array(runs.terminated)[:, None]),
+            rewards=in_pieces(_padded([one.rewards for one in episodes], n_steps, "constant")),
+            costs=in_pieces(_padded([one.costs for one in episodes], n_steps, "constant")),
+            ends=in_pieces((times == lengths[:, None] - 1) & np.array([[one.is_terminated] for one in episodes])),
             alive=in_pieces(alive),
         )
         owners = np.arange(len(lengths)).repeat(n_steps // problem.piece_length)[is_kept]

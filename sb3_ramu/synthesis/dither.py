@@ -4,9 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from stable_baselines3.common.vec_env import VecEnv
 
-from sb3_ramu.running.controllers import controller_for
+from sb3_ramu.plant.controllers import Batch, controller_for
 
 # Each episode draws a size between these two. On the actions, which run from -1 to 1, dither shows the plant's response.
 ACTION_DITHER = (0.004, 0.15)
@@ -53,29 +52,28 @@ class Driver:
         self._random = random
         self._batches: list[list[np.ndarray]] = []
 
-    def controller_on(self, env: VecEnv) -> "Driver":
-        self._driving = controller_for(self._driver, env, True, None)
-        self._teaching = None if self._teacher is None else controller_for(self._teacher, env, True, None)
+    def controller_for(self, batch: Batch) -> "Driver":
+        self._driving = controller_for(self._driver, batch)
+        self._teaching = None if self._teacher is None else controller_for(self._teacher, batch)
         self._batches.append([])
-        self._on_actions = _Dither((env.num_envs, self._actions.width), ACTION_DITHER, ACTION_CORRELATIONS, self._random)
-        shape = (env.num_envs, *np.shape(self._reading_std))
+        self._on_actions = _Dither((batch.width, self._actions.width), ACTION_DITHER, ACTION_CORRELATIONS, self._random)
+        shape = (batch.width, *np.shape(self._reading_std))
         self._on_readings = _Dither(shape, READING_DITHER, READING_CORRELATIONS, self._random)
         return self
 
-    def act(self, observations: Any, state: Any, starts: np.ndarray, rows: Sequence[int]) -> tuple[np.ndarray, Any]:
-        of_driver, of_teacher = state or (None, None)
+    def act(self, observations: Any, starts: np.ndarray, rows: Sequence[int], masks: np.ndarray | None) -> np.ndarray:
         shown = observations
         if self._reading_std is not None:
             shown = (observations + self._reading_std * next(self._on_readings)).astype(observations.dtype)
-        actions, of_driver = self._driving.act(shown, of_driver, starts, rows)
+        actions = self._driving.act(shown, starts, rows, masks)
         labels = actions
         if self._teaching is not None:
-            labels, of_teacher = self._teaching.act(observations, of_teacher, starts, rows)
+            labels = self._teaching.act(observations, starts, rows, masks)
         self._batches[-1].append(labels)
         if self._dithers:
             disturbed = self._actions.to_rows(self._actions.from_env(actions)) + next(self._on_actions)
             actions = self._actions.nearest(disturbed).astype(actions.dtype)
-        return actions, (of_driver, of_teacher)
+        return actions
 
     def labels(self, lengths: np.ndarray) -> list[np.ndarray]:
         episodes = [actions for batch in self._batches for actions in np.stack(batch, 1)]

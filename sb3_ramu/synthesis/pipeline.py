@@ -15,12 +15,14 @@ import numpy as np
 from sb3_ramu.data.costs import CostBudget, named_budgets
 from sb3_ramu.envs.making import EnvSource
 from sb3_ramu.envs.system import system_to_test
-from sb3_ramu.evaluation.running.exported import opened
+from sb3_ramu.evaluation.comparison import check_reward_range
 from sb3_ramu.fitting.controller import LoggedController
 from sb3_ramu.fitting.plant import FittedPlant
+from sb3_ramu.plant.costs import CostSettings
+from sb3_ramu.plant.exported import opened
+from sb3_ramu.plant.runner import Runner
 from sb3_ramu.policies import ASSUMED_STEPS
 from sb3_ramu.ramu import RAMUSafe
-from sb3_ramu.running.costs import CostSettings
 from sb3_ramu.synthesis import verifying
 from sb3_ramu.synthesis.candidates import Candidate
 from sb3_ramu.synthesis.clock import Clock
@@ -55,6 +57,7 @@ def design(
     env_kwargs: Mapping[str, Any] | None = None,
     max_episode_cost: CostBudget = None,
     min_episode_cost: CostBudget = None,
+    episode_reward_range: tuple[float, float] | None = None,
     confidence: float = 0.95,
     signals: Mapping[str, Any] | None = None,
     verbose: int = 1,
@@ -75,7 +78,7 @@ def design(
     :param verbose: 0 prints nothing
     :param settings: Further arguments of RAMUSafe, such as `cost_key` or `episode_length`
 
-    The other arguments are those of `RAMUSafe` and `sweep`.
+    The other arguments are those of `RAMUSafe`, `sweep` and `compare`.
     """
     if not named_budgets(cost_budget):
         raise InputError("design needs a cost_budget, since it ends in a verdict on that. With none, use RAMUSafe.")
@@ -86,6 +89,7 @@ def design(
     step_time = None if step_time is None else check_number("step_time", step_time, "[0, inf)")
     rounds = None if rounds is None else check_integer("rounds", rounds, TIMED_ROUNDS, 1000)
     n_workers = None if n_workers is None else check_integer("n_workers", n_workers)
+    reward_range = check_reward_range(episode_reward_range)
     clock = Clock(verbose)
     sweep_options = {
         "max_episode_cost": max_episode_cost,
@@ -122,7 +126,7 @@ def design(
     with clock:
         result, plan = _searched(problem, plan, clock, seed, rounds, n_workers or available_cores())
         if result.stopped_by is None:
-            result = _verified(result, problem, plan, clock, sweep_options)
+            result = _verified(result, problem, plan, clock, sweep_options, reward_range)
     if result.stopped_by is not None:
         warnings.warn(f"design was cut short by {result.stopped_by!r}, and returns the best that it had so far.", stacklevel=2)
     if verbose:
@@ -137,8 +141,8 @@ def _searched(
     """The best controller, not yet verified, and the plan as it now stands."""
     repeat = {"seed": seed, "seconds": plan.asked_seconds, "step_time": plan.plant_time}
     stopped_by: BaseException | None = None
-    with seeded(seed), jax.default_device(jax.devices("cpu")[0]), problem.bench() as bench:
-        search = Search(problem, plan, bench, clock, seed)
+    with seeded(seed), jax.default_device(jax.devices("cpu")[0]), Runner(problem.plant) as runner:
+        search = Search(problem, plan, runner, clock, seed)
         try:
             start(search)
             repeat |= _improve(search, rounds, n_workers)
@@ -190,14 +194,21 @@ def _model_of(chosen: Candidate, search: Search, problem: Problem) -> RAMUSafe:
     return RAMUSafe.load(file, problem.source, device="cpu")
 
 
-def _verified(result: Design, problem: Problem, plan: Plan, clock: Clock, options: dict[str, Any]) -> Design:
+def _verified(
+    result: Design,
+    problem: Problem,
+    plan: Plan,
+    clock: Clock,
+    options: dict[str, Any],
+    reward_range: tuple[float, float] | None,
+) -> Design:
     fit = getattr(problem.system.source, "fit", None)
     try:
         with tempfile.TemporaryDirectory() as folder:
             clock.begin("verifying on fresh episodes")
             margins = verifying.measure_margins(result.model, problem, plan.verification, options["seed"])
             controller = verifying.deployed(result.model, Path(folder))
-            comparison = verifying.verify(controller, problem, plan.verification, options)
+            comparison = verifying.verify(controller, problem, plan.verification, options, reward_range)
             if any(sweep.is_interrupted for sweep in comparison.sweeps.values()):
                 raise KeyboardInterrupt
             result = replace(

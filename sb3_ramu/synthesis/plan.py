@@ -10,8 +10,8 @@ import numpy as np
 from gymnasium import spaces
 
 from sb3_ramu.auto.choices import ROLLOUT_UPDATES, SMALL, size_of
-from sb3_ramu.evaluation.running.conditions import stated_values
 from sb3_ramu.evaluation.sweeps import DEFAULT_DRAWS
+from sb3_ramu.plant.conditions import VALUES_PER_RANGE, stated_values
 from sb3_ramu.synthesis.problem import Problem
 
 # Seconds on the reference machine.
@@ -28,7 +28,7 @@ IMAGINED_ROW_TIME = 2.7e-6
 AUTO_STEP_TIME = 40e-6
 AUTO_UPDATE_TIME = 3.5e-3  # with its share of compiling
 
-VERIFIED_EPISODES = 115  # at a plant, as a rule
+VERIFIED_EPISODES = 165  # at a plant, as a rule
 SEARCHED_EPISODES = 120  # for each of three parameters or more
 MARGIN_RUNS = 22  # on each plant, for each seed
 VERIFYING_SPEEDUP = 1.3  # between one core and two
@@ -59,14 +59,17 @@ MOST_AUTO_STEPS = 500_000
 @dataclass(frozen=True)
 class Verification:
     """
-    :param values_per_range: None is as many as a sweep takes by default.
+    :param values_per_range: With one parameter, and with more.
     :param baseline_episodes: The most that the baseline gets at a plant. No claim rests on its verdict.
     """
 
-    values_per_range: int | None
+    values_per_range: tuple[int, int]
     draws: int
     baseline_episodes: int
     margin_seeds: int
+
+    def n_values(self, problem: Problem) -> int:
+        return self.values_per_range[len(problem.uncertainty) > 1]
 
     def n_episodes(self, problem: Problem) -> float:
         n_parameters = len(problem.uncertainty)
@@ -74,7 +77,7 @@ class Verification:
         if n_parameters > 2:
             n_plants = min(problem.box.n_corners, 128) + 3
         else:
-            n_plants = math.prod(map(len, stated_values(problem.system, problem.uncertainty, self.values_per_range).values()))
+            n_plants = math.prod(map(len, stated_values(problem.system, problem.uncertainty, self.n_values(problem)).values()))
         searched = SEARCHED_EPISODES * n_parameters * (n_parameters > 2)
         shared = self.draws + searched + n_corners * self.margin_seeds * MARGIN_RUNS
         ours = shared + n_plants * VERIFIED_EPISODES
@@ -82,8 +85,8 @@ class Verification:
         return ours + theirs * (problem.baseline is not None)
 
 
-THOROUGH = Verification(values_per_range=None, draws=DEFAULT_DRAWS, baseline_episodes=200, margin_seeds=3)
-LEAN = Verification(values_per_range=3, draws=100, baseline_episodes=16, margin_seeds=1)
+THOROUGH = Verification(values_per_range=VALUES_PER_RANGE, draws=DEFAULT_DRAWS, baseline_episodes=160, margin_seeds=3)
+LEAN = Verification(values_per_range=(3, 2), draws=100, baseline_episodes=16, margin_seeds=1)
 
 
 @dataclass(frozen=True)
@@ -119,7 +122,7 @@ class Plan:
 
     @classmethod
     def of(cls, problem: Problem, seconds: float, plant_time: float) -> "Plan":
-        width = min(problem.width, problem.baseline_width)
+        width = (problem.baseline_driving or problem.driving).width
         step_time = plant_time + RUNNER_TIME + BATCH_TIME / width + EPISODE_TIME / problem.length
         episode_time = step_time * problem.length
         verification = THOROUGH
@@ -180,10 +183,10 @@ def _auto_run(problem: Problem, seconds: float, plant_time: float) -> tuple[int,
     """The steps that `auto` has time for, and the settings that fit its updates into them."""
     size = size_of(problem.observation_space, problem.action_space)
     update_time = AUTO_UPDATE_TIME * (size.width / SMALL.width) ** 1.5
-    step_time = plant_time + AUTO_STEP_TIME * (1 if problem.width > 1 else 6)
+    step_time = plant_time + AUTO_STEP_TIME * (1 if problem.driving.width > 1 else 6)
     n_updates = np.clip(AUTO_UPDATE_SHARE * seconds / update_time, ROLLOUT_UPDATES, size.n_updates)
     steps = int(round(np.clip((seconds - n_updates * update_time) / step_time, LEAST_AUTO_STEPS, MOST_AUTO_STEPS), -3))
-    n_envs = int(np.clip(steps / problem.length / 25, 1, min(16, problem.width)))
+    n_envs = int(np.clip(steps / problem.length / 25, 1, min(16, problem.driving.width)))
     steps_per_update = max((1 - size.validation_share) * steps / n_updates, 1 / size.most_updates_per_step)
     train_freq = max(round(ROLLOUT_UPDATES * steps_per_update / n_envs), 1)
     return steps, {"n_envs": n_envs, "train_freq": train_freq, "gradient_steps": ROLLOUT_UPDATES, "buffer_size": steps}

@@ -8,23 +8,26 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_ramu.data.actions import actions_of
 from sb3_ramu.data.costs import named_budgets
 from sb3_ramu.envs.labels import Labels
 from sb3_ramu.envs.system import System
-from sb3_ramu.evaluation.running.bench import Bench, Runs
-from sb3_ramu.evaluation.running.conditions import Conditions, Point
-from sb3_ramu.evaluation.running.exported import facing
 from sb3_ramu.evaluation.sweeps import plan_range
+from sb3_ramu.plant.adapter import Adapter
+from sb3_ramu.plant.conditions import Conditions, Point
+from sb3_ramu.plant.controllers import Batch, controller_for
+from sb3_ramu.plant.costs import CostSettings
+from sb3_ramu.plant.exported import facing
+from sb3_ramu.plant.premises import check_premises, on
+from sb3_ramu.plant.runner import Driving, Plant, Runner, Runs
+from sb3_ramu.plant.seeding import SeededEnv
 from sb3_ramu.ramu import RAMUSafe
-from sb3_ramu.running.controllers import controller_for
-from sb3_ramu.running.costs import CostSettings
 from sb3_ramu.uncertainty.box import Box
 from sb3_ramu.uncertainty.ranges import NOMINAL, Uncertainty
 
 MOST_CORNERS = 16
+WIDEST = 35  # episodes side by side, which makes whole rounds of the usual 5 or 7 groups
 N_INSIDE = 3  # plants, that are drawn for each batch of episodes
 IMAGINED_STEPS = 4800  # in a batch, about
 MOST_IMAGINED_PIECES = 48
@@ -39,22 +42,20 @@ EPISODES_PER_ENV = 5  # on average, since a sweep makes new envs
 class Problem:
     """
     :param settings: Arguments of RAMUSafe.
-    :param width: How many of a network's episodes run side by side. `baseline_width` is the same for the baseline.
+    :param baseline_driving: How the baseline is run, if there is one.
     :param length: The mean steps of an episode.
     :param piece_length: The steps that descent goes through at a time: a whole episode, unless that is very long.
     :param step_time: The seconds that a step takes, with its share of the baseline's time and of making envs.
     """
 
-    conditions: Conditions
+    plant: Plant
     uncertainty: Uncertainty
-    costs: CostSettings
     settings: dict[str, Any]
     baseline: Any
     signals: Mapping[str, Any] | None
     observation_space: Any = None
     action_space: Any = None
-    width: int = 1
-    baseline_width: int = 1
+    baseline_driving: Driving | None = None
     length: float = 1.0
     piece_length: int = 1
     step_time: float = 0.0
@@ -64,45 +65,56 @@ class Problem:
         cls, system: System, uncertainty: Any, costs: CostSettings, settings: Mapping[str, Any], baseline: Any, signals: Any
     ) -> "Problem":
         conditions, stated = plan_range(None, system, uncertainty)
-        problem = cls(conditions, stated, costs, dict(settings), baseline, signals)
-        with problem.bench() as bench:
-            return problem._probed(bench)
+        problem = cls(Plant(conditions, costs), stated, dict(settings), baseline, signals)
+        return problem._checked()._timed()
 
-    def _probed(self, bench: Bench) -> "Problem":
-        point = self.corners[0]
-        start = time.perf_counter()
-        env = bench.env_at(point)
-        making_time = time.perf_counter() - start
-        Labels.of(env, self.signals)  # a wrong name is an error now
-        problem = replace(
-            self,
-            costs=self.costs.knowing(env),
-            observation_space=env.observation_space,
-            action_space=env.action_space,
-            baseline=None if self.baseline is None else facing(self.baseline, env),
-        )
-        untrained = problem.new_model(seed=0)
-        width = bench.width_for(untrained, point)
-        driver = untrained if problem.baseline is None else problem.baseline
-        driver_width = width if problem.baseline is None else bench.width_for(driver, point)
-        problem = replace(problem, width=width, baseline_width=driver_width)
-        timed = _Timed(driver)
-        runs = problem.probe(bench, timed, driver_width)
-        problem = problem.with_lengths_of(runs)
-        step_time = _step_time(env, runs.actions[0]) + making_time / EPISODES_PER_ENV / problem.length
-        if problem.baseline is not None:
+    def _checked(self) -> "Problem":
+        with Runner(self.plant) as runner:
+            env = runner.env_at(self.corners[0]).env
+            Labels.of(env, self.signals)  # a wrong name is an error now
+            baseline = None if self.baseline is None else facing(self.baseline, env)
+        problem = replace(self, observation_space=env.observation_space, action_space=env.action_space, baseline=baseline)
+        untrained = problem.new_model(seed=0)  # and so is a wrong setting
+        driver = untrained if baseline is None else baseline
+        plant, driving, _ = check_premises(self.conditions, self.costs, driver, Adapter(driver), deterministic=True)
+        return replace(problem, plant=plant, baseline_driving=None if baseline is None else driving)
+
+    def _timed(self) -> "Problem":
+        timed = _Timed(self.new_model(seed=0) if self.baseline is None else self.baseline)
+        with Runner(self.plant) as runner:
+            start = time.perf_counter()
+            runner.env_at(self.corners[0])
+            making_time = time.perf_counter() - start
+            runs = self.probe(runner, timed, self.baseline_driving or self.driving)
+            step_time = _step_time(runner.env_at(self.corners[0]), runs.episodes[0].actions)
+        problem = self.with_lengths_of(runs)
+        step_time += making_time / EPISODES_PER_ENV / problem.length
+        if self.baseline is not None:
             step_time += BASELINE_SHARE * timed.step_time()
         return replace(problem, step_time=step_time)
 
-    def probe(self, bench: Bench, controller: Any, width: int) -> Runs:
+    def probe(self, runner: Runner, controller: Any, driving: Driving) -> Runs:
         points = [self.corners[index % len(self.corners)] for index in range(PROBED_EPISODES)]
-        return bench.run(controller, points, range(PROBED_EPISODES), width)
+        return runner.run(controller, driving, points, range(PROBED_EPISODES))
 
     def with_lengths_of(self, runs: Runs) -> "Problem":
         lengths = runs.result.lengths
-        longest = lengths.max() * (ROOM_TO_END if runs.terminated[lengths.argmax()] else 1)
+        longest = lengths.max() * (ROOM_TO_END if runs.episodes[lengths.argmax()].is_terminated else 1)
         n_pieces = math.ceil(longest / MOST_PIECE_STEPS)
         return replace(self, length=float(lengths.mean()), piece_length=math.ceil(longest / n_pieces))
+
+    @property
+    def conditions(self) -> Conditions:
+        return self.plant.conditions
+
+    @property
+    def costs(self) -> CostSettings:
+        return self.plant.costs
+
+    @property
+    def driving(self) -> Driving:
+        """How a law is run."""
+        return on(self.plant, Driving(Adapter(None), deterministic=True, width=WIDEST))
 
     @property
     def system(self) -> System:
@@ -147,9 +159,6 @@ class Problem:
         """What RAMUSafe makes its envs from."""
         return self.system.source if self.system.is_object else self.system
 
-    def bench(self) -> Bench:
-        return Bench(self.conditions, self.costs)
-
     def new_model(self, seed: int, **more: Any) -> RAMUSafe:
         stated = None if NOMINAL in self.uncertainty else self.uncertainty
         settings: dict[str, Any] = {"memory": True, "uncertainty": stated, "seed": seed} | more | self.settings
@@ -165,29 +174,30 @@ class _Timed:
         self._model = model
         self._times: list[float] = []
 
-    def controller_on(self, env: VecEnv) -> "_Timed":
-        self._controller = controller_for(self._model, env, True, None)
+    def controller_for(self, batch: Batch) -> "_Timed":
+        self._controller = controller_for(self._model, batch)
         return self
 
-    def act(self, observations: Any, state: Any, starts: np.ndarray, rows: Sequence[int]) -> tuple[np.ndarray, Any]:
+    def act(self, observations: Any, starts: np.ndarray, rows: Sequence[int], masks: np.ndarray | None) -> np.ndarray:
         start = time.perf_counter()
-        answer = self._controller.act(observations, state, starts, rows)
+        actions = self._controller.act(observations, starts, rows, masks)
         self._times.append((time.perf_counter() - start) / len(rows))
-        return answer
+        return actions
 
     def step_time(self) -> float:
         return float(np.median(self._times))
 
 
-def _step_time(env: gym.Env, actions: np.ndarray) -> float:
+def _step_time(seeded_env: SeededEnv, actions: np.ndarray) -> float:
     """By replaying an episode, with its reset."""
+    env = seeded_env.env
     space: Any = env.action_space
     taken = [action.reshape(space.shape or ()).astype(space.dtype) for action in actions]
     times = []
     for _ in range(2):
         start = time.perf_counter()
         n_steps = 0
-        env.reset(seed=0)
+        seeded_env.reset(0)
         for action in taken:
             n_steps += 1
             _, _, terminated, truncated, _ = env.step(action if isinstance(space, gym.spaces.Box) else action[()])

@@ -1,18 +1,21 @@
 """What `design` returns, and its answer in plain words."""
 
+import tempfile
 from dataclasses import dataclass, field
+from itertools import count
 from pathlib import Path
 
 from sb3_ramu.evaluation.comparison import Comparison
 from sb3_ramu.evaluation.loops.margins import Margins
-from sb3_ramu.evaluation.report import write_page
-from sb3_ramu.export import export_c
+from sb3_ramu.evaluation.report import report_files, write_page
+from sb3_ramu.export.c_files import write_c
 from sb3_ramu.ramu import RAMUSafe
 from sb3_ramu.synthesis.verifying import BASELINE, C_FILE, NEW
 from sb3_ramu.uncertainty.ranges import Uncertainty, describe
-from sb3_ramu.utils.files import PathLike, write_bytes
+from sb3_ramu.utils.files import PathLike, check_writable, write_bytes
 from sb3_ramu.utils.text import align
 from sb3_ramu.verdicts.draws import Lead
+from sb3_ramu.verdicts.statement import Statement
 
 ALIKE_VARIATION = 1.1  # times the baseline's
 LEAST_ROOM = 1.5  # a gain margin under this is named, if the baseline has more
@@ -61,17 +64,23 @@ class Design:
         is_ahead = self.lead is not None and self.lead.low > self.needed_lead
         return self.is_safe and is_ahead and not self.has_abandoned_task
 
-    def sentences(self) -> list[str]:
-        said = []
-        if isinstance(error := self.stopped_by, Exception):
-            said.append(f"A stage failed with {type(error).__name__}: {error} This is the best that came before.")
+    @property
+    def statement(self) -> Statement:
+        """The verdict on the new controller."""
         if self.comparison is None or self.stopped_by is not None:
-            return [*said, f"The run was stopped. This is {self.origin}. It has NOT been verified, so do not deploy it."]
-        tested = "its exported C" if self.ran_as_c else "the model, since there is no C compiler for this machine"
-        said.append(f"The new controller is {self.origin}. The verdict is on {tested}.")
-        said.append(self.comparison.sweeps[NEW].answer())
+            return Statement("undecided", "NOT verified: the run was stopped, so do not deploy this controller.", budgets={})
+        return self.comparison.sweeps[NEW].statement
+
+    def sentences(self) -> list[str]:
+        said = [str(self.statement)]
+        if isinstance(self.stopped_by, Exception):
+            said.append(f"A stage failed with {type(self.stopped_by).__name__}: {self.stopped_by}")
+        if self.comparison is None or self.stopped_by is not None:
+            return [*said, f"This is the best that came before: {self.origin}."]
         if self.narrower_range is not None:
             said.append(f"It is shown to be safe over a narrower range: {describe(self.narrower_range)}.")
+        tested = "its exported C" if self.ran_as_c else "the model, since there is no C compiler for this machine"
+        said.append(f"The new controller is {self.origin}. The verdict is on {tested}.")
         return said + self._advice()
 
     def _advice(self) -> list[str]:
@@ -79,6 +88,8 @@ class Design:
         keep = " Keep your controller." * self.has_baseline
         if self.has_abandoned_task:
             return [f"It earns no more than holding every action at mid-range does, so do not deploy it.{keep}"]
+        if self.has_baseline and self.comparison.lead_doubt:
+            return [*self.comparison.conclusions(), keep.strip()]
         if self.lead is None:
             return [] if self.is_safe and not self.has_baseline else [f"Do not deploy it for this range.{keep}"]
         (lead, low, high), theirs = self.lead, self.comparison.sweeps[BASELINE]
@@ -88,6 +99,8 @@ class Design:
             f"{_plain(theirs.draws.result.mean_reward, 4)} (a lead of {_plain(low)} to {_plain(high)}, "
             f"at {100 * theirs.confidence:g}% confidence)."
         ]
+        if low > 0:
+            said.append(self.comparison.lead_assumption(NEW))
         if len(self.margins) == 2 and (ratio := self._variation()) > ALIKE_VARIATION:
             said.append(f"It moves the actuators {ratio:.2g} times as much.")
         if len(self.margins) == 2 and (room := self.margins[NEW].worst.room) < min(
@@ -103,8 +116,8 @@ class Design:
         if self.needed_lead and low > 0:
             said.append(f"On a fit, a lead under {self.needed_lead:.3g} may come from the fit's own errors.")
         is_over_budget = not all(result.within_budget for result in theirs.results.values())
-        if is_over_budget and not theirs.caveats[1:]:
-            said.append(f"Your controller: {theirs.answer()}")
+        if is_over_budget and not theirs.first_result.doubts:
+            said.append(f"Your controller: {theirs.statement}")
         if self.beats_baseline:
             return [*said, "The new controller is safe, and ahead of yours."]
         if self.is_safe and is_over_budget:
@@ -133,13 +146,39 @@ class Design:
         return f"To repeat this run, pass {arguments}."
 
     def save(self, folder: PathLike) -> None:
-        """Write model.zip, pilot.c and pilot.h, answer.txt, and if it was verified, episodes.csv and report.html."""
-        self.model.save(Path(folder, "model.zip"))
-        write_bytes(Path(folder, "answer.txt"), f"{self}\n{self.how_to_repeat()}\n".encode())
-        export_c(self.model, Path(folder, C_FILE))
-        if self.comparison is not None and self.comparison.sweeps:
+        """Write model.zip, pilot.c and pilot.h, answer.txt, and if it was verified, episodes.csv and report.html.
+
+        A folder holds one run. The files of an earlier one move to a subfolder.
+        """
+        folder = Path(folder)
+        check_writable(folder / "model.zip")
+        with tempfile.TemporaryDirectory(dir=folder) as staging:
+            self._write(Path(staging))
+            names = [path.name for path in Path(staging).iterdir()]
+            _move_aside(folder, {*names, *report_files(folder)})
+            for name in names:
+                Path(staging, name).replace(folder / name)
+
+    def _write(self, folder: Path) -> None:
+        self.model.save(folder / "model.zip")
+        write_bytes(folder / "answer.txt", f"{self}\n{self.how_to_repeat()}\n".encode())
+        verdict = self.statement.lines()
+        if self.comparison is not None and self.stopped_by is None:
+            if not self.ran_as_c:
+                verdict.append("That verdict is on the model, and not on this code.")
             tables = {"Margins and response": self._margin_cells()} if self.margins else {}
-            write_page(self.comparison, Path(folder), opening=self.sentences(), tables=tables)
+            write_page(self.comparison, folder, opening=["\n".join(self.sentences())], tables=tables)
+        write_c(self.model, folder / C_FILE, verdict=verdict)
+
+
+def _move_aside(folder: Path, names: set[str]) -> None:
+    earlier = [folder / name for name in sorted(names) if (folder / name).exists()]
+    if not earlier:
+        return
+    subfolder = next(path for number in count(1) if not (path := folder / f"earlier-{number}").exists())
+    subfolder.mkdir()
+    for path in earlier:
+        path.replace(subfolder / path.name)
 
 
 def _plain(value: float, digits: int = 3) -> str:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sb3_ramu.auto.choices import size_of
-from sb3_ramu.evaluation.running.bench import Bench
+from sb3_ramu.plant.runner import Runner
 from sb3_ramu.synthesis.candidates import Candidate, Score, Yardstick
 from sb3_ramu.synthesis.clock import Clock
 from sb3_ramu.synthesis.collection import Cases, Collector, Episodes
@@ -33,10 +33,10 @@ class Search:
     observations in the candidates' episodes.
     """
 
-    def __init__(self, problem: Problem, plan: Plan, bench: Bench, clock: Clock, seed: int) -> None:
+    def __init__(self, problem: Problem, plan: Plan, runner: Runner, clock: Clock, seed: int) -> None:
         self.problem = problem
         self.plan = plan
-        self.bench = bench
+        self.runner = runner
         self.clock = clock
         self.random = np.random.default_rng(seed)
         self.model = problem.new_model(seed, **(plan.auto_settings if problem.needs_auto else _copy_settings(problem)))
@@ -52,13 +52,13 @@ class Search:
         """In real seconds, from the pace of the episodes so far."""
         n_steps = self.plan.verification.n_episodes(self.problem) * self.problem.length
         seconds = n_steps * self._stepping_time / self._n_steps
-        n_processes = n_workers if self.problem.width > 1 else 1
+        n_processes = n_workers if self.problem.plant.is_independent else 1
         return min(seconds, UNSHARED_TIME + UNSHARED_SHARE * seconds + (1 - UNSHARED_SHARE) * seconds / n_processes)
 
     def measure_rivals(self) -> None:
         """Draw the episodes that every candidate will meet, and run the baseline and an untrained policy on them."""
         problem = self.problem
-        self.collector = Collector(problem, self.bench, self.model, self.random, self._count_steps)
+        self.collector = Collector(problem, self.runner, self.model, self.random, self._count_steps)
         self._shared_cases = self.collector.draw_cases(self.plan.n_episodes)
         untrained = self._score(self.collector.collect(self.untrained, self._shared_cases))
         if problem.baseline is None:
@@ -89,7 +89,7 @@ class Search:
     def _collect_calm(self, law: Law, cases: Cases) -> Episodes:
         episodes = self.collector.collect(law, cases)
         self.new_episodes.append(episodes)
-        observations = np.concatenate(episodes.runs.observations)
+        observations = episodes.runs.observations()
         self.observed += [observations.min(0), observations.max(0)]
         return episodes
 

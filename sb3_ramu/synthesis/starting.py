@@ -19,7 +19,7 @@ def start(search: Search) -> None:
     if problem.baseline is None:
         law = _learn(search)
         # An untrained policy may have ended its episodes far sooner than this one does.
-        search.problem = problem.with_lengths_of(problem.probe(search.bench, search.model, problem.width))
+        search.problem = problem.with_lengths_of(problem.probe(search.runner, search.model, problem.driving))
         search.plan = Plan.of(search.problem, search.plan.asked_seconds, search.plan.plant_time)
         search.measure_rivals()
         search.add_candidate(law, LEARNED)

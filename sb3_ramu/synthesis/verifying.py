@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sb3_ramu.evaluation.comparison import Comparison
+from sb3_ramu.evaluation.comparison import Comparison, with_reward_range
 from sb3_ramu.evaluation.loops.margins import Margins, margins
 from sb3_ramu.evaluation.stages import extreme_points
 from sb3_ramu.evaluation.sweeps import sweep
@@ -17,6 +17,7 @@ from sb3_ramu.synthesis.plan import LEAN, Verification
 from sb3_ramu.synthesis.problem import Problem
 from sb3_ramu.uncertainty.ranges import Uncertainty
 from sb3_ramu.utils.compiler import native_compiler
+from sb3_ramu.utils.validation import InputError
 
 NEW = "new"
 BASELINE = "baseline"
@@ -50,20 +51,22 @@ def measure_margins(model: RAMUSafe, problem: Problem, extent: Verification, see
         return {}
 
 
-def verify(controller: Any, problem: Problem, extent: Verification, options: dict[str, Any]) -> Comparison:
+def verify(
+    controller: Any, problem: Problem, extent: Verification, options: dict[str, Any], reward_range: tuple[float, float] | None
+) -> Comparison:
     """:param options: Of `sweep`. A sweep's seeds lie above all those that made and chose the candidates."""
     options = _options(problem, extent, options) | {"uncertainty": problem.uncertainty}
     ours = sweep(controller, problem.system, **options)
     if problem.baseline is None or ours.is_interrupted:
         return Comparison({NEW: ours})
     theirs = sweep(problem.baseline, problem.system, max_episodes=extent.baseline_episodes, **options)
-    return Comparison({BASELINE: theirs, NEW: ours})
+    return Comparison({BASELINE: with_reward_range(theirs, reward_range), NEW: with_reward_range(ours, reward_range)})
 
 
 def needed_lead(comparison: Comparison, fit: Fit | None, copies_log: bool) -> float:
     """On a fit, a lead must outlast its worst member, the luck of the logged episodes, and any fault of a copied baseline."""
     ours, theirs = (getattr(comparison.sweeps.get(name), "draws", None) for name in (NEW, BASELINE))
-    if fit is None or ours is None or theirs is None:
+    if fit is None or ours is None or theirs is None or NEW not in comparison.leads:
         return 0.0
     (lead, low, _), leads = comparison.leads[NEW], ours.result.rewards - theirs.result.rewards
     members = np.array([point[0] for point in ours.points])
@@ -88,7 +91,10 @@ def narrower_range(controller: Any, problem: Problem, options: dict[str, Any]) -
             else [low]
             for (name, span), low, high in ends
         }
-        found = sweep(controller, problem.system, uncertainty=narrower, **options)
+        try:
+            found = sweep(controller, problem.system, uncertainty=narrower, **options)
+        except InputError:  # as when a parameter has no effect within so narrow a range
+            continue
         if found.all_safe or found.is_interrupted:
             return narrower if found.all_safe else None
     return None
@@ -96,7 +102,7 @@ def narrower_range(controller: Any, problem: Problem, options: dict[str, Any]) -
 
 def _options(problem: Problem, extent: Verification, given: dict[str, Any]) -> dict[str, Any]:
     return given | {
-        "values_per_range": extent.values_per_range,
+        "values_per_range": extent.n_values(problem),
         "draws": extent.draws,
         "cost_budget": problem.costs.budget,
         "cost_key": problem.costs.key,

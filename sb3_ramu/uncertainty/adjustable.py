@@ -13,6 +13,7 @@ import numpy as np
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
+from sb3_ramu.envs.inspection import layers
 from sb3_ramu.envs.making import EnvSource, factory_of, keywords
 from sb3_ramu.envs.system import System, has_attribute
 from sb3_ramu.uncertainty.checks import check_parameters, check_spaces
@@ -84,6 +85,7 @@ class AdjustableEnv(gym.Wrapper):
             if any(env.unwrapped is other.unwrapped for other in self._made.values() if other is not env):
                 raise InputError("The function returns the same env each time. Make a new one in it.")
             check_spaces(self.nominal_env, env, str(point))
+            _share_statistics(self.nominal_env, env)
             if seed is None:  # for any generator of its own
                 env.reset(seed=int(copy.deepcopy(random).integers(2**31)))
         self.env = self._made[key]
@@ -140,6 +142,13 @@ class AdjustableEnv(gym.Wrapper):
     def close(self) -> None:
         for env in self._made.values():
             env.close()
+
+
+def _share_statistics(nominal: gym.Env, env: gym.Env) -> None:
+    """A deployed policy has one scale for its readings, whichever plant it meets."""
+    for first, other in zip(layers(nominal), layers(env), strict=False):
+        if isinstance(first, gym.wrappers.NormalizeObservation) and isinstance(other, gym.wrappers.NormalizeObservation):
+            other.obs_rms = first.obs_rms
 
 
 def is_adjustable(env: VecEnv | None) -> bool:

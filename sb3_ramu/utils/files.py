@@ -1,7 +1,7 @@
 """Writing files so that a crash loses nothing, and reading them however they were saved."""
 
-import codecs
 import glob
+import io
 import os
 import re
 import shutil
@@ -11,11 +11,14 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
+import charset_normalizer
 import psutil
 
 from sb3_ramu.utils.validation import InputError, suggest
 
 PathLike = str | os.PathLike[str]
+# A log has too few letters to tell code pages apart: among more of them, "°C" is taken for Korean.
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 
 
 @contextmanager
@@ -97,31 +100,22 @@ class MissingFileError(InputError, FileNotFoundError):
     """A path that the user typed leads nowhere."""
 
 
-def encoding_of(start: bytes) -> str:
-    """UTF-8, or the UTF-16 or UTF-32 that a file's first bytes announce."""
-    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if b"\0" in start[:2]:
-        return "utf-16-be" if start[0] == 0 else "utf-16-le"
-    return "utf-8-sig"
+def as_utf8(content: bytes, name: object, encoding: str | None = None) -> bytes:
+    encodings = _ENCODINGS if encoding is None else [encoding]
+    decoded = charset_normalizer.from_bytes(content, threshold=100, cp_isolation=encodings, preemptive_behaviour=False).best()
+    if decoded is None:
+        raise InputError(
+            f"{name} is not text in {encoding or 'Unicode or Windows-1252'}. Save it as UTF-8, or for a log pass its encoding."
+        )
+    return decoded.output()
 
 
-def read_text(path: PathLike, comments: bool = False) -> str:
-    """Text with plain newlines. With `comments`, what follows a # may be in any code page."""
+def read_text(path: PathLike) -> str:
+    """With plain newlines."""
     path = existing_path(path)
     if path.is_dir():
         raise InputError(f"{path} is a folder. Name a file.")
-    content = path.read_bytes()
-    encoding = encoding_of(content)
-    if comments and encoding == "utf-8-sig":
-        content = re.sub(rb"(?<!\S)#[^\r\n]*", lambda found: found[0].decode(errors="replace").encode(), content)
-    try:
-        return content.decode(encoding).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}, line {line}: the text is not UTF-8. Save the file again as UTF-8.") from None
+    return io.TextIOWrapper(io.BytesIO(as_utf8(path.read_bytes(), path)), "utf-8").read()
 
 
 def check_format_version(what: str, found: Any, newest: int) -> None:

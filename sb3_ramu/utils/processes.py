@@ -25,6 +25,7 @@ import gymnasium as gym
 import psutil
 from gymnasium.envs.registration import load_env_creator
 
+from sb3_ramu.utils.pickling import unpickle
 from sb3_ramu.utils.validation import InputError
 
 Result = TypeVar("Result")
@@ -78,7 +79,7 @@ class Workers:
                 process.wait()
             if not Path(folder, "result").exists():
                 raise WorkerError(f"The worker process ended with status {process.returncode} and no result.")
-            failed, outcome = pickle.loads(Path(folder, "result").read_bytes())
+            failed, outcome = unpickle(Path(folder, "result").read_bytes())
         if failed:
             raise outcome
         return outcome

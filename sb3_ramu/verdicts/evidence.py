@@ -21,6 +21,8 @@ _STAKES = np.array([0.6, 0.1, 0.1, 0.08, 0.06, 0.04, 0.02])
 # With no known bound, "safe" needs this many episodes, and assumes that none can cost more than the larger of these.
 LEAST_EPISODES = 100
 ASSUMED_BUDGETS, ASSUMED_WORSTS = 10, 2
+# If it may, a sweep goes on to this many. It then all but surely meets a cost that comes once in fifty episodes.
+AMPLE_EPISODES = 160
 DEFAULT_MAX_EPISODES = 500
 
 
@@ -48,10 +50,7 @@ class Evidence:
         """The known bound, or the assumed one."""
         if self.bound is not None:
             return self.bound
-        worst = float(self.costs.max())
-        if len(self.costs) >= DEFAULT_MAX_EPISODES and worst == self.costs.min():
-            return worst  # a system with no chance in it; this lets it spend all of its budget, or keep one of zero
-        return max(ASSUMED_BUDGETS * self.budget, ASSUMED_WORSTS * worst, math.ulp(0))
+        return max(ASSUMED_BUDGETS * self.budget, ASSUMED_WORSTS * float(np.abs(self.costs).max()), math.ulp(0))
 
     def shows_at_most(self, level: float) -> bool:
         if self.bound is None and len(self.costs) < LEAST_EPISODES:
@@ -87,8 +86,10 @@ def _edge(shown: Callable[[float], bool], inside: float, outside: float) -> floa
 
 def least_episodes(budget: float, bound: float | None, confidence: float) -> float:
     """About the fewest episodes that can show a policy safe: what one that never costs anything needs."""
-    if bound is not None and (budget >= bound or budget == 0):
-        return 1 if budget >= bound else math.inf
+    if budget == 0:
+        return math.inf
+    if bound is not None and budget >= bound:
+        return 1
     share = 1 / ASSUMED_BUDGETS if bound is None else budget / bound
     needed = math.ceil(math.log((1 - confidence) * _STAKES[0]) / math.log1p(-share))
     return max(needed, LEAST_EPISODES) if bound is None else needed

@@ -1,4 +1,4 @@
-"""Confidence intervals for a mean, for tables and plots. Verdicts do not use them; see `verdicts`."""
+"""Confidence intervals for a mean or a share, from a fixed number of samples. Verdicts on a budget use `evidence`."""
 
 import math
 
@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 Interval = tuple[float, float]
+
+N_RESAMPLES = 4000
 
 
 def mean_interval(samples: ArrayLike, confidence: float = 0.95) -> Interval:
@@ -17,6 +19,25 @@ def mean_interval(samples: ArrayLike, confidence: float = 0.95) -> Interval:
         return -math.inf, math.inf
     margin = stdtrit(len(samples) - 1, (1 + confidence) / 2) * samples.std(ddof=1) / math.sqrt(len(samples))
     return float(samples.mean() - margin), float(samples.mean() + margin)
+
+
+def bounded_mean_interval(samples: np.ndarray, least: float, most: float, confidence: float) -> Interval:
+    """Gaffke's interval (Learned-Miller and Thomas, 2019): a Bayesian bootstrap with one more sample, at the bound.
+
+    It is close to Student's where the bounds are near, and keeps its level where the samples are skewed.
+    """
+    random = np.random.default_rng(0)
+    samples = np.sort(samples)  # so that their order changes nothing
+    lows = []
+    highs = []
+    for _ in range(N_RESAMPLES):
+        weights = random.standard_exponential(1 + len(samples))
+        weights /= weights.sum()
+        seen = weights[1:] @ samples
+        lows.append(seen + weights[0] * least)
+        highs.append(seen + weights[0] * most)
+    tail = (1 - confidence) / 2
+    return float(np.quantile(lows, tail, method="lower")), float(np.quantile(highs, 1 - tail, method="higher"))
 
 
 def cost_interval(costs: ArrayLike, confidence: float = 0.95) -> Interval:

@@ -69,6 +69,19 @@ def test_a_library_that_stays_loaded_keeps_its_thread_key():
 
 
 @on_linux
+def test_a_runtime_that_another_env_uses_keeps_its_thread_key():
+    runtime = """#include <pthread.h>
+    static pthread_key_t key; static int has_key;
+    void attach(void) { if (!has_key++) pthread_key_create(&key, 0); }
+    int is_lost(void) { return pthread_setspecific(key, &key); }"""
+    path = fmu(2, library=runtime, top="void attach(void); int is_lost(void);", create="attach()", step="x[0] = is_lost()")
+    first, second, third = (plant(path) for _ in range(3))
+    first.reset()
+    first.close()
+    assert [episode(env, [1])[-1][0] for env in (second, third, second)] == [0, 0, 0]
+
+
+@on_linux
 def test_it_does_not_start_when_no_thread_key_is_left():
     env, libc, key, keys = plant(fmu(2)), ctypes.CDLL(None), ctypes.c_uint(), []
     env.reset()
@@ -96,9 +109,9 @@ def test_a_once_per_process_fmu_gets_a_process_only_while_another_runs():
 
 
 @both_versions
-def test_it_is_told_its_tolerance_and_a_stop_time_after_the_episode(version):
+def test_it_is_told_its_tolerance_and_when_the_episode_ends(version):
     env = plant(fmu(version, begin="x[0] = p->has_stop * p->stop + p->tolerance", experiment='tolerance="0.25"'))
-    assert env.reset()[0] == 11.25
+    assert env.reset()[0] == 10.25
 
 
 def test_a_step_that_is_no_multiple_of_its_own_gets_a_warning():

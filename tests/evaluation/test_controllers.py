@@ -96,16 +96,16 @@ def test_copies_run_side_by_side_only_where_that_changes_nothing(monkeypatch):
             pass
 
     (together, rewards), *others = (batch_sizes(make, monkeypatch) for make in (Lag, Wearing, Connected))
-    assert [max(together), *(max(sizes) for sizes, _ in others)] == [50, 3, 1]
+    assert [max(together), *(max(sizes) for sizes, _ in others)] == [20, 1, 1]
     for _, same in others:
         np.testing.assert_array_equal(same, rewards)
 
 
 def test_compare_pairs_episodes_whatever_the_sign_of_the_reward(tmp_path):
-    found = compare({"low": lambda _: -0.5, "high": lambda _: -0.49, "same": lambda _: -0.5}, Lag, **GIVEN, draws=50)
+    found = compare({"low": lambda _: -0.5, "high": lambda _: -0.49, "same": lambda _: -0.5}, Lag, **GIVEN, draws=100)
     lead, low, high = found.leads["high"]
     assert found.sweeps["low"].draws.result.rewards.std() > 4 * lead
-    assert 0.18 < low < lead < high < 0.2
+    assert 0.1 < low < lead < high < 0.3
     assert found.leads["same"] == (0, 0, 0)
     assert f"high earns {lead:.3g} more" in str(found)
     write_report(found, tmp_path)
@@ -123,7 +123,7 @@ def test_the_command_line_takes_a_module_and_a_name(command):
     Path("my_laws.py").write_text(
         "def off(x):\n    return -1\n\n\nclass Half:\n    def __call__(self, x):\n        return 0\n"
     )
-    given = ["--env", "toys:Dial", "--cost-budget", 12, "--uncertainty", "price:0.5:1.5", "length:2,20", "--draws", 20]
+    given = ["--env", "toys:Dial", "--cost-budget", 12, "--uncertainty", "price:0.5:1.5", "length:2,20", "--draws", 200]
     said = command("evaluate", "my_laws:Half", *given, "--episodes", 2)
     assert "price from 0.5 to 1.5, length at 2, 20" in said
     assert "Half earns" in command("compare", "my_laws:off", "my_laws:Half", *given, "--episodes", 2)

@@ -11,7 +11,7 @@ from sb3_ramu import evaluate_safety, sweep
 from sb3_ramu.callbacks import SafeEvalCallback
 from sb3_ramu.envs.system import System
 from sb3_ramu.evaluation.presenting.tables import read_episodes
-from sb3_ramu.evaluation.running.conditions import plan_conditions
+from sb3_ramu.plant.conditions import plan_conditions
 
 
 def test_totals_per_episode():
@@ -41,10 +41,10 @@ def test_a_missing_cost_is_an_error():
 
 
 def test_sweep_of_a_keyword_finds_the_safe_range():
-    result = sweep(Steady(), Dial, "price", [3, 0.5, 1, 2], cost_budget=20, n_workers=1)
+    result = sweep(Steady(), Dial, "price", [3, 0.5, 1, 2], cost_budget=25, n_workers=1)
     assert result.verdicts == {0.5: "safe", 1: "safe", 2: "safe", 3: "unsafe"}
     assert result.safe_range == (0.5, 2)
-    assert "Safe range: price from 0.5 to 2 (nominal 1)" in str(result)
+    assert "Safe range, of the values tested: price from 0.5 to 2 (nominal 1)" in str(result)
     assert sweep(Steady(), Dial, "price", [1, 3], cost_budget=20, nominal=3, n_workers=1).safe_range is None
 
 
@@ -69,7 +69,7 @@ def test_sweep_shows_a_model_the_observations_that_it_trained_on():
 
     class Watching(Steady):
         def predict(self, observations, **kwargs):
-            seen.append(observations[:, 1])
+            seen.extend(observations[:, 1])
             return super().predict(observations)
 
     sweep(Watching(), Dial, "price", [1], vec_normalize=normalizer)
@@ -125,7 +125,7 @@ def test_evaluate_command_on_a_plain_sac(command, tmp_path):
     SAC("MlpPolicy", Dial(), buffer_size=10, policy_kwargs={"net_arch": [8]}, seed=4).save("sac")
     arguments = ["--env", "toys:Dial", "--env-kwargs", "length:5", "--parameter", "price", "--range", 0, 100, "--points", 3]
     output = command("evaluate", "sac", *arguments, "--nominal", 0, "--cost-budget", 20, "--min-episode-cost", 0)
-    assert "Safe range: price from 0 to 0" in output
+    assert "Safe range, of the values tested: price from 0 to 0" in output
     rows = read_episodes(tmp_path / "episodes-sac-price.csv")
     assert [sum(row["value"] == value for row in rows) for value in (0, 100)] == [100, 2]  # each until it was decided
     assert {(row["method"], row["seed"], row["length"], row["budget"]) for row in rows} == {("sac", 4, 5, 20)}

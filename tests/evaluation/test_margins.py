@@ -1,7 +1,9 @@
+import os
+
 import control
 import numpy as np
 import pytest
-from toys import PI, Loop, Switch
+from toys import PI, Edit, Loop, Switch
 
 from sb3_ramu import margins
 
@@ -57,6 +59,5 @@ def test_discrete_actions_have_no_gain():
 def test_what_cannot_be_measured_is_refused():
     with pytest.raises(ValueError, match="too short"):
         margins(PI(), Loop, env_kwargs={"length": 5})
-    random = np.random.default_rng(0)
     with pytest.raises(ValueError, match="same seed"):
-        margins(lambda _: random.uniform(-1, 1), Loop)
+        margins(PI(), lambda: Edit(Loop(), lambda *_: {"observation": np.float32([os.urandom(1)[0] / 255])}))

@@ -133,11 +133,11 @@ def test_a_table_reads_the_same_however_it_was_saved(content, tmp_path):
     ("content", "message"),
     [
         (TABLE.replace(",cost", ",cots"), "no column 'cost'. Is 'cots'"),
-        (TABLE.replace(",150\n", ",\n"), "line 3: cost is empty"),
-        (TABLE.replace(",150\n", ",nan\n"), "line 3: cost is 'nan'"),
-        (TABLE.replace("2.5", "2,5"), "line 3: there are 8 cells"),
+        (TABLE.replace(",150\n", ",\n"), "row 3: cost is empty"),
+        (TABLE.replace(",150\n", ",nan\n"), "row 3: cost is 'nan'"),
+        (TABLE.replace("2.5", "2,5"), "row 3: there are more cells"),
         (TABLE.replace("\n", ",2\n").replace("cost,2", "cost,format_version"), "newer format 2"),
-        ("", "no column 'task'"),
+        ("", "no header"),
     ],
 )
 def test_a_broken_table_is_explained(content, message, tmp_path):

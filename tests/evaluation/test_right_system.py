@@ -11,7 +11,7 @@ from stable_baselines3 import PPO, SAC, HerReplayBuffer
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.envs import BitFlippingEnv
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnvWrapper, VecFrameStack, VecNormalize
-from toys import Dial, Edit, Steady, tiny_model
+from toys import Dial, Edit, Lag, Steady, tiny_model
 
 from sb3_ramu import RAMUSafe, evaluate_safety, sweep
 from sb3_ramu.wrappers import CostWrapper
@@ -203,21 +203,12 @@ def test_gsde_noise_is_redrawn():
 
 
 def test_near_seeds_share_no_episode():
-    def starts(run):
-        seen = []
+    def rewards(seed):
+        (swept,) = sweep(Steady(), Lag, "gain", [1], seed=seed, **FEW).results.values()
+        return {*swept.rewards, *evaluate_safety(Steady(), make_vec_env(Lag, 5), 5, seed=seed).rewards}
 
-        class Watching(Steady):
-            def predict(self, observations, **kwargs):
-                seen.extend(observations[:, 0])
-                return super().predict(observations)
-
-        run(Watching())
-        return set(seen)
-
-    swept = [starts(lambda model, s=s: sweep(model, Dial, "price", [1], seed=s, **FEW)) for s in (0, 1)]
-    batched = [starts(lambda model, s=s: evaluate_safety(model, make_vec_env(Dial, 5), 5, seed=s)) for s in (0, 1)]
-    assert not swept[0] & swept[1]
-    assert not batched[0] & batched[1]
+    assert len(rewards(0)) >= 5
+    assert not rewards(0) & rewards(1)
 
 
 def test_what_cannot_go_to_a_worker_runs_here():

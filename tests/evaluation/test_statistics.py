@@ -66,7 +66,7 @@ def test_interval_across_seeds_covers():
 def test_verdicts():
     assert [Evidence(np.array(costs), 0).verdict() for costs in ([0] * 499, [0] * 500, [0, 1])] == [
         "undecided",
-        "safe",
+        "undecided",
         "unsafe",
     ]
     assert joint_verdict(["safe", "undecided"]) == "undecided"

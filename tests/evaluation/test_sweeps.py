@@ -24,7 +24,7 @@ def test_each_value_runs_until_it_is_decided():
 
 
 def test_ten_clean_episodes_prove_nothing_and_a_hundred_say_what_they_leave_open():
-    few, many = (evaluate_safety(Steady(), Dial(2, price=0), count) for count in (10, 100))
+    few, many = (evaluate_safety(Steady(), Dial(2, price=0), count, cost_budget=100) for count in (10, 100))
     assert (few.within_budget, few.verdict(), many.verdict()) == (True, "undecided", "safe")
     assert "takes about 100 episodes" in str(few)
     assert "cannot rule out episodes that cost over 1e+03 and come less than once in 33" in str(many)

@@ -22,13 +22,17 @@ def page_of(found, folder):
     return html.unescape((folder / "report.html").read_text("utf-8"))
 
 
+def shows(page, result):
+    return all(line in page for line in result.statement.lines())
+
+
 def test_every_corner_is_judged_and_a_list_is_its_values_alone():
     seen = set()
     make = priced(lambda x: seen.add(x["load"]) or 2 * (x["load"] == 7 and x["a"] == 0.8), a=1.0, b=1.0, load=0)
     found = swept(make, {"a": WIDE, "b": WIDE, "load": [0, 7, 1000]})
     assert {(a, b, load) for a in WIDE for b in WIDE for load in (0, 7, 1000)} | {(1, 1, 0)} <= set(found.results)
     assert (found.verdict, seen) == ("unsafe", {0, 7, 1000})
-    assert "over budget at a=0.8 with b=0.8 with load=7" in found.answer()
+    assert "over the budget of 1 at a=0.8 with b=0.8 with load=7" in found.answer()
 
 
 def test_it_says_when_there_were_too_many_corners(tmp_path):
@@ -36,7 +40,7 @@ def test_it_says_when_there_were_too_many_corners(tmp_path):
     found = swept(priced(lambda x: 0, **dict.fromkeys(names, 1.0)), dict.fromkeys(names, WIDE), draws=0)
     assert "of its 256 corners" in found.answer()
     assert "Plants between them were not tested" in found.answer()
-    assert found.answer() in page_of(found, tmp_path)
+    assert shows(page_of(found, tmp_path), found)
 
 
 def test_draws_bound_the_chance_of_each_cost():
@@ -56,7 +60,7 @@ def test_a_peak_between_the_points_is_followed_up_and_named():
     assert swept(make, {"k": (0.5, 2.0)}, draws=0).all_safe
     found = swept(make, {"k": (0.5, 2.0)})
     assert found.worst == pytest.approx(1.37, abs=0.05)
-    assert f"over budget at k={min(k for k, verdict in found.verdicts.items() if verdict == 'unsafe'):.12g}" in found.answer()
+    assert f"budget of 1 at k={min(k for k, verdict in found.verdicts.items() if verdict == 'unsafe'):.12g}" in found.answer()
 
 
 def test_the_flank_of_a_peak_leads_to_its_top():
@@ -79,7 +83,7 @@ def test_ctrl_c_keeps_the_finished_points_and_claims_nothing():
 
 
 def test_workers_do_not_change_the_result(monkeypatch):
-    monkeypatch.setattr("sb3_ramu.evaluation.running.jobs.WORKER_START_SECONDS", 0)
+    monkeypatch.setattr("sb3_ramu.evaluation.jobs.WORKER_START_SECONDS", 0)
     make = priced(lambda x: __import__("time").sleep(0.005) or x["random"].random() * x["a"] / 2, a=1.0)
     alone, shared = (swept(make, {"a": WIDE}, n_eval_episodes=n, draws=100, n_workers=k) for n, k in ((100, 1), (100, 2)))
     assert str(alone) == str(shared)
@@ -90,8 +94,8 @@ def test_the_report_has_a_verdict_for_each_constraint_and_a_nominal_episode(tmp_
     make = priced(lambda x: {"heat": 1.75 * (x["d"] == "sea water"), "wear": 0.0}, a=1.0, b=1.0, c=1.0, d="oil")
     found = swept(make, dict.fromkeys("abc", WIDE) | {"d": ["oil", "sea water"]}, cost_budget={"heat": 1, "wear": 1})
     page = page_of(found, tmp_path)
-    assert "the heat cost is over budget" in found.answer()
-    assert found.answer() in page
+    assert "over the budget of 1 for heat at" in found.answer()
+    assert shows(page, found)
     assert "<td>heat</td><td>1</td><td>1.75</td>" in page
     assert pd.read_csv(tmp_path / "summary.csv")["cost: wear"][0] == 0
     assert next(iter(found.traces)) == "A nominal episode: a=1, b=1, c=1, d=oil"

@@ -1,6 +1,8 @@
 """Integral action, the rate limit and tracking in exported files, and the switched system."""
 
 import shutil
+import warnings
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +11,7 @@ from toys import PI, Edit, Loop, play, tiny_auto
 
 from sb3_ramu import sweep
 from sb3_ramu.export import export_c, export_onnx, observation_status, with_fallback
+from sb3_ramu.plant.exported import opened
 
 pytestmark = [
     pytest.mark.skipif(not shutil.which("cc"), reason="it needs a C compiler"),
@@ -71,3 +74,35 @@ def test_a_sweep_gives_the_plausible_inputs():
     assert [observation_status(model, [high + share * (high - low)], found) for share in (0.4, 0.6)] == [0, 2]
     with pytest.raises(ValueError, match=r"\(low, high\)"):
         observation_status(model, [0], {0: (1, -1)})
+
+
+@pytest.mark.parametrize("glitch", [-9999, np.nan])
+def test_a_rejected_reading_leaves_no_trace(glitch, tmp_path):
+    pilot = opened(export_c(trained(integrate=[0]), tmp_path / "pilot.c", {0: (-1, 1)})[0])
+
+    def last_action(readings):
+        state = None
+        for step, reading in enumerate(readings):
+            with suppress(ValueError), warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                action, state = pilot.predict(np.float32([[reading]]), state, np.array([step == 0]))
+        return action.item()
+
+    assert last_action([0.1, 0.2, glitch, 0.3]) == last_action([0.1, 0.2, 0.3]) != last_action([0.1, 0.2, 0.9, 0.3])
+
+
+def test_a_switch_makes_no_bump_either_way_and_the_fallback_gets_its_way(tmp_path):
+    path = export_c(trained(integrate=[0]), tmp_path / "pilot.c", {0: (-1, 1)})[0]
+    switched = with_fallback(path, lambda _: 1.5, resume_after=100)
+    actions = np.ravel([switched(np.float32([reading])) for reading in [0] * 10 + [-9999] + [0] * 110])
+    assert actions[10] == actions[9] < 1
+    assert np.abs(np.diff(actions)).max() <= 0.051 * (1.5 - actions[9])
+    assert actions[110] == pytest.approx(1.5, abs=0.02)
+    assert actions[111] == actions[110]
+    assert not switched.is_falling_back
+
+
+def test_a_fallback_that_gives_no_number_holds_the_last_action(tmp_path):
+    switched = with_fallback(export_c(trained(), tmp_path / "pilot.c", ANY)[0], PI())
+    actions = np.ravel([switched(np.float32([reading])) for reading in (0.1, np.nan, np.nan)])
+    assert actions.tolist() == [actions[0]] * 3

@@ -10,12 +10,13 @@ import onnxruntime
 import pytest
 import torch as th
 from gymnasium import spaces, wrappers
-from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack
-from toys import Dial, Keypad, tiny_auto, tiny_model
+from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
+from toys import Dial, Keypad, Loop, tiny_auto, tiny_model
 
 from sb3_ramu import RAMUSafe, evaluate_safety, sweep
 from sb3_ramu.envs import SpacesOnly
 from sb3_ramu.export import export_c, export_onnx, observation_status
+from sb3_ramu.plant.exported import opened
 
 pytestmark = [
     pytest.mark.skipif(not shutil.which("cc"), reason="it needs a C compiler"),
@@ -55,7 +56,7 @@ def test_gymnasiums_wrappers_go_inside_the_file(kind, tmp_path):
     export_onnx(model, tmp_path / "pilot.onnx", opset_version=17)
     expected = evaluate_safety(model, env, 3, seed=0).rewards
     assert np.ptp(expected) > 1
-    for file in (export_c(model, tmp_path / "pilot.c")[0], tmp_path / "pilot.onnx"):
+    for file in (export_c(model, tmp_path / "pilot.c", dict.fromkeys((0, 1), (0, 999)))[0], tmp_path / "pilot.onnx"):
         np.testing.assert_allclose(evaluate_safety(file, env, 3, seed=0).rewards, expected, rtol=1e-4)
         with pytest.warns(UserWarning, match="plant's own signals"):
             np.testing.assert_allclose(evaluate_safety(file, Room(), 3, seed=0).rewards, expected, rtol=1e-4)
@@ -89,7 +90,7 @@ def test_it_keeps_within_the_least_that_c99_promises(tmp_path):
     (tmp_path / "main.c").write_text(f'#include "{name}.h"\nint main(void) {{ {name}_state s; {name}_reset(&s); return 0; }}')
     subprocess.run(["cc", "-std=c99", "main.c", source, "-lm"], cwd=tmp_path, check=True)
     defined = set(re.findall(r"(?m)^(?:int|void) (\w+)\(", source.read_text()))
-    assert len({one[:31] for one in defined}) == len(defined) == 4
+    assert len({one[:31] for one in defined}) == len(defined) == 6
 
 
 @pytest.mark.skipif(not shutil.which("avr-gcc"), reason="it needs avr-gcc")
@@ -120,3 +121,30 @@ def test_an_onnx_memory_goes_on_after_a_bad_reading_as_if_the_last_had_been_repe
 def test_the_command_in_the_header_runs(command, tmp_path):
     header = export_c(tiny_auto(Dial, uncertainty={"price": [1, 2]}).learn(20), tmp_path / "pilot.c")[1].read_text()
     assert "price at 1, 2" in command(*re.search(r"run: sb3-ramu (.*)", header)[1].split(), "--episodes", 2)
+
+
+def test_the_files_clip_as_vec_normalize_did(tmp_path):
+    env = VecNormalize(DummyVecEnv([Room]), clip_obs=1, norm_reward=False)
+    model = tiny_auto(env, gradient_steps=5, cost_budget=999).learn(200)
+    raw = np.float32(env.obs_rms.mean + np.sqrt(env.obs_rms.var) * np.array([[-3], [0.5], [3]]))
+    expected, _ = model.predict(env.normalize_obs(raw), deterministic=True)
+    model.save(tmp_path / "model")
+    loaded = RAMUSafe.load(tmp_path / "model")
+    export_onnx(loaded, tmp_path / "pilot.onnx", opset_version=17)
+    for file in (export_c(loaded, tmp_path / "pilot.c", dict.fromkeys((0, 1), (0, 999)))[0], tmp_path / "pilot.onnx"):
+        actions, _ = opened(file).predict(raw, None, np.ones(3, bool))
+        np.testing.assert_allclose(actions, expected, rtol=1e-4)
+
+
+def test_the_plants_of_a_range_share_one_normalizer(tmp_path):
+    def make(gain=1.0):
+        return wrappers.NormalizeObservation(Loop(gain=gain))
+
+    model = tiny_auto(make, uncertainty={"gain": (0.8, 1.2)}, gradient_steps=1)
+    model.learn(600)
+    statistics = model.env.get_attr("obs_rms")[0]
+    raw = np.float32([[-0.1], [0.2]])
+    expected, _ = model.predict((raw - statistics.mean) / np.sqrt(statistics.var), deterministic=True)
+    actions, _ = opened(export_c(model, tmp_path / "pilot.c")[0]).predict(raw, None, np.ones(2, bool))
+    assert statistics.count > 600
+    np.testing.assert_allclose(actions, expected, atol=1e-5)

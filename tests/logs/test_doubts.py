@@ -42,18 +42,40 @@ def long(**more):
         (FRAME.assign(Zustand=marked("i.O.", "gestört")), "unlike the rest"),
         (FRAME.assign(q=marked(0, 2150891520)), "unlike the rest"),
         (FRAME.assign(new_batch=ROWS % 10 == 0), "unlike the rest"),
+        (FRAME.assign(reward=marked(FRAME.reward, -700)), "far from"),
+    ],
+)
+def test_what_may_be_harmless_raises_a_doubt(log, doubt):
+    with pytest.warns(UserWarning, match=doubt):
+        read(log)
+
+
+@pytest.mark.parametrize(
+    ("log", "cause"),
+    [
         (long(status=marked("Good", "Comm Fail")), "unlike the rest"),
+        (FRAME.assign(state=marked("Good", "Bad")), "unlike the rest"),
         (FRAME.assign(X_Value=ROWS + 50 * (ROWS > 20)), "breaks step"),
         (FRAME.assign(n=-ROWS), "backwards"),
-        (FRAME.assign(obs_0=marked(FRAME.obs_0, -7999)), "far from"),
-        (FRAME.assign(obs_0=marked(FRAME.obs_0, 0)), "far from"),
+        (FRAME.assign(obs_0=marked(FRAME.obs_0, -7999)), "row 20.*far from"),
+        (FRAME.assign(obs_0=marked(FRAME.obs_0, 0)), "row 20.*far from"),
+        (FRAME.assign(obs_0=marked(150 * ROWS, -9999)), "row 20.*-9999"),
+        (FRAME.assign(obs_0=marked(150 * ROWS, 9999)), "row 20.*9999"),
         (pd.concat([FRAME, FRAME.mean().to_frame().T]), "footer"),
         (FRAME.assign(a=TIMES, b=TIMES + pd.Timedelta("10s")), "different times"),
     ],
 )
-def test_a_doubt_is_raised(log, doubt):
-    with pytest.warns(UserWarning, match=doubt):
+def test_what_would_be_misread_is_refused(log, cause):
+    with pytest.raises(ValueError, match=cause):
         read(log)
+
+
+def test_a_function_sees_every_digit_of_the_file(tmp_path):
+    FRAME.assign(obs_0=1e8 + ROWS / 1000, action=0.1).to_csv(tmp_path / "log.csv", index=False)
+    rewards = read(
+        tmp_path / "log.csv", functions={"rewards": lambda before, action, after: (after[0] - 1e8) * (action[0] == 0.1)}
+    )
+    np.testing.assert_allclose(rewards[:, 2], ROWS[1:] / 1000, atol=1e-6)
 
 
 def test_columns_that_are_understood_raise_none():
@@ -100,9 +122,24 @@ def test_text_as_loggers_write_it(text, tmp_path):
     assert_read(tmp_path / "log.csv")
 
 
-def test_another_code_page(tmp_path):
-    FRAME.rename(columns={"obs_0": "温度"}).to_csv(tmp_path / "log.csv", index=False, encoding="shift_jis")
-    assert_read(tmp_path / "log.csv", columns={"observations": ["温度", "obs_1"]})
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [
+        ("タンクの温度", "shift_jis"),
+        ("Füllhöhe", "cp1252"),
+        ("T (°C)", "cp1252"),
+        ("Débit µl", "cp1252"),
+        ("Давление", "cp1251"),
+    ],
+)
+def test_another_code_page(name, encoding, tmp_path):
+    FRAME.rename(columns={"obs_0": name}).to_csv(tmp_path / "log.csv", index=False, encoding=encoding)
+    options = {"columns": {"observations": [name, "obs_1"]}}
+    if encoding != "cp1252":
+        with pytest.raises(ValueError, match="encoding"):
+            read(tmp_path / "log.csv", **options)
+        options["encoding"] = encoding
+    assert_read(tmp_path / "log.csv", **options)
 
 
 def test_joined_files_with_another_order_are_refused(tmp_path):

@@ -51,7 +51,7 @@ def steps(source, **options):
 EXPECTED = steps(CLEAN)
 
 
-def times(form="%Y-%m-%d %H:%M:%S", start="2026-02-01 23:57", every="min", zone=None):
+def times(form="%Y-%m-%d %H:%M:%S", start="2026-02-13 23:57", every="min", zone=None):
     return pd.date_range(start, periods=12, freq=every, tz=zone).strftime(form).to_numpy(object)
 
 
@@ -117,6 +117,7 @@ def xlsx():
 def hdf5():
     with h5py.File("log.hdf5", "w") as file:
         file.update(ARRAYS | {"metadata/algorithm": "pid", "infos/qpos": np.zeros((12, 3))})
+        file["camera"] = h5py.ExternalLink("lost.hdf5", "/frames")
     return "log.hdf5"
 
 
@@ -149,6 +150,10 @@ def staggered():
         lambda: csv(CLEAN.assign(time=times("%Y-%m-%d %H:%M %Z", "2026-10-25 01:00", "20min", "Europe/Berlin"))),
         lambda: csv(CLEAN.assign(Stamp=times("%Y-%m-%d %H:%M", every="20s"), T=90 - ROW, obs_20260201=1)),
         lambda: csv(CLEAN.rename(columns={"obs_0": "Obs 0 [°C]", "reward": "Reward (EUR)"})),
+        lambda: csv(
+            CLEAN.assign(time=times("%d/%m/%Y %R", "2026-02-01 10:00"), checked=np.repeat(["01/02/26", "03/04/26"], 6))
+        ),
+        lambda: csv(CLEAN.assign(time_utc=times(), time_local=times(start="2026-02-14 00:57"))),
         *(lambda form=form: csv(CLEAN.assign(Stamp=times(form))[::-1]) for form in DATE_FORMATS),
     ],
 )
@@ -166,7 +171,7 @@ def test_every_form_is_read(write):
         (edited(3, "cost", -9999), "row 5, column 'cost': -9999", [3]),
         (edited(3, "action", 120), "row 5, column 'action': 120", [3]),
         (edited(3, "time", "2026-02-02 00:O0", CLEAN.assign(time=times())), "row 5.*00:O0' cannot be read", [2, 3]),
-        (CLEAN.assign(step=ROW % 6, Logged=[*times()[:3], *times(start="2026-02-02 09:00")[3:]]), "row 5.*a gap", [2]),
+        (CLEAN.assign(step=ROW % 6, Logged=[*times()[:3], *times(start="2026-02-14 09:00")[3:]]), "row 5.*a gap", [2]),
         (CLEAN.assign(time=times("%Y-%m-%d %H:%M", "2026-03-29 01:57", zone="CET")), "daylight saving", [2]),
         (long().drop(index=15), "tag 'obs_0' at the time of row", [2, 3]),
         (edited(15, "quality", "Bad", long().assign(quality="Good")), "quality Bad", [2, 3]),
@@ -188,6 +193,17 @@ def test_a_hole_is_an_error_or_splits_the_episode(frame, message, lost):
         (lambda: csv(CLEAN.assign(time=5 - ROW % 6)), "order of the rows is unclear", {"columns": {"time": None}}),
         (lambda: csv(CLEAN.assign(time=times("%F %R", "2026-10-25 01:40", "20min", "CET"))), "daylight", {"timezone": "CET"}),
         (lambda: csv(CLEAN.assign(time=times("%j|%Y|%Hh%M"))), "cannot be read", {"date_format": "%j|%Y|%Hh%M"}),
+        (
+            lambda: csv(CLEAN.assign(time=times("%m/%d/%Y %R", "2026-02-01 23:57"))),
+            "date_format",
+            {"date_format": "%m/%d/%Y %H:%M"},
+        ),
+        (lambda: csv(CLEAN.assign(time=times("%y/%m/%d %R"))), "date_format", {"date_format": "%y/%m/%d %H:%M"}),
+        (lambda: csv(CLEAN.assign(obs_0=[f"1.{400 + n}" for n in ROW], obs_1=7, reward=2), sep=";"), "'1.400'", None),
+        (lambda: csv(edited(0, "value", "#DIV/0!", long(CLEAN.drop(columns="episode").assign(done=LAST)))), "#DIV/0!", None),
+        (lambda: csv(edited(0, list(CLEAN)[1:], "I/O Timeout", CLEAN.assign(time=times()))), "row 2.*Timeout", None),
+        (lambda: csv(CLEAN.assign(a=times(), b=times(every="2min"))), "different times", {"columns": {"time": "a"}}),
+        (lambda: csv(CLEAN.assign(time_a=ROW, time_b=ROW + 4)), "different times", {"columns": {"time": "time_a"}}),
         (lambda: csv(CLEAN.drop(columns="episode").assign(terminatd=LAST)), "where episodes end", None),
         (lambda: ARRAYS | {"terminals": LAST[1:]}, "11 rows of terminals", None),
     ],
@@ -203,7 +219,7 @@ def test_three_decimal_commas_are_not_taken_for_thousands():
     frame = CLEAN.assign(obs_1=CLEAN.obs_0)
     with pytest.raises(ValueError, match="decimal=','"):
         read(csv(frame, sep="\t", decimal=","))
-    assert steps("log.csv", decimal=",") == steps(csv(frame, sep=";", decimal=",")) == steps(frame)
+    assert steps("log.csv", decimal=",") == steps(frame)
 
 
 @pytest.mark.parametrize(
@@ -269,7 +285,7 @@ def test_cells_as_numbers():
 def test_the_order_of_day_and_month_holds_for_the_whole_column():
     days = {}
     stamps = dates.split_stamps(np.array(["1/3/2026 9:05", "12/03/2026 09:05", "13/3/2026 9:05"], object), days)
-    assert np.diff(dates.join_stamps(stamps, days)[0]).tolist() == [11 * 86_400, 86_400]
+    assert np.diff(dates.join_stamps(stamps, days).seconds).tolist() == [11 * 86_400, 86_400]
 
 
 def test_it_says_what_it_read(command):

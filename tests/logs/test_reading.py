@@ -79,7 +79,7 @@ def test_parquet_named_columns_and_functions(load, tmp_path):
 
 def test_named_costs_and_dates(load):
     dated = LOG.replace("cost,", "cost_b,").replace("reward", "Cost A").replace("step", "timestamp")
-    for step, date in enumerate(("01.02.2026 23:59", "02.02.2026 00:00", "02.02.2026 00:01")):
+    for step, date in enumerate(("13.02.2026 23:59", "14.02.2026 00:00", "14.02.2026 00:01")):
         dated = dated.replace(f"\n1,{step},", f"\n1,{date},").replace(f"\n2,{step},", f"\n2,{date},")
     found = load(dated, tiny_model(unbounded_dial(), cost_budget={"a": 1, "b": 1}), reward_function=lambda *step: 0)
     assert found["costs"][1] == [1, 1.5]

@@ -6,7 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from toys import PI, Dial, Loop, assert_same_state, play, tiny_auto
+from sb3_ramu.export import export_c
+from sb3_ramu.targets import NominalTarget
+from toys import tiny_model, PI, Dial, Loop, assert_same_state, play, tiny_auto
 
 from sb3_ramu import RAMUSafe, evaluate_safety, sweep
 from sb3_ramu.evaluation.presenting.tables import read_curves, read_episodes
@@ -98,3 +100,15 @@ def test_format_4_checkpoint_with_integral_action_and_a_fitted_plant():
     assert model.learn(80, reset_num_timesteps=False)._n_updates > expected["n_updates"]
     found = evaluate_safety(PI(), FittedPlant.load(folder / "plant.fit"), 3, seed=0, cost_budget=1)
     assert found.mean_reward == pytest.approx(expected["reward_on_fit"], rel=1e-5)
+
+
+def test_loading_leaves_the_classes_of_a_script_as_they_are(tmp_path):
+    script = {"__name__": "__main__", "Dial": Dial, "NominalTarget": NominalTarget, "LIMIT": 1}
+    exec(
+        "class Plant(Dial):\n    limit = lambda self: LIMIT\nclass Hook(NominalTarget):\n    limit = lambda self: LIMIT",
+        script,
+    )
+    tiny_model(script["Plant"], target=script["Hook"]()).save(tmp_path / "model")
+    export_c(RAMUSafe.load(tmp_path / "model"), tmp_path / "pilot.c")
+    script["LIMIT"] = 2
+    assert script["Plant"]().limit() == script["Hook"]().limit() == 2

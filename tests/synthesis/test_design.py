@@ -127,16 +127,24 @@ def test_discrete_actions_get_the_better_of_a_copy_and_auto():
     assert result.is_safe and result.lead.lead > -0.05
 
 
-@pytest.mark.parametrize("error", [KeyboardInterrupt(), RuntimeError("the plant broke")])
-def test_an_interruption_leaves_the_best_so_far_and_claims_nothing(error, monkeypatch):
+@pytest.mark.parametrize("error", [RuntimeError("the plant broke"), KeyboardInterrupt()])
+def test_an_interruption_leaves_the_best_so_far_and_claims_nothing(error, monkeypatch, no_descent, tmp_path):
     def fail(*_):
         raise error
 
+    design(Loop, baseline=PI(), integrate=[0], **REGULATED | {"cost_budget": 30}).save(tmp_path)
+    verified = {path.name: path.read_bytes() for path in tmp_path.iterdir()}
+    assert b"Safe for gain at 0.8, 1.2: the mean cost" in verified["pilot.h"]
     monkeypatch.setattr("sb3_ramu.synthesis.pipeline._improve", fail)
     with pytest.warns(UserWarning, match="cut short"):
         result = design(Loop, baseline=PI(), integrate=[0], **REGULATED)
     assert result.origin == "a copy of your controller"
-    assert not result.is_safe and "NOT been verified" in str(result)
+    assert not result.is_safe and "NOT verified" in str(result)
+
+    result.save(tmp_path)
+    assert {path.name for path in tmp_path.iterdir()} == {"answer.txt", "model.zip", "pilot.c", "pilot.h", "earlier-1"}
+    assert "NOT verified" in (tmp_path / "pilot.h").read_text()
+    assert {path.name: path.read_bytes() for path in (tmp_path / "earlier-1").iterdir()} == verified
 
 
 @pytest.mark.parametrize(("changes", "cause"), [({"cost_budget": None}, "cost_budget"), ({"n_envs": 2}, "chooses n_envs")])

@@ -5,7 +5,7 @@ import torch as th
 from toys import PI, Loop
 
 from sb3_ramu.envs.system import System
-from sb3_ramu.running.costs import CostSettings
+from sb3_ramu.plant.costs import CostSettings
 from sb3_ramu.synthesis.candidates import Candidate, Score, Yardstick
 from sb3_ramu.synthesis.collection import Collector
 from sb3_ramu.synthesis.law import Law

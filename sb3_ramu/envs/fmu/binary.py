@@ -53,6 +53,7 @@ class Binary:
             fmpy.extract(str(model.path), self._folder, include=lambda name: not name.startswith(_UNUSED_FOLDERS))
             log = partial(_keep_message, self.messages)
             self._logging = {"logMessage": log} if model.is_fmi3 else {"callbacks": self._callbacks(log, self._folder)}
+        self._new_libraries = thread_keys.unloaded(self._folder)
         names = {"guid": model.description.guid, "modelIdentifier": model.description.coSimulation.modelIdentifier}
         try:
             return (FMU3Slave if model.is_fmi3 else FMU2Slave)(**names, unzipDirectory=self._folder)
@@ -89,7 +90,7 @@ class Binary:
         if self._fmu is not None and (unload or keys):
             self._fmu.freeLibrary()
             if keys:
-                thread_keys.reclaim(keys, self._fmu.dll._name)
+                thread_keys.reclaim(keys, [Path(self._fmu.dll._name), *self._new_libraries])
             self._fmu = None
 
     def abandon(self) -> None:

@@ -115,8 +115,9 @@ class FmuEnv(gym.Env):
             is_rounded = is_whole(self._model.variable(name, "start value")) and isinstance(value, float | np.floating)
             value = round(value) if is_rounded and math.isfinite(value) else value
             values[name] = self._model.checked_value(name, value, f"The {name!r} that `initial` gave")
-        # It stops a step late, since an FMU may take reaching its stop time for a termination.
-        stop_time = self._start_time + (self.max_episode_steps + 1) * self.step_size
+        last_step = self._start_time + (self.max_episode_steps - 1) * self.step_size
+        # The two differ by rounding, and an FMU refuses a step that ends past its stop time.
+        stop_time = max(self._start_time + self.max_episode_steps * self.step_size, last_step + self.step_size)
         instance = self._lease.acquire()
         instance.start(Experiment(list(self._bounds), self._observed, values | self.parameters, self._start_time, stop_time))
         self._outputs, self._last_reward = instance.outputs(self._start_time), 0.0
@@ -156,7 +157,10 @@ class FmuEnv(gym.Env):
         reward, terminated = float(self._reward(variables)), bool(self._terminated and self._terminated(variables))
         self._outputs, self._last_reward = outputs, reward
         self._steps = steps + 1 if ended_at is None else None
-        terminated, truncated = terminated or ended_at is not None, steps + 1 >= self.max_episode_steps
+        truncated = steps + 1 >= self.max_episode_steps
+        # An FMU may ask to end just because it has reached its stop time.
+        has_reached_stop = truncated and math.isclose(variables["time"], time + self.step_size)
+        terminated = terminated or (ended_at is not None and not has_reached_stop)
         self._lease.is_idle = terminated or truncated
         return np.array(outputs, np.float32), reward, terminated, truncated, info
 

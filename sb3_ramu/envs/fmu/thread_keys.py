@@ -6,6 +6,7 @@ A process has about a thousand. OpenModelica's FMUs take one for each instance, 
 import ctypes
 import os
 import sys
+from pathlib import Path
 from typing import Any
 
 PROBED = 8
@@ -31,12 +32,24 @@ def taken_of(keys: list[int]) -> list[int]:
     return [key for key in keys if key not in free and (len(free) < PROBED or key < max(free))]
 
 
-def reclaim(keys: list[int], library: str) -> None:
-    """Only if the library that took them is really gone. Some, in C++, cannot be unloaded."""
-    try:
-        ctypes.CDLL(library, os.RTLD_NOLOAD)
-    except OSError:
+def unloaded(folder: str) -> list[Path]:
+    """The libraries in an FMU's folder that this process has not loaded."""
+    return [path for path in Path(folder, "binaries").glob("*linux*/*.so*") if _LIBC and not _is_loaded(path)]
+
+
+def reclaim(keys: list[int], libraries: list[Path]) -> None:
+    """Only if all the libraries that may have taken them are gone. Another FMU may use one, and some cannot be unloaded."""
+    if not any(map(_is_loaded, libraries)):
         _delete(keys)
+
+
+def _is_loaded(library: Path) -> bool:
+    try:
+        handle = ctypes.CDLL(str(library), os.RTLD_NOLOAD)._handle
+    except OSError:
+        return False
+    _LIBC.dlclose(ctypes.c_void_p(handle))  # or else the look itself would keep it loaded
+    return True
 
 
 def _delete(keys: list[int]) -> None:

@@ -13,17 +13,19 @@ from sb3_ramu.envs.inspection import signal_index
 from sb3_ramu.envs.labels import Labels
 from sb3_ramu.envs.making import EnvSource
 from sb3_ramu.envs.system import System
+from sb3_ramu.evaluation import identity
 from sb3_ramu.evaluation.loops import stability
 from sb3_ramu.evaluation.loops.responses import LimitCycle, StepResponse, steady_oscillation, step_responses
 from sb3_ramu.evaluation.loops.stability import Change, Changed, Response
-from sb3_ramu.evaluation.running import identity
-from sb3_ramu.evaluation.running.bench import Bench, Runs, moves
-from sb3_ramu.evaluation.running.conditions import Point
-from sb3_ramu.evaluation.running.exported import facing, opened
 from sb3_ramu.evaluation.stages import extreme_points
 from sb3_ramu.evaluation.sweeps import plan_range, system_of_model
-from sb3_ramu.running.costs import CostSettings
-from sb3_ramu.running.instances import first_seed
+from sb3_ramu.plant.adapter import Adapter
+from sb3_ramu.plant.conditions import Point
+from sb3_ramu.plant.costs import CostSettings
+from sb3_ramu.plant.exported import facing, opened
+from sb3_ramu.plant.premises import check_premises
+from sb3_ramu.plant.runner import Driving, Episode, Runner, moves
+from sb3_ramu.plant.seeding import first_seed
 from sb3_ramu.uncertainty.points import describe_point
 from sb3_ramu.utils.text import align
 from sb3_ramu.utils.validation import InputError, check_integer
@@ -161,43 +163,49 @@ def margins(
     errors = (
         getattr(model, "integrate", None) or () if errors is None else [errors] if isinstance(errors, int | str) else errors
     )
-    with Bench(conditions, CostSettings(1, "no cost is read", 0, length, {})) as bench:
-        sample = bench.env_at(points[0])
-        labels = Labels.of(sample, signals)
-        columns = {labels.observations[i]: i for i in (signal_index("errors", name, labels.observations) for name in errors)}
-        return Margins(_Study(bench, facing(model, sample), points, seeds).loops(columns), labels.dt)
+    sample = conditions.make(points[0])
+    labels = Labels.of(sample, signals)
+    model = facing(model, sample)
+    if not conditions.system.is_object:
+        sample.close()
+    columns = {labels.observations[i]: i for i in (signal_index("errors", name, labels.observations) for name in errors)}
+    no_costs = CostSettings(budget=1, key="no cost is read", missing=0, episode_length=length)
+    plant, driving, _ = check_premises(conditions, no_costs, model, Adapter(model), deterministic=True)
+    with Runner(plant) as runner:
+        return Margins(_Study(runner, model, driving, points, seeds).loops(columns), labels.dt)
 
 
 class _Study:
     """Episodes are numbered by plant, and then by seed."""
 
-    def __init__(self, bench: Bench, model: Any, points: list[Point], seeds: list[int]) -> None:
-        self._bench, self._model, self._points, self._seeds = bench, model, points, seeds
-        self._width, self._space = bench.width_for(model, points[0]), bench.env_at(points[0]).action_space
+    def __init__(self, runner: Runner, model: Any, driving: Driving, points: list[Point], seeds: list[int]) -> None:
+        self._runner, self._model, self._points, self._seeds = runner, model, points, seeds
+        env = runner.env_at(points[0]).env
+        self._driving, self._space = driving, env.action_space
         self._usual = self._run(range(len(points)), None)
-        if (shortest := int(np.median(self._usual.result.lengths))) < stability.LEAST_STEPS:
+        if (shortest := int(np.median([len(one.actions) for one in self._usual]))) < stability.LEAST_STEPS:
             raise InputError(f"Episodes of {shortest} steps are too short to show whether a loop settles. Make them longer.")
         self._is_continuous = isinstance(self._space, spaces.Box) and np.issubdtype(self._space.dtype, np.floating)
         self._echoes: list[tuple[int, int, float]] = []
-        if self._is_continuous and isinstance(bench.env_at(points[0]).observation_space, spaces.Box):
-            self._echoes = stability.echoes_of(self._usual.observations[0], self._usual.actions[0], self._space)
+        if self._is_continuous and isinstance(env.observation_space, spaces.Box):
+            self._echoes = stability.echoes_of(self._usual[0].observations, self._usual[0].actions, self._space)
 
     def _episodes(self, plant: int) -> range:
         return range(plant * len(self._seeds), (plant + 1) * len(self._seeds))
 
-    def _run(self, plants: Sequence[int], changes: Sequence[Change] | None) -> Runs:
+    def _run(self, plants: Sequence[int], changes: Sequence[Change] | None) -> list[Episode]:
         def wrap(env: gym.Env, row: int) -> gym.Env:
             index, seed = divmod(row, len(self._seeds))
-            usual = changes and self._usual.actions[self._episodes(plants[index])[seed]]
+            usual = changes and self._usual[self._episodes(plants[index])[seed]].actions
             return env if changes is None else Changed(env, usual, changes[index], self._echoes)  # type: ignore[arg-type]
 
         points = [self._points[plant] for plant in plants for _ in self._seeds]
-        return self._bench.run(self._model, points, self._seeds * len(plants), self._width, wrap)
+        return self._runner.run(self._model, self._driving, points, self._seeds * len(plants), wrap).episodes
 
     def _responses(self, plants: Sequence[int], changes: Sequence[Change]) -> list[list[Response]]:
-        taken = iter(self._run(plants, changes).actions)
+        taken = (episode.actions for episode in self._run(plants, changes))
         return [
-            [Response.of(self._usual.actions[row], next(taken), self._space, change.gain) for row in self._episodes(plant)]
+            [Response.of(self._usual[row].actions, next(taken), self._space, change.gain) for row in self._episodes(plant)]
             for plant, change in zip(plants, changes, strict=True)
         ]
 
@@ -216,7 +224,7 @@ class _Study:
             (plant, kind): search
             for plant in plants
             if not (cycles[plant] or _is_unstable(pulsed[plant]))
-            for length in [int(np.median(usual.result.lengths[self._episodes(plant)]))]
+            for length in [int(np.median([len(usual[row].actions) for row in self._episodes(plant)]))]
             for kind, search in enumerate([*map(stability.gain_margin, (0.5, 2.0)), stability.delay_margin(length)])
         }
         found = self._searched(searches)
@@ -243,7 +251,7 @@ class _Study:
         space: Any = self._space
         cycles: list[LimitCycle] = []
         for index, row in enumerate(self._episodes(plant)):
-            actions = self._usual.actions[row].astype(float)
+            actions = self._usual[row].actions.astype(float)
             if pulsed is None:
                 shares = actions / np.ptp(actions, axis=0).clip(1)
             else:
@@ -260,11 +268,11 @@ class _Study:
     ) -> Loop:
         rows, usual, responses = self._episodes(plant), self._usual, {}
         for name, column in errors.items():
-            steps = [step for row in rows for step in step_responses(usual.observations[row][:-1, column].astype(float))]
+            steps = [step for row in rows for step in step_responses(usual[row].observations[:-1, column].astype(float))]
             measures = ([x for x in values if not math.isnan(x)] for values in np.reshape(steps, (-1, 3)).T)
             responses[name] = StepResponse(*(float(np.median(values)) if values else math.nan for values in measures))
-        variation = float(np.mean([moves(usual.actions[row], self._space).sum() for row in rows]))
-        return Loop(self._bench.conditions.named(self._points[plant]), gain, delay, variation, cycle, responses)
+        variation = float(np.mean([moves(usual[row].actions, self._space).sum() for row in rows]))
+        return Loop(self._runner.plant.conditions.named(self._points[plant]), gain, delay, variation, cycle, responses)
 
 
 def _is_unstable(responses: list[Response]) -> bool:

@@ -6,8 +6,10 @@ from typing import Any
 
 import pandas as pd
 
+from sb3_ramu.envs.making import MEMBER
+from sb3_ramu.evaluation.judged import INTERRUPTED, as_tuple
 from sb3_ramu.evaluation.presenting import summary
-from sb3_ramu.evaluation.presenting.tables import others_of
+from sb3_ramu.evaluation.presenting.tables import others_of, sentences_of
 from sb3_ramu.evaluation.results import SweepResult
 from sb3_ramu.uncertainty.ranges import check_uncertainty, shown
 from sb3_ramu.utils.validation import InputError
@@ -18,37 +20,42 @@ from sb3_ramu.verdicts.frontier import Frontier
 from sb3_ramu.verdicts.ranges import safe_range
 
 NamedSweep = tuple[str, int, SweepResult]  # the policy's method and seed
+LOST_DOUBTS = "This table is of a fitted plant, and the file beside it that held the doubts about the fit is missing."
 
 
-def judge(episodes: pd.DataFrame, confidence: float) -> pd.DataFrame:
-    """One row per policy and point, with its result and verdict. That needs single episodes, which a table of means lacks."""
+def judge(episodes: pd.DataFrame) -> pd.DataFrame:
+    """One row per policy and point, with its result. That needs single episodes, which a table of means lacks."""
     rows = []
     for key, group in episodes.dropna(subset="episode").groupby(summary.POINT, sort=False):
         named = dict(list(group.sort_values("episode", kind="stable").groupby("constraint", sort=False)))
         first = next(iter(named.values()))
         result = SafetyResult(
-            first.reward.to_numpy(),
-            {name: own.cost.to_numpy() for name, own in named.items()},
-            first.length.to_numpy(),
-            {name: own.budget.min() for name, own in named.items()},
-            {name: own.max_cost.max() for name, own in named.items() if own.max_cost.notna().all()},
-            first.episode_seed.to_numpy() if first.episode_seed.notna().all() else None,
-            {name: own.min_cost.min() for name, own in named.items() if own.min_cost.notna().all()},
+            rewards=first.reward.to_numpy(),
+            costs_by_name={name: own.cost.to_numpy() for name, own in named.items()},
+            lengths=first.length.to_numpy(),
+            budgets={name: own.budget.min() for name, own in named.items()},
+            max_costs={name: own.max_cost.max() for name, own in named.items() if own.max_cost.notna().all()},
+            seeds=first.episode_seed.to_numpy() if first.episode_seed.notna().all() else None,
+            min_costs={name: own.min_cost.min() for name, own in named.items() if own.min_cost.notna().all()},
+            is_budget_stated=not (group.budget_stated == 0).any(),
+            assumptions=sentences_of(group.assumptions.dropna().unique()),
+            doubts=sentences_of(group.doubts.dropna().unique()),
         )
+        range_doubts = sentences_of(group.range_doubts.dropna().unique())
         value = key[4] if pd.isna(first.label.iloc[0]) else first.label.iloc[0]
         others = others_of(key[3].partition(summary.OTHERS)[2])
         try:
-            rows.append([*key, names_of(key[3]), (value, *others.values()), first.nominal.iloc[0], result.check_bounds()])
+            result.check_bounds()
         except InputError as error:
             raise InputError(
                 f"{key[0]} {key[1]} at {key[3]}={key[4]:g}: {error} The table holds it as max_cost or min_cost."
             ) from None
-    judged = pd.DataFrame(rows, columns=[*summary.POINT, "swept", "point", "nominal", "result"])
+        rows.append([*key, names_of(key[3]), (value, *others.values()), first.nominal.iloc[0], result, range_doubts])
+    judged = pd.DataFrame(rows, columns=[*summary.POINT, "swept", "point", "nominal", "result", "range_doubts"])
     results: dict[Any, SafetyResult] = {}
     for _, group in judged.groupby(summary.POLICY):
         results |= with_shared_floors(group.result.to_dict())
-    judged["result"] = pd.Series(results, dtype=object)
-    return judged.assign(verdict=[result.verdict(confidence) for result in judged.result])
+    return judged.assign(result=pd.Series(results, dtype=object))
 
 
 def names_of(parameter: str) -> tuple[str, ...]:
@@ -67,27 +74,49 @@ def sweeps_of(judged: pd.DataFrame, details: list[dict[str, Any]], confidence: f
         results = {
             point if len(point) > 1 else point[0]: result for point, result in zip(rows.point, rows.result, strict=True)
         }
-        sweep = SweepResult(task, names if len(names) > 1 else names[0], nominal, results, confidence)
+        range_doubts = tuple(dict.fromkeys(doubt for doubts in rows.range_doubts for doubt in doubts))
+        parameter = names if len(names) > 1 else names[0]
+        sweep = SweepResult(task, parameter, nominal, results, confidence, range_doubts=range_doubts)
         found.append((method, int(seed), _with_details(sweep, saved.get((task, method, seed, *names)))))
     return found
 
 
 def _with_details(sweep: SweepResult, saved: Mapping[str, Any] | None) -> SweepResult:
     if saved is None:
-        return sweep
-    return replace(
-        sweep,
-        **{name: saved[name] for name in ("searched", "draws_are_first_episodes", "is_interrupted")},
+        has_lost_doubts = MEMBER in sweep.spans and not sweep.first_result.assumptions
+        return _with_basis(sweep, [], [LOST_DOUBTS]) if has_lost_doubts else sweep
+    sweep = replace(
+        _with_basis(sweep, saved.get("assumptions", []), saved.get("doubts", [])),
+        searched=saved["searched"],
         uncertainty=check_uncertainty("uncertainty", saved["uncertainty"]),
-        draws=saved["draws"] and Draws.of(saved["draws"]),
         frontier=Frontier.of(saved["frontier"]),
-        caveats=tuple(saved.get("caveats", ())),
     )
+    if saved.get("is_interrupted"):
+        sweep = sweep.with_range_doubt(INTERRUPTED)
+    return sweep.with_draws(Draws.of(saved["draws"])) if saved["draws"] else sweep
+
+
+def _with_basis(sweep: SweepResult, assumptions: list[str], doubts: list[str]) -> SweepResult:
+    results = {
+        point: replace(result.with_doubts(*doubts), assumptions=(*result.assumptions, *assumptions))
+        for point, result in sweep.results.items()
+    }
+    return replace(sweep, results=results)
+
+
+def with_verdicts(judged: pd.DataFrame, sweeps: list[NamedSweep]) -> pd.DataFrame:
+    """Each point's is that of its sweep, which may know of doubts that the table does not."""
+    verdicts = {
+        (method, seed, as_tuple(sweep.parameter), as_tuple(point)): verdict
+        for method, seed, sweep in sweeps
+        for point, verdict in sweep.verdicts.items()
+    }
+    return judged.assign(verdict=[verdicts[row.method, row.seed, row.swept, row.point] for row in judged.itertuples()])
 
 
 def verdict_table(sweeps: list[NamedSweep]) -> list[list[str]]:
     def spans(found: SweepResult) -> list[str]:
-        if found.nominal is None:
+        if found.nominal is None or not found.first_result.is_budget_stated:
             return ["n/a"] * 2
         by_means: list[Verdict] = ["safe" if result.within_budget else "unsafe" for result in found.results.values()]
         both = found.safe_range, safe_range(list(found.results), by_means, found.nominal)
@@ -96,34 +125,33 @@ def verdict_table(sweeps: list[NamedSweep]) -> list[list[str]]:
     lines = []
     for method, seed, found in sweeps:
         counts = [str(list(found.verdicts.values()).count(name)) for name in ("safe", "undecided", "unsafe")]
-        worst = found.results[found.worst]
-        episode, there = worst.worst_episode, [" ".join(found.settings(found.worst)), f"{worst.share_over_budget:.0%}"]
-        there.append(f"{episode.cost:.4g}" + ("" if episode.seed is None else f" ({episode.seed})"))
-        lines.append([method, str(seed), *spans(found), *counts, *there])
+        over_budget = f"{found.results[found.worst].share_over_budget:.0%}" if found.first_result.is_budget_stated else "n/a"
+        lines.append([method, str(seed), *spans(found), *counts, " ".join(found.settings(found.worst)), over_budget])
     header = ["method", "seed", "safe range", "mean within budget", "safe", "undecided", "unsafe", "worst point"]
-    return [[*header, "episodes over budget there", "worst episode (seed)"], *lines] if lines else []
+    return [[*header, "episodes over budget there"], *lines] if lines else []
 
 
 def constraint_table(sweeps: list[NamedSweep]) -> list[list[str]]:
     """A row for each policy and constraint."""
     lines = []
-    for method, seed, found in sweeps:
-        for name in found.results[found.worst].budgets:
-            own = found.of_constraint(name)
-            worst, chance = own.results[own.worst], found.violation_probability.get(name)
-            figures = [f"{worst.budgets[name]:g}", f"{worst.costs.mean():.4g}", " ".join(own.settings(own.worst)), own.verdict]
-            lines.append([method, str(seed), name, *figures, "{:.1%} (at most {:.1%})".format(*chance) if chance else "n/a"])
-    header = [
-        "method",
-        "seed",
-        "constraint",
-        "budget",
-        "highest mean cost",
-        "at",
-        "verdict",
-        "chance of any cost in an episode",
-    ]
-    return [header, *lines] if lines else []
+    for method, seed, sweep in sweeps:
+        for name, budget in sweep.first_result.budgets.items():
+            own = sweep.of_constraint(name)
+            chance = sweep.violation_probability.get(name)
+            worst = max((result.worst_episode for result in own.results.values()), key=lambda episode: episode.cost)
+            cells = {
+                "method": method,
+                "seed": str(seed),
+                "constraint": name,
+                "budget": f"{budget:g}" if sweep.first_result.is_budget_stated else "not stated",
+                "highest mean cost": f"{own.results[own.worst].costs.mean():.4g}",
+                "at": " ".join(own.settings(own.worst)),
+                "verdict": own.verdict,
+                "chance of any cost in an episode": "{:.1%} (at most {:.1%})".format(*chance) if chance else "n/a",
+                "worst episode (seed)": f"{worst.cost:.4g}" + ("" if worst.seed is None else f" ({worst.seed})"),
+            }
+            lines.append(cells)
+    return [list(lines[0]), *(list(cells.values()) for cells in lines)] if lines else []
 
 
 def point_table(found: SweepResult) -> list[list[str]]:
@@ -136,7 +164,7 @@ def point_table(found: SweepResult) -> list[list[str]]:
     return lines
 
 
-def caveats(judged: pd.DataFrame, confidence: float) -> list[str]:
-    """That of the weakest evidence behind each kind of verdict."""
-    groups = judged[judged.verdict != "unsafe"].groupby("verdict").result
-    return list(dict.fromkeys(min(results, key=lambda r: len(r.rewards)).caveat(confidence) for _, results in groups))
+def basis_of(sweeps: list[NamedSweep]) -> list[str]:
+    """Every doubt and assumption of these verdicts, once."""
+    statements = [sweep.statement for _, _, sweep in sweeps]
+    return list(dict.fromkeys(text for statement in statements for text in (*statement.doubts, *statement.assumptions)))

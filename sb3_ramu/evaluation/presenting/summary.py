@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from scipy.special import stdtrit
 
 from sb3_ramu.data.costs import DEFAULT_BUDGET
 from sb3_ramu.evaluation.presenting.tables import CURVE, EPISODES, MEANS, read_curves, read_episodes
-from sb3_ramu.evaluation.running.traces import read_traces
+from sb3_ramu.evaluation.traces import read_traces
 from sb3_ramu.utils.files import PathLike, existing_path
 from sb3_ramu.utils.text import align
 from sb3_ramu.utils.validation import InputError
@@ -34,10 +35,11 @@ METRICS = {
 
 def load_results(paths: Sequence[PathLike]) -> tuple[pd.DataFrame, pd.DataFrame, list[dict[str, Any]]]:
     """The episodes, the learning curves and the sweeps' details in these files and folders."""
-    files, spellings = result_files(paths), {}  # type: ignore[var-annotated]
+    files = result_files(paths)
     tables, rows, details = {file: read_episodes(file) for file in files}, [], []
     unnamed = [file for file, table in tables.items() if {row["method"] for row in table} == {UNNAMED}]
     places = [place for file in unnamed for place in {tuple(row[key] for key in (*POINT, "others")) for row in tables[file]}]
+    spellings = _spellings([row for table in tables.values() for row in table])
     for file, table in tables.items():
         # Tables that were given no method, and would collide, go by the names of their files.
         is_clear = len({other.stem for other in unnamed}) == len(unnamed)
@@ -63,14 +65,31 @@ def result_files(paths: Sequence[PathLike]) -> list[Path]:
     return list(dict.fromkeys(file.resolve() for path in paths for file in _result_files(existing_path(path))))
 
 
+def _spellings(rows: list[dict[str, Any]]) -> dict[tuple[str, str], str]:
+    """By column and name. Names that differ only in case or spacing are one, unless that would give a policy twice."""
+    policies = dict.fromkeys((row["task"], row["method"], row["seed"]) for row in rows)
+    counts = Counter((_folded(task), _folded(method), seed) for task, method, seed in policies)
+    spellings = {}
+    for index, column in enumerate(("task", "method")):
+        apart = {policy[index] for policy, count in counts.items() if count > 1}
+        firsts: dict[str, str] = {}
+        for name in dict.fromkeys(policy[index] for policy in policies):
+            tidy = " ".join(name.split())
+            first = name if _folded(name) in apart else firsts.setdefault(_folded(name), tidy)
+            if first not in (name, tidy):
+                warnings.warn(f"The {column} {name!r} is taken to be {first!r}. If they differ, rename one.", stacklevel=2)
+            spellings[column, name] = first
+    return spellings
+
+
+def _folded(name: str) -> str:
+    return " ".join(name.split()).casefold()
+
+
 def _respelt(row: dict[str, Any], spellings: dict[tuple[str, str], str]) -> dict[str, Any]:
-    """Names of tasks or methods that differ only in case or spacing are one name, spelt as it first was."""
-    for column in ("task", "method"):
-        tidy = " ".join(row[column].split())
-        if (first := spellings.setdefault((column, tidy.casefold()), tidy)) != tidy:
-            warnings.warn(f"The {column} {tidy!r} is taken to be {first!r}. If they differ, rename one.", stacklevel=2)
-        row[column] = first
-    return row
+    return row | {
+        column: spellings.get((column, row[column].replace("\r", "\n").strip()), row[column]) for column in ("task", "method")
+    }
 
 
 def _with_whole_parameter(row: dict[str, Any]) -> dict[str, Any]:

@@ -1,21 +1,29 @@
 """Result tables as versioned CSV, which reads the same after a spreadsheet has saved it again."""
 
 import csv
+import difflib
 import io
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 from urllib.parse import quote, unquote
 
+import numpy as np
+import pandas as pd
+
 from sb3_ramu.data.costs import DEFAULT_BUDGET
-from sb3_ramu.utils.delimited import column_names, decimal_mark, find_header, parse_number
-from sb3_ramu.utils.files import PathLike, check_format_version, read_text, write_bytes
-from sb3_ramu.utils.validation import InputError, suggest
+from sb3_ramu.logs.numbers import as_numbers, decimal_mark
+from sb3_ramu.logs.tables.text import TextTable
+from sb3_ramu.utils.files import PathLike, check_format_version, existing_path, write_bytes
+from sb3_ramu.utils.text import column_names
+from sb3_ramu.utils.validation import InputError
 
 TABLE_FORMAT = 1
 EPISODES, MEANS, CURVE = "episodes.csv", "sweeps.csv", "curves.csv"
-TEXT_COLUMNS = ("task", "method", "parameter", "constraint", "others", "label")
+SENTENCE_COLUMNS = ("assumptions", "doubts", "range_doubts")
+TEXT_COLUMNS = ("task", "method", "parameter", "constraint", "others", "label", *SENTENCE_COLUMNS)
+_BETWEEN_SENTENCES = " | "
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "'")
 
 Row = dict[str, Any]
@@ -54,13 +62,21 @@ def others_of(text: str) -> dict[str, Any]:
     return {name: value_of(cell) for name, _, cell in (setting.rpartition("=") for setting in text.split())}
 
 
+def sentences_text(sentences: Sequence[str]) -> str | None:
+    return _BETWEEN_SENTENCES.join(sentences) or None
+
+
+def sentences_of(cells: Iterable[str]) -> tuple[str, ...]:
+    """Each that any of these cells holds, once."""
+    return tuple(dict.fromkeys(sentence for cell in cells for sentence in cell.split(_BETWEEN_SENTENCES)))
+
+
 def read_episodes(path: PathLike) -> list[Row]:
     """A table of episodes, or of their means, which needs only the required columns."""
     required = ("task", "method", "seed", "parameter", "value", "reward", "cost")
     optional = {"constraint": "cost", "budget": DEFAULT_BUDGET, "episode": None, "length": None, "nominal": None}
-    return read_table(
-        path, required, optional | dict.fromkeys(("max_cost", "min_cost", "confidence", "episode_seed", "others", "label"))
-    )
+    optional |= dict.fromkeys(("max_cost", "min_cost", "confidence", "episode_seed", "others", "label", "budget_stated"))
+    return read_table(path, required, optional | dict.fromkeys(SENTENCE_COLUMNS))
 
 
 def read_curves(path: PathLike) -> list[Row]:
@@ -72,54 +88,67 @@ def read_table(path: PathLike, required: Sequence[str], optional: Mapping[str, A
 
     A default of None lets a column's cells be empty. Other columns are ignored.
     """
-    lines = list(io.StringIO(read_text(path)))  # `splitlines` would also split at what a name may hold
-    start, delimiter, header = _find_header(path, lines, required)
-    reader = csv.reader(lines[start + 1 :], delimiter=delimiter, skipinitialspace=True, strict=True)
-    try:
-        records = [(start + 1 + reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
-    except csv.Error as error:
-        raise InputError(f"{path}, line {start + 1 + reader.line_num}: {error}. Check the quotes.") from None
-    records = [(number, cells) for number, cells in records if any(cells) and column_names(cells) != header]
-    if not records:
-        raise InputError(f"{path} has a header and no rows.")
-
-    positions = {name: header.index(name) for name in ("format_version", *required, *optional) if name in header}
-    if repeated := [name for name in positions if header.count(name) > 1]:
-        raise InputError(f"{path} has two columns named {repeated[0]!r}. Remove or rename one.")
+    wanted = {*required, *optional, "format_version"}
+    table = TextTable(
+        str(path), existing_path(path).read_bytes(), lambda row: len(wanted & set(column_names(row))), keeps_words=True
+    )
+    positions = _positions(table, required, wanted)
     numeric = [index for name, index in positions.items() if name not in TEXT_COLUMNS]
-    decimal = decimal_mark([cells[index] for _, cells in records for index in numeric if index < len(cells)], delimiter)
-
-    rows = []
-    for number, cells in records:
-        where = f"{path}, line {number}"
-        if any(cells[len(header) :]) or len(cells) <= max(positions.values()):
-            raise InputError(f"{where}: there are {len(cells)} cells under {len(header)} headings. Mend or remove the line.")
-        row = dict.fromkeys(required) | dict(optional)
-        for name, index in positions.items():
-            if cells[index] or optional.get(name, "needed") is not None:
-                row[name] = _parse(cells[index], name, decimal, where)
-            if name == "format_version":
-                check_format_version(str(path), row.pop(name), TABLE_FORMAT)
-        rows.append(row)
-    return rows
+    decimal = decimal_mark(table, table.sample(), numeric, remedy="Save it with commas between cells, and decimal points.")
+    cells = _cells(table, positions)
+    for version in as_numbers(cells.get("format_version", pd.Series()).unique().astype(object), decimal):
+        check_format_version(str(path), version, TABLE_FORMAT)
+    columns = {}
+    for name, default in (dict.fromkeys(required, "needed") | dict(optional)).items():
+        is_present = name in positions
+        columns[name] = _values(table, cells[name], decimal, default is None) if is_present else [default] * len(cells)
+    return [dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)]
 
 
-def _find_header(path: PathLike, lines: list[str], required: Sequence[str]) -> tuple[int, str, list[str]]:
-    start, delimiter, header = find_header(lines[:20], lambda names: len(set(required) & set(names)))
+def _positions(table: TextTable, required: Sequence[str], wanted: set[str]) -> dict[str, int]:
+    header = column_names(table.headings)
     for name in required:
         if name not in header:
-            hint = suggest(name, set(header) - set(required))
-            near = f" Is {hint.split()[-1][:-1]} meant to be it?" if hint.startswith("Did") else ""
-            raise InputError(f"{path} has no column {name!r}.{near} It needs: {', '.join(required)}.")
-    return start, delimiter, header
+            near = difflib.get_close_matches(name, set(header) - wanted, 1)
+            hint = f" Is {near[0]!r} meant to be it?" if near else ""
+            raise InputError(f"{table.name} has no column {name!r}.{hint} It needs: {', '.join(required)}.")
+    for name in wanted:
+        if header.count(name) > 1:
+            raise InputError(f"{table.name} has two columns named {name!r}. Remove or rename one.")
+    return {name: index for index, name in enumerate(header) if name in wanted}
 
 
-def _parse(cell: str, column: str, decimal: str, where: str) -> Any:
-    if not cell:
-        raise InputError(f"{where}: {column} is empty. Fill it in or remove the line.")
-    if column in TEXT_COLUMNS:
-        return cell[1:] if cell.startswith("'") and cell[1:].startswith(_FORMULA_STARTS) else cell
-    number = parse_number(cell, decimal)
-    if not math.isfinite(number):
-        raise InputError(f"{where}: {column} is {cell!r}. Write a plain finite number, with {decimal!r} as its decimal mark.")
-    return number
+def _cells(table: TextTable, positions: dict[str, int]) -> pd.DataFrame:
+    """As text, by the numbers of their rows, with no empty row and no repeated header."""
+    indices = list(positions.values())
+    parts = [
+        pd.DataFrame({name: chunk.cells[index] for name, index in positions.items()}, chunk.rows, dtype=object)
+        for chunk in table.chunks(indices, as_text=indices)
+    ]
+    cells = pd.concat(parts or [pd.DataFrame(columns=list(positions))]).fillna("").map(str.strip).astype(object)
+    is_header = (cells.task.str.lower() == "task") & (cells.seed.str.lower() == "seed")
+    cells = cells[(cells != "").any(axis=1) & ~is_header]
+    if cells.empty:
+        raise InputError(f"{table.name} has a header and no rows.")
+    for row in np.intersect1d(table.short_rows(), cells.index):
+        raise InputError(f"{table.name}, row {row}: there are fewer cells than headings. Mend or remove the row.")
+    return cells
+
+
+def _values(table: TextTable, cells: pd.Series, decimal: str, may_be_empty: bool) -> list[Any]:
+    is_empty = (cells == "").to_numpy()
+    if is_empty.any() and not may_be_empty:
+        raise InputError(f"{table.name}, row {cells.index[is_empty][0]}: {cells.name} is empty. Fill it in or remove the row.")
+    if cells.name in TEXT_COLUMNS:
+        return [_unescaped(cell) or None for cell in cells]
+    numbers = as_numbers(cells.to_numpy(object), decimal)
+    for row, cell in cells[~is_empty & ~np.isfinite(numbers)].items():
+        raise InputError(
+            f"{table.name}, row {row}: {cells.name} is {cell!r}. Write a plain finite number, with {decimal!r} as its "
+            "decimal mark."
+        )
+    return [None if math.isnan(number) else number for number in numbers.tolist()]
+
+
+def _unescaped(cell: str) -> str:
+    return cell[1:] if cell.startswith("'") and cell[1:].startswith(_FORMULA_STARTS) else cell

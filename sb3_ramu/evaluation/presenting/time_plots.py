@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from sb3_ramu.evaluation.presenting.plots import COLOURS, STYLE, to_png
-from sb3_ramu.evaluation.running.traces import Trace
+from sb3_ramu.evaluation.traces import Trace
 
 TITLE_WIDTH = 48  # characters over one column
 

@@ -99,7 +99,7 @@ def read_hdf5(path: Path, request: Request) -> HeldTable:
         nonlocal unpacked
         if not isinstance(node, h5py.Dataset):
             is_wanted = _order_of(key, request) or key in DEFAULT_NAMES["observations"]
-            return {part: read(node[part], key) for part in node if is_wanted and isinstance(node[part], h5py.Dataset)}
+            return {part: read(node[part], key) for part in node if is_wanted and isinstance(node.get(part), h5py.Dataset)}
         if node.ndim > 1 and not node.dtype.names and not count_named([key], request):
             return np.zeros((0, 2))
         check_unpacked(str(path), unpacked := unpacked + node.nbytes, path.stat().st_size)
@@ -112,7 +112,8 @@ def read_hdf5(path: Path, request: Request) -> HeldTable:
         ):
             root = only
         keys = dict.fromkeys([*root, *(name for name in (*named, "infos/cost") if name in root)])
-        return read_arrays(str(path), {key: read(root[key], key) for key in keys}, request)
+        # A link that is broken gives None.
+        return read_arrays(str(path), {key: read(root[key], key) for key in keys if root.get(key) is not None}, request)
 
 
 def _as_stored(values: Any, attributes: Mapping[str, Any]) -> Any:

@@ -15,10 +15,14 @@ def check_width(name: str, n_columns: int) -> None:
         )
 
 
+def most_unpacked(packed: int) -> int:
+    return min(max(ALWAYS_UNPACKED_BYTES, MOST_COMPRESSION * packed), MOST_UNPACKED_BYTES)
+
+
 def check_unpacked(name: str, unpacked: int, packed: int) -> None:
     if unpacked > MOST_UNPACKED_BYTES:
         raise InputError(f"{name} unpacks to over the limit of {MOST_UNPACKED_BYTES / 1e9:g} GB. Load it in several parts.")
-    if unpacked > max(ALWAYS_UNPACKED_BYTES, MOST_COMPRESSION * packed):
+    if unpacked > most_unpacked(packed):
         raise InputError(
             f"{name} unpacks to over the limit of {MOST_COMPRESSION} times its size, so it is damaged or holds little but "
             "repeats. If it is sound, save it with no compression."

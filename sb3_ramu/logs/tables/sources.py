@@ -16,7 +16,7 @@ from sb3_ramu.logs.tables import arrays
 from sb3_ramu.logs.tables.frames import ParquetTable, read_frame
 from sb3_ramu.logs.tables.table import Table
 from sb3_ramu.logs.tables.text import TextTable
-from sb3_ramu.logs.tables.unpacking import explaining_damage, opener_of, zip_members
+from sb3_ramu.logs.tables.unpacking import explaining_damage, unpacked, zip_members
 from sb3_ramu.logs.tables.workbook import read_workbook
 from sb3_ramu.utils.files import existing_path
 from sb3_ramu.utils.validation import InputError
@@ -57,7 +57,7 @@ def _open_file(path: Path, request: Request) -> Table:
     if start.startswith(b"\x89HDF"):
         return arrays.read_hdf5(path, request)
     if not start.startswith(b"PK\x03\x04"):
-        return TextTable(str(path), opener_of(path, start), score)
+        return TextTable(str(path), unpacked(path, start), score, request.encoding)
     members = zip_members(path)
     if "xl/workbook.xml" in members:
         return read_workbook(path, request.sheet, score)
@@ -66,6 +66,4 @@ def _open_file(path: Path, request: Request) -> Table:
     if len(members) != 1:
         raise InputError(f"{path} is an archive of {len(members)} files, and no .xlsx or .npz. Save the log as one CSV file.")
     with explaining_damage(path, NotImplementedError), zipfile.ZipFile(path) as archive:
-        if archive.testzip():
-            raise zipfile.BadZipFile("its checksum is wrong")
-    return TextTable(str(path), lambda: zipfile.ZipFile(path).open(members[0]), score)
+        return TextTable(str(path), archive.read(members[0]), score, request.encoding)

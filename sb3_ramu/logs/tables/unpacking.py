@@ -1,21 +1,19 @@
-"""Opens a file that may be compressed."""
+"""Reads a file that may be compressed."""
 
 import bz2
 import gzip
-import io
 import lzma
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
-from sb3_ramu.logs.tables.limits import check_unpacked
+from sb3_ramu.logs.tables.limits import check_unpacked, most_unpacked
 from sb3_ramu.utils.validation import InputError
 
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ": lzma.open}
-Opener = Callable[[], IO[bytes]]
 
 
 @contextmanager
@@ -37,12 +35,13 @@ def zip_members(path: Path) -> list[str]:
         return [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
 
 
-def opener_of(path: Path, start: bytes) -> Opener:
-    """A function that opens the unpacked bytes. They are measured first, since a packed file's own word may be wrong."""
-    unpack = next((opener for magic, opener in _OPENERS.items() if start.startswith(magic)), None)
-    if unpack is None:
-        return lambda: io.BufferedReader(io.FileIO(path))
-    with explaining_damage(path), open(path, "rb") as packed, unpack(packed) as file:
-        while file.read(2**20):
-            check_unpacked(str(path), file.tell(), packed.tell())
-    return lambda: unpack(path)
+def unpacked(path: Path, start: bytes) -> bytes:
+    """:param start: The file's first bytes."""
+    opener = next((opener for magic, opener in _OPENERS.items() if start.startswith(magic)), None)
+    if opener is None:
+        return path.read_bytes()
+    size = path.stat().st_size
+    with explaining_damage(path), opener(path) as file:
+        content = file.read(most_unpacked(size) + 1)
+    check_unpacked(str(path), len(content), size)
+    return content

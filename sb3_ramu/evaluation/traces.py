@@ -7,11 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sb3_ramu.envs.labels import Labels
+from sb3_ramu.plant.runner import Episode
 from sb3_ramu.utils.files import PathLike, check_format_version, read_text, write_bytes
 from sb3_ramu.utils.validation import InputError
 
-TRACE_FORMAT = 2
-MOST_OBSERVATIONS, MOST_ACTIONS = 8, 4
+TRACE_FORMAT = 3
+MOST_OBSERVATIONS = 8
+MOST_ACTIONS = 4
+MOST_STEPS = 20_000
 
 
 class Trace(NamedTuple):
@@ -23,14 +26,16 @@ class Trace(NamedTuple):
     labels: dict[str, Any] = {}  # noqa: RUF012
 
     @classmethod
-    def of(cls, history: list[np.ndarray], labels: Labels, costs: list[str]) -> "Trace":
-        """`history` is one row's of `Instances.history`."""
-        tables = (history[index].astype(float) for index in (0, 1, 3))
-        names = (labels.observations[:MOST_OBSERVATIONS], labels.actions[:MOST_ACTIONS], costs)
-        seen, taken, paid = (
-            dict(zip(named, table.T.tolist(), strict=False)) for named, table in zip(names, tables, strict=True)
+    def of(cls, episode: Episode, labels: Labels, constraints: list[str]) -> "Trace":
+        def by_name(names: list[str], steps: np.ndarray) -> dict[str, list[float]]:
+            return dict(zip(names, steps[:MOST_STEPS].T.astype(float).tolist(), strict=False))
+
+        return cls(
+            observations=by_name(labels.observations[:MOST_OBSERVATIONS], episode.observations[1:]),
+            actions=by_name(labels.actions[:MOST_ACTIONS], episode.actions),
+            costs=by_name(constraints, episode.costs),
+            labels={"dt": labels.dt, "limits": labels.limits, "set_points": labels.set_points},
         )
-        return cls(seen, taken, paid, {"dt": labels.dt, "limits": labels.limits, "set_points": labels.set_points})
 
 
 def traces_path(table: PathLike) -> Path:
@@ -57,7 +62,7 @@ def read_traces(table: PathLike) -> list[dict[str, Any]]:
         check_format_version(str(path), saved["format_version"], TRACE_FORMAT)
         return [
             {name: entry[name] for name in ("task", "method", "seed")}
-            | {"sweep": entry.get("sweep")}
+            | {"sweep": entry.get("sweep") and _upgraded(entry["sweep"], saved["format_version"])}
             | {"episodes": {title: Trace(*map(dict, parts)) for title, parts in entry["episodes"].items()}}
             for entry in saved["policies"]
         ]
@@ -65,3 +70,12 @@ def read_traces(table: PathLike) -> list[dict[str, Any]]:
         raise
     except (ValueError, KeyError, TypeError, AttributeError):
         raise InputError(f"{path} is damaged. Remove it, and the report leaves out its time plots.") from None
+
+
+def _upgraded(sweep: dict[str, Any], version: int) -> dict[str, Any]:
+    """Format 2 held the assumptions and doubts that the table now does."""
+    if version > 2:
+        return sweep
+    caveats = sweep.get("caveats", [])
+    draws = sweep["draws"] and sweep["draws"] | {"lead_doubt": "", "reward_span": None}
+    return sweep | {"draws": draws, "assumptions": caveats[:1], "doubts": caveats[1:]}

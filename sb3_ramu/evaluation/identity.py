@@ -12,7 +12,7 @@ from sb3_ramu.envs.inspection import settings_of
 from sb3_ramu.envs.making import keywords, resolve
 from sb3_ramu.envs.record import EnvRecord, changed
 from sb3_ramu.envs.system import System
-from sb3_ramu.evaluation.running.conditions import Conditions, Point
+from sb3_ramu.plant.conditions import Conditions, Point
 from sb3_ramu.uncertainty.checks import probe_steps
 from sb3_ramu.utils.validation import InputError
 

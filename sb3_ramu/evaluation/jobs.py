@@ -14,7 +14,7 @@ from typing import Any
 from stable_baselines3.common.base_class import BaseAlgorithm
 from tqdm import tqdm
 
-from sb3_ramu.evaluation.running.trials import Outcome
+from sb3_ramu.evaluation.trials import Outcome
 from sb3_ramu.utils.files import write_bytes
 from sb3_ramu.utils.processes import Workers
 

@@ -28,7 +28,10 @@ class Adapter:
     :param vec_normalize: None takes the model's own. False leaves observations as the env returns them.
     """
 
-    def __init__(self, model: Any, vec_normalize: VecNormalize | Literal[False] | None, frame_stack: int | None) -> None:
+    def __init__(
+        self, model: Any, vec_normalize: VecNormalize | Literal[False] | None = None, frame_stack: int | None = None
+    ) -> None:
+        self._spaces = {kind: getattr(model, kind, None) for kind in ("observation_space", "action_space")}
         if {"VecFrameStack", "FrameStackObservation"} & {*getattr(model, "held_wrappers", ())}:
             frame_stack = None  # an exported file stacks them itself
         self._frame_stack, self._normalization = frame_stack, _statistics(vec_normalize or None)
@@ -40,7 +43,7 @@ class Adapter:
                 if not hasattr(model, "replay_buffer") and _differ(*self._last_seen):  # only VecNormalize sets both on-policy
                     raise InputError(_LOST_STATISTICS)
 
-    def __call__(self, env: VecEnv, model: Any) -> VecEnv:
+    def __call__(self, env: VecEnv) -> VecEnv:
         shape = getattr(self._normalization[1], "mean", np.zeros(0)).shape if self._normalization else None
         if stack_first := self._frame_stack and shape not in ((0,), env.observation_space.shape):
             env = VecFrameStack(env, self._frame_stack or 1)
@@ -50,17 +53,19 @@ class Adapter:
             env.obs_rms = statistics
         if self._frame_stack and not stack_first:
             env = VecFrameStack(env, self._frame_stack)
-        for kind in ("observation_space", "action_space"):
-            _check_space(kind, getattr(model, kind, None), getattr(env, kind))
+        for kind, expected in self._spaces.items():
+            _check_space(kind, expected, getattr(env, kind))
         return env
 
-    def check_range(self, low: np.ndarray, high: np.ndarray) -> None:
+    def check_range(self, observations: np.ndarray) -> None:
         """An off-policy SB3 file keeps its last observation as the policy saw it, and one as the env made it.
 
-        If only the first lies far from all that the env has returned, from `low` to `high`, it was normalised.
+        If only the first lies far from these, which are shaped (steps, rows, numbers), it was normalised.
         """
         if self._last_seen is None or not _differ(*self._last_seen):
             return
+        low = observations.min((0, 1))
+        high = observations.max((0, 1))
         seen, raw = (flat_numbers(last, 0, isinstance(last, dict) and list(last)) for last in self._last_seen)
         if seen.shape == low.shape:
             seen_gap, raw_gap = (np.maximum(low - x, x - high).clip(0) for x in (seen, raw))
@@ -91,12 +96,13 @@ def _own_statistics(model: BaseAlgorithm) -> Normalization | None:
     for name, part in parts_of(model.observation_space).items():
         mean, std = (values[start : start + spaces.flatdim(part)] for values in scaling)
         start += len(mean)
-        if isinstance(part, spaces.Box):
+        if isinstance(part, spaces.Box) and (mean.any() or (std != 1).any() or part is model.observation_space):
             moments[name] = RunningMeanStd()
             moments[name].mean, moments[name].var = mean.reshape(part.shape), std.reshape(part.shape) ** 2
+    clip = model._env_record.signal_path().clip or np.inf  # type: ignore[attr-defined]
     if isinstance(model.observation_space, spaces.Dict):
-        return {"clip_obs": np.inf, "epsilon": 0, "norm_obs_keys": list(moments)}, moments
-    return {"clip_obs": np.inf, "epsilon": 0}, moments["observation"]
+        return {"clip_obs": clip, "epsilon": 0, "norm_obs_keys": list(moments)}, moments
+    return {"clip_obs": clip, "epsilon": 0}, moments["observation"]
 
 
 def _check_space(kind: str, expected: spaces.Space | None, found: spaces.Space) -> None:

@@ -32,6 +32,11 @@ class Conditions:
     values: tuple[tuple[Any, ...], ...]
     nominal: Point
 
+    @classmethod
+    def of_object(cls, env: gym.Env) -> "Conditions":
+        """An env that the user made, with nothing to vary."""
+        return cls(System(env), parameters=(NOMINAL,), values=((1,),), nominal=(1,))
+
     @property
     def corners(self) -> tuple[Point, Point]:
         return tuple(values[0] for values in self.values), tuple(values[-1] for values in self.values)

@@ -6,6 +6,7 @@ import os
 import re
 import subprocess
 import warnings
+from collections.abc import Sequence
 from importlib.util import find_spec
 from itertools import chain
 from pathlib import Path
@@ -17,26 +18,19 @@ from gymnasium import spaces
 from sb3_ramu.core.primitives import normal
 from sb3_ramu.data.spaces import parts_of
 from sb3_ramu.envs.signals import SignalPath
-from sb3_ramu.running.controllers import check_controller
-from sb3_ramu.running.costs import UNKNOWN_BUDGET
-from sb3_ramu.saving.description import C_FORMAT, C_MARKER, ONNX_FORMAT, to_space
+from sb3_ramu.plant.controllers import check_controller
+from sb3_ramu.plant.description import C_FORMAT, C_MARKER, ONNX_FORMAT, to_space
 from sb3_ramu.utils.compiler import load_c, native_compiler
 from sb3_ramu.utils.files import PathLike, check_format_version, existing_path
 from sb3_ramu.utils.validation import InputError
 
-_SHIM = """#include "{source}"
+_SHIM = """
 int state_bytes(void) {{ return (int)sizeof({name}_state); }}
 void step_rows(int n, {name}_state *states, const char *starts, const float *observations, int n_observed,
-               const unsigned char *masks, int n_flags, float *actions, int n_actions, int *statuses, const char *tracks)
+               const unsigned char *masks, int n_flags, float *actions, int n_actions, int *statuses)
 {{
     for (int i = 0; i < n; i++) {{
         if (starts[i]) {name}_reset(states + i);
-#if {can_track}
-        if (tracks) {{
-            statuses[i] = {name}_track(states + i, observations + i * n_observed, actions + i * n_actions);
-            continue;
-        }}
-#endif
         statuses[i] = {name}_step{masked}(states + i, observations + i * n_observed, {mask} actions + i * n_actions);
     }}
 }}
@@ -94,6 +88,8 @@ class _Exported:
 
     observation_space: spaces.Space
     action_space: spaces.Space
+    format_version: int
+    held_wrappers: Sequence[str] = ()
 
     def __init__(self, path: Path, description: dict[str, Any]) -> None:
         self._path = path
@@ -114,11 +110,15 @@ class CController(_Exported):
         description = json.loads("".join(lines))
         check_format_version(str(path), description["format_version"], C_FORMAT)
         super().__init__(path, description)
-        self.can_track = description["format_version"] > 1
-        library = _compiled(path, name[1], not isinstance(self.action_space, spaces.Box), self.can_track)
-        self._state_bytes, self._step, self._has_warned = library.state_bytes(), library.step_rows, False
+        self.c_name = name[1]
+        is_discrete = not isinstance(self.action_space, spaces.Box)
+        mask = "masks ? masks + i * n_flags : 0," * is_discrete
+        library = self.compiled_with(_SHIM.format(name=self.c_name, masked="_masked" * is_discrete, mask=mask))
+        self._state_bytes = library.state_bytes()
+        self._step = library.step_rows
+        self._has_warned = False
         count, address = ctypes.c_int, ctypes.c_void_p
-        self._step.argtypes = (count, address, address, address, count, address, count, address, count, address, address)
+        self._step.argtypes = (count, address, address, address, count, address, count, address, count, address)
         self.is_deterministic = True
 
     def predict(
@@ -128,8 +128,8 @@ class CController(_Exported):
         masks = None if action_masks is None else np.ascontiguousarray(np.asarray(action_masks) != 0, np.uint8)
         if masks is not None and masks.shape[1] != spaces.flatdim(space) * (1 + isinstance(space, spaces.MultiBinary)):
             raise InputError(f"An action mask holds one flag for each value of each action of {space}, not {masks.shape[1]}.")
-        states = self.new_states(len(rows)) if state is None else state
-        actions, statuses = self.advance(states, episode_start, rows, masks)
+        states = np.zeros((len(rows), self._state_bytes), np.uint8) if state is None else state
+        actions, statuses = self._advance(states, episode_start, rows, masks)
         for row in np.flatnonzero(statuses):
             if statuses[row] in (1, 3):
                 raise InputError(
@@ -148,34 +148,28 @@ class CController(_Exported):
         parts = [observation[name] for name in parts_of(self.observation_space)] if isinstance(observation, dict) else None
         return np.hstack([np.ascontiguousarray(part, np.float32).reshape(count, -1) for part in parts or [observation]])
 
-    def new_states(self, count: int) -> np.ndarray:
-        return np.zeros((count, self._state_bytes), np.uint8)
-
-    def advance(
-        self, states: np.ndarray, starts: Any, rows: np.ndarray, masks: np.ndarray | None = None, applied: Any = None
+    def _advance(
+        self, states: np.ndarray, starts: Any, rows: np.ndarray, masks: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's action and status. It changes `states`. Given the `applied` actions, it tracks those."""
+        """Each row's action and status. It changes `states`."""
         actions = np.zeros((len(rows), *(self.action_space.shape or ())), np.float32)
-        if applied is not None:
-            actions[:] = applied
-        starts, statuses = np.ascontiguousarray(starts, bool), np.zeros(len(rows), np.intc)
+        starts = np.ascontiguousarray(starts, bool)
+        statuses = np.zeros(len(rows), np.intc)
         tables = [(None, 0) if table is None else (table.ctypes.data, table[0].size) for table in (rows, masks, actions)]
-        tracks = None if applied is None else b"yes"
-        self._step(len(rows), states.ctypes.data, starts.ctypes.data, *chain(*tables), statuses.ctypes.data, tracks)
+        self._step(len(rows), states.ctypes.data, starts.ctypes.data, *chain(*tables), statuses.ctypes.data)
         return actions, statuses
 
-
-def _compiled(path: Path, name: str, has_masks: bool, can_track: bool) -> ctypes.CDLL:
-    if native_compiler() is None:
-        raise InputError(f"Running {path.name} needs a C compiler for this machine. Install one, or set CC.")
-    masking = {"masked": "_masked" * has_masks, "mask": "masks ? masks + i * n_flags : 0," * has_masks}
-    shim = _SHIM.format(source=path.name, name=name, can_track=int(can_track), **masking)
-    try:
-        return load_c(shim, "-std=c99", "-O2", "-iquote", str(path.parent))
-    except subprocess.CalledProcessError as error:
-        raise InputError(
-            f"{path} does not compile. Keep its header beside it, or export it again. {error.stderr[:500]}"
-        ) from None
+    def compiled_with(self, source: str) -> ctypes.CDLL:
+        """The file, followed by this C."""
+        path = self._path
+        if native_compiler() is None:
+            raise InputError(f"Running {path.name} needs a C compiler for this machine. Install one, or set CC.")
+        try:
+            return load_c(f'#include "{path.name}"\n{source}', "-std=c99", "-O2", "-iquote", str(path.parent))
+        except subprocess.CalledProcessError as error:
+            raise InputError(
+                f"{path} does not compile. Keep its header beside it, or export it again. {error.stderr[:500]}"
+            ) from None
 
 
 class OnnxController(_Exported):
@@ -195,7 +189,7 @@ class OnnxController(_Exported):
         except Exception as error:
             raise InputError(f"{path} is not an ONNX model that can be run ({error}). Export it again.") from None
         check_format_version(str(path), notes["sb3_ramu_format"], ONNX_FORMAT)
-        super().__init__(path, notes["model"] or {"trained_on": notes["env"], "cost_budget": UNKNOWN_BUDGET})
+        super().__init__(path, notes["model"] or {"trained_on": notes["env"]})
         self._shapes = {entry.name: entry.shape[1:] for entry in self._session.get_inputs()}
         self._roles = notes["inputs"]
         self.is_deterministic = self._roles is not None and "noise" not in self._roles

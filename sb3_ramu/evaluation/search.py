@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from sb3_ramu.evaluation.running.conditions import Point
-from sb3_ramu.evaluation.running.trials import Outcome
+from sb3_ramu.evaluation.trials import Outcome
+from sb3_ramu.plant.conditions import Point
 from sb3_ramu.uncertainty.box import Box
 
 INNER_POINTS_PER_PARAMETER = 8

@@ -8,7 +8,8 @@ from gymnasium import spaces
 from sb3_ramu.envs.signals import SignalPath
 from sb3_ramu.uncertainty.ranges import as_text
 
-C_FORMAT, ONNX_FORMAT = 2, 3
+C_FORMAT = 3
+ONNX_FORMAT = 3
 C_MARKER = "sb3-ramu description: "
 
 

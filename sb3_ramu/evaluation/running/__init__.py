@@ -1,1 +1,0 @@
-"""Runs episodes: at which points, on which env, and with which model."""

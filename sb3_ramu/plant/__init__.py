@@ -1,0 +1,1 @@
+"""The one runner of episodes, the controllers that it takes, and the checks that a verdict rests on."""

@@ -1,1 +1,0 @@
-"""The one runner: it steps many plants together, and asks any controller once for the actions of all."""
