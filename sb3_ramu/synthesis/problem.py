@@ -13,6 +13,7 @@ from sb3_ramu.data.actions import actions_of
 from sb3_ramu.data.costs import named_budgets
 from sb3_ramu.envs.labels import Labels
 from sb3_ramu.envs.system import System
+from sb3_ramu.evaluation.stages import extreme_points
 from sb3_ramu.evaluation.sweeps import plan_range
 from sb3_ramu.plant.adapter import Adapter
 from sb3_ramu.plant.conditions import Conditions, Point
@@ -132,6 +133,11 @@ class Problem:
     @property
     def corners(self) -> list[Point]:
         return self.box.corners(MOST_CORNERS)
+
+    @property
+    def centre(self) -> Point:
+        """The nominal plant, or the nearest to it."""
+        return extreme_points(self.conditions, self.uncertainty, most_corners=1)[0]
 
     @property
     def n_groups(self) -> int:

@@ -25,6 +25,11 @@ def screen(law: Law, survey: Episodes, collector: Collector) -> bool:
     cases = survey.cases
     shares = survey.runs.result.costs.reshape(len(cases.seeds), -1) / collector.problem.budgets
     by_plant = {point: shares[[own == point for own in cases.points]] for point in dict.fromkeys(cases.points)}
+    problem = collector.problem
+    if problem.centre not in by_plant:  # a sweep always judges it, and a cost may peak inside the range
+        count = len(cases.seeds) // problem.n_groups
+        costs = collector.run(law, [problem.centre] * count, collector.draw_seeds(count)).result.costs
+        by_plant[problem.centre] = costs.reshape(count, -1) / problem.budgets
     for batch in range(MOST_BATCHES + 1):
         lows, highs = np.transpose([_limits(costs) for costs in by_plant.values()])
         is_clear = highs.max() <= MOST_SHARE and batch >= LEAST_BATCHES

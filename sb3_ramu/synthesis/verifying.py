@@ -8,7 +8,6 @@ import numpy as np
 
 from sb3_ramu.evaluation.comparison import Comparison, with_reward_range
 from sb3_ramu.evaluation.loops.margins import Margins, margins
-from sb3_ramu.evaluation.stages import extreme_points
 from sb3_ramu.evaluation.sweeps import sweep
 from sb3_ramu.export import export_c
 from sb3_ramu.fitting.plant import Fit
@@ -78,7 +77,7 @@ def needed_lead(comparison: Comparison, fit: Fit | None, copies_log: bool) -> fl
 def narrower_range(controller: Any, problem: Problem, options: dict[str, Any]) -> Uncertainty | None:
     """The widest of a few smaller ranges over which it is safe. They share the chance of saying so wrongly."""
     options = _options(problem, LEAN, options) | {"confidence": 1 - (1 - options["confidence"]) / len(NARROWER_SHARES)}
-    box, centre = problem.box, problem.box.shares_of(extreme_points(problem.conditions, problem.uncertainty, 1)[0])
+    box, centre = problem.box, problem.box.shares_of(problem.centre)
     for share in NARROWER_SHARES if box.n_points > 1 else ():
         ends = zip(
             problem.uncertainty.items(), box.at(centre * (1 - share)), box.at(centre + share * (1 - centre)), strict=True

@@ -6,9 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from sb3_ramu.export import export_c
-from sb3_ramu.targets import NominalTarget
-from toys import tiny_model, PI, Dial, Loop, assert_same_state, play, tiny_auto
+from toys import PI, Dial, Loop, assert_same_state, play, tiny_auto, tiny_model
 
 from sb3_ramu import RAMUSafe, evaluate_safety, sweep
 from sb3_ramu.evaluation.presenting.tables import read_curves, read_episodes
@@ -16,7 +14,9 @@ from sb3_ramu.evaluation.report import write_report
 from sb3_ramu.experiments.grid_file import read_grid
 from sb3_ramu.experiments.runs import status
 from sb3_ramu.experiments.saved_runs import open_run
+from sb3_ramu.export import export_c
 from sb3_ramu.fitting import FittedPlant
+from sb3_ramu.targets import NominalTarget
 
 FORMAT_1 = Path(__file__).parents[1] / "data/format_1"
 EXPECTED = json.loads((FORMAT_1 / "expected.json").read_text())
@@ -98,8 +98,15 @@ def test_format_4_checkpoint_with_integral_action_and_a_fitted_plant():
     model = RAMUSafe.load_checkpoint(folder / "checkpoint.zip", Loop)
     np.testing.assert_allclose(play(model, Loop(length=8))[1].ravel(), expected["actions"], atol=1e-5)
     assert model.learn(80, reset_num_timesteps=False)._n_updates > expected["n_updates"]
-    found = evaluate_safety(PI(), FittedPlant.load(folder / "plant.fit"), 3, seed=0, cost_budget=1)
-    assert found.mean_reward == pytest.approx(expected["reward_on_fit"], rel=1e-5)
+    plant = FittedPlant.load(folder / "plant.fit")
+    total = 0
+    for seed in (0, None, None):
+        controller, (observation, _), is_over = PI(), plant.reset(seed=seed), False
+        controller.reset()
+        while not is_over:
+            observation, reward, _, is_over, _ = plant.step(np.float32([controller(observation)]).clip(-2, 2))
+            total += reward
+    assert total / 3 == pytest.approx(expected["reward_on_fit"], rel=1e-5)
 
 
 def test_loading_leaves_the_classes_of_a_script_as_they_are(tmp_path):
