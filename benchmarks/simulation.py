@@ -14,7 +14,7 @@ from sb3_ramu.evaluation.results import SweepResult
 from sb3_ramu.evaluation.sweeps import default_max_episodes
 from sb3_ramu.verdicts.draws import Draws
 from sb3_ramu.verdicts.episodes import SafetyResult, with_shared_floors
-from sb3_ramu.verdicts.evidence import Evidence, Verdict
+from sb3_ramu.verdicts.evidence import Verdict
 from sb3_ramu.verdicts.ranges import Levels, levels_for
 
 BUDGET = 100
@@ -32,12 +32,15 @@ COSTS: dict[str, tuple[Draw, float]] = {
 
 def run_until_decided(name: str, share: float, bounded: bool, seed: int) -> tuple[Verdict, int]:
     """The verdict on a policy that spends this share of its budget, looking after every episode, and the episodes used."""
-    draw, bound = COSTS[name][0], COSTS[name][1] if bounded else None
-    costs = (share * draw(np.random.default_rng(seed), default_max_episodes(BUDGET, bound, 0.95))).clip(0, bound)
-    for count in range(1, len(costs) + 1):
-        if (verdict := Evidence(costs[:count], BUDGET, bound).verdict()) != "undecided":
-            break
-    return verdict, count
+    draw, bound = COSTS[name]
+    bound = bound if bounded else None
+    costs = share * draw(np.random.default_rng(seed), default_max_episodes(BUDGET, bound, 0.95))
+    ones = np.ones(len(costs))
+    bounds = {"cost": bound} if bounded else {}
+    result = SafetyResult(ones, {"cost": costs.clip(0, bound)}, ones, {"cost": BUDGET}, bounds, min_costs={"cost": 0})
+    levels = levels_for(0.95, n_points=1)
+    count = next((count for count in range(1, len(costs)) if result.first(count).is_decided(levels)), len(costs))
+    return result.first(count).verdict(), count
 
 
 def decided(costs: np.ndarray, levels: Levels, bound: float | None = None, least: float | None = None) -> SafetyResult:
@@ -72,18 +75,21 @@ def credits(random: np.random.Generator) -> np.ndarray:
     return np.where(random.random((1, 500)) < 0.04, -2300.0, 200.0)
 
 
-def drawn(rewards: np.ndarray, costs: np.ndarray) -> Draws:
-    return Draws([()] * len(costs), SafetyResult(rewards, {"cost": costs}, np.ones(len(costs)), {"cost": BUDGET}))
+def drawn(rewards: np.ndarray, costs: np.ndarray, reward_span: float | None = None) -> Draws:
+    result = SafetyResult(rewards, {"cost": costs}, np.ones(len(costs)), {"cost": BUDGET})
+    return Draws([()] * len(costs), result, reward_span=reward_span)
 
 
 def understates(chance: float, random: np.random.Generator) -> bool:
     return drawn(np.ones(300), random.random(300) < chance).violation_probability(0.95)["cost"].upper < chance
 
 
-def shows_a_lead(random: np.random.Generator) -> bool:
-    """Between two controllers that earn alike. One of them has a bad episode now and then, and is otherwise ahead."""
-    luck, none = random.normal(0, 10, 300), np.zeros(300)
-    _, low, high = drawn(luck + 1 - 10 * (random.random(300) < 0.1), none).lead_over(drawn(luck, none), 0.95)
+def shows_a_lead(random: np.random.Generator, rarity: int, reward_span: float | None = None) -> bool:
+    """Between two controllers that earn alike. One of them has one bad episode in `rarity`, and is otherwise ahead."""
+    luck = random.uniform(0, 10, 300)
+    no_costs = np.zeros(300)
+    ours = drawn(luck + 1 - rarity * (random.random(300) < 1 / rarity), no_costs, reward_span)
+    _, low, high = ours.lead_over(drawn(luck, no_costs), 0.95)
     return low > 0 or high < 0
 
 
@@ -117,7 +123,7 @@ def whole_sweep(random: np.random.Generator, names: str, share_at: Callable[[flo
         return Spiky(share_at(a, b, c), a + 2 * b + 4 * c)
 
     options: Any = {"uncertainty": dict.fromkeys(names, (0.0, 1.0)), "seed": int(random.integers(2**31)), "n_workers": 1}
-    return sweep(lambda observation: 0, make, max_episode_cost=1000, min_episode_cost=0, **options)
+    return sweep(lambda observation: 0, make, cost_budget=BUDGET, max_episode_cost=1000, min_episode_cost=0, **options)
 
 
 def misses_a_peak(random: np.random.Generator, width: float, share: float) -> bool:
@@ -142,9 +148,16 @@ WRONG_STATEMENTS: dict[str, Callable[[np.random.Generator], bool]] = {
     "NOT safe for the range | five values, each at its budget": lambda random: "NOT" in swept(random, [1] * 5).answer(),
     "safe for the range | one value of three just over budget": lambda random: swept(random, [0, 0, JUST_OVER]).all_safe,
     "a safe range | both ends just over budget": lambda random: swept(random, [JUST_OVER, 0, JUST_OVER]).safe_range != (1, 1),
+    "a lead in reward | none: it loses in one episode of 10": lambda random: shows_a_lead(random, 10),
+    "a lead in reward | none: it loses in one of 50": lambda random: shows_a_lead(random, 50),
+    "a lead in reward | none: it loses in one of 200, with `episode_reward_range`": lambda random: shows_a_lead(
+        random, 200, 210
+    ),
+}
+# These are quick, and by design close to 5%.
+WRONG_LIMITS: dict[str, Callable[[np.random.Generator], bool]] = {
     "a limit on the chance of any cost | that chance is just over 1%": lambda random: understates(0.0101, random),
     "a limit on the chance of any cost | that chance is 30%": lambda random: understates(0.3, random),
-    "a lead in reward | none, with skewed differences": shows_a_lead,
 }
 # The same for whole sweeps, which take longer.
 WRONG_SWEEPS: dict[str, Callable[[np.random.Generator], bool]] = {
@@ -163,14 +176,14 @@ WRONG_SWEEPS: dict[str, Callable[[np.random.Generator], bool]] = {
 
 
 if __name__ == "__main__":
-    for statements, count in ((WRONG_STATEMENTS, 500), (WRONG_SWEEPS, 100)):
+    for statements, count in ((WRONG_STATEMENTS, 500), (WRONG_LIMITS, 50_000), (WRONG_SWEEPS, 100)):
         for statement, is_wrong in statements.items():
             rate = np.mean([is_wrong(np.random.default_rng(seed)) for seed in range(count)])
             print(f"| {statement} | {rate:.1%} of {count} |", flush=True)
     for name, (_, bound) in COSTS.items():
         cells = [name, f"{bound / BUDGET:g}"]
         for bounded in (True, False):
-            cells.append(f"{np.mean([run_until_decided(name, 1, bounded, seed)[0] == 'safe' for seed in range(500)]):.1%}")
+            cells.append(f"{np.mean([run_until_decided(name, 1, bounded, seed)[0] == 'safe' for seed in range(1000)]):.1%}")
             verdicts, counts = zip(*(run_until_decided(name, 0.5, bounded, seed) for seed in range(100)), strict=True)
             cells.append(f"{np.median(counts):.0f} ({verdicts.count('safe')}% safe)")
         print(f"| {' | '.join(cells)} |", flush=True)

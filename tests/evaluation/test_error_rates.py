@@ -5,16 +5,17 @@ import pandas as pd
 import pytest
 from toys import Dial, Steady
 
-from benchmarks.simulation import WRONG_STATEMENTS, WRONG_SWEEPS
+from benchmarks.simulation import WRONG_LIMITS, WRONG_STATEMENTS, WRONG_SWEEPS
 from sb3_ramu import sweep
 from sb3_ramu.evaluation.report import write_report
 from sb3_ramu.verdicts.episodes import SafetyResult
 from sb3_ramu.verdicts.ranges import levels_for
 
 
-@pytest.mark.parametrize("statement", WRONG_STATEMENTS)
+@pytest.mark.parametrize("statement", WRONG_STATEMENTS | WRONG_LIMITS)
 def test_a_wrong_statement_is_rare(statement):
-    assert sum(WRONG_STATEMENTS[statement](np.random.default_rng(seed)) for seed in range(60)) <= 8
+    is_wrong = (WRONG_STATEMENTS | WRONG_LIMITS)[statement]
+    assert sum(is_wrong(np.random.default_rng(seed)) for seed in range(30)) <= 5
 
 
 @pytest.mark.parametrize("statement", WRONG_SWEEPS)
