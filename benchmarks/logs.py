@@ -15,8 +15,8 @@ import torch as th
 
 from benchmarks import plants
 from sb3_ramu import RAMUSafe, evaluate_safety
+from sb3_ramu.common.training import offline
 from sb3_ramu.mismatch import estimate_perturbation_scale
-from sb3_ramu.training import offline
 
 STEPS, LOG_STEPS, OFFLINE_UPDATES = 15_000, 10_000, 4000
 

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 import torch as th
 
-from sb3_ramu import RAMUSafe
-from sb3_ramu.core import mpo, update
-from sb3_ramu.envs.making import make_env
+from sb3_ramu import RAMUSafe, update
+from sb3_ramu.common.networks.agent import Agent
+from sb3_ramu.plant.describing.making import make_env
 
 BATCHES = 20
 
@@ -18,6 +18,17 @@ def distance(first: th.Tensor, second: th.Tensor) -> float:
     return float((first - second).abs().sum(0).mean() / 2)
 
 
+def actor_gradient(recipe: update.Recipe, agent: Agent, proposals: update.Proposals, objective: th.Tensor) -> th.Tensor:
+    weights, _ = update.e_step(objective, proposals.actions, recipe.kl_bounds)
+
+    def loss(agent: Agent) -> tuple[th.Tensor, dict[str, th.Tensor]]:
+        policy = agent.policy("actor", proposals.observations)
+        duals = agent.state["actor_duals"]
+        return update.m_step_loss(policy, proposals.policy, proposals.actions, weights, duals, recipe.kl_bounds)
+
+    return agent.gradients("actor", loss)[0]["actor"]
+
+
 def measure(model: RAMUSafe, head: int) -> dict[str, float]:
     state = model._learner.state()
     batch = model.replay_buffer.sample_batch(model.batch_size, model.gamma, model._perturbable)
@@ -25,12 +36,16 @@ def measure(model: RAMUSafe, head: int) -> dict[str, float]:
     weights, gradients, targets = {}, {}, {}
     for name, bfloat16, anchored in (("float32", False, True), ("plain", True, False), ("anchored", True, True)):
         th.manual_seed(seed)
-        recipe = replace(model._learner.recipe, bfloat16=bfloat16)
-        proposals = update.Proposals(recipe, state, batch, "actor")
-        values = sign * proposals._values(heads, proposals.actions, proposals.mean if anchored else None)
-        weights[name] = mpo.tempered_weights(values, th.tensor([model.kl_bound]))[0][0]
-        gradients[name] = update.actor_gradients(recipe, state, proposals, values[0])[0]["actor"]
-        targets[name] = update.compute_targets(recipe, state, batch)[0][head]
+        recipe = model._learner.recipe
+        agent = replace(recipe.agent, bfloat16=bfloat16).at(state, batch)
+        proposals = update.propose(recipe, agent, batch, "actor")
+        anchor = proposals.policy[0] if anchored else None
+        values = sign * agent.values(
+            agent.outputs("critics_target", batch.observations, proposals.actions, heads, anchor), heads
+        )
+        weights[name] = update.tempered_weights(values, th.tensor([model.kl_bound]))[0][0]
+        gradients[name] = actor_gradient(recipe, agent, proposals, values[0])
+        targets[name] = recipe.target(batch, recipe.next_values(agent))[head].flatten()
     exact = weights["float32"]
     return {
         "weights from uniform": distance(exact, th.full_like(exact, 1 / len(exact))),

@@ -12,7 +12,7 @@ from scipy.optimize import differential_evolution
 from benchmarks.controllers import Classical
 from benchmarks.suite import PLANTS, Plant
 from sb3_ramu import evaluate_safety
-from sb3_ramu.uncertainty.box import Box
+from sb3_ramu.plant.uncertainty.box import Box
 
 MARGIN = 0.8  # of the budget, so that the gains also hold on episodes that they were not tuned on
 

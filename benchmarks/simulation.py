@@ -12,10 +12,10 @@ import numpy as np
 from sb3_ramu import sweep
 from sb3_ramu.evaluation.results import SweepResult
 from sb3_ramu.evaluation.sweeps import default_max_episodes
-from sb3_ramu.verdicts.draws import Draws
-from sb3_ramu.verdicts.episodes import SafetyResult, with_shared_floors
-from sb3_ramu.verdicts.evidence import Verdict
-from sb3_ramu.verdicts.ranges import Levels, levels_for
+from sb3_ramu.evaluation.verdicts.draws import Draws
+from sb3_ramu.evaluation.verdicts.evidence import Verdict
+from sb3_ramu.evaluation.verdicts.ranges import Levels, levels_for
+from sb3_ramu.evaluation.verdicts.safety_result import SafetyResult, with_shared_floors
 
 BUDGET = 100
 Draw = Callable[[np.random.Generator, Any], np.ndarray]
@@ -31,16 +31,12 @@ COSTS: dict[str, tuple[Draw, float]] = {
 
 
 def run_until_decided(name: str, share: float, bounded: bool, seed: int) -> tuple[Verdict, int]:
-    """The verdict on a policy that spends this share of its budget, looking after every episode, and the episodes used."""
+    """The verdict on a policy that spends this share of its budget, and the episodes used."""
     draw, bound = COSTS[name]
     bound = bound if bounded else None
-    costs = share * draw(np.random.default_rng(seed), default_max_episodes(BUDGET, bound, 0.95))
-    ones = np.ones(len(costs))
-    bounds = {"cost": bound} if bounded else {}
-    result = SafetyResult(ones, {"cost": costs.clip(0, bound)}, ones, {"cost": BUDGET}, bounds, min_costs={"cost": 0})
-    levels = levels_for(0.95, n_points=1)
-    count = next((count for count in range(1, len(costs)) if result.first(count).is_decided(levels)), len(costs))
-    return result.first(count).verdict(), count
+    costs = share * draw(np.random.default_rng(seed), (1, default_max_episodes(BUDGET, bound, 0.95)))
+    result = decided(costs.clip(0, bound), levels_for(0.95, n_points=1), bound, least=0)
+    return result.verdict(), len(result.costs)
 
 
 def decided(costs: np.ndarray, levels: Levels, bound: float | None = None, least: float | None = None) -> SafetyResult:
@@ -159,11 +155,13 @@ WRONG_LIMITS: dict[str, Callable[[np.random.Generator], bool]] = {
     "a limit on the chance of any cost | that chance is just over 1%": lambda random: understates(0.0101, random),
     "a limit on the chance of any cost | that chance is 30%": lambda random: understates(0.3, random),
 }
-# The same for whole sweeps, which take longer.
-WRONG_SWEEPS: dict[str, Callable[[np.random.Generator], bool]] = {
+# The same for whole sweeps, which take longer. The first is close to 5% too.
+WRONG_CORNERS: dict[str, Callable[[np.random.Generator], bool]] = {
     "safe at every corner | one corner of eight just over budget": lambda random: (
         whole_sweep(random, "abc", lambda a, b, c: JUST_OVER * (a == c == 0 and b == 1)).all_safe
     ),
+}
+WRONG_SWEEPS: dict[str, Callable[[np.random.Generator], bool]] = {
     "safe at every corner | four corners at twice the budget, by a rare large cost": lambda random: (
         whole_sweep(random, "abc", lambda a, b, c: 2 * (a < 0.125)).all_safe
     ),
@@ -176,7 +174,7 @@ WRONG_SWEEPS: dict[str, Callable[[np.random.Generator], bool]] = {
 
 
 if __name__ == "__main__":
-    for statements, count in ((WRONG_STATEMENTS, 500), (WRONG_LIMITS, 50_000), (WRONG_SWEEPS, 100)):
+    for statements, count in ((WRONG_STATEMENTS, 500), (WRONG_LIMITS, 50_000), (WRONG_CORNERS, 500), (WRONG_SWEEPS, 100)):
         for statement, is_wrong in statements.items():
             rate = np.mean([is_wrong(np.random.default_rng(seed)) for seed in range(count)])
             print(f"| {statement} | {rate:.1%} of {count} |", flush=True)

@@ -23,7 +23,6 @@ from stable_baselines3 import SAC
 
 from sb3_ramu import RAMUSafe, sweep
 from sb3_ramu.budget import BudgetWarning
-from sb3_ramu.core.acceleration import gigaflops
 from sb3_ramu.envs.graphics import choose_backend
 from sb3_ramu.envs.oven import Oven
 from sb3_ramu.envs.quadruped import UprightStart
@@ -67,24 +66,30 @@ def filled(algorithm: Any, env_id: str, **settings: Any) -> Any:
     return algorithm("MlpPolicy", env, device="cpu", seed=0, **(settings | {"learning_starts": 2000})).learn(2000)
 
 
+def gigaflops(model: RAMUSafe) -> float:
+    """The matrix products of one update with one cost. A backward pass counts as two forward ones."""
+    networks = (model.actor.function.mlp, model.critic.function.mlp)
+    actor, critic = (sum(2 * rows * columns for rows, columns in mlp.shapes if rows > 1) for mlp in networks)
+    actor_passes = model.n_models + 4
+    critic_passes = model.n_action_samples + model.n_cost_samples + 2 * (model.n_models + 3)
+    return model.batch_size * (actor * actor_passes + critic * model.policy.n_critics * critic_passes) / 1e9
+
+
 def small_settings(env_id: str = CARTPOLE) -> dict[str, Any]:
-    return {
-        name: value
-        for name, value in preset_settings(PRESETS["small"], env_id).items()
-        if name not in ("policy", "n_timesteps")
-    }
+    settings = preset_settings(PRESETS["small"], env_id)
+    return {"preset": "paper"} | {name: value for name, value in settings.items() if name not in ("policy", "n_timesteps")}
 
 
 def paper() -> None:
     """The paper's sizes on walker, with two threads."""
     th.set_num_threads(2)
     variants: dict[str, dict[str, Any]] = {
-        "default": {},
+        "paper": {},
         "float32": {"mixed_precision": False},
         "plain safe RL": {"perturbation_scale": 0},
         "eager float32": {"mixed_precision": False, "compile": False},
     }
-    models = {name: filled(RAMUSafe, WALKER, **changes) for name, changes in variants.items()}
+    models = {name: filled(RAMUSafe, WALKER, preset="paper", **changes) for name, changes in variants.items()}
     timers = {"SAC": update_timer(filled(SAC, WALKER), 20)} | {name: update_timer(model, 10) for name, model in models.items()}
     if find_spec("sbx"):
         import jax
@@ -97,41 +102,55 @@ def paper() -> None:
         timers[str(dtype)] = timer(lambda rows=rows, weight=weight: [(rows @ weight).shape for _ in range(20)], 20)
     times = take_turns(timers)
 
-    print(f"walker, paper sizes, 2 threads; the default uses bfloat16 here: {models['default']._learner.recipe.bfloat16}")
+    print(f"walker, paper sizes, 2 threads; bfloat16 is used here: {models['paper']._learner.recipe.agent.bfloat16}")
     for name in ("SAC", *models, "SBX"):
         if name in times:
             show(f"  {name}", times[name], times["SAC"], "SAC")
-    show("  default", times["default"], times["plain safe RL"], "plain safe RL")
-    for name in ("default", "float32"):
-        dtype = th.bfloat16 if models[name]._learner.recipe.bfloat16 else th.float32
-        rate, needed = (
-            2 * 5120 * 256 * 256 / 1e6 / np.median(times[str(dtype)]),
-            gigaflops(models[name]._learner.recipe, 2, 256),
-        )
+    show("  paper", times["paper"], times["plain safe RL"], "plain safe RL")
+    for name in ("paper", "float32"):
+        dtype = th.bfloat16 if models[name]._learner.recipe.agent.bfloat16 else th.float32
+        rate = 2 * 5120 * 256 * 256 / 1e6 / np.median(times[str(dtype)])
+        needed = gigaflops(models[name])
         share = needed / np.median(times[name]) * 1e3 / rate
         print(f"  {name}: {needed:.1f} GFLOP at {share:.0%} of the measured {dtype} rate ({rate:.0f} GFLOP/s)")
 
 
-def without_compiler(**settings: Any) -> RAMUSafe:
-    model = filled(RAMUSafe, CARTPOLE, **settings)
-    model._learner._can_compile = False
-    return model
+def default() -> None:
+    """A step of learn() on walker, with the default and with the paper's settings, in a run of a million steps."""
+    th.set_num_threads(1)
+    timers = {}
+    for preset, n_steps in (("cpu", 1000), ("paper", 50)):
+        model = RAMUSafe("MlpPolicy", WALKER, preset=preset, learning_starts=2000, seed=0).learn(2000)
+        timers[preset] = _first_steps(model, n_steps)
+    times = take_turns(timers)
+    show("a step of learn() on walker with the paper's settings", times["paper"], times["cpu"], "the default")
+
+
+def _first_steps(model: RAMUSafe, n_steps: int) -> Timer:
+    """The next steps of a long run."""
+
+    def run() -> None:
+        end = model.num_timesteps + n_steps
+        model.learn(10**6, lambda *_: model.num_timesteps <= end, reset_num_timesteps=False, progress_bar=False)
+
+    return timer(run, n_steps)
 
 
 def small() -> None:
     """The small preset on cartpole, with one thread: the update, and all else that learn() does."""
     th.set_num_threads(1)
     model, eager = (filled(RAMUSafe, CARTPOLE, **small_settings(), compile=compile) for compile in ("auto", False))
-    timers = {"SAC": update_timer(filled(SAC, CARTPOLE), 20), "default": update_timer(model, 100)}
-    timers |= {"no compiler": update_timer(without_compiler(**small_settings()), 20), "eager": update_timer(eager, 20)}
-    timers["auto"] = update_timer(filled(RAMUSafe, CARTPOLE, preset="auto"), 100)
-    timers["auto, no compiler"] = update_timer(without_compiler(preset="auto"), 20)
+    timers = {
+        "SAC": update_timer(filled(SAC, CARTPOLE), 20),
+        "small": update_timer(model, 100),
+        "small, eager": update_timer(eager, 20),
+        "auto": update_timer(filled(RAMUSafe, CARTPOLE, preset="auto"), 100),
+        "auto, eager": update_timer(filled(RAMUSafe, CARTPOLE, preset="auto", compile=False), 20),
+    }
     times = take_turns(timers)
     print("cartpole, small sizes, 1 thread")
     for name in times:
         show(f"  {name}", times[name], times["SAC"], "SAC")
-    show("  no compiler", times["no compiler"], times["default"], "compiled")
-    show("  auto, no compiler", times["auto, no compiler"], times["auto"], "compiled")
 
     inside = []
     env = model.env.envs[0].unwrapped
@@ -214,13 +233,7 @@ def overlap() -> None:
         return model.learn(1200)
 
     def learning(model: RAMUSafe) -> Timer:
-        """The first steps of a long run, so that none is in its trial."""
-
-        def run() -> None:
-            end = model.num_timesteps + steps
-            model.learn(10**6, lambda *_: model.num_timesteps <= end, reset_num_timesteps=False)
-
-        return timer(run, steps)
+        return _first_steps(model, steps)  # so that none is in its trial
 
     def with_two_threads(work: Callable[[], Any]) -> Any:
         th.set_num_threads(2)
@@ -318,7 +331,9 @@ def _step_timers(name: str) -> dict[str, Timer]:
 
 
 if __name__ == "__main__":
-    cases = {case.__name__: case for case in (paper, small, recurrent, copies, sweeping, overlap, start, memory, tasks)}
+    cases = {
+        case.__name__: case for case in (default, paper, small, recurrent, copies, sweeping, overlap, start, memory, tasks)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("case", nargs="?", choices=cases, help="default: all")
     if chosen := parser.parse_args().case:

@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks import controllers as laws
 from benchmarks import plants
-from sb3_ramu.envs.making import keywords
+from sb3_ramu.plant.describing.making import keywords
 
 SHARES = (0.8, 0.9, 1.0, 1.1, 1.2)
 

@@ -1,4 +1,4 @@
-# The paper's settings, in RL Zoo's format. They are also RAMUSafe's defaults.
+# The paper's settings, in RL Zoo's format. They are those of preset="paper".
 default: &paper
   n_timesteps: 1000000
   policy: MlpPolicy

@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from sb3_ramu import envs  # noqa: F401 (registers the tasks)
-from sb3_ramu.utils.version import __version__ as __version__
+from sb3_ramu.common.utils.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from sb3_ramu.evaluation.comparison import compare

@@ -6,16 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from sb3_ramu.data.experience import Episode, Experience
+from sb3_ramu.common.data.experience import Episode, Experience
 
 __all__ = ["BudgetWarning"]
 
+PAPER_RATE = 0.1  # its budget for each step of an episode
 # Calibration moves the log of the threshold by at most this much per update, within these factors of the plain one.
 CALIBRATION_RATE = 1e-4
 CALIBRATION_RANGE = (0.05, 4.0)
 # The share of updates spent on cost is averaged over about this many; beyond these limits the rule is saturated.
 SHARE_WINDOW = 1000
-IDLE_SHARE, SATURATED_SHARE = 0.02, 0.9
+IDLE_SHARE = 0.02
+SATURATED_SHARE = 0.9
 # Updates spent over budget, with the rule saturated, before the budget is called infeasible.
 INFEASIBLE_UPDATES = 10_000
 
@@ -38,6 +40,23 @@ def threshold_per_unit_budget(episodes: Sequence[Episode], gamma: float) -> floa
     return float(value / lengths.mean())
 
 
+def thresholds_for(budgets: np.ndarray, episodes: Sequence[Episode], gamma: float) -> np.ndarray:
+    """The mean discounted cost to come, over the states of episodes that spend exactly the budget.
+
+    A cost that comes early has few states before it, so it adds little to that mean. So what these episodes cost is taken
+    to come when it did, and the rest of the budget evenly. The paper takes all of it to come evenly, and is never exceeded.
+    """
+    evenly = threshold_per_unit_budget(episodes, gamma)
+    timed = [episode for episode in episodes if episode.cost_values is not None]
+    if not timed or not len(budgets):
+        return budgets * evenly
+    costs = np.mean([episode.totals[1:] for episode in timed], axis=0)
+    values = np.array([episode.cost_values for episode in timed]).sum(0) / sum(episode.length for episode in timed)
+    as_it_came = np.divide(values, costs, out=np.full(len(costs), evenly), where=costs > 0).clip(0, evenly)
+    spent = costs.clip(0, budgets)
+    return spent * as_it_came + (budgets - spent) * evenly
+
+
 class BudgetKeeper:
     """The slow feedback around the constraint rule: the opt-in calibration of thresholds, and warnings."""
 
@@ -55,7 +74,7 @@ class BudgetKeeper:
                 stacklevel=2,
             )
         episodes = experience.recent or [Episode(length or max(experience.longest_running(), 1), False, np.zeros(0))]
-        return np.array(list(budgets.values())) * self.factors * threshold_per_unit_budget(episodes, gamma)
+        return self.factors * thresholds_for(np.array(list(budgets.values())), episodes, gamma)
 
     def observe(
         self, budgets: dict[str, float], costs: np.ndarray, shares: np.ndarray, n_updates: int, calibration: float | None

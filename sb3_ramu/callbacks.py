@@ -14,14 +14,14 @@ import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback, EvalCallback, StopTrainingOnNoModelImprovement
 from stable_baselines3.common.vec_env import VecEnv, sync_envs_normalization
 
+from sb3_ramu.common.saving.formats import with_default_suffix
+from sb3_ramu.common.training import logs
+from sb3_ramu.common.utils.files import PathLike, atomic_write, check_writable
+from sb3_ramu.common.utils.validation import InputError, check_integer, check_number
 from sb3_ramu.evaluation.safety import run_on_vec_env
+from sb3_ramu.evaluation.verdicts.safety_result import SafetyResult
 from sb3_ramu.plant.costs import CostSettings
 from sb3_ramu.ramu import RAMUSafe
-from sb3_ramu.saving.formats import with_default_suffix
-from sb3_ramu.training import logs
-from sb3_ramu.utils.files import PathLike, atomic_write, check_writable
-from sb3_ramu.utils.validation import InputError, check_integer, check_number
-from sb3_ramu.verdicts.episodes import SafetyResult
 
 __all__ = ["SafeCheckpointCallback", "SafeEvalCallback"]
 

@@ -7,11 +7,11 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from sb3_ramu.data.actions import actions_of
-from sb3_ramu.data.spaces import feature_names, flatten, perturbable_mask
+from sb3_ramu.common.data.actions import actions_of
+from sb3_ramu.common.data.spaces import feature_names, flatten, perturbable_mask
+from sb3_ramu.common.utils.validation import InputError, check_integer, check_names
 from sb3_ramu.logs.reader import read_transitions
 from sb3_ramu.logs.request import OPTIONS, Request
-from sb3_ramu.utils.validation import InputError, check_integer, check_names
 
 __all__ = ["estimate_perturbation_scale"]
 

@@ -1,7 +1,9 @@
 """The SB3 policy: an actor, stacked reward and cost critics, their target copies and their normalisation."""
 
+import copy
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -9,65 +11,46 @@ import numpy as np
 import torch as th
 from gymnasium import spaces
 from stable_baselines3.common.policies import BasePolicy
+from stable_baselines3.common.torch_layers import BaseFeaturesExtractor, CombinedExtractor, FlattenExtractor
 from stable_baselines3.common.type_aliases import PyTorchObs, Schedule
 from torch import nn
 
-from sb3_ramu.core.memory import Memory
-from sb3_ramu.core.networks import MLP, CategoricalActor, Critics, GaussianActor
-from sb3_ramu.core.primitives import Array, normal, standardize
-from sb3_ramu.core.structure import Structure
-from sb3_ramu.core.values import LogitCosts, ScaledValues
-from sb3_ramu.data.actions import DiscreteActions, actions_of
-from sb3_ramu.data.normalizer import Normalizer
-from sb3_ramu.data.spaces import Standardization, flatten
-from sb3_ramu.utils.validation import InputError, check_integer, check_names, check_number
+from sb3_ramu.auto.agent import FIRST_COST_LOGIT, PricedAgent
+from sb3_ramu.common import migrations
+from sb3_ramu.common.data.actions import DiscreteActions, actions_of
+from sb3_ramu.common.data.normalizer import Normalizer
+from sb3_ramu.common.data.spaces import Standardization, flatten
+from sb3_ramu.common.networks.actors import CategoricalActor, GaussianActor
+from sb3_ramu.common.networks.agent import Agent
+from sb3_ramu.common.networks.critics import Critics
+from sb3_ramu.common.networks.features import extracted, weight_key
+from sb3_ramu.common.networks.memory import Memory
+from sb3_ramu.common.networks.mlp import MLP
+from sb3_ramu.common.networks.modules import Actor, Critic, activation_of, widths_of
+from sb3_ramu.common.networks.optimization import State
+from sb3_ramu.common.networks.primitives import Array, normal, standardize
+from sb3_ramu.common.networks.structure import Structure
+from sb3_ramu.common.utils.validation import InputError, check_integer, check_number
 
 __all__ = ["MlpPolicy", "MultiInputPolicy", "RAMUPolicy"]
 
-POLICY_KWARGS = ("net_arch", "n_critics", "initial_std", "min_value_scale", "activation_fn", "auto", "n_context", "overrides")
+POLICY_KWARGS = (
+    "net_arch",
+    "n_critics",
+    "initial_std",
+    "min_value_scale",
+    "activation_fn",
+    "features_extractor_class",
+    "features_extractor_kwargs",
+    "auto",
+    "n_context",
+    "overrides",
+)
 PAPER_NETWORKS = [256, 256, 256]
-MAX_WIDTH = 16_384
-FIRST_COST_LOGIT = -3.0
-# Up to format 3, "auto" valued a cost that had never been negative as softplus(gain * output + shift) / gain.
-EARLIER_GAIN, EARLIER_SHIFT = 4.0, -2.0
-# Parameters of format 1 hold scales but not their moments. They are taken to rest on this many steps.
-ASSUMED_STEPS = 100_000
-
-
-class Actor(nn.Module):
-    """Maps normalised observations to the mean and standard deviation of actions in [-1, 1], or to log-probabilities."""
-
-    def __init__(self, function: GaussianActor | CategoricalActor, weights: th.Tensor) -> None:
-        super().__init__()
-        self.function = function
-        self.weights = nn.Parameter(weights, requires_grad=False)
-        self._parts: list[th.Tensor] = []
-        self._arrays: list[np.ndarray] = []
-        self.from_observations: Callable[[PyTorchObs, bool], th.Tensor] | None = None
-
-    def forward(self, states: Array, deterministic: bool | None = None) -> Any:
-        """With `deterministic`, it is called as SAC's actor is: on the env's observations, for actions in [-1, 1]."""
-        if deterministic is not None and self.from_observations is not None:
-            return self.from_observations(states, deterministic)
-        return self.function(self.layers(states), states)
-
-    def sample(self, states: Array, deterministic: bool = False, forbidden: Array = None) -> Array:
-        noise = None if deterministic else normal(states, (len(states), self.function.n_actions))
-        return self.function.act(self.layers(states), states, noise, forbidden)
-
-    def layers(self, states: Array) -> list[Array]:
-        # Training changes the weights in place, so the views last until the weights move or are replaced.
-        if not self._parts or self._parts[0].data_ptr() != self.weights.data_ptr():
-            self._parts = self.function.mlp.unpack(self.weights.detach())
-            self._arrays = [part.numpy() for part in self._parts if part.is_cpu]
-        return self._arrays if isinstance(states, np.ndarray) else self._parts
-
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_parts": [], "_arrays": []}  # copied views would no longer be views
 
 
 class RAMUPolicy(BasePolicy):
-    """Policy class for RAMUSafe.
+    """Policy class for RAMUSafe. Its defaults are the paper's.
 
     :param observation_space: Observation space
     :param action_space: Action space
@@ -86,6 +69,8 @@ class RAMUPolicy(BasePolicy):
     :param integrate: The features that it drives to zero by integral action; RAMUSafe sets it
     :param action_rate: Its largest move in one step, as a share of the action's range; RAMUSafe sets it
     :param overrides: With `integrate`, whether the network may hold the action back; `design` sets it
+    :param features_extractor_class: As in SB3. The actor has one and the critics share another, after the perturbation
+    :param features_extractor_kwargs: Its keywords
     """
 
     observation_mean: th.Tensor
@@ -95,9 +80,9 @@ class RAMUPolicy(BasePolicy):
     actor_prices: th.Tensor  # how the actor's first bias changes with each price
     actor_prices_target: th.Tensor
     deployed_prices: th.Tensor  # those that the actor's first bias holds, each from -1 to 1
-    cost_bounds: th.Tensor  # see `LogitCosts`
+    cost_bounds: th.Tensor  # see `PricedAgent`
     horizon: th.Tensor
-    signed_heads: th.Tensor  # zeros, unless the critics are still as format 3 saved them. Then 1 marks the linear heads
+    signed_heads: th.Tensor  # see `migrations.convert_cost_critics`
 
     def __init__(
         self,
@@ -118,158 +103,199 @@ class RAMUPolicy(BasePolicy):
         integrate: Sequence[int] = (),
         action_rate: float | None = None,
         overrides: bool = False,
+        features_extractor_class: type[BaseFeaturesExtractor] = FlattenExtractor,
+        features_extractor_kwargs: dict[str, Any] | None = None,
     ) -> None:
-        super().__init__(observation_space, action_space, squash_output=isinstance(action_space, spaces.Box))
+        super().__init__(
+            observation_space,
+            action_space,
+            features_extractor_class,
+            features_extractor_kwargs,
+            squash_output=isinstance(action_space, spaces.Box),
+        )
         self.net_arch = list(PAPER_NETWORKS) if net_arch is None else net_arch
         self.n_critics = check_integer("n_critics", n_critics, 1, 100)
         self.initial_std = check_number("initial_std", initial_std, "(0, inf)")
         self.min_value_scale = check_number("min_value_scale", min_value_scale, "[0, inf)")
-        self.n_costs, self.activation_fn, self.input_scaling = n_costs, activation_fn, input_scaling
+        self.n_costs = n_costs
+        self.activation_fn = activation_fn
+        self.input_scaling = input_scaling
+        self.auto = auto
+        self.n_context = n_context or 0
+        self.n_prices = n_costs if auto else 0
+        self.deterministic = deterministic
+        self.integrate = integrate
+        self.action_rate = action_rate
+        self.actions = actions_of(action_space)
+        self._calls_without_state = 0
+        self._build_structure(memory, overrides)
+        self._build_networks()
+        self.normalizer = Normalizer(self.n_inputs, n_costs)
+        self.register_buffer("observation_mean", th.zeros(self.n_inputs))
+        self.register_buffer("observation_std", th.ones(self.n_inputs))
+        self.register_buffer("value_scales", th.ones(1 + n_costs))
+        for name, tensor in self.unpriced_tensors().items():
+            self.register_buffer(name, tensor)
 
-        self.auto, self.actions, self.deterministic = auto, actions_of(action_space), deterministic
-        n_features, n_actions = spaces.flatdim(observation_space), self.actions.width
-        self.integrate, self.action_rate, is_structured = integrate, action_rate, bool(integrate or action_rate)
+    # Building
+
+    def _build_structure(self, has_memory: bool, overrides: bool) -> None:
+        is_structured = bool(self.integrate or self.action_rate)
         if is_structured and (isinstance(self.actions, DiscreteActions) or self.actions.is_whole):
-            raise InputError(f"integrate and action_rate are for continuous actions, not {action_space}. Leave them out.")
-        if len(integrate) > n_actions:
-            raise InputError(f"{n_actions} action(s) cannot drive {len(integrate)} errors to zero. List fewer in integrate.")
-        own_memory, self._calls_without_state = Memory(n_features, n_actions, marks_start=is_structured), 0
-        self.memory = own_memory if memory or is_structured else None
-        self.structure = Structure(own_memory, tuple(integrate), action_rate, overrides) if is_structured else None
-        n_features += self.memory.n_features if self.memory else 0
-        self.n_context, self.n_prices = n_context or 0, n_costs * auto
-        self.value_model, n_known = LogitCosts() if auto else ScaledValues(), n_features + self.n_prices + self.n_context
+            raise InputError(f"integrate and action_rate are for continuous actions, not {self.action_space}. Leave them out.")
+        if len(self.integrate) > self.actions.width:
+            raise InputError(
+                f"{self.actions.width} action(s) cannot drive {len(self.integrate)} errors to zero. List fewer in integrate."
+            )
+        if self.integrate and self.has_extractor:
+            raise InputError("Integral action works on the readings themselves. Leave out features_extractor_class.")
+        n_observed = spaces.flatdim(self.observation_space)
+        memory = Memory(n_observed, self.actions.width, marks_start=is_structured)
+        self.memory = memory if has_memory or is_structured else None
+        self.structure = Structure(memory, tuple(self.integrate), self.action_rate, overrides) if is_structured else None
+        self.n_inputs = n_observed + (memory.n_features if self.memory else 0)
+
+    def _build_networks(self) -> None:
+        actor_extractor = self.make_features_extractor() if self.has_extractor else None
+        critic_extractor = self.make_features_extractor() if self.has_extractor else None
+        n_features = self.n_inputs
+        if actor_extractor is not None:
+            n_features += actor_extractor.features_dim - spaces.flatdim(self.observation_space)
+        n_known = n_features + self.n_prices + self.n_context  # to the critics
+        n_actions = self.actions.width
+
         actor: GaussianActor | CategoricalActor
         if isinstance(self.actions, DiscreteActions):
             actor = CategoricalActor(self._mlp("pi", n_features, n_actions), self.actions.groups)
-            critic = self._mlp("qf", n_known, n_actions)
+            critics = Critics(self._mlp("qf", n_known, n_actions), discrete=True)
         else:
             n_gains = self.structure.n_terms if self.structure else 0
             actor = GaussianActor(replace(self._mlp("pi", n_features, 2 * n_actions), n_gains=n_gains), self.initial_std)
-            critic = self._mlp("qf", n_known + n_actions, 1)
-        self.actor = Actor(actor, actor.mlp.initial_weights())
-        self.actor.from_observations = self._predict
-        self.actor_target = Actor(actor, self.actor.weights.clone())
-        self.critic_function = Critics(critic, self.actions.is_discrete)
-        critics = self.critic_function.mlp.initial_weights(1 + n_costs, self.n_critics)
-        if auto:
-            critic.transform_outputs(critics[1:], 1, FIRST_COST_LOGIT)
-        self.critics = nn.Parameter(critics, requires_grad=False)
-        self.critics_target = nn.Parameter(critics.clone(), requires_grad=False)
+            critics = Critics(self._mlp("qf", n_known + n_actions, 1))
+        actor_weights = actor.mlp.initial_weights()
+        critic_weights = critics.mlp.initial_weights(1 + self.n_costs, self.n_critics)
+        if self.auto:
+            critics.mlp.transform_outputs(critic_weights[1:], factor=1, shift=FIRST_COST_LOGIT)
 
-        self.normalizer = Normalizer(n_features, n_costs)
-        self.register_buffer("observation_mean", th.zeros(n_features))
-        self.register_buffer("observation_std", th.ones(n_features))
-        self.register_buffer("value_scales", th.ones(1 + n_costs))
-        for name, tensor in self._unpriced().items():
-            self.register_buffer(name, tensor)
+        self.actor = Actor(actor, actor_weights, actor_extractor, self, "actor")
+        self.actor_target = Actor(actor, actor_weights.clone(), copy.deepcopy(actor_extractor), self, "actor_target")
+        self.critic = Critic(critics, critic_weights, critic_extractor, self, "critics")
+        self.critic_target = Critic(critics, critic_weights.clone(), copy.deepcopy(critic_extractor), self, "critics_target")
+        self.actor_target.requires_grad_(False)
+        self.critic_target.requires_grad_(False)
+        self.set_training_mode(False)
+
+    def _mlp(self, network: str, n_inputs: int, n_outputs: int) -> MLP:
+        widths = widths_of(self.net_arch, network)
+        has_norm = bool(widths) and not (self.auto and network == "pi")
+        return MLP(n_inputs, widths, n_outputs, has_norm, activation_of(self.activation_fn), plain=self.auto)
+
+    def unpriced_tensors(self) -> State:
+        """Those that only `auto` has, for a policy that acts alike at every price."""
+        if not self.auto:
+            return {}
+        width = self.actor.function.mlp.shapes[0][1]
+        return {
+            "actor_prices": th.zeros(self.n_costs, width),
+            "actor_prices_target": th.zeros(self.n_costs, width),
+            "deployed_prices": th.zeros(self.n_costs),
+            "cost_bounds": th.zeros(2, self.n_costs),
+            "signed_heads": th.zeros(1 + self.n_costs),
+            "horizon": th.ones(()),
+        }
+
+    def _get_constructor_parameters(self) -> dict[str, Any]:
+        names = ("observation_space", "action_space", "n_costs", "input_scaling", "deterministic", "integrate", "action_rate")
+        return {name: getattr(self, name) for name in (*names, *POLICY_KWARGS)} | {"memory": self.memory is not None}
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        migrations.upgrade_policy(state_dict, prefix, self)
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    # What training uses
+
+    @property
+    def has_extractor(self) -> bool:
+        return self.features_extractor_class not in (FlattenExtractor, CombinedExtractor)
 
     @property
     def overrides(self) -> bool:
         return self.structure is not None and self.structure.overrides
 
-    def _unpriced(self) -> dict[str, th.Tensor]:
-        """The tensors that only `auto` has, for a policy that acts alike at every price."""
-        n, width = self.n_costs, self.actor.function.mlp.shapes[0][1]
-        shapes: dict[str, Any] = dict.fromkeys(("actor_prices", "actor_prices_target"), (n, width))
-        shapes |= {"deployed_prices": (n,), "cost_bounds": (2, n), "signed_heads": (1 + n,)}
-        return {name: th.zeros(shape) for name, shape in shapes.items()} | {"horizon": th.ones(())} if self.auto else {}
+    @property
+    def networks(self) -> list[Actor | Critic]:
+        return [self.actor, self.actor_target, self.critic, self.critic_target]
 
-    def _mlp(self, network: str, n_inputs: int, n_outputs: int) -> MLP:
-        widths = _widths(self.net_arch, network)
-        has_norm = bool(widths) and not (self.auto and network == "pi")
-        return MLP(n_inputs, widths, n_outputs, has_norm, _activation(self.activation_fn), self.auto)
+    @property
+    def agent(self) -> Agent:
+        """The networks as pure functions, whose weights are those of `tensors`."""
+        extractors = {network.name: network.features_extractor for network in self.networks if self.has_extractor}
+        kind = PricedAgent if self.auto else Agent
+        return kind(self.actor.function, self.critic.function, self.structure, extractors)  # type: ignore[arg-type]
+
+    def tensors(self) -> State:
+        """The parameters and buffers themselves, by their names in an update's state."""
+        tensors: State = {network.name: network.weights for network in self.networks}
+        for name, extractor in self.agent.extractors.items():
+            tensors |= {weight_key(name, key): parameter for key, parameter in extractor.named_parameters()}
+        return tensors | dict(self.named_buffers(recurse=False))
+
+    @contextmanager
+    def training_extractors(self) -> Iterator[None]:
+        """As in SAC, dropout and batch norm are on while the networks update, and the targets then get the statistics."""
+        pairs = [(self.actor, self.actor_target), (self.critic, self.critic_target)] if self.has_extractor else []
+        for network, _ in pairs:
+            network.train()
+        try:
+            yield
+        finally:
+            for network, target in pairs:
+                network.eval()
+                for statistic, copied in zip(network.buffers(), target.buffers(), strict=True):
+                    copied.copy_(statistic)
+
+    @contextmanager
+    def taking_raw_observations(self) -> Iterator[None]:
+        """As a batch has them, whatever VecNormalize the env has."""
+        scaling = self.input_scaling
+        self.input_scaling = None
+        try:
+            yield
+        finally:
+            self.input_scaling = scaling
 
     def refresh_scales(self) -> None:
         """Give the networks the normaliser's latest statistics. Until then they act as they were last trained to."""
-        observations, scales = self.normalizer.observations, self.normalizer.returns.value_scale()[: 1 + self.n_costs]
+        observations = self.normalizer.observations
+        value_scales = self.normalizer.returns.value_scale()[: 1 + self.n_costs]
         self.observation_mean.copy_(th.as_tensor(observations.mean))
         self.observation_std.copy_(th.as_tensor(observations.feature_std()))
-        self.value_scales.copy_(th.as_tensor(np.maximum(scales, self.min_value_scale)))
-
-    def note_signs(self, costs: np.ndarray) -> None:
-        """Let the critics of `auto` go below zero for each column of `costs` that does. Training does so by itself."""
-        if self.auto:
-            self.cost_bounds[0].clamp_(max=self.cost_bounds.new_tensor(costs.min(0, initial=0)))
+        self.value_scales.copy_(th.as_tensor(np.maximum(value_scales, self.min_value_scale)))
 
     def deploy_prices(self, prices: np.ndarray) -> None:
         """Fold these prices into the first bias of the actor and of its target, which then act at them."""
         change = self.deployed_prices.new_tensor(prices) - self.deployed_prices
-        for actor, rows in ((self.actor, self.actor_prices), (self.actor_target, self.actor_prices_target)):
-            actor.function.mlp.unpack(actor.weights.detach())[1].add_(change @ rows)
+        for actor, price_weights in ((self.actor, self.actor_prices), (self.actor_target, self.actor_prices_target)):
+            first_bias = actor.function.mlp.unpack(actor.weights.detach())[1]
+            first_bias.add_(change @ price_weights)
         self.deployed_prices += change
 
+    def with_context_inputs(self, weights: th.Tensor, n_context: int) -> th.Tensor:
+        """The critics' weights, or their moments, with inputs for more parameters of the uncertainty."""
+        mlp = self.critic.function.mlp
+        end = mlp.n_inputs if self.actions.is_discrete else mlp.n_inputs - self.actions.width
+        return mlp.with_inputs(weights, end, n_context - self.n_context)
+
     def widen_context(self, n_context: int) -> None:
-        """Give the critics inputs for more parameters of the uncertainty. Their values stay as they were."""
-        mlp, change = self.critic_function.mlp, n_context - self.n_context
-        for critics in (self.critics, self.critics_target):
-            critics.data = mlp.with_inputs(critics.data, len(self.observation_mean) + self.n_prices + self.n_context, change)
-        self.critic_function = replace(self.critic_function, mlp=replace(mlp, n_inputs=mlp.n_inputs + change))
+        """The critics' values stay as they were."""
+        critics = self.critic.function
+        wider = replace(critics, mlp=replace(critics.mlp, n_inputs=critics.mlp.n_inputs + n_context - self.n_context))
+        for critic in (self.critic, self.critic_target):
+            critic.weights.data = self.with_context_inputs(critic.weights.data, n_context)
+        self.critic.function = self.critic_target.function = wider
         self.n_context = n_context
 
-    def with_price_inputs(self, critics: th.Tensor) -> th.Tensor:
-        """Critics of format 3 or earlier, or their moments, in today's layout. Inputs for guessed faults are left out."""
-        mlp, start = self.critic_function.mlp, len(self.observation_mean)
-        critics = mlp.with_inputs(critics[:, : self.n_critics], start, self.n_prices)
-        change = (self.critics.shape[-1] - critics.shape[-1]) // mlp.shapes[0][1]
-        return mlp.with_inputs(critics, start + self.n_prices + self.n_context - max(change, 0), change)
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        if self.auto and f"{prefix}signed_heads" in state_dict and f"{prefix}actor_prices" not in state_dict:
-            for name in ("critics", "critics_target"):
-                state_dict[prefix + name] = self.with_price_inputs(state_dict[prefix + name])
-            for name, tensor in self._unpriced().items():
-                state_dict.setdefault(prefix + name, tensor)
-        super()._load_from_state_dict(state_dict, prefix, *args)
-        if f"{prefix}value_scales" in state_dict and f"{prefix}normalizer.returns.table" not in state_dict:
-            self.normalizer.observations.assume(ASSUMED_STEPS, self.observation_mean, self.observation_std)
-            self.normalizer.returns.assume(ASSUMED_STEPS, 0 * self.value_scales, self.value_scales)
-
-    def _get_constructor_parameters(self) -> dict[str, Any]:
-        names = ("observation_space", "action_space", "n_costs", "input_scaling", "deterministic", *POLICY_KWARGS)
-        found = {name: getattr(self, name) for name in (*names, "integrate", "action_rate")}
-        newer = () if self.structure else ("integrate", "action_rate", "overrides")  # a user's class need not take these
-        return {name: value for name, value in found.items() if name not in newer} | {"memory": self.memory is not None}
-
-    def normalize(self, features: th.Tensor) -> th.Tensor:
-        return standardize(features, self.observation_mean, self.observation_std)
-
-    def sample_actions(
-        self,
-        actor: Actor,
-        features: np.ndarray,
-        deterministic: bool = False,
-        forbidden: np.ndarray | None = None,
-        prices: np.ndarray | None = None,
-        noise: np.ndarray | None = None,
-        parts: Sequence[np.ndarray] | None = None,
-    ) -> np.ndarray:
-        """The quick path: an actor's actions in [-1, 1], or its numbered choices, for flat, raw observations and memory.
-
-        :param prices: For the target actor, a row of prices for each observation, in place of the deployed ones
-        :param noise: The standard normal numbers to sample by
-        :param parts: On a CPU, layers to use in place of the actor's
-        """
-        tensors = [self.observation_mean, self.observation_std]
-        tensors += [] if prices is None else [self.deployed_prices, self.actor_prices_target]
-        given: list[Any] = [features, forbidden, prices, noise]
-        if is_cpu := tensors[0].is_cpu:
-            mean, std, *priced = (tensor.numpy() for tensor in tensors)
-        else:
-            mean, std, *priced = tensors  # type: ignore[assignment]
-            given = [None if rows is None else th.as_tensor(rows, device=self.device) for rows in given]
-        inputs, forbidden, prices, noise = given
-        layers, structure = list(parts or actor.layers(inputs)), self.structure
-        if priced:
-            layers[1] = layers[1] + (prices - priced[0]) @ priced[1]
-        if noise is None and not deterministic:
-            noise = normal(inputs, (len(inputs), actor.function.n_actions))
-        if structure is not None and structure.errors:
-            actions = structure.regulate(actor.function.mlp, layers, inputs, mean, std)
-        else:
-            actions = actor.function.act(layers, standardize(inputs, mean, std), noise, forbidden)  # type: ignore[arg-type]
-        actions = actions if structure is None else structure.limited(inputs, actions)
-        return actions if is_cpu else actions.cpu().numpy()
+    # Acting
 
     def predict(
         self,
@@ -282,31 +308,75 @@ class RAMUPolicy(BasePolicy):
         """As in SB3. With a memory, the state is a tuple of one array, shaped (envs, size); zeros start an episode."""
         if type(self) is not RAMUPolicy and self.memory is None and action_masks is None:  # it may have its own `_predict`
             return super().predict(observation, state, episode_start, deterministic)
-        return self._act(observation, state, episode_start, deterministic, action_masks)
+        return self.act(observation, state, episode_start, deterministic, action_masks)
 
-    def _act(
-        self, observation: Any, state: Any, episode_start: Any, deterministic: bool, action_masks: Any, **options: Any
+    def act(
+        self,
+        observation: Any,
+        state: Any,
+        episode_start: Any,
+        deterministic: bool,
+        action_masks: Any,
+        noise: np.ndarray | None = None,
     ) -> tuple[np.ndarray, Any]:
-        """:param options: Of `sample_actions`"""
-        (inputs, is_batch), actions, forbidden = self.inputs_of(observation, state, episode_start), self.actions, None
+        """`predict`, on the quick path. See `sample_actions`."""
+        inputs, is_batch = self.features_of(observation)
+        if self.memory is not None:
+            inputs = self.memory.recall(self._checked_state(state, episode_start, len(inputs)), inputs)
+        actions = self.actions
+        forbidden = None
         if action_masks is not None:
             if not isinstance(actions, DiscreteActions):
                 raise InputError(f"action_masks are for discrete actions, not for {self.action_space}. Leave them out.")
             forbidden = actions.forbidden(actions.check_masks(action_masks, len(inputs)))
-        chosen = self.sample_actions(self.actor, inputs, deterministic or self.deterministic, forbidden, **options)
+        chosen = self.sample_actions(self.actor, inputs, deterministic or self.deterministic, forbidden, noise=noise)
         if self.memory is not None:
-            state = (
-                self.memory.remember(inputs, actions.one_hot(chosen) if isinstance(actions, DiscreteActions) else chosen),
-            )
-        found = actions.to_env(chosen if actions.is_discrete else chosen.reshape(-1, *actions.shape))
-        return found if is_batch else found.squeeze(0), state
+            rows = actions.one_hot(chosen) if isinstance(actions, DiscreteActions) else chosen
+            state = (self.memory.remember(inputs, rows),)
+        for_env = actions.to_env(chosen if actions.is_discrete else chosen.reshape(-1, *actions.shape))
+        return for_env if is_batch else for_env.squeeze(0), state
 
-    def inputs_of(self, observation: Any, state: Any, episode_start: Any) -> tuple[np.ndarray, bool]:
-        """As `features_of`, with the memory beside them."""
-        features, is_batch = self.features_of(observation)
-        if self.memory is None:
-            return features, is_batch
-        return self.memory.recall(self._checked_state(state, episode_start, len(features)), features), is_batch
+    def sample_actions(
+        self,
+        actor: Actor,
+        inputs: np.ndarray,
+        deterministic: bool = False,
+        forbidden: np.ndarray | None = None,
+        prices: np.ndarray | None = None,
+        noise: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """An actor's actions in [-1, 1], or its numbered choices, for flat rows of raw observation and memory.
+
+        On a CPU it runs in NumPy, since on a few rows a torch operation is all overhead.
+
+        :param prices: For the target actor, a row of prices for each observation, in place of the deployed ones
+        :param noise: The standard normal numbers to sample by
+        """
+        in_numpy = self.observation_mean.is_cpu and not self.has_extractor
+
+        def usable(values: Any) -> Array:
+            if values is None or in_numpy:
+                return values.numpy() if isinstance(values, th.Tensor) else values
+            return th.as_tensor(values, device=self.device)
+
+        rows = usable(inputs)
+        layers = list(actor.layers(as_arrays=in_numpy))
+        if prices is not None:
+            layers[1] = layers[1] + (usable(prices) - usable(self.deployed_prices)) @ usable(self.actor_prices_target)
+        noise = usable(noise)
+        if noise is None and not deterministic:
+            noise = normal(rows, (len(rows), actor.function.n_actions))
+        scale = usable(self.observation_mean), usable(self.observation_std)
+        if self.structure is not None and self.structure.errors:
+            actions = self.structure.regulate(actor.function.mlp, layers, rows, *scale)
+        elif actor.features_extractor is None:
+            actions = actor.function.act(layers, standardize(rows, *scale), noise, usable(forbidden))
+        else:
+            features = extracted(actor.features_extractor, rows, *scale).detach()
+            actions = actor.function.act(layers, features, noise, usable(forbidden))
+        if self.structure is not None:
+            actions = self.structure.limited(rows, actions)
+        return actions if in_numpy else actions.cpu().numpy()
 
     def features_of(self, observation: Any) -> tuple[np.ndarray, bool]:
         """Raw, flat rows, and whether a batch was given. One array, as in a control loop, skips torch and its overhead."""
@@ -329,7 +399,9 @@ class RAMUPolicy(BasePolicy):
     def _checked_state(self, state: Any, episode_start: Any, n_envs: int) -> np.ndarray:
         assert self.memory is not None
         starts = np.zeros(1, bool) if episode_start is None else np.ravel(episode_start).astype(bool)
-        self._calls_without_state = self._calls_without_state + 1 if state is None and not starts.all() else 0
+        has_lost_state = state is None and not starts.all()
+        self._calls_without_state = self._calls_without_state + 1 if has_lost_state else 0
+        # One call with neither a state nor a flag may well be an episode's first.
         if self._calls_without_state == 2 or (self._calls_without_state == 1 and episode_start is not None):
             warnings.warn(
                 "This policy has a memory, and predict() got no state, so it acts as if each step began an episode. Write: "
@@ -344,19 +416,27 @@ class RAMUPolicy(BasePolicy):
         rows = np.zeros(shape, np.float32) if state is None else np.asarray(state, np.float32).reshape(shape)
         return np.where(starts[:, None], np.float32(0), rows)
 
-    def _states(self, observation: PyTorchObs) -> th.Tensor:
-        features = flatten(self.observation_space, observation)
-        features = features if self.input_scaling is None else Standardization(*self.input_scaling).undo(features)
-        return self.normalize(nn.functional.pad(features, (0, self.memory.n_features)) if self.memory else features)
+    # SB3's interface, on tensors
+
+    def rows_of(self, observation: PyTorchObs, needs_memory: bool) -> th.Tensor:
+        """Flat rows of raw observation and memory, from the env's observations or from a batch's.
+
+        :param needs_memory: Otherwise a memory that is missing is that of an episode's start.
+        """
+        n_observed = spaces.flatdim(self.observation_space)
+        is_flat = isinstance(observation, th.Tensor) and observation.shape[1:] in ((n_observed,), (self.n_inputs,))
+        rows = observation.float() if is_flat else flatten(self.observation_space, observation)  # type: ignore[union-attr]
+        if rows.shape[1] == n_observed and self.input_scaling is not None:
+            rows = Standardization(*self.input_scaling).undo(rows)
+        if rows.shape[1] < self.n_inputs and needs_memory:
+            raise InputError("A policy with a memory needs its state. Call predict(), or export it with sb3_ramu.export.")
+        return nn.functional.pad(rows, (0, self.n_inputs - rows.shape[1]))
 
     def forward(self, observation: PyTorchObs, deterministic: bool = False) -> th.Tensor:
         return self._predict(observation, deterministic)
 
     def _predict(self, observation: PyTorchObs, deterministic: bool = False) -> th.Tensor:
-        if self.memory is not None:
-            raise InputError("A policy with a memory needs its state. Call predict(), or export it with sb3_ramu.export.")
-        actions = self.actor.sample(self._states(observation), deterministic or self.deterministic)
-        return self.actions.to_env(actions) if self.actions.is_discrete else actions  # SB3 unscales the others
+        return self.actor(observation, deterministic)
 
     def unscale_action(self, scaled_action: np.ndarray) -> np.ndarray:
         if isinstance(self.actions, DiscreteActions):
@@ -366,42 +446,19 @@ class RAMUPolicy(BasePolicy):
     def scale_action(self, action: np.ndarray) -> np.ndarray:
         return self.actions.from_env(action)
 
+    @th.no_grad()
     def action_values(self, observation: Any, action: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The critics' reward values (batch,) and cost values (batch, constraints), all in the environment's units."""
-        states = self._states(self.obs_to_tensor(observation)[0])  # with a memory, as at an episode's start
-        scaled = self.scale_action(np.reshape(action, (len(states), *(self.action_space.shape or ()))))
-        actions = th.as_tensor(self.actions.to_rows(scaled), dtype=th.float32, device=self.device).flatten(1)
-        if self.auto:
-            states = th.cat([states, self.deployed_prices.expand(len(states), -1)], 1)
-        outputs, model = self.critic_function(self.critics, states, actions), self.value_model
+        rows = self.rows_of(self.obs_to_tensor(observation)[0], needs_memory=False)
+        scaled = self.scale_action(np.reshape(action, (len(rows), *(self.action_space.shape or ()))))
+        actions = th.as_tensor(self.actions.to_rows(scaled), dtype=th.float32, device=self.device)
+        agent = self.agent.at(self.tensors())
+        outputs = agent.outputs("critics", rows, actions)
         if self.auto and self.signed_heads.any():
-            positive = nn.functional.softplus(EARLIER_GAIN * outputs + EARLIER_SHIFT) / EARLIER_GAIN
-            outputs, model = th.where(self.signed_heads[:, None, None] > 0, outputs, positive), ScaledValues()
-        values = model.values(dict(self.named_buffers()), outputs, th.arange(1 + self.n_costs, device=self.device))
+            values = Agent.values(agent, migrations.earlier_outputs(outputs, self.signed_heads), agent.heads)
+        else:
+            values = agent.values(outputs, agent.heads)
         return values[0].cpu().numpy(), values[1:].T.cpu().numpy()
-
-
-def _widths(net_arch: list[int] | dict[str, list[int]], network: str) -> tuple[int, ...]:
-    widths: Any = net_arch
-    if isinstance(net_arch, dict):
-        check_names("key in net_arch", net_arch, ["pi", "qf"])
-        widths = net_arch.get(network)
-    if not isinstance(widths, list | tuple):
-        raise InputError(f"net_arch is a list of widths, or dict(pi=[...], qf=[...]), not {net_arch!r}.")
-    return tuple(check_integer("A width in net_arch", width, 2, MAX_WIDTH) for width in widths)
-
-
-def _activation(activation_fn: Any) -> nn.Module | None:
-    if activation_fn is None:
-        return None
-    if isinstance(activation_fn, str):  # from a grid file
-        activation_fn = getattr(nn, activation_fn.rpartition(".")[2], activation_fn)
-    module = activation_fn() if callable(activation_fn) and not isinstance(activation_fn, nn.Module) else None
-    if not isinstance(module, nn.Module) or list(module.parameters()):
-        raise InputError(f"activation_fn is a class with no parameters of its own, such as nn.ReLU, not {activation_fn!r}.")
-    if getattr(module, "inplace", False):
-        module.inplace = False  # type: ignore[assignment]
-    return module.eval()
 
 
 MlpPolicy = RAMUPolicy

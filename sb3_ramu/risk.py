@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch as th
 
-from sb3_ramu.utils.validation import InputError, check_number, split_spec
+from sb3_ramu.common.utils.validation import InputError, check_number, split_spec
 
 __all__ = ["CVaR", "Distortion", "DualPower", "Expectation", "Power", "RiskMeasure", "Wang"]
 

@@ -4,21 +4,38 @@ A target is any callable `(batch, value) -> (reward_targets, cost_targets)`, wit
 `batch.rewards` and `batch.costs`.
 """
 
-from collections.abc import Sequence
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import torch as th
 from torch.nn import functional as F
 
-from sb3_ramu.core.interfaces import Batch, LearnedTarget, NextValue, Target, Targets
-from sb3_ramu.core.mpo import inverse_softplus
-from sb3_ramu.core.networks import MLP
-from sb3_ramu.risk import RiskLike, make_risk_measure
-from sb3_ramu.utils.validation import check_integer, check_number, check_scale
+from sb3_ramu.common.data.batch import Batch
+from sb3_ramu.common.networks.mlp import MLP
+from sb3_ramu.common.networks.optimization import inverse_softplus
+from sb3_ramu.common.utils.validation import InputError, check_integer, check_number, check_scale
+from sb3_ramu.risk import CVaR, RiskLike, RiskMeasure, make_risk_measure
 
 __all__ = ["Batch", "NextValue", "NominalTarget", "OTPTarget", "RAMUTarget", "Target"]
 
 MAX_MODELS = 1000
+
+
+class NextValue(Protocol):
+    """Values next states with the target critics, under one action each from the target actor."""
+
+    def __call__(self, observations: th.Tensor) -> tuple[th.Tensor, th.Tensor]:
+        """For observations shaped (..., features): reward values (...) and cost values (..., constraints)."""
+
+    def features(self, batch: Batch) -> th.Tensor:
+        """Each transition as a network input: standardised observation, action, standardised change."""
+
+
+Targets = tuple[th.Tensor, th.Tensor]
+Target = Callable[[Batch, NextValue], Targets]
 
 
 @dataclass(frozen=True)
@@ -46,26 +63,48 @@ class RAMUTarget:
         self.n_models = check_integer("n_models", n_models, 1, MAX_MODELS)
         self.reward_risk = make_risk_measure(risk_measure)
         self.cost_risk = self.reward_risk if cost_risk_measure is None else make_risk_measure(cost_risk_measure)
-
-    def sample_next_observations(self, batch: Batch) -> th.Tensor:
-        """One next observation per model, shaped (models, batch, features)."""
-        latents, scale = self._draw(self.n_models, batch), self.perturbation_scale
-        return batch.perturb(latents * 2 * (latents.new_tensor(scale) if isinstance(scale, tuple) else scale))
-
-    def _draw(self, count: int, batch: Batch) -> th.Tensor:
-        return 2 * th.rand(count, *batch.observations.shape, device=batch.observations.device) - 1
+        for risk in (self.reward_risk, self.cost_risk):
+            if least_models(risk) > self.n_models:
+                raise InputError(
+                    f"Of {self.n_models} models, {risk} takes only the worst, as CVaR at {1 / self.n_models:.3g} does. "
+                    f"Pass n_models={least_models(risk)} or more, or that alpha."
+                )
 
     def __call__(self, batch: Batch, value: NextValue) -> Targets:
-        reward_values, cost_values = value(self.sample_next_observations(batch))
+        next_observations = self.sample_next_observations(batch)
+        reward_values, cost_values = value(next_observations)
         return batch.bellman(self.reward_risk.of_rewards(reward_values), self.cost_risk.of_costs(cost_values))
 
+    def sample_next_observations(self, batch: Batch) -> th.Tensor:
+        """One for each model, shaped (models, batch, features): s + (s′ − s)(1 + x), with x uniform in [−2ε, 2ε]."""
+        uniform = self._uniform(self.n_models, batch)
+        scale = self.perturbation_scale
+        return batch.perturb(uniform * 2 * (uniform.new_tensor(scale) if isinstance(scale, tuple) else scale))
 
-class MirroredTarget(RAMUTarget):
-    """RAMU with its models in opposite pairs, so that as few as two show which way is worse."""
+    def _uniform(self, count: int, batch: Batch) -> th.Tensor:
+        """From -1 to 1."""
+        return 2 * th.rand(count, *batch.observations.shape, device=batch.observations.device) - 1
 
-    def _draw(self, count: int, batch: Batch) -> th.Tensor:
-        half = super()._draw(-(-count // 2), batch)
-        return th.cat([half, -half])[:count]
+
+def least_models(risk: RiskMeasure) -> int:
+    """With fewer, a range of its parameter would all be one method."""
+    return math.ceil(round(1 / risk.alpha, 6)) if isinstance(risk, CVaR) else 1
+
+
+class LearnedTarget(ABC):
+    """A target with parameters of its own, which Adam trains along with the critics."""
+
+    @abstractmethod
+    def initial_parameters(self, n_features: int, n_actions: int, n_costs: int) -> dict[str, th.Tensor]:
+        """The parameters by name."""
+
+    @abstractmethod
+    def learning_rates(self) -> dict[str, float]:
+        """The learning rate of each parameter."""
+
+    @abstractmethod
+    def __call__(self, batch: Batch, value: NextValue, parameters: dict[str, th.Tensor]) -> tuple[Targets, th.Tensor]:
+        """The targets, and the loss that the parameters descend."""
 
 
 @dataclass(frozen=True)
@@ -101,7 +140,10 @@ class OTPTarget(LearnedTarget):
         # Each head is valued at its own perturbed state.
         rewards, costs = batch.bellman(reward_values[0], cost_values[1:].diagonal(dim1=0, dim2=2))
 
-        excess = (unit_latents.square() * batch.perturbable).sum(2).mean(1) / batch.perturbable.sum().clamp(min=1) - 1
+        mean_square = (unit_latents.square() * batch.perturbable).sum(2).mean(1) / batch.perturbable.sum().clamp(min=1)
+        excess = mean_square - 1
         duals = F.softplus(parameters["duals"])
-        loss = rewards.mean() - costs.mean(0).sum() + (duals.detach() * excess - duals * excess.detach()).sum()
-        return (rewards, costs), loss
+        harm = costs.mean(0).sum() - rewards.mean()
+        penalty = (duals.detach() * excess).sum()
+        dual_loss = -(duals * excess.detach()).sum()
+        return (rewards, costs), penalty - harm + dual_loss

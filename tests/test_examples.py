@@ -19,10 +19,11 @@ ROOT = Path(__file__).parents[1]
 @pytest.mark.parametrize(
     ("name", "printed"),
     [
-        ("quick_start", r"cost [\d.]+ \(budget 100\)"),
+        ("quick_start", r"cost [\d.]+, (?s:.*)budget of 100"),
         ("own_environment", "for g from 9 to 11"),
         ("discrete", "for force from 8 to 12"),
         ("from_logs", r"Scale: \[0\.[01](?s:.*)Then on the plant"),
+        ("own_method", r"cost [\d.]+, (?s:.*)budget of 100"),
         ("own_target", r"episodes(?s:.*)episodes"),
     ],
 )
@@ -59,6 +60,6 @@ def test_demo(command):
 
 def test_demo_of_auto(command):
     output = command("demo", "--plant", "oven", "--steps", 200, "--points", 3, "--episodes", 2)
-    assert "The budget is 5." in output
+    assert "budget of 5" in output
     assert RAMUSafe.load("demo/ramu.zip").preset == "auto"
     assert Image.open("demo/oven-heater_gain.png").width > 800

@@ -62,7 +62,7 @@ def test_python(code, tmp_path, monkeypatch, small_design, no_descent):
     small_design(n_imitations=400)
     monkeypatch.setattr("sb3_ramu.evaluation.sweeps._episode_limit", lambda *_: 2)
     monkeypatch.setattr("sb3_ramu.synthesis.verifying.measure_margins", lambda *_: {})
-    monkeypatch.setattr("sb3_ramu.training.offline.WARM_START_UPDATES", 200)
+    monkeypatch.setattr("sb3_ramu.common.training.offline.WARM_START_UPDATES", 200)
     monkeypatch.chdir(tmp_path)
     write_log("plant_log.csv")
     given = {"gym": gym, "RAMUSafe": RAMUSafe, "sweep": quick_sweep, "make_plant": make_plant, "env": make_plant()}

@@ -14,9 +14,11 @@ import sb3_ramu
 from sb3_ramu.cli import build_parser
 
 RELEASED = json.loads((Path(__file__).parent / "data/released_api.json").read_text())
-# Ten episodes gave wrong verdicts, so a sweep now runs until it is decided.
-RELEASED["flags"]["evaluate"]["--episodes"][1] = RELEASED["flags"]["demo"]["--episodes"][1] = "None"
-next(entry for entry in RELEASED["names"]["sb3_ramu:sweep"] if entry[0] == "n_eval_episodes")[2] = "None"
+# The changelog gives the upgrade step for each. `test_the_papers_settings` pins what preset="paper" makes of the first.
+CHANGED_DEFAULTS = {
+    "sb3_ramu:RAMUSafe": {"preset", *RELEASED["attributes"], "shared_action_noise"},
+    "sb3_ramu:RAMUSafe.learn": {"progress_bar"},
+}
 
 
 def resolve(path):
@@ -56,11 +58,12 @@ def test_a_public_name_takes_the_arguments_that_it_took(path):
         assert [name for name, by_position, _ in now if by_position][: len(positional)] == positional
         defaults, old_defaults = ({name: default for name, _, default in listed} for listed in (now, released))
         assert all(name in old_defaults for name, default in defaults.items() if default == "required")
-        assert all(default in ("required", defaults[name]) for name, default in old_defaults.items())
+        changed = {name for name, default in old_defaults.items() if default not in ("required", defaults[name])}
+        assert changed <= CHANGED_DEFAULTS.get(path, set())
 
 
-def test_the_models_effective_defaults():
-    model = sb3_ramu.RAMUSafe("MlpPolicy", "rwrl/cartpole-swingup-v0")
+def test_the_papers_settings():
+    model = sb3_ramu.RAMUSafe("MlpPolicy", "rwrl/cartpole-swingup-v0", preset="paper")
     assert {name: repr(getattr(model, name)) for name in RELEASED["attributes"]} == RELEASED["attributes"]
 
 

@@ -105,7 +105,7 @@ def ramu_operator(reward_measure, cost_measure, values):
             return MODELS
 
     batch = Batch(None, None, None, REWARDS, COSTS[:, None], th.full((N_STATES,), GAMMA, dtype=th.float64), None)
-    target = Tabular(risk_measure=reward_measure, cost_risk_measure=cost_measure)
+    target = Tabular(n_models=1000, risk_measure=reward_measure, cost_risk_measure=cost_measure)  # which any CVaR passes
     rewards, costs = target(batch, lambda rows: (rows @ values, (rows @ values)[..., None]))
     return rewards, costs[:, 0]
 
@@ -134,3 +134,9 @@ def test_operator_equals_the_worst_reweighting(reward_measure, cost_measure, val
             REWARDS[state].item() - GAMMA * worst_reweighting(reward_measure, -outcomes), abs=1e-5
         )
         assert costs[state] == pytest.approx(COSTS[state].item() + GAMMA * worst_reweighting(cost_measure, outcomes), abs=1e-5)
+
+
+def test_a_cvar_that_the_models_cannot_tell_from_others_is_refused():
+    with pytest.raises(ValueError, match="n_models=20 or more"):
+        RAMUTarget(risk_measure="cvar:0.05")
+    assert RAMUTarget(risk_measure="cvar:0.05", n_models=20).reward_risk.weights(20).max() == pytest.approx(1)

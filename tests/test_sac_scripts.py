@@ -19,8 +19,8 @@ from toys import Dial, Edit, assert_same_state, dict_dial, tiny_model
 from sb3_ramu import RAMUSafe, evaluate_safety, sweep
 from sb3_ramu.buffers import CostReplayBuffer
 from sb3_ramu.callbacks import SafeEvalCallback
-from sb3_ramu.utils import machine
-from sb3_ramu.utils.files import write_bytes
+from sb3_ramu.common.utils import machine
+from sb3_ramu.common.utils.files import write_bytes
 
 
 def shifted(offset=300):

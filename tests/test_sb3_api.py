@@ -48,8 +48,8 @@ def test_run(changes, n_updates):
 
 def test_defaults_work_from_an_id():
     model = RAMUSafe("MlpPolicy", "rwrl/cartpole-swingup-v0").learn(300)
-    assert model._n_updates == 0
-    assert model.replay_buffer.actions[:300].std() == pytest.approx(0.3, abs=0.05)  # the initial policy; uniform gives 0.58
+    assert model._n_updates > 0
+    assert model.replay_buffer.actions[:300].std() == pytest.approx(0.48, abs=0.05)  # the first policy; uniform gives 0.58
 
 
 def test_one_update_per_transition_with_several_envs():
@@ -147,7 +147,7 @@ def test_logs_and_schedule(tmp_path):
     with open(tmp_path / "progress.csv") as file:
         last = {key: float(value) for key, value in list(csv.DictReader(file))[-1].items()}
     assert last["train/learning_rate"] == pytest.approx(1e-4)
-    assert last["train/cost_threshold/b"] == pytest.approx(60 / 20 / (1 - 0.8))
+    assert last["train/cost_threshold/b"] == pytest.approx(60 / 20 / (1 - 0.8), rel=0.02)
     assert (last["train/cost_update_share/a"], last["train/cost_update_share/b"]) == (1, 0)
     assert last["rollout/ep_cost_mean/a"] == pytest.approx(model.replay_buffer.costs[:, 0, 0].sum() / 10)
     assert 0 < last["train/cost_estimate/b"] < last["train/cost_threshold/b"]

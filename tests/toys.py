@@ -60,7 +60,7 @@ class Edit(gym.Wrapper):
 
 class Doubled(Edit):
     def __init__(self, env):
-        super().__init__(env, lambda step, _: {"info": {"cost": 2 * step["info"]["cost"]}})
+        super().__init__(env, lambda step, _: {"info": step["info"] | {"cost": 2 * step["info"]["cost"]}})
 
 
 class Switch(gym.ActionWrapper):
@@ -98,6 +98,7 @@ def dict_dial():
 
 
 TINY = {
+    "preset": "paper",
     "learning_rate": 3e-3,
     "learning_starts": 40,
     "buffer_size": 5000,

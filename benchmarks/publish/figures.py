@@ -6,7 +6,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from sb3_ramu.data.costs import DEFAULT_BUDGET
+from sb3_ramu.common.data.costs import DEFAULT_BUDGET
 from sb3_ramu.evaluation.presenting.plots import COLOURS
 from sb3_ramu.evaluation.presenting.summary import bin_timesteps
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sb3_ramu.auto.episodes import Result, crossings
+from sb3_ramu.auto.assignments import Result, crossings
 
 # At first, in standard deviations of a step's reward: the least for one step at the most cost, and the most for the
 # budget, on every step of an episode. No price beyond what an episode can earn per unit of budget is needed in theory.

@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sb3_ramu.auto.episodes import Assignment, Result
-from sb3_ramu.verdicts.evidence import ASSUMED_WORSTS
-from sb3_ramu.verdicts.findings import AIM, Finding, paired_means
+from sb3_ramu.auto.assignments import Assignment, Result
+from sb3_ramu.auto.findings import AIM, Finding, paired_means
+from sb3_ramu.evaluation.verdicts.evidence import ASSUMED_WORSTS
 
 Prices = tuple[float, ...]
 

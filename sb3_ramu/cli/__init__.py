@@ -7,9 +7,9 @@ import sys
 from collections.abc import Sequence
 
 from sb3_ramu.cli.parser import ZOO_COMMANDS, build_parser
-from sb3_ramu.utils.importing import search_working_folder
-from sb3_ramu.utils.processes import WorkerError
-from sb3_ramu.utils.validation import InputError, check_names
+from sb3_ramu.common.utils.importing import search_working_folder
+from sb3_ramu.common.utils.processes import WorkerError
+from sb3_ramu.common.utils.validation import InputError, check_names
 
 
 def _run(argv: list[str]) -> int:

@@ -6,10 +6,10 @@ from typing import Any
 
 from sb3_ramu.cli.policies import NOT_SAFE, keywords_of, uncertainty_of
 from sb3_ramu.cli.values import typed_value
+from sb3_ramu.common.utils.files import check_writable
 from sb3_ramu.experiments.saved_runs import open_run
 from sb3_ramu.fitting import FittedPlant
 from sb3_ramu.synthesis import pipeline
-from sb3_ramu.utils.files import check_writable
 
 NOT_AHEAD = 4
 

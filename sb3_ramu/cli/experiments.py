@@ -3,9 +3,9 @@
 from argparse import Namespace
 from pathlib import Path
 
+from sb3_ramu.common.utils.validation import check_integer, check_number
 from sb3_ramu.experiments import grid as grids
 from sb3_ramu.experiments.grid_file import grid_path, read_grid
-from sb3_ramu.utils.validation import check_integer, check_number
 
 
 def demo(args: Namespace) -> None:

@@ -8,13 +8,13 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from sb3_ramu.cli.values import typed_value
-from sb3_ramu.data.costs import CostReader, named_budgets
-from sb3_ramu.envs.making import import_user_module
+from sb3_ramu.common.data.costs import CostReader, named_budgets
+from sb3_ramu.common.utils.files import check_writable
+from sb3_ramu.common.utils.validation import InputError, check_integer
 from sb3_ramu.logs.reader import read_log
 from sb3_ramu.logs.request import OPTIONS, Request
 from sb3_ramu.logs.summary import summarize
-from sb3_ramu.utils.files import check_writable
-from sb3_ramu.utils.validation import InputError, check_integer
+from sb3_ramu.plant.describing.making import import_user_module
 
 DOUBTED = 3
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from sb3_ramu import __version__
-from sb3_ramu.utils.validation import InputError
+from sb3_ramu.common.utils.validation import InputError
 
 ZOO_COMMANDS = {
     "train": "RL Zoo's train, with the named methods as --algo; `-conf auto` needs no tuning",

@@ -7,7 +7,8 @@ from typing import Any
 from stable_baselines3.common.save_util import load_from_pkl
 
 from sb3_ramu.cli.values import typed_value
-from sb3_ramu.envs.system import System
+from sb3_ramu.common.utils.files import check_writable, existing_path, safe_name
+from sb3_ramu.common.utils.validation import InputError, check_integer
 from sb3_ramu.evaluation.presenting.tables import CURVE, read_curves, write_table
 from sb3_ramu.evaluation.sweeps import plan_sweep, sweep, system_of_model
 from sb3_ramu.experiments.hyperparams import merge, parse_yaml
@@ -15,11 +16,10 @@ from sb3_ramu.experiments.runs import curve_rows
 from sb3_ramu.experiments.saved_runs import PRETRAINED, SavedRun, open_run
 from sb3_ramu.export import export_c, export_onnx
 from sb3_ramu.plant.conditions import DEFAULT_POINTS, spaced_values, stated_values
+from sb3_ramu.plant.describing.system import System
+from sb3_ramu.plant.uncertainty.faults import FAULTS
+from sb3_ramu.plant.uncertainty.points import make_at
 from sb3_ramu.ramu import RAMUSafe
-from sb3_ramu.uncertainty.faults import FAULTS
-from sb3_ramu.uncertainty.points import make_at
-from sb3_ramu.utils.files import check_writable, existing_path, safe_name
-from sb3_ramu.utils.validation import InputError, check_integer
 
 BOX_POINTS = 5
 NOT_SAFE = 3

@@ -8,15 +8,16 @@ import traceback
 from contextlib import redirect_stdout
 from pathlib import Path
 
+from sb3_ramu.common.utils.files import existing_path
+from sb3_ramu.common.utils.validation import InputError, check_names
 from sb3_ramu.envs.graphics import choose_backend, has_display
-from sb3_ramu.envs.making import import_user_module, resolve
-from sb3_ramu.utils.files import existing_path
-from sb3_ramu.utils.validation import InputError, check_names
+from sb3_ramu.plant.describing.making import import_user_module, resolve
 
 
 def run_zoo_command(name: str, argv: list[str]) -> None:
     choose_backend()
     from sb3_ramu.experiments.zoo import register
+    from sb3_ramu.experiments.zoo_costs import plot_train_with_costs
 
     register()
     if name in ("train", "enjoy"):
@@ -30,7 +31,10 @@ def run_zoo_command(name: str, argv: list[str]) -> None:
             raise InputError(f"{name} needs {error.name}. In the project's folder, run: pip install '.[plots]'") from None
     typed, sys.argv = sys.argv, [f"sb3-ramu {name}", *argv]  # the Zoo's commands take no arguments
     try:
-        getattr(module, name)()
+        if name == "plot_train":
+            plot_train_with_costs(module)
+        else:
+            getattr(module, name)()
     except (NameError, SyntaxError) as error:
         if getattr(error, "filename", traceback.extract_tb(error.__traceback__)[-1].filename) != "<string>":
             raise

@@ -13,7 +13,7 @@ from sb3_ramu.envs.tasks import TASKS
 __all__ = ["AdjustableEnv", "FmuEnv", "SpacesOnly", "wrap_realworldrl"]
 
 # These load on first use, since they need SB3 or FMPy.
-_HOMES = {"AdjustableEnv": "sb3_ramu.uncertainty.adjustable", "FmuEnv": "sb3_ramu.envs.fmu.env"}
+_HOMES = {"AdjustableEnv": "sb3_ramu.plant.uncertainty.adjustable", "FmuEnv": "sb3_ramu.envs.fmu.env"}
 
 for _name, _task in TASKS.items():
     gym.register(_task.env_id, entry_point="sb3_ramu.envs.rwrl:RWRLEnv", kwargs={"task": _name})

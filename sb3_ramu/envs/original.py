@@ -6,7 +6,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from sb3_ramu.utils.validation import InputError
+from sb3_ramu.common.utils.validation import InputError
 
 
 def wrap_realworldrl(env: Any, render_mode: str | None = None) -> gym.Env:

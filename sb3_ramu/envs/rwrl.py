@@ -12,10 +12,10 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
+from sb3_ramu.common.utils.validation import InputError, check_integer, check_names, check_number
 from sb3_ramu.envs.domain import Check
 from sb3_ramu.envs.graphics import HEADLESS_ADVICE, choose_backend, has_display
 from sb3_ramu.envs.tasks import TASKS
-from sb3_ramu.utils.validation import InputError, check_integer, check_names, check_number
 
 EPISODE_STEPS = 1000
 MISSING_TASKS = (

@@ -4,7 +4,7 @@ from typing import Any, NoReturn
 
 import gymnasium as gym
 
-from sb3_ramu.utils.validation import InputError
+from sb3_ramu.common.utils.validation import InputError
 
 
 class SpacesOnly(gym.Env):

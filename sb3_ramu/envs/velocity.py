@@ -6,8 +6,8 @@ from typing import Any
 
 import gymnasium as gym
 
+from sb3_ramu.common.utils.validation import InputError, check_names, check_number
 from sb3_ramu.envs.graphics import choose_backend
-from sb3_ramu.utils.validation import InputError, check_names, check_number
 
 EPISODE_STEPS = 1000
 # Each robot's module in Gymnasium, and its limit in m/s.

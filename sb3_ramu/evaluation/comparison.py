@@ -10,19 +10,19 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from sb3_ramu.envs.making import EnvSource
-from sb3_ramu.envs.system import System
+from sb3_ramu.common.utils.files import PathLike
+from sb3_ramu.common.utils.text import align
+from sb3_ramu.common.utils.validation import InputError, check_integer, check_number
 from sb3_ramu.evaluation.presenting import tables
 from sb3_ramu.evaluation.results import SweepResult
 from sb3_ramu.evaluation.sweeps import DEFAULT_DRAWS, sweep, system_of_model
 from sb3_ramu.evaluation.traces import write_traces
+from sb3_ramu.evaluation.verdicts.draws import Draws, Lead
+from sb3_ramu.evaluation.verdicts.statement import at_confidence
 from sb3_ramu.plant.costs import stated_budget
+from sb3_ramu.plant.describing.making import EnvSource
+from sb3_ramu.plant.describing.system import System
 from sb3_ramu.plant.exported import opened
-from sb3_ramu.utils.files import PathLike
-from sb3_ramu.utils.text import align
-from sb3_ramu.utils.validation import InputError, check_integer, check_number
-from sb3_ramu.verdicts.draws import Draws, Lead
-from sb3_ramu.verdicts.statement import at_confidence
 
 
 @dataclass(frozen=True)

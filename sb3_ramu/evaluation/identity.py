@@ -8,13 +8,13 @@ from typing import Any
 
 from stable_baselines3.common.base_class import BaseAlgorithm
 
-from sb3_ramu.envs.inspection import settings_of
-from sb3_ramu.envs.making import keywords, resolve
-from sb3_ramu.envs.record import EnvRecord, changed
-from sb3_ramu.envs.system import System
+from sb3_ramu.common.utils.validation import InputError
 from sb3_ramu.plant.conditions import Conditions, Point
-from sb3_ramu.uncertainty.checks import probe_steps
-from sb3_ramu.utils.validation import InputError
+from sb3_ramu.plant.describing.inspection import settings_of
+from sb3_ramu.plant.describing.making import keywords, resolve
+from sb3_ramu.plant.describing.record import EnvRecord, changed
+from sb3_ramu.plant.describing.system import System
+from sb3_ramu.plant.uncertainty.checks import probe_steps
 
 HELD_STEPS = 10
 _REMEDY = "Pass a function that makes your system from keywords (env=make_plant, or --env module:function)."

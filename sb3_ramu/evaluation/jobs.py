@@ -14,9 +14,9 @@ from typing import Any
 from stable_baselines3.common.base_class import BaseAlgorithm
 from tqdm import tqdm
 
+from sb3_ramu.common.utils.files import write_bytes
+from sb3_ramu.common.utils.processes import Workers
 from sb3_ramu.evaluation.trials import Outcome
-from sb3_ramu.utils.files import write_bytes
-from sb3_ramu.utils.processes import Workers
 
 Job = Callable[..., Outcome]  # takes the model, and may take a function to tell of its progress
 

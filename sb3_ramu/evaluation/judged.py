@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
-from sb3_ramu.uncertainty.ranges import NOMINAL, Span, shown
-from sb3_ramu.verdicts.draws import Chance, Draws
-from sb3_ramu.verdicts.episodes import SafetyResult
-from sb3_ramu.verdicts.evidence import Verdict, joint_verdict
-from sb3_ramu.verdicts.ranges import Levels, levels_for, safe_range
-from sb3_ramu.verdicts.statement import cost_name
+from sb3_ramu.evaluation.verdicts.draws import Chance, Draws
+from sb3_ramu.evaluation.verdicts.evidence import Verdict, joint_verdict
+from sb3_ramu.evaluation.verdicts.ranges import Levels, levels_for, safe_range
+from sb3_ramu.evaluation.verdicts.safety_result import SafetyResult
+from sb3_ramu.evaluation.verdicts.statement import cost_name
+from sb3_ramu.plant.uncertainty.ranges import NOMINAL, Span, shown
 
 SelfJudged = TypeVar("SelfJudged", bound="JudgedPoints")
 

@@ -10,6 +10,8 @@ from typing import Any
 import jinja2
 import pandas as pd
 
+from sb3_ramu.common.utils.files import PathLike, safe_name, write_bytes
+from sb3_ramu.common.utils.validation import check_names, check_number
 from sb3_ramu.evaluation.comparison import Comparison
 from sb3_ramu.evaluation.presenting import judging, plots, summary
 from sb3_ramu.evaluation.presenting.heat_maps import heat_map_png
@@ -19,10 +21,8 @@ from sb3_ramu.evaluation.presenting.tables import EPISODES, MEANS, others_of, wr
 from sb3_ramu.evaluation.presenting.time_plots import overlay_png, response_png
 from sb3_ramu.evaluation.results import SweepResult
 from sb3_ramu.evaluation.traces import traces_path
-from sb3_ramu.uncertainty.ranges import NOMINAL
-from sb3_ramu.utils.files import PathLike, safe_name, write_bytes
-from sb3_ramu.utils.validation import check_names, check_number
-from sb3_ramu.verdicts.evidence import joint_verdict
+from sb3_ramu.evaluation.verdicts.evidence import joint_verdict
+from sb3_ramu.plant.uncertainty.ranges import NOMINAL
 
 __all__ = ["write_report"]
 

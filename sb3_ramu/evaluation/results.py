@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from sb3_ramu.common.utils.files import PathLike
+from sb3_ramu.common.utils.text import align
 from sb3_ramu.evaluation.judged import JudgedPoints, as_tuple
 from sb3_ramu.evaluation.presenting import tables
 from sb3_ramu.evaluation.stating import statement_of
 from sb3_ramu.evaluation.traces import Trace, write_traces
-from sb3_ramu.uncertainty.ranges import as_text, shown
-from sb3_ramu.utils.files import PathLike
-from sb3_ramu.utils.text import align
-from sb3_ramu.verdicts.episodes import SafetyResult
-from sb3_ramu.verdicts.frontier import Frontier
-from sb3_ramu.verdicts.statement import Statement
-from sb3_ramu.verdicts.statistics import Interval, mean_interval
+from sb3_ramu.evaluation.verdicts.frontier import Frontier
+from sb3_ramu.evaluation.verdicts.safety_result import SafetyResult
+from sb3_ramu.evaluation.verdicts.statement import Statement
+from sb3_ramu.evaluation.verdicts.statistics import Interval, mean_interval
+from sb3_ramu.plant.uncertainty.ranges import as_text, shown
 
 
 @dataclass(frozen=True)

@@ -11,22 +11,22 @@ import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, unwrap_vec_normalize
 
-from sb3_ramu.data.costs import CostBudget
-from sb3_ramu.data.steps import guard_steps, shares_envs
-from sb3_ramu.envs.inspection import own_generators, seed_generators
+from sb3_ramu.common.data.costs import CostBudget
+from sb3_ramu.common.data.steps import guard_steps, shares_envs
+from sb3_ramu.common.utils.randomness import seeded
+from sb3_ramu.common.utils.validation import check_integer
+from sb3_ramu.evaluation.verdicts.safety_result import SafetyResult, joined
 from sb3_ramu.plant.adapter import Adapter, frozen_statistics
 from sb3_ramu.plant.conditions import Conditions
 from sb3_ramu.plant.controllers import Batch, controller_for
 from sb3_ramu.plant.costs import CostSettings
+from sb3_ramu.plant.describing.inspection import own_generators, seed_generators
 from sb3_ramu.plant.exported import facing, opened
 from sb3_ramu.plant.loop import OnStep, has_masks, run_episodes
 from sb3_ramu.plant.premises import describe
 from sb3_ramu.plant.replay import Recorder, is_trusted
 from sb3_ramu.plant.runner import Driving, Runner
 from sb3_ramu.plant.seeding import SeedUse, first_seed
-from sb3_ramu.utils.randomness import seeded
-from sb3_ramu.utils.validation import check_integer
-from sb3_ramu.verdicts.episodes import SafetyResult, joined
 
 MAX_EPISODES = 1_000_000
 MAY_REPLAY = (

@@ -6,7 +6,7 @@ import numpy as np
 
 from sb3_ramu.evaluation.trials import Outcome
 from sb3_ramu.plant.conditions import Point
-from sb3_ramu.uncertainty.box import Box
+from sb3_ramu.plant.uncertainty.box import Box
 
 INNER_POINTS_PER_PARAMETER = 8
 STEPS, FINE_STEPS = (1 / 2, 1 / 4, 1 / 8), (1 / 32, 1 / 64, 1 / 128)  # of a climb, as shares of each range

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from sb3_ramu.common.utils.validation import InputError
 from sb3_ramu.evaluation import identity
 from sb3_ramu.evaluation.jobs import Jobs
 from sb3_ramu.evaluation.judged import INTERRUPTED
@@ -16,15 +17,14 @@ from sb3_ramu.evaluation.results import SweepResult
 from sb3_ramu.evaluation.search import Search
 from sb3_ramu.evaluation.traces import Trace
 from sb3_ramu.evaluation.trials import Outcome, Trial, merged, span_of
+from sb3_ramu.evaluation.verdicts.draws import Draws
+from sb3_ramu.evaluation.verdicts.ranges import levels_for
+from sb3_ramu.evaluation.verdicts.safety_result import SafetyResult, with_shared_floors
 from sb3_ramu.plant.conditions import Conditions, Point
 from sb3_ramu.plant.seeding import first_seed
-from sb3_ramu.uncertainty.box import Box
-from sb3_ramu.uncertainty.points import describe_point
-from sb3_ramu.uncertainty.ranges import Span, Uncertainty, middle_of
-from sb3_ramu.utils.validation import InputError
-from sb3_ramu.verdicts.draws import Draws
-from sb3_ramu.verdicts.episodes import SafetyResult, with_shared_floors
-from sb3_ramu.verdicts.ranges import levels_for
+from sb3_ramu.plant.uncertainty.box import Box
+from sb3_ramu.plant.uncertainty.points import describe_point
+from sb3_ramu.plant.uncertainty.ranges import Span, Uncertainty, middle_of
 
 MAX_TOTAL_EPISODES = 10_000_000
 MOST_CORNERS = 128  # that are all judged

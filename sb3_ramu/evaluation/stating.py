@@ -4,9 +4,9 @@ import math
 from typing import Any
 
 from sb3_ramu.evaluation.judged import JudgedPoints, as_tuple
-from sb3_ramu.uncertainty.box import Box
-from sb3_ramu.uncertainty.ranges import NOMINAL, describe, is_wide
-from sb3_ramu.verdicts.statement import NO_BUDGET, Statement, at_confidence, budgets_in_words, cost_name
+from sb3_ramu.evaluation.verdicts.statement import NO_BUDGET, Statement, at_confidence, budgets_in_words, cost_name
+from sb3_ramu.plant.uncertainty.box import Box
+from sb3_ramu.plant.uncertainty.ranges import NOMINAL, describe, is_wide
 
 MOST_NAMED = 4  # points
 

@@ -10,28 +10,28 @@ import gymnasium as gym
 import numpy as np
 from stable_baselines3.common.vec_env import VecNormalize
 
-from sb3_ramu.data.costs import CostBudget, named_budgets
-from sb3_ramu.data.steps import explain_other_conventions
-from sb3_ramu.envs.labels import Labels
-from sb3_ramu.envs.making import MEMBER, EnvSource, own_uncertainty
-from sb3_ramu.envs.system import System, system_to_test
+from sb3_ramu.common.data.costs import CostBudget, named_budgets
+from sb3_ramu.common.data.steps import explain_other_conventions
+from sb3_ramu.common.utils.machine import available_cores
+from sb3_ramu.common.utils.validation import InputError, check_integer, check_number
 from sb3_ramu.evaluation import identity
 from sb3_ramu.evaluation.jobs import Jobs
 from sb3_ramu.evaluation.results import SweepResult
 from sb3_ramu.evaluation.stages import MAX_TOTAL_EPISODES, Stages
 from sb3_ramu.evaluation.trials import Trial
+from sb3_ramu.evaluation.verdicts.evidence import DEFAULT_MAX_EPISODES, least_episodes
+from sb3_ramu.evaluation.verdicts.frontier import Frontier
 from sb3_ramu.plant.adapter import Adapter
 from sb3_ramu.plant.conditions import Conditions, plan_conditions, stated_values
 from sb3_ramu.plant.costs import CostSettings
+from sb3_ramu.plant.describing.labels import Labels
+from sb3_ramu.plant.describing.making import MEMBER, EnvSource, own_uncertainty
+from sb3_ramu.plant.describing.system import System, system_to_test
 from sb3_ramu.plant.exported import facing, opened
 from sb3_ramu.plant.premises import check_premises
 from sb3_ramu.plant.seeding import first_seed
-from sb3_ramu.uncertainty.ranges import NOMINAL, Uncertainty, check_uncertainty
-from sb3_ramu.uncertainty.whole_numbers import typed
-from sb3_ramu.utils.machine import available_cores
-from sb3_ramu.utils.validation import InputError, check_integer, check_number
-from sb3_ramu.verdicts.evidence import DEFAULT_MAX_EPISODES, least_episodes
-from sb3_ramu.verdicts.frontier import Frontier
+from sb3_ramu.plant.uncertainty.ranges import NOMINAL, Uncertainty, check_uncertainty
+from sb3_ramu.plant.uncertainty.whole_numbers import typed
 
 MAX_DEFAULT_EPISODES = 10_000
 DEFAULT_DRAWS = 300  # with no violation, they show a chance under 1% at 95% confidence

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sb3_ramu.envs.labels import Labels
+from sb3_ramu.common.migrations import upgraded_sweep_details
+from sb3_ramu.common.utils.files import PathLike, check_format_version, read_text, write_bytes
+from sb3_ramu.common.utils.validation import InputError
+from sb3_ramu.plant.describing.labels import Labels
 from sb3_ramu.plant.runner import Episode
-from sb3_ramu.utils.files import PathLike, check_format_version, read_text, write_bytes
-from sb3_ramu.utils.validation import InputError
 
 TRACE_FORMAT = 3
 MOST_OBSERVATIONS = 8
@@ -62,7 +63,7 @@ def read_traces(table: PathLike) -> list[dict[str, Any]]:
         check_format_version(str(path), saved["format_version"], TRACE_FORMAT)
         return [
             {name: entry[name] for name in ("task", "method", "seed")}
-            | {"sweep": entry.get("sweep") and _upgraded(entry["sweep"], saved["format_version"])}
+            | {"sweep": entry.get("sweep") and upgraded_sweep_details(entry["sweep"], saved["format_version"])}
             | {"episodes": {title: Trace(*map(dict, parts)) for title, parts in entry["episodes"].items()}}
             for entry in saved["policies"]
         ]
@@ -70,12 +71,3 @@ def read_traces(table: PathLike) -> list[dict[str, Any]]:
         raise
     except (ValueError, KeyError, TypeError, AttributeError):
         raise InputError(f"{path} is damaged. Remove it, and the report leaves out its time plots.") from None
-
-
-def _upgraded(sweep: dict[str, Any], version: int) -> dict[str, Any]:
-    """Format 2 held the assumptions and doubts that the table now does."""
-    if version > 2:
-        return sweep
-    caveats = sweep.get("caveats", [])
-    draws = sweep["draws"] and sweep["draws"] | {"lead_doubt": "", "reward_span": None}
-    return sweep | {"draws": draws, "assumptions": caveats[:1], "doubts": caveats[1:]}

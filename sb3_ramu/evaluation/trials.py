@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sb3_ramu.envs.labels import Labels
 from sb3_ramu.evaluation.traces import Trace
+from sb3_ramu.evaluation.verdicts.ranges import Levels
+from sb3_ramu.evaluation.verdicts.safety_result import SafetyResult, joined
 from sb3_ramu.plant.conditions import Point
+from sb3_ramu.plant.describing.labels import Labels
 from sb3_ramu.plant.premises import skip_episodes
 from sb3_ramu.plant.runner import Driving, Plant, Runner, Runs
-from sb3_ramu.verdicts.episodes import SafetyResult, joined
-from sb3_ramu.verdicts.ranges import Levels
 
 MOST_SKIPPED = 1000  # episodes, before that of a draw
 

@@ -11,16 +11,16 @@ import numpy as np
 from PIL import Image, ImageDraw
 from stable_baselines3.common.vec_env import VecNormalize
 
-from sb3_ramu.envs.inspection import declared_independence
+from sb3_ramu.common.utils.files import PathLike, write_bytes
+from sb3_ramu.common.utils.validation import InputError, check_integer
+from sb3_ramu.evaluation.verdicts.safety_result import SafetyResult
 from sb3_ramu.plant.adapter import Adapter
 from sb3_ramu.plant.conditions import Conditions
 from sb3_ramu.plant.costs import CostSettings
+from sb3_ramu.plant.describing.inspection import declared_independence
 from sb3_ramu.plant.exported import facing, opened
 from sb3_ramu.plant.runner import Driving, Plant, Runner
 from sb3_ramu.plant.seeding import start_of_run
-from sb3_ramu.utils.files import PathLike, write_bytes
-from sb3_ramu.utils.validation import InputError, check_integer
-from sb3_ramu.verdicts.episodes import SafetyResult
 
 __all__ = ["record_episode"]
 

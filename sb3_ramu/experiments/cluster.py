@@ -8,10 +8,10 @@ from typing import Any
 
 import torch as th
 
+from sb3_ramu.common.utils.files import write_bytes
+from sb3_ramu.common.utils.validation import InputError
 from sb3_ramu.experiments.progress import PrintProgress
 from sb3_ramu.experiments.runs import CHECKPOINT, LOG, MODEL, RECORD, Job, Outcomes, run_job
-from sb3_ramu.utils.files import write_bytes
-from sb3_ramu.utils.validation import InputError
 
 MAX_ATTEMPTS = 3  # for a job whose worker or node dies
 Files = dict[str, bytes]

@@ -12,7 +12,8 @@ from typing import Any
 
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
-from sb3_ramu.data.costs import DEFAULT_BUDGET
+from sb3_ramu.common.utils.processes import Workers
+from sb3_ramu.common.utils.text import align
 from sb3_ramu.envs.tasks import TASKS
 from sb3_ramu.evaluation.presenting.tables import CURVE, EPISODES
 from sb3_ramu.evaluation.report import write_report
@@ -23,9 +24,7 @@ from sb3_ramu.experiments.hyperparams import PRESETS, apply_method, preset_setti
 from sb3_ramu.experiments.progress import PrintProgress
 from sb3_ramu.experiments.runs import LOG, MODEL, Job, run_job
 from sb3_ramu.plant.conditions import spaced_values
-from sb3_ramu.uncertainty.ranges import check_uncertainty, describe
-from sb3_ramu.utils.processes import Workers
-from sb3_ramu.utils.text import align
+from sb3_ramu.plant.uncertainty.ranges import check_uncertainty, describe
 
 METHODS = ("ramu", "safe-rl")
 
@@ -114,5 +113,4 @@ def _table(results: list[SweepResult], plant: Plant) -> str:
         cells = [(f"{found.mean_reward:.0f}", f"{found.costs.mean():.0f}", found.verdict()) for found in at_value]
         lines.append([f"{value:.2f}", *(cell for triple in cells for cell in triple)])
     ranges = [f"{method}: {result.statement}" for method, result in zip(METHODS, results, strict=True)]
-    budget = plant.settings.get("cost_budget", DEFAULT_BUDGET)
-    return "\n".join([align(lines), f"The budget is {budget:g}. Verdicts are at 95% confidence.", *ranges])
+    return "\n".join([align(lines), *ranges])

@@ -6,14 +6,14 @@ from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
+from sb3_ramu.common.utils.machine import available_cores
+from sb3_ramu.common.utils.processes import Workers
+from sb3_ramu.common.utils.text import align
+from sb3_ramu.common.utils.validation import InputError
 from sb3_ramu.evaluation.presenting.tables import CURVE, EPISODES, read_curves, read_episodes, write_table
 from sb3_ramu.evaluation.traces import read_traces, write_traces
 from sb3_ramu.experiments.progress import PrintProgress
 from sb3_ramu.experiments.runs import LOG, Job, Outcomes, check_job, run_job, status
-from sb3_ramu.utils.machine import available_cores
-from sb3_ramu.utils.processes import Workers
-from sb3_ramu.utils.text import align
-from sb3_ramu.utils.validation import InputError
 
 
 def check_jobs(jobs: list[Job]) -> None:

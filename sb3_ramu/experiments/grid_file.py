@@ -5,8 +5,8 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from sb3_ramu.envs.making import resolve
-from sb3_ramu.envs.system import System
+from sb3_ramu.common.utils.files import PathLike, check_format_version, existing_path
+from sb3_ramu.common.utils.validation import InputError, check_integer, check_names, check_number
 from sb3_ramu.envs.tasks import find_task
 from sb3_ramu.experiments.hyperparams import (
     HYPERPARAMS,
@@ -21,8 +21,8 @@ from sb3_ramu.experiments.hyperparams import (
 from sb3_ramu.experiments.runs import SETTING_NAMES, Job
 from sb3_ramu.experiments.zoo_format import with_dicts
 from sb3_ramu.plant.conditions import DEFAULT_POINTS, spaced_values
-from sb3_ramu.utils.files import PathLike, check_format_version, existing_path
-from sb3_ramu.utils.validation import InputError, check_integer, check_names, check_number
+from sb3_ramu.plant.describing.making import resolve
+from sb3_ramu.plant.describing.system import System
 
 GRID_FORMAT = 1
 MAX_JOBS = 10_000

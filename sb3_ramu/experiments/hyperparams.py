@@ -8,14 +8,19 @@ from typing import Any
 
 import yaml
 
+from sb3_ramu.common.utils.files import PathLike, existing_path, read_text
+from sb3_ramu.common.utils.validation import InputError, check_names
 from sb3_ramu.envs.tasks import find_task
-from sb3_ramu.utils.files import PathLike, existing_path, read_text
-from sb3_ramu.utils.validation import InputError, check_names
 
 _PACKAGE = Path(__file__).parents[1]
 # Inside the package when installed from a wheel; beside it in a checkout.
 HYPERPARAMS = _PACKAGE / "hyperparams" if (_PACKAGE / "hyperparams").is_dir() else _PACKAGE.parent / "hyperparams"
-PRESETS = {"paper": HYPERPARAMS / "ramu.yml", "small": HYPERPARAMS / "small.yml", "auto": HYPERPARAMS / "auto.yml"}
+PRESETS = {
+    "cpu": HYPERPARAMS / "cpu.yml",
+    "paper": HYPERPARAMS / "ramu.yml",
+    "small": HYPERPARAMS / "small.yml",
+    "auto": HYPERPARAMS / "auto.yml",
+}
 MAX_YAML_VALUES = 200_000
 _MERGED_KEYS = ("policy_kwargs", "env_kwargs")
 

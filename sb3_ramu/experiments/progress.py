@@ -2,7 +2,6 @@
 
 import time
 
-import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback
 
 from sb3_ramu.ramu import RAMUSafe
@@ -27,10 +26,8 @@ class PrintProgress(BaseCallback):
             return
         self._lines = self._lines_due()
         line = f"step {self.model.num_timesteps:,} of {self._total:,} after {time.monotonic() - self._started:.0f} s"
-        if episodes := self.model._experience.recent:
-            names = ["reward", *self.model._collector.read_costs.logged_names]
-            means = np.mean([episode.totals for episode in episodes], axis=0)
-            line += ": " + ", ".join(f"{name} {mean:.4g}" for name, mean in zip(names, means, strict=True))
+        if episodes := self.model._recent_episodes_in_words():
+            line += f": {episodes}"
         print(line, flush=True)
 
     def _lines_due(self) -> int:

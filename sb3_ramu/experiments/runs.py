@@ -14,17 +14,17 @@ import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback
 
 from sb3_ramu.callbacks import SafeCheckpointCallback
-from sb3_ramu.data.steps import explain_other_conventions
-from sb3_ramu.envs.system import System
+from sb3_ramu.common.data.steps import explain_other_conventions
+from sb3_ramu.common.training.sac_arguments import SAC_ARGUMENTS
+from sb3_ramu.common.utils.files import safe_name, write_bytes
+from sb3_ramu.common.utils.validation import check_integer, check_names
 from sb3_ramu.evaluation.presenting.tables import CURVE, write_table
 from sb3_ramu.evaluation.results import SweepResult
 from sb3_ramu.evaluation.sweeps import plan_sweep, sweep
 from sb3_ramu.experiments import zoo_format
 from sb3_ramu.plant.costs import CostSettings
+from sb3_ramu.plant.describing.system import System
 from sb3_ramu.ramu import RAMUSafe
-from sb3_ramu.training.sac_arguments import SAC_ARGUMENTS
-from sb3_ramu.utils.files import safe_name, write_bytes
-from sb3_ramu.utils.validation import check_integer, check_names
 
 RUN_FORMAT = 1
 MODEL, CHECKPOINT, RECORD, LOG = "model.zip", "checkpoint.zip", "run.json", "log.txt"
@@ -148,7 +148,7 @@ def _train(job: Job, folder: Path, callbacks: list[BaseCallback]) -> None:
         "versions": {"python": platform.python_version(), **{name: _version(name) for name in _PACKAGES}},
     }
     write_bytes(folder / RECORD, json.dumps(record, indent=2, default=str).encode())
-    model.learn(**model._rest_of(int(job.settings["n_timesteps"])), callback=callbacks)
+    model.learn(**model._rest_of(int(job.settings["n_timesteps"])), callback=callbacks, progress_bar=False)
     model.save(folder / MODEL)
     (folder / CHECKPOINT).unlink(missing_ok=True)
 

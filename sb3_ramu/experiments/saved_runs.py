@@ -8,16 +8,16 @@ from typing import Any
 import yaml
 from stable_baselines3.common.save_util import load_from_pkl
 
-from sb3_ramu.envs.making import import_user_module, resolve
-from sb3_ramu.envs.system import system_to_test
+from sb3_ramu.common.saving import formats
+from sb3_ramu.common.utils.files import check_format_version, existing_path, read_text
+from sb3_ramu.common.utils.validation import InputError, check_names
 from sb3_ramu.evaluation.jobs import NO_BUFFER
 from sb3_ramu.experiments.runs import MODEL, RECORD, RUN_FORMAT
 from sb3_ramu.experiments.zoo_format import system_of
+from sb3_ramu.plant.describing.making import import_user_module, resolve
+from sb3_ramu.plant.describing.system import system_to_test
 from sb3_ramu.plant.exported import is_exported, opened
 from sb3_ramu.ramu import RAMUSafe
-from sb3_ramu.saving import formats
-from sb3_ramu.utils.files import check_format_version, existing_path, read_text
-from sb3_ramu.utils.validation import InputError, check_names
 
 PRETRAINED = Path(__file__).parents[1] / "pretrained"
 # The algorithm that each policy module belongs to. A2C, TRPO and DDPG act just as PPO and TD3 do.

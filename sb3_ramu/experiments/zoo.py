@@ -1,6 +1,7 @@
 """Registers the named methods with the stock RL Zoo. Its other algorithms behave as before."""
 
 import functools
+import inspect
 import io
 from collections import OrderedDict
 from collections.abc import Callable
@@ -13,21 +14,22 @@ from typing import Any
 from unittest import mock
 
 import optuna
-from rl_zoo3 import exp_manager, hyperparams_opt
+from rl_zoo3 import enjoy, exp_manager, hyperparams_opt
 from rl_zoo3.exp_manager import ExperimentManager
-from rl_zoo3.utils import ALGOS
+from rl_zoo3.utils import ALGOS, create_test_env
 from stable_baselines3.common.callbacks import EvalCallback
 
 from sb3_ramu.callbacks import SafeCheckpointCallback, SafeEvalCallback
-from sb3_ramu.envs.making import make_env
+from sb3_ramu.common.saving import checkpoints
+from sb3_ramu.common.utils.validation import InputError, check_integer, check_names
 from sb3_ramu.experiments.hyperparams import PRESETS, apply_method, named_methods, preset_path, preset_settings
 from sb3_ramu.experiments.runs import CHECKPOINT, RAMU_ARGUMENTS, SETTING_NAMES
 from sb3_ramu.experiments.saved_runs import check_whole, is_whole, zoo_file
-from sb3_ramu.experiments.zoo_format import load_named_log, with_dicts
+from sb3_ramu.experiments.zoo_costs import PrintCosts, WriteMonitorFiles
+from sb3_ramu.experiments.zoo_format import FILE_PRESET, load_named_log, with_dicts
+from sb3_ramu.plant.describing.making import make_env
+from sb3_ramu.plant.uncertainty.adjustable import AdjustableEnv
 from sb3_ramu.ramu import RAMUSafe
-from sb3_ramu.saving import checkpoints
-from sb3_ramu.uncertainty.adjustable import AdjustableEnv
-from sb3_ramu.utils.validation import InputError, check_integer, check_names
 
 # A trial over budget scores below this, and lower the further over it is, so that any trial within budget beats it.
 OVER_BUDGET_SCORE = -1e12
@@ -46,6 +48,11 @@ def register() -> None:
     _extend("learn", _learn)
     _extend("hyperparameters_optimization", _optimize)
     _extend("objective", _objective)
+    enjoy.create_test_env = _create_test_env  # type: ignore[assignment]
+
+
+def _create_test_env(*args: Any, hyperparams: dict[str, Any], **kwargs: Any) -> PrintCosts:
+    return PrintCosts(create_test_env(*args, hyperparams=hyperparams, **kwargs), hyperparams)  # type: ignore[misc]
 
 
 def _extend(name: str, extension: Callable[..., Any]) -> None:
@@ -53,7 +60,7 @@ def _extend(name: str, extension: Callable[..., Any]) -> None:
 
     @functools.wraps(stock)
     def method(manager: Any, *args: Any, **kwargs: Any) -> Any:
-        if ALGOS.get(manager.algo) is RAMUSafe:
+        if issubclass(ALGOS.get(manager.algo, object), RAMUSafe):
             return extension(manager, functools.partial(stock, manager), *args, **kwargs)
         return stock(manager, *args, **kwargs)
 
@@ -68,7 +75,9 @@ def _read_hyperparameters(manager: Any, stock: Callable[[], Any]) -> tuple[dict[
     method = manager.algo if manager.algo in named_methods() else "ramu"
     settings = apply_method(method, env_id, _base_settings(manager, stock), specific=changes)
     settings.setdefault("policy", "MlpPolicy")
-    check_names("hyperparameter", settings, [*SETTING_NAMES, "vec_env_wrapper"])
+    if not manager.continue_training:
+        settings.setdefault("preset", FILE_PRESET)
+    check_names("hyperparameter", settings, [*SETTING_NAMES, "vec_env_wrapper", *_own_arguments(ALGOS[manager.algo])])
     if manager.n_timesteps > 0:
         settings["n_timesteps"] = manager.n_timesteps
     settings["n_timesteps"] = check_integer("n_timesteps", settings.get("n_timesteps"))
@@ -88,6 +97,13 @@ def _read_hyperparameters(manager: Any, stock: Callable[[], Any]) -> tuple[dict[
     if manager.transitions is not None and manager.optimize_hyperparameters:
         raise InputError("RL Zoo builds each trial's model itself, so --optimize cannot start from transitions. Use a grid.")
     return settings, saved
+
+
+def _own_arguments(algorithm: type) -> list[str]:
+    """Those that subclasses of RAMUSafe add."""
+    subclasses = algorithm.__mro__[: algorithm.__mro__.index(RAMUSafe)]
+    parameters = [parameter for cls in subclasses for parameter in inspect.signature(cls).parameters.values()]
+    return [parameter.name for parameter in parameters if parameter.default is not parameter.empty]
 
 
 def _base_settings(manager: Any, stock: Callable[[], Any]) -> dict[str, Any]:
@@ -121,7 +137,7 @@ def _is_python(config: str) -> bool:
 def _create_envs(manager: Any, stock: Callable[..., Any], n_envs: int, eval_env: bool = False, no_log: bool = False) -> Any:
     """The Zoo has no hook below its Monitor, so its first wrapper puts there an env that can be varied."""
     if eval_env or not getattr(manager, "has_uncertainty", False):
-        return stock(n_envs, eval_env, no_log)
+        return stock(n_envs, eval_env, no_log=True)  # `WriteMonitorFiles` logs, with costs
     env_id, kwargs, own_wrapper = manager.env_name.gym_id, manager.env_kwargs, manager.env_wrapper
 
     def wrap(monitor: Any) -> Any:
@@ -130,7 +146,7 @@ def _create_envs(manager: Any, stock: Callable[..., Any], n_envs: int, eval_env:
         return monitor if own_wrapper is None else own_wrapper(monitor)
 
     with mock.patch.object(manager, "env_wrapper", wrap):
-        return stock(n_envs, eval_env, no_log)
+        return stock(n_envs, eval_env, no_log=True)
 
 
 def _create_callbacks(manager: Any, stock: Callable[[], None]) -> None:
@@ -141,6 +157,7 @@ def _create_callbacks(manager: Any, stock: Callable[[], None]) -> None:
         plain = manager.callbacks.pop()
         kept = ("eval_env", "callback_on_new_best", "n_eval_episodes", "eval_freq", "best_model_save_path", "deterministic")
         manager.callbacks.append(SafeEvalCallback(log_path=manager.save_path, **{name: getattr(plain, name) for name in kept}))
+    manager.callbacks.append(WriteMonitorFiles(manager.save_path, manager.env_name.gym_id, manager.monitor_kwargs))
     save_freq = manager.save_freq * manager.n_envs if manager.save_freq > 0 else None
     manager.callbacks.append(SafeCheckpointCallback(Path(manager.save_path, CHECKPOINT), save_freq))
 
@@ -180,6 +197,8 @@ class _SafeTrialCallback(SafeEvalCallback):
 
 
 def _optimize(manager: Any, stock: Callable[[], None]) -> None:
+    hyperparams_opt.HYPERPARAMS_SAMPLER.setdefault(manager.algo, _sample)  # for a subclass that brings none
+    hyperparams_opt.HYPERPARAMS_CONVERTER.setdefault(manager.algo, _convert)
     callback = _SafeTrialCallback if manager.has_budget else exp_manager.TrialEvalCallback
     with mock.patch.object(exp_manager, "TrialEvalCallback", callback):  # the Zoo builds it mid-method, from this global
         stock()

@@ -11,18 +11,19 @@ from stable_baselines3.common.noise import NormalActionNoise, OrnsteinUhlenbeckA
 from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecEnv, VecFrameStack, VecNormalize
 
-from sb3_ramu.envs.making import import_user_module
-from sb3_ramu.envs.system import System
+from sb3_ramu.common.utils.validation import InputError, check_integer, check_names, check_number
 from sb3_ramu.logs.request import OPTIONS
+from sb3_ramu.plant.describing.making import import_user_module
+from sb3_ramu.plant.describing.system import System
+from sb3_ramu.plant.uncertainty.adjustable import AdjustableEnv
+from sb3_ramu.plant.uncertainty.ranges import as_text
 from sb3_ramu.ramu import RAMUSafe
-from sb3_ramu.uncertainty.adjustable import AdjustableEnv
-from sb3_ramu.uncertainty.ranges import as_text
-from sb3_ramu.utils.validation import InputError, check_integer, check_names, check_number
 
 ZOO_KEYS = (
     *("n_timesteps", "env_kwargs", "n_envs", "normalize", "frame_stack", "env_wrapper", "callback", "monitor_kwargs"),
     *("noise_type", "noise_std", "transitions"),
 )
+FILE_PRESET = "paper"  # a file's settings are changes to the paper's, unless it names another preset
 _DICT_KEYS = ("policy_kwargs", "replay_buffer_kwargs", "monitor_kwargs", "normalize", "uncertainty")
 _NOISES = {"normal": NormalActionNoise, "ornstein-uhlenbeck": OrnsteinUhlenbeckActionNoise}
 
@@ -102,7 +103,8 @@ def callbacks_of(settings: Mapping[str, Any]) -> list[Any]:
 
 
 def model_arguments(settings: Mapping[str, Any], env: VecEnv) -> dict[str, Any]:
-    arguments = {"policy": "MlpPolicy"} | {name: value for name, value in settings.items() if name not in ZOO_KEYS}
+    arguments: dict[str, Any] = {"policy": "MlpPolicy", "preset": FILE_PRESET}
+    arguments |= {name: value for name, value in settings.items() if name not in ZOO_KEYS}
     if isinstance(rate := arguments.get("learning_rate"), str) and rate.startswith("lin_"):
         try:
             arguments["learning_rate"] = LinearSchedule(float(rate.removeprefix("lin_")), 0.0, 1.0)

@@ -15,20 +15,20 @@ import numpy as np
 from gymnasium import spaces
 from torch import nn
 
-from sb3_ramu.core.networks import INPUT_LIMIT, LAYER_NORM_EPS, MLP
-from sb3_ramu.core.structure import OVERRIDE_REACH, PACES
-from sb3_ramu.data.actions import DiscreteActions, actions_of
-from sb3_ramu.data.spaces import parts_of
-from sb3_ramu.envs.signals import SignalPath
+from sb3_ramu.common.data.actions import DiscreteActions, actions_of
+from sb3_ramu.common.data.spaces import parts_of
+from sb3_ramu.common.networks.mlp import INPUT_LIMIT, LAYER_NORM_EPS, MLP
+from sb3_ramu.common.networks.structure import OVERRIDE_REACH, PACES
+from sb3_ramu.common.utils.files import PathLike, check_writable, write_bytes
+from sb3_ramu.common.utils.validation import InputError
+from sb3_ramu.common.utils.version import __version__
 from sb3_ramu.export.limits import InputRanges, input_limits
 from sb3_ramu.export.wrappers import caution, feature_bounds, raw_signal_names, signal_path, warn_of_others
-from sb3_ramu.plant.description import C_FORMAT, C_MARKER, describe_model
+from sb3_ramu.plant.describing.signals import SignalPath
+from sb3_ramu.plant.export_format import C_FORMAT, C_MARKER, describe_model
+from sb3_ramu.plant.uncertainty.ranges import describe
 from sb3_ramu.policies import RAMUPolicy
 from sb3_ramu.ramu import RAMUSafe
-from sb3_ramu.uncertainty.ranges import describe
-from sb3_ramu.utils.files import PathLike, check_writable, write_bytes
-from sb3_ramu.utils.validation import InputError
-from sb3_ramu.utils.version import __version__
 
 # C99 need tell external names apart only by their first 31 characters, and "_step" and "_step_masked" differ in their sixth.
 LONGEST_NAME = 25
@@ -72,6 +72,8 @@ def write_c(
     """:param verdict: The paragraphs of one on this very code, for the header."""
     if not isinstance(model, RAMUSafe):
         raise InputError(f"Only RAMUSafe models can be exported, not {type(model).__name__}.")
+    if model.policy.has_extractor:
+        raise InputError("There is no C for a features extractor. Export to ONNX, or train without it.")
     path = Path(path)
     stem = path.stem if path.suffix.lower() in (".c", ".h") else path.name
     if path.is_dir() or stem == "math" or not re.fullmatch(r"[\w .+-]*[A-Za-z][\w .+-]*", stem, re.ASCII):
@@ -123,7 +125,7 @@ def _for_header(model: RAMUSafe, signals: SignalPath, limits: np.ndarray, stem: 
         "version": __version__,
         "inputs": list(zip(names[0], *limits.tolist(), strict=True)),
         "outputs": list(zip(names[1], low.tolist(), high.tolist(), strict=True)),
-        "budgets": settings.budgets,
+        "budgets": settings.budgets if model.is_budget_stated else {},
         "episode_length": settings.episode_length,
         "uncertainty": describe(settings.uncertainty or {}),
         "caution": caution(signals),

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from sb3_ramu.data.spaces import parts_of
-from sb3_ramu.envs.inspection import signal_index
-from sb3_ramu.envs.signals import SignalPath
+from sb3_ramu.common.data.spaces import parts_of
+from sb3_ramu.common.utils.validation import InputError
 from sb3_ramu.evaluation.results import SweepResult
 from sb3_ramu.export.wrappers import raw_signal_names, signal_path
+from sb3_ramu.plant.describing.inspection import signal_index
+from sb3_ramu.plant.describing.signals import SignalPath
 from sb3_ramu.ramu import RAMUSafe
-from sb3_ramu.utils.validation import InputError
 
 OK, NOT_FINITE, OUT_OF_RANGE = 0, 1, 2
 LARGEST = 1e30

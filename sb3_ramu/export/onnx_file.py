@@ -13,16 +13,17 @@ import numpy as np
 import torch as th
 from torch import nn
 
-from sb3_ramu.core.primitives import standardize
-from sb3_ramu.data.actions import actions_of
-from sb3_ramu.data.spaces import feature_names, flatten, parts_of
-from sb3_ramu.envs.signals import SignalPath
+from sb3_ramu.common.data.actions import actions_of
+from sb3_ramu.common.data.spaces import feature_names, flatten, parts_of
+from sb3_ramu.common.networks.features import extracted
+from sb3_ramu.common.networks.primitives import standardize
+from sb3_ramu.common.utils.files import PathLike, write_bytes
+from sb3_ramu.common.utils.validation import InputError, check_integer
 from sb3_ramu.export.wrappers import feature_bounds, signal_path, warn_of_others
-from sb3_ramu.plant.description import ONNX_FORMAT, describe_model, frames_size
+from sb3_ramu.plant.describing.signals import SignalPath
+from sb3_ramu.plant.export_format import ONNX_FORMAT, describe_model, frames_size
 from sb3_ramu.policies import RAMUPolicy
 from sb3_ramu.ramu import RAMUSafe
-from sb3_ramu.utils.files import PathLike, write_bytes
-from sb3_ramu.utils.validation import InputError, check_integer
 
 FIRST_OPSET, FIRST_DYNAMO_OPSET = 11, 18
 
@@ -37,6 +38,7 @@ class _Deployed(nn.Module):
         self.spaces, self.is_deterministic, self.signals = list(parts_of(observations).values()), policy.deterministic, signals
         self.layers = nn.ParameterList(part.clone() for part in self.actor.mlp.unpack(policy.actor.weights.detach()))
         self.mean, self.std, self.structure = policy.observation_mean, policy.observation_std, policy.structure
+        self.extractor = policy.actor.features_extractor
         self.lowest, self.highest = th.as_tensor(feature_bounds(policy, signals), dtype=th.float32)
 
     def forward(self, *inputs: th.Tensor) -> tuple[th.Tensor, ...]:
@@ -58,6 +60,10 @@ class _Deployed(nn.Module):
         forbidden: Any = actions.forbidden((given["action_mask"] != 0).float()) if "action_mask" in given else None
         if self.structure is not None and self.structure.errors:
             chosen = self.structure.regulate(self.actor.mlp, list(self.layers), features, self.mean, self.std)
+        elif self.extractor is not None:
+            chosen = self.actor.act(
+                list(self.layers), extracted(self.extractor, features, self.mean, self.std), noise, forbidden
+            )
         else:
             chosen = self.actor.act(list(self.layers), standardize(features, self.mean, self.std), noise, forbidden)
         chosen = chosen if self.structure is None else self.structure.limited(features, chosen)

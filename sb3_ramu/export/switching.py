@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from sb3_ramu.common.utils.files import PathLike
+from sb3_ramu.common.utils.validation import InputError, check_integer
 from sb3_ramu.export.c_files import switch_source
 from sb3_ramu.plant.controllers import check_controller, copy_of, reset_of
 from sb3_ramu.plant.exported import CController, opened
-from sb3_ramu.utils.files import PathLike
-from sb3_ramu.utils.validation import InputError, check_integer
 
 _RECORDED = (
     "uncertainty",

@@ -5,11 +5,11 @@ import warnings
 import numpy as np
 from gymnasium import spaces
 
-from sb3_ramu.envs.inspection import default_signal_names
-from sb3_ramu.envs.signals import SignalPath
+from sb3_ramu.common.utils.validation import InputError
+from sb3_ramu.plant.describing.inspection import default_signal_names
+from sb3_ramu.plant.describing.signals import SignalPath
 from sb3_ramu.policies import RAMUPolicy
 from sb3_ramu.ramu import RAMUSafe
-from sb3_ramu.utils.validation import InputError
 
 SATURATION = 1e6  # standard deviations
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from sb3_ramu.data.actions import actions_of
+from sb3_ramu.common.data.actions import actions_of
 from sb3_ramu.fitting.dynamics import inputs_of
 from sb3_ramu.fitting.record import Record
 from sb3_ramu.fitting.regression import Regression, least_order

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from sb3_ramu.data.actions import actions_of
-from sb3_ramu.data.costs import CostReader
-from sb3_ramu.data.spaces import parts_of
-from sb3_ramu.envs.inspection import signal_index
+from sb3_ramu.common.data.actions import actions_of
+from sb3_ramu.common.data.costs import CostReader
+from sb3_ramu.common.data.spaces import parts_of
+from sb3_ramu.common.utils.randomness import seeded
+from sb3_ramu.common.utils.validation import InputError, check_integer, check_names, check_number
 from sb3_ramu.fitting.controller import Law
 from sb3_ramu.fitting.dynamics import Dynamics
 from sb3_ramu.fitting.plant import Fit, FittedPlant
@@ -21,8 +22,7 @@ from sb3_ramu.fitting.scoring import Learned, as_numbers
 from sb3_ramu.logs.reader import read_log
 from sb3_ramu.logs.request import OPTIONS, Request
 from sb3_ramu.logs.transitions import Transitions, of_three
-from sb3_ramu.utils.randomness import seeded
-from sb3_ramu.utils.validation import InputError, check_integer, check_names, check_number
+from sb3_ramu.plant.describing.inspection import signal_index
 
 NEAR, PROBED_ROWS = 0.25, 500  # a limit is near if so much of the log's span further would cost
 MOST_TERMINATED = 0.05  # of the episodes

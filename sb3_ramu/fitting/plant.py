@@ -11,8 +11,10 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from sb3_ramu.data.actions import actions_of
-from sb3_ramu.envs.making import MEMBER
+from sb3_ramu.common.data.actions import actions_of
+from sb3_ramu.common.saving.pickling import unpickle
+from sb3_ramu.common.utils.files import PathLike, check_format_version, existing_path, write_bytes
+from sb3_ramu.common.utils.validation import InputError, check_integer
 from sb3_ramu.fitting.controller import Law, LoggedController
 from sb3_ramu.fitting.dynamics import Dynamics
 from sb3_ramu.fitting.quality import Quality
@@ -20,9 +22,7 @@ from sb3_ramu.fitting.record import Record
 from sb3_ramu.fitting.regression import Regression
 from sb3_ramu.fitting.scoring import Learned
 from sb3_ramu.logs.transitions import of_three
-from sb3_ramu.utils.files import PathLike, check_format_version, existing_path, write_bytes
-from sb3_ramu.utils.pickling import unpickle
-from sb3_ramu.utils.validation import InputError, check_integer
+from sb3_ramu.plant.describing.making import MEMBER
 
 FIT_FORMAT, MAGIC = 1, b"sb3-ramu fitted plant\n"
 CREDITED, REACHED = 0.1, 1.0  # beyond the log's span, as shares of it: where reward ends, and where readings do

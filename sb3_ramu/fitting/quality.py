@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sb3_ramu.common.utils.files import PathLike, atomic_write
+from sb3_ramu.common.utils.text import align
 from sb3_ramu.fitting.controller import Law
 from sb3_ramu.fitting.dynamics import Dynamics
 from sb3_ramu.fitting.record import Record
-from sb3_ramu.utils.files import PathLike, atomic_write
-from sb3_ramu.utils.text import align
 
 HORIZONS, MOST_STARTS = (1, 5, 20, 50), 500
 LEAST_SURPRISE, STEADY_SHARE = 0.006, 0.8  # actions span 2

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from sb3_ramu.utils.validation import InputError
+from sb3_ramu.common.utils.validation import InputError
 
 LEAST_WINDOWS, LEAST_LENGTH, USUAL_LENGTH = 10, 10, 200
 HELD_BACK = 5  # one window in so many

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sb3_ramu.core.primitives import Array
+from sb3_ramu.common.networks.primitives import Array
 from sb3_ramu.identification.history import History
 from sb3_ramu.identification.model import Model, Network, Weights, new_model
 from sb3_ramu.identification.records import Steps, joined

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sb3_ramu.core.memory import Memory
-from sb3_ramu.core.primitives import Array, concatenate
+from sb3_ramu.common.networks.memory import Memory
+from sb3_ramu.common.networks.primitives import Array, concatenate
 
 # Actions pass along a chain of lags with these time constants. The first ten are exact delays. The others blur,
 # so that a few more numbers reach back about 40 steps.

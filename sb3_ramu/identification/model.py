@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sb3_ramu.core.primitives import Array, concatenate
+from sb3_ramu.common.networks.primitives import Array, concatenate
 from sb3_ramu.identification.history import CHAIN, History
 from sb3_ramu.identification.records import Scale, Steps
 

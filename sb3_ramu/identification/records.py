@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sb3_ramu.core.primitives import Array
+from sb3_ramu.common.networks.primitives import Array
 
 
 class Steps(NamedTuple):

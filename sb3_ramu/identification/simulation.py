@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sb3_ramu.core.primitives import Array
+from sb3_ramu.common.networks.primitives import Array
 from sb3_ramu.identification.model import Model
 from sb3_ramu.identification.records import Steps
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from sb3_ramu.common.utils.text import column_names
+from sb3_ramu.common.utils.validation import InputError
 from sb3_ramu.logs import dates
 from sb3_ramu.logs.headings import DEFAULT_NAMES, Headings
 from sb3_ramu.logs.numbers import MISSING, as_numbers
 from sb3_ramu.logs.request import Request
-from sb3_ramu.utils.text import column_names
-from sb3_ramu.utils.validation import InputError
 
 _CLOCK_HEADING = re.compile(
     r"(t|(date_?|sim_|elapsed_|local_)?time(_?stamp|_?step)?|date|elapsed|seconds|zeit(stempel)?|steps?|sample)"

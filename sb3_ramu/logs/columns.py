@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from sb3_ramu.common.utils.validation import InputError
 from sb3_ramu.logs import numbers
 from sb3_ramu.logs.clocks import Clock, combined, find_clocks, moves_one_way
 from sb3_ramu.logs.headings import Headings, same_name
 from sb3_ramu.logs.request import FLAGS, SIGNALS, Request
 from sb3_ramu.logs.tables.header import repeats_heading
 from sb3_ramu.logs.tables.table import Chunk, Table
-from sb3_ramu.utils.validation import InputError
 
 MOST_UNIT_ROWS, MOST_TEXTS = 3, 1000
 MOST_WATCHED, MOST_MARKS = 50, 8  # columns that are not in use; the distinct cells of one that marks rows

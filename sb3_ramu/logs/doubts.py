@@ -7,6 +7,7 @@ from itertools import combinations
 
 import numpy as np
 
+from sb3_ramu.common.utils.validation import InputError
 from sb3_ramu.logs.clocks import Clock
 from sb3_ramu.logs.columns import BAD_QUALITY, Columns
 from sb3_ramu.logs.episodes import Episodes
@@ -14,7 +15,6 @@ from sb3_ramu.logs.numbers import usual_label
 from sb3_ramu.logs.request import SIGNALS
 from sb3_ramu.logs.screening import FAR_SPANS, lie_apart
 from sb3_ramu.logs.timing import GAP
-from sb3_ramu.utils.validation import InputError
 
 MOST_MARKED_SHARE = 0.25
 MOST_FOOTER_ROWS = 8

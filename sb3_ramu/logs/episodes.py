@@ -7,10 +7,10 @@ from functools import partial
 
 import numpy as np
 
+from sb3_ramu.common.utils.validation import InputError
 from sb3_ramu.logs import screening, timing
 from sb3_ramu.logs.columns import NO_SAMPLE, SHORT_ROW, Columns
 from sb3_ramu.logs.request import FLAGS, SIGNALS, Request
-from sb3_ramu.utils.validation import InputError
 
 LARGEST = float(np.finfo(np.float32).max)
 

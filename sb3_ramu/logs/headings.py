@@ -6,9 +6,9 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 
+from sb3_ramu.common.utils.text import column_names
+from sb3_ramu.common.utils.validation import InputError, check_names, suggest
 from sb3_ramu.logs.request import SIGNALS, Request
-from sb3_ramu.utils.text import column_names
-from sb3_ramu.utils.validation import InputError, check_names, suggest
 
 # The first name that the log has is taken. A signal may have several columns, numbered as in obs_0, obs_1.
 DEFAULT_NAMES = {

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from sb3_ramu.common.utils.validation import InputError
 from sb3_ramu.logs.clocks import Clock
 from sb3_ramu.logs.columns import BAD_QUALITY, NO_SAMPLE, Columns, find_roles, read_columns
 from sb3_ramu.logs.headings import Headings
@@ -10,7 +11,6 @@ from sb3_ramu.logs.numbers import as_labels, usual_label
 from sb3_ramu.logs.request import FLAGS, Request
 from sb3_ramu.logs.tables.table import Table
 from sb3_ramu.logs.timing import GAP
-from sb3_ramu.utils.validation import InputError
 
 SAME_SCAN = 0.25  # of a step: samples this close to it belong to it
 OPC_GOOD = 192

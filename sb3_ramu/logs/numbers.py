@@ -8,8 +8,8 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 
+from sb3_ramu.common.utils.validation import InputError
 from sb3_ramu.logs.tables.table import Table
-from sb3_ramu.utils.validation import InputError
 
 OTHER_MARK = {".": ",", ",": "."}
 MISSING = {"", "-", "nan", "nat", "none", "null", "na", "n/a", "#n/a", "#nv", "<na>"}

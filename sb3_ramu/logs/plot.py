@@ -5,10 +5,10 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from sb3_ramu.common.utils.files import atomic_write
+from sb3_ramu.common.utils.validation import check_names
 from sb3_ramu.logs.reader import Log
 from sb3_ramu.logs.request import SIGNALS
-from sb3_ramu.utils.files import atomic_write
-from sb3_ramu.utils.validation import check_names
 
 MOST_PER_ROLE, MOST_POINTS, MOST_MARKED_ENDS = 8, 4000, 200
 

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sb3_ramu.common.utils.text import column_names
+from sb3_ramu.common.utils.validation import InputError
 from sb3_ramu.logs.columns import Columns, find_roles, read_columns
 from sb3_ramu.logs.doubts import raise_doubts
 from sb3_ramu.logs.episodes import Episodes, cut_into_episodes
@@ -14,8 +16,6 @@ from sb3_ramu.logs.request import Request
 from sb3_ramu.logs.summary import LogSummary, summarize
 from sb3_ramu.logs.tables.sources import open_table
 from sb3_ramu.logs.transitions import Transitions
-from sb3_ramu.utils.text import column_names
-from sb3_ramu.utils.validation import InputError
 
 FEWEST_STEPS_IN_BUDGET = 10  # a column that would spend the budget faster than this is a sensor's
 

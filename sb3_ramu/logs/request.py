@@ -9,9 +9,9 @@ from zoneinfo import ZoneInfo, available_timezones
 import numpy as np
 from gymnasium import spaces
 
-from sb3_ramu.data.costs import CostReader
-from sb3_ramu.data.spaces import parts_of
-from sb3_ramu.utils.validation import InputError, check_names
+from sb3_ramu.common.data.costs import CostReader
+from sb3_ramu.common.data.spaces import parts_of
+from sb3_ramu.common.utils.validation import InputError, check_names
 
 SIGNALS = ("observations", "actions", "rewards", "costs", "next_observations")
 FLAGS = ("terminations", "truncations", "dones", "starts")

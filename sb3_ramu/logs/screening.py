@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 from gymnasium import spaces
 
-from sb3_ramu.data.spaces import parts_of
+from sb3_ramu.common.data.spaces import parts_of
 
 CLIPPED_SHARE = 0.01  # of an action's range: so far beyond a bound, it is clipped
 # What loggers write for "no reading". Where the space allows them, they count only if they lie far from all else.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sb3_ramu.data.pieces import budget_shares, cut_pieces
+from sb3_ramu.common.data.pieces import budget_shares, cut_pieces
 from sb3_ramu.logs.columns import Columns
 from sb3_ramu.logs.episodes import Episodes
 from sb3_ramu.logs.request import SIGNALS, Request

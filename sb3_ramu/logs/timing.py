@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sb3_ramu.common.utils.validation import InputError
 from sb3_ramu.logs.clocks import Clock
 from sb3_ramu.logs.columns import Columns
 from sb3_ramu.logs.dates import DAY
-from sb3_ramu.utils.validation import InputError
 
 GAP = 1.5  # times the usual step
 JITTERS = 20  # a clock that nobody named may also stray by so many times its usual jitter

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from sb3_ramu.data.actions import actions_of
-from sb3_ramu.data.costs import CostReader
-from sb3_ramu.data.spaces import flatten, parts_of
+from sb3_ramu.common.data.actions import actions_of
+from sb3_ramu.common.data.costs import CostReader
+from sb3_ramu.common.data.spaces import flatten, parts_of
+from sb3_ramu.common.utils.validation import InputError
 from sb3_ramu.logs.columns import Columns
 from sb3_ramu.logs.episodes import Episodes
 from sb3_ramu.logs.screening import bounds_of
-from sb3_ramu.utils.validation import InputError
 
 ROWS_AT_ONCE, PROBED_ROWS = 10_000, 20
 

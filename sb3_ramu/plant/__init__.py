@@ -1,1 +1,1 @@
-"""The one runner of episodes, the controllers that it takes, and the checks that a verdict rests on."""
+"""An env with its uncertainty, the controllers that drive it, and the one runner of its episodes."""

@@ -11,9 +11,9 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.running_mean_std import RunningMeanStd
 from stable_baselines3.common.vec_env import VecEnv, VecFrameStack, VecNormalize, unwrap_vec_normalize
 
-from sb3_ramu.data.spaces import parts_of
-from sb3_ramu.envs.inspection import layers
-from sb3_ramu.utils.validation import InputError
+from sb3_ramu.common.data.spaces import parts_of
+from sb3_ramu.common.utils.validation import InputError
+from sb3_ramu.plant.describing.inspection import layers
 
 Normalization = tuple[dict[str, Any], Any]  # VecNormalize's settings and its `obs_rms`
 _LOST_STATISTICS = (

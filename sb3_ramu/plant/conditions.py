@@ -8,12 +8,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from sb3_ramu.envs.making import keywords
-from sb3_ramu.envs.system import System
-from sb3_ramu.uncertainty.faults import FAULTS
-from sb3_ramu.uncertainty.points import is_built_in, is_fault, make_at, naming_point, nominal_values
-from sb3_ramu.uncertainty.ranges import MAX_NAMES, NOMINAL, Uncertainty, listed_values, values_across
-from sb3_ramu.utils.validation import InputError, check_integer, check_names, check_number
+from sb3_ramu.common.utils.validation import InputError, check_integer, check_names, check_number
+from sb3_ramu.plant.describing.making import keywords
+from sb3_ramu.plant.describing.system import System
+from sb3_ramu.plant.uncertainty.faults import FAULTS
+from sb3_ramu.plant.uncertainty.points import is_built_in, is_fault, make_at, naming_point, nominal_values
+from sb3_ramu.plant.uncertainty.ranges import MAX_NAMES, NOMINAL, Uncertainty, listed_values, values_across
 
 DEFAULT_POINTS = 21
 VALUES_PER_RANGE = (9, 5)  # of an uncertainty with one parameter, and with more

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from gymnasium import spaces
 
-from sb3_ramu.envs.inspection import seed_generators
+from sb3_ramu.common.utils.validation import InputError
+from sb3_ramu.plant.describing.inspection import seed_generators
 from sb3_ramu.plant.seeding import generators_of_controller
 from sb3_ramu.policies import RAMUPolicy
-from sb3_ramu.utils.validation import InputError
 
 NOISE_BLOCK = 128  # steps, drawn at a time
 
@@ -127,7 +127,7 @@ class _Sampling:
         if not self._noise:
             shape = (NOISE_BLOCK, self._policy.actions.width)
             self._noise = list(np.stack([random.standard_normal(shape, np.float32) for random in self._generators], 1))
-        actions, self._state = self._policy._act(observations, self._state, starts, False, masks, noise=self._noise.pop())
+        actions, self._state = self._policy.act(observations, self._state, starts, False, masks, noise=self._noise.pop())
         return actions
 
 

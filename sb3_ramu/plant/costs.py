@@ -7,10 +7,10 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from sb3_ramu.data.costs import DEFAULT_BUDGET, CostBudget, CostReader, named_budgets
-from sb3_ramu.envs.inspection import declared_budget, known_cost_bound
-from sb3_ramu.utils.validation import InputError, check_names, check_number
-from sb3_ramu.verdicts.episodes import SafetyResult
+from sb3_ramu.common.data.costs import DEFAULT_BUDGET, CostBudget, CostReader, named_budgets
+from sb3_ramu.common.utils.validation import InputError, check_names, check_number
+from sb3_ramu.evaluation.verdicts.safety_result import SafetyResult
+from sb3_ramu.plant.describing.inspection import declared_budget, known_cost_bound
 
 
 @dataclass(frozen=True)

@@ -15,14 +15,14 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from sb3_ramu.core.primitives import normal
-from sb3_ramu.data.spaces import parts_of
-from sb3_ramu.envs.signals import SignalPath
+from sb3_ramu.common.data.spaces import parts_of
+from sb3_ramu.common.networks.primitives import normal
+from sb3_ramu.common.utils.compiler import load_c, native_compiler
+from sb3_ramu.common.utils.files import PathLike, check_format_version, existing_path
+from sb3_ramu.common.utils.validation import InputError
 from sb3_ramu.plant.controllers import check_controller
-from sb3_ramu.plant.description import C_FORMAT, C_MARKER, ONNX_FORMAT, to_space
-from sb3_ramu.utils.compiler import load_c, native_compiler
-from sb3_ramu.utils.files import PathLike, check_format_version, existing_path
-from sb3_ramu.utils.validation import InputError
+from sb3_ramu.plant.describing.signals import SignalPath
+from sb3_ramu.plant.export_format import C_FORMAT, C_MARKER, ONNX_FORMAT, to_space
 
 _SHIM = """
 int state_bytes(void) {{ return (int)sizeof({name}_state); }}

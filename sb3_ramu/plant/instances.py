@@ -8,9 +8,9 @@ import numpy as np
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv
 
-from sb3_ramu.data.steps import Guarded, one_number
+from sb3_ramu.common.data.steps import Guarded, one_number
 from sb3_ramu.plant.seeding import SeededEnv
-from sb3_ramu.uncertainty.points import naming_point
+from sb3_ramu.plant.uncertainty.points import naming_point
 
 
 class Instances(DummyVecEnv):

@@ -7,14 +7,14 @@ import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
 
-from sb3_ramu.data.steps import check_last_info, explain_other_conventions
-from sb3_ramu.envs.system import has_attribute
+from sb3_ramu.common.data.steps import check_last_info, explain_other_conventions
+from sb3_ramu.common.utils.validation import InputError
+from sb3_ramu.evaluation.verdicts.safety_result import SafetyResult
 from sb3_ramu.plant.controllers import Controller
 from sb3_ramu.plant.costs import CostSettings
+from sb3_ramu.plant.describing.system import has_attribute
 from sb3_ramu.plant.instances import Instances
-from sb3_ramu.uncertainty.points import naming_point
-from sb3_ramu.utils.validation import InputError
-from sb3_ramu.verdicts.episodes import SafetyResult
+from sb3_ramu.plant.uncertainty.points import naming_point
 
 MAX_EPISODE_STEPS = 1_000_000
 

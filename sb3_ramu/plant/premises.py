@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from sb3_ramu.data.steps import explain_other_conventions
-from sb3_ramu.envs.inspection import declared_independence, holds_a_resource, settings_of
+from sb3_ramu.common.data.steps import explain_other_conventions
+from sb3_ramu.common.utils.randomness import seeded
 from sb3_ramu.plant.adapter import Adapter, flat_numbers, frozen_statistics
 from sb3_ramu.plant.conditions import Conditions, Point
 from sb3_ramu.plant.costs import CostSettings
+from sb3_ramu.plant.describing.inspection import declared_independence, holds_a_resource, settings_of
 from sb3_ramu.plant.replay import N_RECORDED, Recorder, is_trusted, runs_side_by_side
 from sb3_ramu.plant.runner import WIDTH, Driving, Plant, Runner
 from sb3_ramu.plant.seeding import SeededEnv, SeedUse
-from sb3_ramu.uncertainty.points import naming_point
-from sb3_ramu.utils.randomness import seeded
+from sb3_ramu.plant.uncertainty.points import naming_point
 
 PROBED_SEEDS = (11, 12, 13)
 REPLAYS_ONE_EPISODE = (

@@ -13,10 +13,10 @@ import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.base_class import BaseAlgorithm
 
+from sb3_ramu.common.utils.randomness import seeded
+from sb3_ramu.common.utils.validation import InputError
 from sb3_ramu.plant.controllers import Batch, controller_for, copy_of, is_model, is_ours, reset_of, row_of
 from sb3_ramu.plant.seeding import generators_of_controller
-from sb3_ramu.utils.randomness import seeded
-from sb3_ramu.utils.validation import InputError
 
 N_RECORDED = 2  # episodes
 MOST_RECORDED_STEPS = 2000

@@ -11,6 +11,9 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
+from sb3_ramu.common.utils.randomness import seeded
+from sb3_ramu.common.utils.validation import InputError
+from sb3_ramu.evaluation.verdicts.safety_result import SafetyResult, joined
 from sb3_ramu.plant.adapter import Adapter, frozen_statistics
 from sb3_ramu.plant.conditions import Conditions, Point
 from sb3_ramu.plant.controllers import Batch, controller_for
@@ -18,9 +21,6 @@ from sb3_ramu.plant.costs import CostSettings
 from sb3_ramu.plant.instances import Instances
 from sb3_ramu.plant.loop import has_masks, run_episodes
 from sb3_ramu.plant.seeding import SeededEnv
-from sb3_ramu.utils.randomness import seeded
-from sb3_ramu.utils.validation import InputError
-from sb3_ramu.verdicts.episodes import SafetyResult, joined
 
 WIDTH = 20  # episodes side by side. It divides the usual numbers of them
 MOST_KEPT = 50  # envs

@@ -11,9 +11,9 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.utils.seeding import np_random
 
-from sb3_ramu.envs.inspection import GENERATORS, attributes, layers, own_generators, seed_generators
-from sb3_ramu.uncertainty.faults import FaultWrapper
-from sb3_ramu.utils.randomness import seeded
+from sb3_ramu.common.utils.randomness import seeded
+from sb3_ramu.plant.describing.inspection import GENERATORS, attributes, layers, own_generators, seed_generators
+from sb3_ramu.plant.uncertainty.faults import FaultWrapper
 
 # A sweep's episode seeds count up from the start of one of these blocks. They stay below 2**31, for envs written in C.
 _FIRST_SEED = 2**29

@@ -5,7 +5,7 @@ import time
 
 from tqdm import tqdm
 
-from sb3_ramu.training.notices import say
+from sb3_ramu.common.utils.saying import say
 
 REFRESH_SECONDS = 0.5
 

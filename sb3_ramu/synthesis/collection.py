@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium import spaces
 
-from sb3_ramu.core.memory import Memory
-from sb3_ramu.data.spaces import flatten, parts_of
+from sb3_ramu.common.data.spaces import flatten, parts_of
+from sb3_ramu.common.networks.memory import Memory
 from sb3_ramu.identification.history import History
 from sb3_ramu.identification.records import Steps
 from sb3_ramu.plant.conditions import Point

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sb3_ramu.core.primitives import Array
+from sb3_ramu.common.networks.primitives import Array
 from sb3_ramu.identification.fitting import soft_abs
 from sb3_ramu.identification.model import Model
 from sb3_ramu.identification.records import Steps, joined

@@ -9,12 +9,12 @@ import numpy as np
 import torch as th
 from torch import nn
 
-from sb3_ramu.core.networks import MLP
-from sb3_ramu.core.primitives import Array
-from sb3_ramu.core.structure import Moves, Structure
+from sb3_ramu.common.networks.mlp import MLP
+from sb3_ramu.common.networks.primitives import Array
+from sb3_ramu.common.networks.structure import Moves, Structure
+from sb3_ramu.common.utils.validation import InputError
 from sb3_ramu.identification.records import Scale
 from sb3_ramu.policies import RAMUPolicy
-from sb3_ramu.utils.validation import InputError
 
 _ACTIVATIONS: dict[type, Any] = {
     nn.ReLU: jax.nn.relu,
@@ -48,6 +48,8 @@ class Law:
 
     @classmethod
     def of(cls, policy: RAMUPolicy) -> "Law":
+        if policy.has_extractor:
+            raise InputError("design cannot use a features extractor. Compute your features in an observation wrapper.")
         mlp = policy.actor.function.mlp
         if mlp.activation is not None:
             if type(mlp.activation) not in _ACTIVATIONS:
@@ -62,7 +64,7 @@ class Law:
 
     def write_to(self, policy: RAMUPolicy) -> None:
         weights = th.from_numpy(np.concatenate([np.ravel(matrix) for matrix in self.weights]))
-        policy.actor.weights.copy_(weights)
+        policy.actor.weights.detach().copy_(weights)
         policy.actor_target.weights.copy_(weights)
         policy.observation_mean.copy_(th.tensor(self.scale.mean))
         policy.observation_std.copy_(th.tensor(self.scale.std))

@@ -12,16 +12,20 @@ import gymnasium as gym
 import jax
 import numpy as np
 
-from sb3_ramu.data.costs import CostBudget, named_budgets
-from sb3_ramu.envs.making import EnvSource
-from sb3_ramu.envs.system import system_to_test
+from sb3_ramu.common.data.costs import CostBudget, named_budgets
+from sb3_ramu.common.migrations import ASSUMED_STEPS
+from sb3_ramu.common.utils.machine import available_cores
+from sb3_ramu.common.utils.randomness import seeded
+from sb3_ramu.common.utils.saying import say
+from sb3_ramu.common.utils.validation import InputError, check_integer, check_number
 from sb3_ramu.evaluation.comparison import check_reward_range
 from sb3_ramu.fitting.controller import LoggedController
 from sb3_ramu.fitting.plant import FittedPlant
 from sb3_ramu.plant.costs import CostSettings
+from sb3_ramu.plant.describing.making import EnvSource
+from sb3_ramu.plant.describing.system import system_to_test
 from sb3_ramu.plant.exported import opened
 from sb3_ramu.plant.runner import Runner
-from sb3_ramu.policies import ASSUMED_STEPS
 from sb3_ramu.ramu import RAMUSafe
 from sb3_ramu.synthesis import verifying
 from sb3_ramu.synthesis.candidates import Candidate
@@ -33,10 +37,6 @@ from sb3_ramu.synthesis.problem import Problem
 from sb3_ramu.synthesis.result import Design
 from sb3_ramu.synthesis.search import Search
 from sb3_ramu.synthesis.starting import start
-from sb3_ramu.training.notices import say
-from sb3_ramu.utils.machine import available_cores
-from sb3_ramu.utils.randomness import seeded
-from sb3_ramu.utils.validation import InputError, check_integer, check_number
 
 _FIXED = ("preset", "device", "n_envs", "train_freq", "gradient_steps")
 

@@ -10,6 +10,7 @@ import numpy as np
 from gymnasium import spaces
 
 from sb3_ramu.auto.choices import ROLLOUT_UPDATES, SMALL, size_of
+from sb3_ramu.common.training.compilation import COMPILE_SECONDS
 from sb3_ramu.evaluation.sweeps import DEFAULT_DRAWS
 from sb3_ramu.plant.conditions import VALUES_PER_RANGE, stated_values
 from sb3_ramu.synthesis.problem import Problem
@@ -26,7 +27,8 @@ FIT_TIME = 5e-3
 IMAGINED_STEP_TIME = 60e-6  # of a whole batch
 IMAGINED_ROW_TIME = 2.7e-6
 AUTO_STEP_TIME = 40e-6
-AUTO_UPDATE_TIME = 3.5e-3  # with its share of compiling
+EAGER_UPDATE_TIME = 8e-3  # of `auto`
+COMPILED_UPDATE_TIME = 1.5e-3
 
 VERIFIED_EPISODES = 165  # at a plant, as a rule
 SEARCHED_EPISODES = 120  # for each of three parameters or more
@@ -86,7 +88,7 @@ class Verification:
 
 
 THOROUGH = Verification(values_per_range=VALUES_PER_RANGE, draws=DEFAULT_DRAWS, baseline_episodes=160, margin_seeds=3)
-LEAN = Verification(values_per_range=(3, 2), draws=100, baseline_episodes=16, margin_seeds=1)
+LEAN = Verification(values_per_range=(3, 2), draws=100, baseline_episodes=5, margin_seeds=1)
 
 
 @dataclass(frozen=True)
@@ -139,7 +141,8 @@ class Plan:
         batch_steps = min(REAL_SHARE * round_time / 3 / step_time, MOST_BATCH_STEPS, MOST_BATCH_EPISODES * problem.length)
         n_episodes = max(round(batch_steps / problem.length / problem.n_groups), 1) * problem.n_groups
         real_time = 3 * n_episodes * episode_time
-        computing_time = max(round_time - real_time, (1 - REAL_SHARE) * round_time)
+        # Where even the fewest episodes take more than their share, the model must still have the time to learn from them.
+        computing_time = max(round_time - real_time, real_time * (1 - REAL_SHARE) / REAL_SHARE)
         round_time = real_time + computing_time
         n_each = np.clip(SURVEY_SHARE * round_time / episode_time / problem.n_groups, *SURVEYED_EPISODES)
         n_surveyed = round(n_each) * problem.n_groups
@@ -182,10 +185,15 @@ def _descent_time(problem: Problem) -> float:
 def _auto_run(problem: Problem, seconds: float, plant_time: float) -> tuple[int, dict[str, int]]:
     """The steps that `auto` has time for, and the settings that fit its updates into them."""
     size = size_of(problem.observation_space, problem.action_space)
-    update_time = AUTO_UPDATE_TIME * (size.width / SMALL.width) ** 1.5
+    slowness = (size.width / SMALL.width) ** 1.5
     step_time = plant_time + AUTO_STEP_TIME * (1 if problem.driving.width > 1 else 6)
-    n_updates = np.clip(AUTO_UPDATE_SHARE * seconds / update_time, ROLLOUT_UPDATES, size.n_updates)
-    steps = int(round(np.clip((seconds - n_updates * update_time) / step_time, LEAST_AUTO_STEPS, MOST_AUTO_STEPS), -3))
+    eager_time = EAGER_UPDATE_TIME * slowness**0.5  # most of it is overhead, which does not grow with the width
+    compiled_time = COMPILED_UPDATE_TIME * slowness
+    most_time = AUTO_UPDATE_SHARE * seconds
+    n_affordable = max(most_time / eager_time, (most_time - COMPILE_SECONDS) / compiled_time)
+    n_updates = np.clip(n_affordable, ROLLOUT_UPDATES, size.n_updates)
+    updating_time = min(n_updates * eager_time, COMPILE_SECONDS + n_updates * compiled_time)
+    steps = int(round(np.clip((seconds - updating_time) / step_time, LEAST_AUTO_STEPS, MOST_AUTO_STEPS), -3))
     n_envs = int(np.clip(steps / problem.length / 25, 1, min(16, problem.driving.width)))
     steps_per_update = max((1 - size.validation_share) * steps / n_updates, 1 / size.most_updates_per_step)
     train_freq = max(round(ROLLOUT_UPDATES * steps_per_update / n_envs), 1)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sb3_ramu.core.primitives import Array
+from sb3_ramu.common.networks.primitives import Array
 
 AIM = 0.85  # of the budget. A sweep needs too many episodes to verify a mean that is nearer to it
 SPREAD_WEIGHT = 0.25  # standard deviations, which are added to a mean cost, since they too make it hard to verify

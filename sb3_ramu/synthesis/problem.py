@@ -9,23 +9,23 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from sb3_ramu.data.actions import actions_of
-from sb3_ramu.data.costs import named_budgets
-from sb3_ramu.envs.labels import Labels
-from sb3_ramu.envs.system import System
+from sb3_ramu.common.data.actions import actions_of
+from sb3_ramu.common.data.costs import named_budgets
 from sb3_ramu.evaluation.stages import extreme_points
 from sb3_ramu.evaluation.sweeps import plan_range
 from sb3_ramu.plant.adapter import Adapter
 from sb3_ramu.plant.conditions import Conditions, Point
 from sb3_ramu.plant.controllers import Batch, controller_for
 from sb3_ramu.plant.costs import CostSettings
+from sb3_ramu.plant.describing.labels import Labels
+from sb3_ramu.plant.describing.system import System
 from sb3_ramu.plant.exported import facing
 from sb3_ramu.plant.premises import check_premises, on
 from sb3_ramu.plant.runner import Driving, Plant, Runner, Runs
 from sb3_ramu.plant.seeding import SeededEnv
+from sb3_ramu.plant.uncertainty.box import Box
+from sb3_ramu.plant.uncertainty.ranges import NOMINAL, Uncertainty
 from sb3_ramu.ramu import RAMUSafe
-from sb3_ramu.uncertainty.box import Box
-from sb3_ramu.uncertainty.ranges import NOMINAL, Uncertainty
 
 MOST_CORNERS = 16
 WIDEST = 35  # episodes side by side, which makes whole rounds of the usual 5 or 7 groups

@@ -5,17 +5,17 @@ from dataclasses import dataclass, field
 from itertools import count
 from pathlib import Path
 
+from sb3_ramu.common.utils.files import PathLike, check_writable, write_bytes
+from sb3_ramu.common.utils.text import align
 from sb3_ramu.evaluation.comparison import Comparison
 from sb3_ramu.evaluation.loops.margins import Margins
 from sb3_ramu.evaluation.report import report_files, write_page
+from sb3_ramu.evaluation.verdicts.draws import Lead
+from sb3_ramu.evaluation.verdicts.statement import Statement
 from sb3_ramu.export.c_files import write_c
+from sb3_ramu.plant.uncertainty.ranges import Uncertainty, describe
 from sb3_ramu.ramu import RAMUSafe
 from sb3_ramu.synthesis.verifying import BASELINE, C_FILE, NEW
-from sb3_ramu.uncertainty.ranges import Uncertainty, describe
-from sb3_ramu.utils.files import PathLike, check_writable, write_bytes
-from sb3_ramu.utils.text import align
-from sb3_ramu.verdicts.draws import Lead
-from sb3_ramu.verdicts.statement import Statement
 
 ALIKE_VARIATION = 1.1  # times the baseline's
 LEAST_ROOM = 1.5  # a gain margin under this is named, if the baseline has more
@@ -152,6 +152,7 @@ class Design:
         """
         folder = Path(folder)
         check_writable(folder / "model.zip")
+        folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=folder) as staging:
             self._write(Path(staging))
             names = [path.name for path in Path(staging).iterdir()]

@@ -3,11 +3,11 @@
 import warnings
 
 from sb3_ramu.budget import BudgetWarning
+from sb3_ramu.common.utils.saying import silenced
 from sb3_ramu.synthesis.imitation import Imitation
 from sb3_ramu.synthesis.law import Law
 from sb3_ramu.synthesis.plan import IMITATION_COMPILE_TIME, IMITATION_TIME, Plan
 from sb3_ramu.synthesis.search import Search
-from sb3_ramu.training.notices import silenced
 
 COPY = "a copy of your controller"
 LEARNED = "a policy that auto learned"

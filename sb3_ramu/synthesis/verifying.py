@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from sb3_ramu.common.utils.compiler import native_compiler
+from sb3_ramu.common.utils.validation import InputError
 from sb3_ramu.evaluation.comparison import Comparison, with_reward_range
 from sb3_ramu.evaluation.loops.margins import Margins, margins
 from sb3_ramu.evaluation.sweeps import sweep
 from sb3_ramu.export import export_c
 from sb3_ramu.fitting.plant import Fit
+from sb3_ramu.plant.uncertainty.ranges import Uncertainty
 from sb3_ramu.ramu import RAMUSafe
 from sb3_ramu.synthesis.plan import LEAN, Verification
 from sb3_ramu.synthesis.problem import Problem
-from sb3_ramu.uncertainty.ranges import Uncertainty
-from sb3_ramu.utils.compiler import native_compiler
-from sb3_ramu.utils.validation import InputError
 
 NEW = "new"
 BASELINE = "baseline"

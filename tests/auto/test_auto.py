@@ -29,7 +29,7 @@ def test_an_argument_wins_over_the_preset_even_at_its_default():
 def test_small_is_the_same_in_python_and_in_the_zoo():
     settings = preset_settings(PRESETS["small"], "any")
     del settings["n_timesteps"]
-    by_file, by_name = RAMUSafe(env=Dial(), **settings), RAMUSafe("MlpPolicy", Dial(), preset="small")
+    by_file, by_name = RAMUSafe(env=Dial(), preset="paper", **settings), RAMUSafe("MlpPolicy", Dial(), preset="small")
     assert vars(by_file._read_settings()) | {"preset": "small"} == vars(by_name._read_settings())
     assert by_file.policy_kwargs == by_name.policy_kwargs
 
@@ -129,9 +129,9 @@ def test_copies_of_a_function_take_the_steps_asked_for_and_no_more_updates(tmp_p
 
 
 def test_after_a_log_prices_come_down_from_the_cautious_end(monkeypatch):
-    monkeypatch.setattr("sb3_ramu.training.offline.WARM_START_UPDATES", 5)
+    monkeypatch.setattr("sb3_ramu.common.training.offline.WARM_START_UPDATES", 5)
     model = tiny_auto(cost_budget=99, gradient_steps=1).load_transitions(log_of(Dial(), low, 5)).learn(2000)
-    prices = model.replay_buffer.notes[100:1600, 0, -1]
+    prices = model.replay_buffer.prices[100:1600, 0, 0]
     assert prices[:100].min() > 0.7
     assert prices.min() < -0.5
 
@@ -245,14 +245,9 @@ def test_it_exports_and_goes_on_learning(tmp_path):
 )
 def test_it_combines_with_the_other_arguments(changes):
     model = tiny_auto(gradient_steps=2, **({"cost_budget": 99} | changes))
-    before = model.actor.weights.clone()
-    assert not th.equal(model.learn(200).policy.critics, model.policy.critics_target)
-    assert model.cost_budget == 0 or not th.equal(model.actor.weights, before)  # if none is safe, the first may be cheapest
-
-
-def test_the_papers_settings_say_once_how_long_they_take(capsys):
-    model = RAMUSafe("MlpPolicy", gym.make("Dial-v0"), device="cpu")
-    for _ in range(2):
-        model.learn(callback=lambda *_: False)
-    said = capsys.readouterr().err
-    assert said.count("990,000 updates will take roughly") == said.count("preset='auto'") == 1
+    first_critics = model.critic.weights.detach().clone()
+    model.learn(200)
+    assert not th.equal(model.critic.weights, first_critics)
+    # Validation may well keep the first actor, so its optimiser shows that it was trained.
+    assert model._learner.actor_momentum.any()
+    assert model.actor.weights.isfinite().all()

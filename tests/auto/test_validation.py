@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from sb3_ramu.auto import prices
-from sb3_ramu.auto.episodes import Result
+from sb3_ramu.auto.assignments import Result
 from sb3_ramu.auto.validation import Validation
 
 BUDGET = np.ones(1)

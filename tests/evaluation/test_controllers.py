@@ -76,8 +76,8 @@ def test_a_bad_controller_is_explained(controller, env, message):
 
 def batch_sizes(make, monkeypatch):
     model, sizes = tiny_model(Lag()), set()
-    act = model.policy._act
-    monkeypatch.setattr(model.policy, "_act", lambda rows, *x, **more: sizes.add(len(rows)) or act(rows, *x, **more))
+    act = model.policy.act
+    monkeypatch.setattr(model.policy, "act", lambda rows, *x, **more: sizes.add(len(rows)) or act(rows, *x, **more))
     return sizes, sweep(model, make, "gain", [1.0], n_eval_episodes=30).results[1].rewards
 
 

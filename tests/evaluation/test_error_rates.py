@@ -5,11 +5,11 @@ import pandas as pd
 import pytest
 from toys import Dial, Steady
 
-from benchmarks.simulation import WRONG_LIMITS, WRONG_STATEMENTS, WRONG_SWEEPS
+from benchmarks.simulation import WRONG_CORNERS, WRONG_LIMITS, WRONG_STATEMENTS, WRONG_SWEEPS
 from sb3_ramu import sweep
 from sb3_ramu.evaluation.report import write_report
-from sb3_ramu.verdicts.episodes import SafetyResult
-from sb3_ramu.verdicts.ranges import levels_for
+from sb3_ramu.evaluation.verdicts.ranges import levels_for
+from sb3_ramu.evaluation.verdicts.safety_result import SafetyResult
 
 
 @pytest.mark.parametrize("statement", WRONG_STATEMENTS | WRONG_LIMITS)
@@ -18,9 +18,9 @@ def test_a_wrong_statement_is_rare(statement):
     assert sum(is_wrong(np.random.default_rng(seed)) for seed in range(30)) <= 5
 
 
-@pytest.mark.parametrize("statement", WRONG_SWEEPS)
+@pytest.mark.parametrize("statement", WRONG_CORNERS | WRONG_SWEEPS)
 def test_a_whole_sweep_does_not_make_it(statement):
-    assert not WRONG_SWEEPS[statement](np.random.default_rng(0))
+    assert not (WRONG_CORNERS | WRONG_SWEEPS)[statement](np.random.default_rng(0))
 
 
 def test_constraints_and_points_share_the_chance_of_a_false_alarm():

@@ -9,9 +9,9 @@ from toys import Dial, Edit, Steady, tiny_model
 
 from sb3_ramu import evaluate_safety, sweep
 from sb3_ramu.callbacks import SafeEvalCallback
-from sb3_ramu.envs.system import System
 from sb3_ramu.evaluation.presenting.tables import read_episodes
 from sb3_ramu.plant.conditions import plan_conditions
+from sb3_ramu.plant.describing.system import System
 
 
 def test_totals_per_episode():
@@ -127,7 +127,7 @@ def test_evaluate_command_on_a_plain_sac(command, tmp_path):
     output = command("evaluate", "sac", *arguments, "--nominal", 0, "--cost-budget", 20, "--min-episode-cost", 0)
     assert "Safe range, of the values tested: price from 0 to 0" in output
     rows = read_episodes(tmp_path / "episodes-sac-price.csv")
-    assert [sum(row["value"] == value for row in rows) for value in (0, 100)] == [100, 2]  # each until it was decided
+    assert [sum(row["value"] == value for row in rows) for value in (0, 100)] == [160, 2]  # each until it was decided
     assert {(row["method"], row["seed"], row["length"], row["budget"]) for row in rows} == {("sac", 4, 5, 20)}
 
 

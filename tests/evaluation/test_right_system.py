@@ -223,7 +223,7 @@ def test_what_cannot_go_to_a_worker_runs_here():
 
 
 def test_a_worker_ignores_modules_in_the_working_folder(command):
-    from sb3_ramu.utils.processes import Workers
+    from sb3_ramu.common.utils.processes import Workers
 
     Path("random.py").write_text("raise SystemExit(9)")
     with Workers() as workers:

@@ -9,8 +9,8 @@ from toys import Dial, idle, priced
 
 from sb3_ramu import compare, evaluate_safety, sweep
 from sb3_ramu.evaluation.report import write_report
-from sb3_ramu.verdicts.draws import Draws
-from sb3_ramu.verdicts.episodes import SafetyResult
+from sb3_ramu.evaluation.verdicts.draws import Draws
+from sb3_ramu.evaluation.verdicts.safety_result import SafetyResult
 
 ONE_PLANT = {"uncertainty": {"a": [1.0]}, "n_workers": 1}
 

@@ -6,9 +6,9 @@ import pytest
 
 from benchmarks.simulation import COSTS, run_until_decided
 from sb3_ramu.evaluation.presenting.summary import METRICS, stratified_mean, summarize
-from sb3_ramu.verdicts.evidence import Evidence, joint_verdict, least_episodes
-from sb3_ramu.verdicts.ranges import safe_range
-from sb3_ramu.verdicts.statistics import cost_interval
+from sb3_ramu.evaluation.verdicts.evidence import Evidence, joint_verdict, least_episodes
+from sb3_ramu.evaluation.verdicts.ranges import safe_range
+from sb3_ramu.evaluation.verdicts.statistics import cost_interval
 
 TRIALS = 4000
 

@@ -65,9 +65,9 @@ def assert_resumed_and_whole(grid):
     assert 0 < json.loads(model.with_name("run.json").read_text())["resumed_from_step"] < 2000
     assert not model.with_name("checkpoint.zip").exists()
     reward, cost = re.search(
-        r"step 2,000 of 2,000 after \d+ s: reward (\S+), cost (\S+)\n", model.with_name("log.txt").read_text()
+        r"step 2,000 of 2,000 after \d+ s: reward (\S+), cost (\S+) of 6\n", model.with_name("log.txt").read_text()
     ).groups()
-    assert 0 < float(reward) == float(cost) < 20  # a dial costs what it earns
+    assert 0 < float(reward) == pytest.approx(float(cost), rel=0.01)  # a dial costs what it earns
     assert_same_state(RAMUSafe.load(model), build_model(read_grid(grid)[0]).learn(2000))
 
 

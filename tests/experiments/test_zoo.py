@@ -10,6 +10,9 @@ import numpy as np
 import optuna
 import pytest
 import yaml
+from matplotlib import pyplot
+from rl_zoo3 import ALGOS
+from stable_baselines3.common.monitor import load_results
 from toys import TINY, assert_same_state, tiny_model
 
 from sb3_ramu import RAMUSafe
@@ -42,11 +45,14 @@ def test_train_continue_enjoy_evaluate_and_plot(command, monkeypatch):
     )
     assert continued.trained_on["kwargs"] == {"task": "cartpole-swingup", "action_repeat": 10, "safety_coeff": 0.2}
 
-    assert "Episode Length 100" in command("enjoy", *task, "--exp-id", 1, "--load-best", "-n", 100, "--no-render")
+    enjoyed = command("enjoy", *task, "--exp-id", 1, "--load-best", "-n", 100, "--no-render")
+    assert all(part in enjoyed for part in ("Episode Length 100", "Episode cost: ", "Mean cost: "))
     assert "within budget" in command("enjoy", *task, "--load-best", status=2)
     command("evaluate", run, "--values", 1, "--episodes", 2)
     assert "ramu" in command("report", "logs")
     command("plot_train", "-a", "ramu", "-e", "cartpole", "-f", "logs", "-w", 1)
+    curves = pyplot.figure("Training Episodic Cost").gca().lines
+    assert load_results(run).cost.tolist() in [curve.get_ydata().tolist() for curve in curves]
     command("all_plots", "-a", "ramu", "-e", "cartpole", "-f", "logs", "--no-display", "-o", "zoo-results")
     assert Path("zoo-results.pkl").exists()
 
@@ -62,6 +68,27 @@ def test_an_unsafe_policy_is_never_the_best_model(command):
     command("train", *DIAL, "--eval-freq", 40, "--env-kwargs", "price:100")
     assert Path("logs/ramu/Dial-v0_1/evaluations.npz").exists()
     assert not Path("logs/ramu/Dial-v0_1/best_model.zip").exists()
+
+
+class Weighted(RAMUSafe):
+    def __init__(self, *args, weight=1, **kwargs):
+        self.weight = weight
+        super().__init__(*args, **kwargs)
+
+
+def test_a_subclass_is_treated_as_ramusafe_is_and_takes_its_own_arguments(command, monkeypatch):
+    monkeypatch.setitem(ALGOS, "mine", Weighted)
+    command("train", "--algo", "mine", *DIAL, "--eval-freq", 40, "--env-kwargs", "price:100", "-params", "weight:3")
+    assert Weighted.load("logs/mine/Dial-v0_1/Dial-v0.zip").weight == 3
+    assert any("cost" in key for key in np.load("logs/mine/Dial-v0_1/evaluations.npz"))
+    assert not Path("logs/mine/Dial-v0_1/best_model.zip").exists()
+
+
+def test_monitor_files_have_each_episodes_cost_even_if_a_wrapper_reports_it(command):
+    command("train", *DIAL, "--eval-freq", -1, "-params", "n_envs:2", "env_wrapper:'toys.Doubled'")
+    episodes = load_results("logs/ramu/Dial-v0_1")
+    assert len(episodes) == 4
+    np.testing.assert_allclose(episodes.cost, 2 * episodes.r, rtol=1e-5)
 
 
 def test_other_algorithms_keep_the_zoos_behaviour_and_can_be_evaluated(command):

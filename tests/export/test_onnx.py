@@ -14,7 +14,7 @@ def test_onnx_equals_predict(command):
     env = Dial(dials=2)
     env.action_space = gym.spaces.Box(np.float32([2, -7]), np.float32([6, 1]))
     model = tiny_model(env, cost_budget={"a": 99, "b": 0}, learning_rate=0.03).learn(200)
-    model.policy.actor.weights *= 3  # so that some actions reach the bounds
+    model.policy.actor.weights.data *= 3  # so that some actions reach the bounds
     model.save("model")
     command("export", "model.zip")
     observations = np.random.default_rng(0).normal(0, 2, (50, 2)).astype(np.float32)

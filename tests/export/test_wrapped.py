@@ -59,7 +59,9 @@ def test_gymnasiums_wrappers_go_inside_the_file(kind, tmp_path):
     for file in (export_c(model, tmp_path / "pilot.c", dict.fromkeys((0, 1), (0, 999)))[0], tmp_path / "pilot.onnx"):
         np.testing.assert_allclose(evaluate_safety(file, env, 3, seed=0).rewards, expected, rtol=1e-4)
         with pytest.warns(UserWarning, match="plant's own signals"):
-            np.testing.assert_allclose(evaluate_safety(file, Room(), 3, seed=0).rewards, expected, rtol=1e-4)
+            unwrapped = evaluate_safety(file, Room(), 3, seed=0).rewards
+        n_seeded = 1 if kind == "vec" else 3  # a VecEnv starts its later episodes by itself
+        np.testing.assert_allclose(unwrapped[:n_seeded], expected[:n_seeded], rtol=1e-5)
     assert [observation_status(model, reading) for reading in ([291, 291], [9999, 291])] == [0, 2]
 
 

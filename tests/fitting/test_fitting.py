@@ -62,13 +62,13 @@ def test_it_is_a_gymnasium_env_that_gives_no_credit_outside_the_log(plant):
 
 def test_a_verdict_covers_the_ensemble_and_says_that_it_is_about_the_fit(plant):
     found = sweep(PI(0.8, 0.06), plant, cost_budget=5, draws=20, n_workers=1)
-    assert found.all_safe and list(found.results) == [0, 1, 2, 3, 4] and "fitted to a log" in found.conclusion()
+    assert found.all_safe and list(found.results) == [0, 1, 2, 3, 4] and "fitted to a log" in found.answer()
 
 
 def test_a_model_trains_on_the_ensemble_and_is_swept_on_the_true_plant(plant):
     model = tiny_auto(plant).learn(200)
     assert model.uncertainty == {"fit_member": [0, 1, 2, 3, 4]}
-    assert "fitted" not in sweep(model, Loop, n_eval_episodes=2).conclusion()
+    assert "fitted" not in sweep(model, Loop, n_eval_episodes=2).answer()
 
 
 @pytest.mark.parametrize(
@@ -83,7 +83,7 @@ def test_a_log_that_cannot_support_a_controller_rules_out_safe(log, changes, cau
     with pytest.warns(UserWarning, match=cause):
         doubted = fit_plant(log(), *SPACES, **FUNCTIONS | changes)
     found = sweep(PI(0.8, 0.06), doubted, cost_budget=5, draws=0, n_workers=1)
-    assert not found.all_safe and cause in found.conclusion() and not found.conclusion().startswith("Safe")
+    assert not found.all_safe and cause in found.answer() and not found.answer().startswith("Safe")
 
 
 def test_one_long_record_with_a_set_point():

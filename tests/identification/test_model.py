@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from sb3_ramu.core.memory import Memory
+from sb3_ramu.common.networks.memory import Memory
 from sb3_ramu.identification.fitting import Identification
 from sb3_ramu.identification.history import History
 from sb3_ramu.identification.records import Steps, joined

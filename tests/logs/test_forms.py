@@ -14,12 +14,12 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from toys import tiny_model
 
+from sb3_ramu.common.utils.validation import InputError
 from sb3_ramu.envs import SpacesOnly
 from sb3_ramu.logs import dates
 from sb3_ramu.logs.numbers import as_numbers
 from sb3_ramu.logs.reader import read_transitions
 from sb3_ramu.logs.request import Request
-from sb3_ramu.utils.validation import InputError
 
 SPACES = gym.spaces.Box(0, 5000, (2,), np.float32), gym.spaces.Box(0, 100, (1,), np.float32)
 ROW = np.arange(12)

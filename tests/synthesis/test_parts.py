@@ -4,8 +4,9 @@ import pytest
 import torch as th
 from toys import PI, Loop
 
-from sb3_ramu.envs.system import System
 from sb3_ramu.plant.costs import CostSettings
+from sb3_ramu.plant.describing.system import System
+from sb3_ramu.plant.runner import Runner
 from sb3_ramu.synthesis.candidates import Candidate, Score, Yardstick
 from sb3_ramu.synthesis.collection import Collector
 from sb3_ramu.synthesis.law import Law
@@ -32,10 +33,10 @@ def problem_of(length=30, **settings):
 def test_the_law_that_descends_is_the_policy_that_runs(settings):
     problem = problem_of(**settings)
     model = problem.new_model(seed=0)
-    model.policy.actor.weights.normal_(0, 0.1, generator=th.Generator().manual_seed(0))
+    model.policy.actor.weights.data.normal_(0, 0.1, generator=th.Generator().manual_seed(0))
     law = Law.of(model.policy)
-    with problem.bench() as bench:
-        collector = Collector(problem, bench, model, np.random.default_rng(0), lambda *_: None)
+    with Runner(problem.plant) as runner:
+        collector = Collector(problem, runner, model, np.random.default_rng(0), lambda *_: None)
         steps = collector.collect(law, collector.draw_cases(problem.n_groups)).steps.real()
     assert steps.actions.std() > 1e-3
     np.testing.assert_allclose(jax.jit(Law.actions)(law, steps.states), steps.actions, atol=1e-5)
@@ -43,8 +44,8 @@ def test_the_law_that_descends_is_the_policy_that_runs(settings):
 
 def test_a_long_episode_is_cut_into_pieces_that_follow_on():
     problem = problem_of(length=2500)
-    with problem.bench() as bench:
-        collector = Collector(problem, bench, problem.new_model(seed=0), np.random.default_rng(0), lambda *_: None)
+    with Runner(problem.plant) as runner:
+        collector = Collector(problem, runner, problem.new_model(seed=0), np.random.default_rng(0), lambda *_: None)
         episodes = collector.collect(None, collector.draw_cases(problem.n_groups))
     steps = episodes.steps
     assert steps.alive.shape == (3 * problem.n_groups, 834, 1) and steps.alive.sum() == 2500 * problem.n_groups

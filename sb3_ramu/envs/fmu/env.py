@@ -10,11 +10,11 @@ from typing import Any, cast
 import gymnasium as gym
 import numpy as np
 
+from sb3_ramu.common.utils.files import PathLike, existing_path
+from sb3_ramu.common.utils.validation import InputError, check_integer, check_number
 from sb3_ramu.envs.fmu.hosting import Lease
 from sb3_ramu.envs.fmu.instance import Experiment, FmuError, Instance
 from sb3_ramu.envs.fmu.model import FmuModel, is_whole
-from sb3_ramu.utils.files import PathLike, existing_path
-from sb3_ramu.utils.validation import InputError, check_integer, check_number
 
 OfVariables = Callable[[Mapping[str, Any]], Any]
 

@@ -7,10 +7,10 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
+from sb3_ramu.common.utils.validation import InputError
 from sb3_ramu.envs.fmu import thread_keys
 from sb3_ramu.envs.fmu.binary import FATAL, Binary
 from sb3_ramu.envs.fmu.model import FmuModel, fmpy, is_whole
-from sb3_ramu.utils.validation import InputError
 
 WARNING, DISCARD = 1, 2  # FMI's statuses
 _DOUBLES = ("Real", "Float64")

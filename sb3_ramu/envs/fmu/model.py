@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sb3_ramu.utils.validation import InputError, check_number
+from sb3_ramu.common.utils.validation import InputError, check_number
 
 try:
     import fmpy

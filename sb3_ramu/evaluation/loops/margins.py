@@ -9,10 +9,8 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from sb3_ramu.envs.inspection import signal_index
-from sb3_ramu.envs.labels import Labels
-from sb3_ramu.envs.making import EnvSource
-from sb3_ramu.envs.system import System
+from sb3_ramu.common.utils.text import align
+from sb3_ramu.common.utils.validation import InputError, check_integer
 from sb3_ramu.evaluation import identity
 from sb3_ramu.evaluation.loops import stability
 from sb3_ramu.evaluation.loops.responses import LimitCycle, StepResponse, steady_oscillation, step_responses
@@ -22,13 +20,15 @@ from sb3_ramu.evaluation.sweeps import plan_range, system_of_model
 from sb3_ramu.plant.adapter import Adapter
 from sb3_ramu.plant.conditions import Point
 from sb3_ramu.plant.costs import CostSettings
+from sb3_ramu.plant.describing.inspection import signal_index
+from sb3_ramu.plant.describing.labels import Labels
+from sb3_ramu.plant.describing.making import EnvSource
+from sb3_ramu.plant.describing.system import System
 from sb3_ramu.plant.exported import facing, opened
 from sb3_ramu.plant.premises import check_premises
 from sb3_ramu.plant.runner import Driving, Episode, Runner, moves
 from sb3_ramu.plant.seeding import first_seed
-from sb3_ramu.uncertainty.points import describe_point
-from sb3_ramu.utils.text import align
-from sb3_ramu.utils.validation import InputError, check_integer
+from sb3_ramu.plant.uncertainty.points import describe_point
 
 MOST_CORNERS = 16
 

@@ -7,7 +7,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from sb3_ramu.evaluation.presenting.plots import STYLE, to_png
-from sb3_ramu.uncertainty.ranges import shown
+from sb3_ramu.plant.uncertainty.ranges import shown
 
 MARKS = {"safe": "", "undecided": " ?", "unsafe": " ✗"}
 MAX_LABELLED_SIDE = 9

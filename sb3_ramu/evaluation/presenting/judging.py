@@ -6,18 +6,18 @@ from typing import Any
 
 import pandas as pd
 
-from sb3_ramu.envs.making import MEMBER
+from sb3_ramu.common.utils.validation import InputError
 from sb3_ramu.evaluation.judged import INTERRUPTED, as_tuple
 from sb3_ramu.evaluation.presenting import summary
 from sb3_ramu.evaluation.presenting.tables import others_of, sentences_of
 from sb3_ramu.evaluation.results import SweepResult
-from sb3_ramu.uncertainty.ranges import check_uncertainty, shown
-from sb3_ramu.utils.validation import InputError
-from sb3_ramu.verdicts.draws import Draws
-from sb3_ramu.verdicts.episodes import SafetyResult, with_shared_floors
-from sb3_ramu.verdicts.evidence import Verdict
-from sb3_ramu.verdicts.frontier import Frontier
-from sb3_ramu.verdicts.ranges import safe_range
+from sb3_ramu.evaluation.verdicts.draws import Draws
+from sb3_ramu.evaluation.verdicts.evidence import Verdict
+from sb3_ramu.evaluation.verdicts.frontier import Frontier
+from sb3_ramu.evaluation.verdicts.ranges import safe_range
+from sb3_ramu.evaluation.verdicts.safety_result import SafetyResult, with_shared_floors
+from sb3_ramu.plant.describing.making import MEMBER
+from sb3_ramu.plant.uncertainty.ranges import check_uncertainty, shown
 
 NamedSweep = tuple[str, int, SweepResult]  # the policy's method and seed
 LOST_DOUBTS = "This table is of a fitted plant, and the file beside it that held the doubts about the fit is missing."

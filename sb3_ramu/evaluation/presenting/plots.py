@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
 from sb3_ramu.evaluation.presenting.summary import bin_timesteps
-from sb3_ramu.verdicts.statistics import cost_interval, mean_interval
+from sb3_ramu.evaluation.verdicts.statistics import cost_interval, mean_interval
 
 # Okabe and Ito's palette, which survives colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")

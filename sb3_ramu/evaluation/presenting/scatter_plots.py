@@ -8,9 +8,9 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from sb3_ramu.evaluation.presenting.plots import COLOURS, STYLE, to_png
-from sb3_ramu.uncertainty.ranges import Span, is_wide
-from sb3_ramu.verdicts.draws import Draws
-from sb3_ramu.verdicts.frontier import Frontier
+from sb3_ramu.evaluation.verdicts.draws import Draws
+from sb3_ramu.evaluation.verdicts.frontier import Frontier
+from sb3_ramu.plant.uncertainty.ranges import Span, is_wide
 
 MOST_PARAMETERS = 8
 _BUDGET: Any = {"color": "#444444", "linestyle": "--", "linewidth": 1, "label": "budget"}

@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from sb3_ramu.data.costs import DEFAULT_BUDGET
+from sb3_ramu.common.data.costs import DEFAULT_BUDGET
+from sb3_ramu.common.utils.files import PathLike, existing_path
+from sb3_ramu.common.utils.text import align
+from sb3_ramu.common.utils.validation import InputError
 from sb3_ramu.evaluation.presenting.tables import CURVE, EPISODES, MEANS, read_curves, read_episodes
 from sb3_ramu.evaluation.traces import read_traces
-from sb3_ramu.utils.files import PathLike, existing_path
-from sb3_ramu.utils.text import align
-from sb3_ramu.utils.validation import InputError
-from sb3_ramu.verdicts.statistics import share_interval
+from sb3_ramu.evaluation.verdicts.statistics import share_interval
 
 POLICY = ["task", "method", "seed"]
 POINT = [*POLICY, "parameter", "value"]

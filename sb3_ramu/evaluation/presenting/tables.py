@@ -12,12 +12,12 @@ from urllib.parse import quote, unquote
 import numpy as np
 import pandas as pd
 
-from sb3_ramu.data.costs import DEFAULT_BUDGET
+from sb3_ramu.common.data.costs import DEFAULT_BUDGET
+from sb3_ramu.common.utils.files import PathLike, check_format_version, existing_path, write_bytes
+from sb3_ramu.common.utils.text import column_names
+from sb3_ramu.common.utils.validation import InputError
 from sb3_ramu.logs.numbers import as_numbers, decimal_mark
 from sb3_ramu.logs.tables.text import TextTable
-from sb3_ramu.utils.files import PathLike, check_format_version, existing_path, write_bytes
-from sb3_ramu.utils.text import column_names
-from sb3_ramu.utils.validation import InputError
 
 TABLE_FORMAT = 1
 EPISODES, MEANS, CURVE = "episodes.csv", "sweeps.csv", "curves.csv"

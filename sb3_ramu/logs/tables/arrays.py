@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sb3_ramu.data.spaces import parts_of
+from sb3_ramu.common.data.spaces import parts_of
+from sb3_ramu.common.utils.validation import InputError, check_names
 from sb3_ramu.logs.headings import DEFAULT_NAMES, Headings, count_named, listed
 from sb3_ramu.logs.request import FLAGS, Request
 from sb3_ramu.logs.tables.frames import cells_of
 from sb3_ramu.logs.tables.limits import check_unpacked
 from sb3_ramu.logs.tables.table import HeldTable
 from sb3_ramu.logs.tables.unpacking import explaining_damage
-from sb3_ramu.utils.validation import InputError, check_names
 
 
 def read_arrays(name: str, arrays: Mapping[Any, Any], request: Request) -> HeldTable:

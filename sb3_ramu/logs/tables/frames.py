@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sb3_ramu.common.utils.validation import InputError
 from sb3_ramu.logs.tables.limits import check_unpacked, check_width
 from sb3_ramu.logs.tables.table import CHUNK_ROWS, SAMPLE_ROWS, Chunk, HeldTable, Table
 from sb3_ramu.logs.tables.unpacking import explaining_damage
-from sb3_ramu.utils.validation import InputError
 
 
 def read_frame(frame: pd.DataFrame) -> HeldTable:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import accumulate, zip_longest
 from typing import NamedTuple
 
-from sb3_ramu.utils.text import column_names
+from sb3_ramu.common.utils.text import column_names
 
 HEADER_ROWS, USUAL_ROWS, ENOUGH_NAMED = 1000, 50, 3
 Score = Callable[[list[str]], int]  # how many of these headings name a column that is wanted

@@ -1,6 +1,6 @@
 """The largest log that is read. Past a limit the refusal is quick, and takes little memory."""
 
-from sb3_ramu.utils.validation import InputError
+from sb3_ramu.common.utils.validation import InputError
 
 MOST_COLUMNS = 20_000
 LONGEST_CELL, LONGEST_LINE = 131_072, 4_000_000  # in characters. The first is the limit of Python's csv module

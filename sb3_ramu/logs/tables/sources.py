@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sb3_ramu.common.utils.files import existing_path
+from sb3_ramu.common.utils.validation import InputError
 from sb3_ramu.logs.headings import count_named
 from sb3_ramu.logs.request import Request
 from sb3_ramu.logs.tables import arrays
@@ -18,8 +20,6 @@ from sb3_ramu.logs.tables.table import Table
 from sb3_ramu.logs.tables.text import TextTable
 from sb3_ramu.logs.tables.unpacking import explaining_damage, unpacked, zip_members
 from sb3_ramu.logs.tables.workbook import read_workbook
-from sb3_ramu.utils.files import existing_path
-from sb3_ramu.utils.validation import InputError
 
 _NOT_READ = {
     b"\xd0\xcf\x11\xe0": "an old .xls workbook, or one with a password",

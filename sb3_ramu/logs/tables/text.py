@@ -12,11 +12,11 @@ from typing import IO
 import numpy as np
 import pandas as pd
 
+from sb3_ramu.common.utils.files import as_utf8
+from sb3_ramu.common.utils.validation import InputError
 from sb3_ramu.logs.tables.header import ENOUGH_NAMED, HEADER_ROWS, Header, Score, find_header
 from sb3_ramu.logs.tables.limits import LONGEST_CELL, LONGEST_LINE, check_width
 from sb3_ramu.logs.tables.table import CHUNK_CELLS, CHUNK_ROWS, SAMPLE_ROWS, Chunk, Table
-from sb3_ramu.utils.files import as_utf8
-from sb3_ramu.utils.validation import InputError
 
 SEPARATORS = ",;\t|"
 FILLED_SHARE = 0.75  # of the rows. If fewer fill their last cell, the writer leaves out empty cells at the end

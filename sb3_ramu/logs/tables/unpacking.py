@@ -10,8 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from sb3_ramu.common.utils.validation import InputError
 from sb3_ramu.logs.tables.limits import check_unpacked, most_unpacked
-from sb3_ramu.utils.validation import InputError
 
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ": lzma.open}
 

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from sb3_ramu.common.utils.validation import InputError, check_names
 from sb3_ramu.logs.tables.header import HEADER_ROWS, Score, find_header
 from sb3_ramu.logs.tables.table import HeldTable
 from sb3_ramu.logs.tables.unpacking import explaining_damage
-from sb3_ramu.utils.validation import InputError, check_names
 
 
 def read_workbook(path: Path, sheet: str | None, score: Score) -> HeldTable:

@@ -1,0 +1,1 @@
+"""What the algorithm is built from: networks, data, the machinery of training, and saving."""

@@ -1,0 +1,1 @@
+"""The actor and the critics, as pure functions of their weights."""
