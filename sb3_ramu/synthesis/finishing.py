@@ -1,5 +1,6 @@
 """The last step to the budget. Where a limit is ridden closely the model's cost can be far off, so real episodes decide."""
 
+from sb3_ramu.synthesis.candidates import Candidate
 from sb3_ramu.synthesis.improving import Improver
 from sb3_ramu.synthesis.search import Search
 
@@ -33,8 +34,7 @@ def finish(search: Search, improver: Improver) -> None:
         if safe is None:
             if time_left < plan.round_time - MOST_OVERTIME * plan.seconds:
                 return
-            improver.prices.allow(TIGHTER)
-            latest = improver.run_round(latest.law, REACH)
+            latest = _more_cautious(search, improver)
         elif bold is not None and merit(bold.score) > merit(safe.score):
             if time_left < 0 or n_bisections == MOST_BISECTIONS:
                 return
@@ -45,3 +45,13 @@ def finish(search: Search, improver: Improver) -> None:
                 return
             improver.prices.allow(LOOSER)
             latest = improver.run_round(safe.law, REACH)
+
+
+def _more_cautious(search: Search, improver: Improver) -> Candidate:
+    """The best law that costs less than all that have failed. A tighter round adds one, but it too may go wrong."""
+    failed = [candidate for candidate in search.candidates if candidate.is_safe is False]
+    nearest = min(reversed(failed), key=lambda candidate: candidate.score.load)
+    improver.prices.allow(TIGHTER)
+    tightened = improver.run_round(nearest.law, REACH)
+    cheaper = [one for one in search.candidates if one.is_safe is None and one.score.load < nearest.score.load]
+    return max(cheaper, key=lambda candidate: search.yardstick.merit(candidate.score), default=tightened)

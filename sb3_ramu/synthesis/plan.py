@@ -28,7 +28,7 @@ IMAGINED_STEP_TIME = 60e-6  # of a whole batch
 IMAGINED_ROW_TIME = 2.7e-6
 AUTO_STEP_TIME = 40e-6
 EAGER_UPDATE_TIME = 8e-3  # of `auto`
-COMPILED_UPDATE_TIME = 1.5e-3
+COMPILED_UPDATE_TIME = 1e-3
 
 VERIFIED_EPISODES = 165  # at a plant, as a rule
 SEARCHED_EPISODES = 120  # for each of three parameters or more
@@ -52,8 +52,10 @@ REAL_SHARE = 0.35  # of a round, at most, for the plant
 FIT_SHARE = 0.42  # of the rest
 MOST_BATCH_STEPS = 12_000
 MOST_BATCH_EPISODES = 200
-AUTO_SHARE = 0.3  # of the time for designing, where descent follows
-AUTO_UPDATE_SHARE = 0.6
+AUTO_SHARES = (0.3, 0.6)  # of the time for designing, where descent follows: as a rule, and at most
+ENOUGH_AUTO_TIME = 40.0  # to compile its update. With the few that it can make uncompiled, its policy is no start
+DISCRETE_AUTO_SHARE = 0.8
+AUTO_UPDATE_SHARE = 0.8
 LEAST_AUTO_STEPS = 2000
 MOST_AUTO_STEPS = 500_000
 
@@ -133,10 +135,8 @@ class Plan:
         verifying_time = verification.n_episodes(problem) * episode_time / VERIFYING_SPEEDUP
         design_time = max(seconds - STARTING_TIME - verifying_time, LEAST_DESIGN_SHARE * seconds)
 
-        auto_time = 0.0
-        if problem.needs_auto:
-            auto_time = max((AUTO_SHARE if problem.is_continuous else 0.8) * design_time, LEAST_AUTO_STEPS * step_time)
-        compile_time = MODEL_COMPILE_TIME * problem.is_continuous + IMITATION_COMPILE_TIME * (problem.baseline is not None)
+        auto_time = _auto_time(problem, design_time, step_time)
+        compile_time = MODEL_COMPILE_TIME * problem.is_continuous + IMITATION_COMPILE_TIME
         round_time = max((design_time - auto_time - compile_time) / (N_ROUNDS + OTHER_ROUNDS), LEAST_ROUND_TIME)
         batch_steps = min(REAL_SHARE * round_time / 3 / step_time, MOST_BATCH_STEPS, MOST_BATCH_EPISODES * problem.length)
         n_episodes = max(round(batch_steps / problem.length / problem.n_groups), 1) * problem.n_groups
@@ -180,6 +180,16 @@ class Plan:
 def _descent_time(problem: Problem) -> float:
     size = 1 + spaces.flatdim(problem.observation_space) / 40 + spaces.flatdim(problem.action_space) / 12
     return problem.piece_length * (IMAGINED_STEP_TIME + IMAGINED_ROW_TIME * size * problem.n_imagined)
+
+
+def _auto_time(problem: Problem, design_time: float, step_time: float) -> float:
+    if not problem.needs_auto:
+        return 0.0
+    seconds = DISCRETE_AUTO_SHARE * design_time
+    if problem.is_continuous:
+        usual_share, most_share = AUTO_SHARES
+        seconds = min(max(ENOUGH_AUTO_TIME, usual_share * design_time), most_share * design_time)
+    return max(seconds, LEAST_AUTO_STEPS * step_time)
 
 
 def _auto_run(problem: Problem, seconds: float, plant_time: float) -> tuple[int, dict[str, int]]:

@@ -1,9 +1,14 @@
 """The first candidates: a copy of the baseline, a policy that `auto` learns, or for discrete actions both."""
 
 import warnings
+from dataclasses import replace
+
+import jax
+import numpy as np
 
 from sb3_ramu.budget import BudgetWarning
 from sb3_ramu.common.utils.saying import silenced
+from sb3_ramu.synthesis.collection import Episodes
 from sb3_ramu.synthesis.imitation import Imitation
 from sb3_ramu.synthesis.law import Law
 from sb3_ramu.synthesis.plan import IMITATION_COMPILE_TIME, IMITATION_TIME, Plan
@@ -23,6 +28,9 @@ def start(search: Search) -> None:
         search.plan = Plan.of(search.problem, search.plan.asked_seconds, search.plan.plant_time)
         search.measure_rivals()
         search.add_candidate(law, LEARNED)
+        if problem.is_continuous:
+            # Its weights suit the wide swings of exploring. A copy's suit calm episodes, and so descend much further.
+            search.add_candidate(_copy(search, teacher=law), LEARNED)
         return
     search.clock.begin("copying your controller")
     search.measure_rivals()
@@ -31,18 +39,33 @@ def start(search: Search) -> None:
         search.add_candidate(_learn(search), LEARNED)
 
 
-def _copy(search: Search) -> Law:
-    """DAgger (Ross et al., 2011): first the baseline drives, and then the copy does while the baseline advises."""
+def _copy(search: Search, teacher: Law | None = None) -> Law:
+    """DAgger (Ross et al., 2011): first the teacher drives, and then the copy does while the teacher advises.
+
+    :param teacher: By default, the baseline.
+    """
     choices = getattr(search.model.policy.actions, "groups", ())
     imitation = Imitation(search.collector.history, choices, search.plan.n_imitations, search.random)
-    imitation.lessons += search.collect_twins(None, asks_baseline=True)
+    imitation.lessons += _lessons(search, driver=teacher, teacher=teacher)
     copy = imitation.first_copy(search.untrained)
     for _ in range(N_LESSONS - 1):
-        imitation.lessons += search.collect_twins(copy.law, asks_baseline=True)
+        imitation.lessons += _lessons(search, copy.law, teacher)
         copy = imitation.fit(copy)
     copy = imitation.with_overrides_if_needed(copy)
     search.clock.charge(IMITATION_COMPILE_TIME + imitation.n_fits * search.plan.n_imitations * IMITATION_TIME)
     return copy.law
+
+
+def _lessons(search: Search, driver: Law | None, teacher: Law | None) -> list[Episodes]:
+    twins = search.collect_twins(driver, asks_baseline=teacher is None)
+    if teacher is None:
+        return list(twins)
+    lessons = []
+    for episodes in twins:
+        states = episodes.steps.states
+        labels = np.asarray(jax.jit(Law.actions)(teacher, states.reshape(-1, states.shape[-1])))
+        lessons.append(replace(episodes, labels=labels.reshape(episodes.steps.actions.shape), labelled_states=states))
+    return lessons
 
 
 def _learn(search: Search) -> Law:

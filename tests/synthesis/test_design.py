@@ -113,6 +113,14 @@ def test_a_policy_that_does_no_better_than_idling_is_not_recommended(no_descent)
     assert result.is_safe and result.has_abandoned_task and "do not deploy it" in str(result)
 
 
+def test_with_no_baseline_it_descends_from_a_copy_of_what_auto_learned():
+    result = design(Loop, **REGULATED)
+    assert result.stopped_by is None and result.is_safe
+    assert result.origin == "a policy that auto learned, improved on a model of the plant"
+    ours, idle = (evaluate_safety(one, Loop(length=30), cost_budget=1, seed=0) for one in (result.model, lambda _: 0))
+    assert ours.mean_reward > 0.8 * idle.mean_reward
+
+
 def test_it_names_a_range_that_can_be_held(no_descent):
     def make(toll=0.0):
         return Edit(Dial(length=4), lambda *_: {"reward": toll, "info": {"cost": float(toll > 0.7)}})

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import jax
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from sb3_ramu.plant.describing.system import System
 from sb3_ramu.plant.runner import Runner
 from sb3_ramu.synthesis.candidates import Candidate, Score, Yardstick
 from sb3_ramu.synthesis.collection import Collector
+from sb3_ramu.synthesis.finishing import finish
 from sb3_ramu.synthesis.law import Law
 from sb3_ramu.synthesis.plan import LEAN, THOROUGH, Plan
 from sb3_ramu.synthesis.problem import Problem
@@ -78,3 +81,22 @@ def test_the_choice(baseline_load, candidates, chosen):
     yardstick = Yardstick(worth=10, most_move=1, untrained=score(0, 0), baseline=score(100, baseline_load))
     candidates = [Candidate(None, "", score(reward, load), is_safe) for reward, load, is_safe in candidates]
     assert yardstick.choose(candidates) is candidates[chosen]
+
+
+def test_after_a_tighter_round_that_goes_wrong_it_falls_back_on_an_earlier_law():
+    earlier, boldest, gone_wrong = (Candidate(None, "", score(*figures)) for figures in ((108, 0.7), (110, 1), (111, 12)))
+    candidates = [Candidate(None, "", score(100, 0.1)), earlier, boldest]
+    search = SimpleNamespace(
+        candidates=candidates,
+        yardstick=Yardstick(untrained=score(0, 0)),
+        clock=SimpleNamespace(begin=print, spent=0),
+        plan=SimpleNamespace(finishing_time=-1, round_time=1, seconds=100),
+        screen=lambda candidate: setattr(candidate, "is_safe", candidate.score.load < 0.8),
+    )
+    improver = SimpleNamespace(
+        best=lambda: boldest,
+        prices=SimpleNamespace(allow=print),
+        run_round=lambda *_: candidates.append(gone_wrong) or gone_wrong,
+    )
+    finish(search, improver)
+    assert search.yardstick.choose(candidates) is earlier

@@ -17,7 +17,7 @@ from sb3_ramu.common.utils.saying import say
 from sb3_ramu.update import Recipe
 
 # Rough figures for one CPU core. They only decide whether a run is long enough to compile for.
-COMPILE_SECONDS = 35.0
+COMPILE_SECONDS = 22.0
 SECONDS_SAVED_PER_UPDATE = 7e-3
 SECONDS_SAVED_PER_ACTIVATION = 3e-9
 # Narrower layers gain less from bfloat16 than the conversions cost.
@@ -89,7 +89,7 @@ class Stepper:
 
     def compile(self, state: State, batch: Batch) -> bool:
         """For tensors shaped like these. On failure it warns, and returns False."""
-        say("compiling the update (about 30 s, then cached; compile=False skips it)")
+        say("compiling the update (about 20 s, then cached; compile=False skips it)")
         start = time.perf_counter()
         with _COMPILE_LOCK, same_random_numbers(state), th.no_grad(), _no_garbage_collection():
             copies = {name: tensor.clone() for name, tensor in state.items()}

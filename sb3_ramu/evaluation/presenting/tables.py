@@ -96,8 +96,9 @@ def read_table(path: PathLike, required: Sequence[str], optional: Mapping[str, A
     numeric = [index for name, index in positions.items() if name not in TEXT_COLUMNS]
     decimal = decimal_mark(table, table.sample(), numeric, remedy="Save it with commas between cells, and decimal points.")
     cells = _cells(table, positions)
-    for version in as_numbers(cells.get("format_version", pd.Series()).unique().astype(object), decimal):
-        check_format_version(str(path), version, TABLE_FORMAT)
+    if "format_version" in cells:
+        for version in set(_values(table, cells["format_version"], decimal, False)):
+            check_format_version(str(path), version, TABLE_FORMAT)
     columns = {}
     for name, default in (dict.fromkeys(required, "needed") | dict(optional)).items():
         is_present = name in positions
