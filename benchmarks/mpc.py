@@ -196,7 +196,7 @@ def tune(name: str) -> dict[str, Any]:
 
 
 def c_step_seconds(plant: Plant) -> float:
-    """Of a network of the size that `design` makes. Its weights do not matter."""
+    """Of the larger of the networks that `design` makes, which is that of `auto`. Its weights do not matter."""
     model = RAMUSafe("MlpPolicy", env := plant.make(), cost_budget=plant.budget, preset="auto", memory=True, seed=0)
     readings = ", ".join(f"{x:e}f" for x in env.reset(seed=0)[0])
     loop = f"""#include "pilot.h"

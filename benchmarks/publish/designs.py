@@ -7,13 +7,20 @@ import pandas as pd
 from benchmarks.publish import ranges
 from benchmarks.publish.suite import lines_of
 from benchmarks.publish.tables import Table, number
-from benchmarks.suite import SUITE
+from benchmarks.suite import PLANTS, UNSEEN
 
-CLEARLY_BEHIND = -0.05
+GROUPS = ("new", "set aside", "tuned on")
+BEHIND = -0.01  # of the classical controller's reward
+
+
+def _group(plant: str) -> str:
+    if plant in UNSEEN:
+        return "new"
+    return "set aside" if PLANTS[plant].set_aside else "tuned on"
 
 
 def _name(row: dict[str, Any]) -> str:
-    return row["plant"] + " (set aside)" * SUITE[row["plant"]].set_aside
+    return row["plant"] + " (set aside)" * PLANTS[row["plant"]].set_aside
 
 
 def _lead(row: dict[str, Any]) -> str:
@@ -21,42 +28,59 @@ def _lead(row: dict[str, Any]) -> str:
 
 
 def runs() -> pd.DataFrame:
-    """Those on one core. `share` is the lead, as a share of the classical controller's distance from an untrained policy."""
+    """Those on one core."""
     rows = pd.DataFrame(row for row in lines_of("designs") if row["cores"] == 1).sort_values("seed")
-    untrained = rows.plant.map(ranges.runs("untrained").set_index("plant").reward)
+    is_refuted = rows.is_safe & (rows.audited_cost > 1)
+    is_refuted |= rows.is_ahead & (rows.audited_lead.str[0] < 0)
     return rows.assign(
-        share=rows.lead.str[0] / (rows.reward - untrained).abs(),
-        is_ahead=rows.is_safe & (rows.lead.str[1] > 0),
-        is_aside=[SUITE[name].set_aside for name in rows.plant],
+        group=rows.plant.map(_group),
+        share=rows.lead.str[0] / rows.reward.abs(),
         moves=rows.move / rows.baseline_move,
+        is_refuted=is_refuted,
     )
 
 
 def overall() -> Table:
-    rows = runs()
-    titles = ["runs verified safe", "runs safe and ahead", "plants ahead", "plants clearly behind", "median move, × classical"]
+    titles = ["runs verified safe", "runs safe and ahead", "claims refuted", "plants ahead", "plants over 1% behind"]
     lines = [["plants", "baseline", *titles]]
-    for (is_aside, has_baseline), own in reversed(list(rows.groupby(["is_aside", "has_baseline"]))):
-        plants = own.groupby("plant")
-        flags = own.is_safe, own.is_ahead, plants.is_ahead.mean() > 0.5, plants.share.mean() < CLEARLY_BEHIND
-        names = "set aside" if is_aside else "tuned on", "given" if has_baseline else "withheld"
-        lines.append([*names, *(f"{one.sum()} of {len(one)}" for one in flags), f"{plants.moves.median().median():.2f}"])
+    rows = runs()
+    for group in GROUPS:
+        for has_baseline in (True, False):
+            chosen = rows[(rows.group == group) & (rows.has_baseline == has_baseline)]
+            if chosen.empty:
+                continue
+            plants = chosen.groupby("plant")
+            flags = (
+                chosen.is_safe,
+                chosen.is_ahead,
+                chosen.is_refuted,
+                plants.is_ahead.mean() > 0.5,
+                plants.share.mean() < BEHIND,
+            )
+            counts = [f"{flag.sum()} of {len(flag)}" for flag in flags]
+            lines.append([group, "given" if has_baseline else "withheld", *counts])
     return lines
 
 
-def _shares(rows: pd.DataFrame) -> str:
-    cells = ((f"{100 * row.share:+.1f}" + ranges.MARKS[row.new_verdict], row.is_ahead) for row in rows.itertuples())
-    return ", ".join(f"**{text}**" if is_ahead else text for text, is_ahead in cells)
+def _leads(rows: pd.DataFrame) -> str:
+    cells = []
+    for row in rows.itertuples():
+        text = f"{float(f'{row.lead[0]:.3g}'):+g}{ranges.MARKS[row.new_verdict]}"
+        cells.append(f"**{text}**" if row.is_ahead else text)
+    return ", ".join(cells)
 
 
 def by_plant() -> Table:
+    titles = ["classical reward", "lead by seed", "move, × classical", "seconds", "MB", "lead with the baseline withheld"]
+    lines = [["plant", *titles]]
     rows = runs()
-    lines = [["plant", "classical reward", "lead by seed, %", "move, × classical", "lead with the baseline withheld, %"]]
-    for name in sorted((name for name in SUITE if name in set(rows.plant)), key=lambda x: not SUITE[x].set_aside):
-        given, withheld = (rows[(rows.plant == name) & (rows.has_baseline == flag)] for flag in (True, False))
-        theirs = number(given.reward.mean()) + "".join({ranges.MARKS[verdict] for verdict in given.baseline_verdict})
-        title = name + " (tuned on)" * (not SUITE[name].set_aside)
-        lines.append([title, theirs, _shares(given), f"{given.moves.median():.2g}", _shares(withheld)])
+    names = [name for name in PLANTS if name in set(rows.plant)]
+    for name in sorted(names, key=lambda name: GROUPS.index(_group(name))):
+        given = rows[(rows.plant == name) & rows.has_baseline]
+        withheld = rows[(rows.plant == name) & ~rows.has_baseline]
+        title = name if _group(name) == "set aside" else f"{name} ({_group(name)})"
+        resources = [f"{given.moves.max():.2g}", str(given.took.max()), f"{given.megabytes.max():,}"]
+        lines.append([title, number(given.reward.mean()), _leads(given), *resources, _leads(withheld)])
     return lines
 
 

@@ -18,7 +18,7 @@ def _rows() -> pd.DataFrame:
     ours, rows = designs.runs(), []
     for mpc in sorted(lines_of("mpc"), key=lambda row: row["plant"]):
         own = ours[(ours.plant == mpc["plant"]) & ours.has_baseline]
-        found = [("pid", 0.0, ", ".join(sorted(set(own.baseline_verdict))), own.baseline_move.mean())]
+        found = [("pid", 0.0, "", own.baseline_move.mean())]
         found += [("mpc", mpc["lead"][0], f"{mpc['verdict']}, at {mpc['cost']:.0%} of the budget", mpc["move"])]
         found += [("design", run.lead[0], run.new_verdict, run.move) for run in own.itertuples()]
         rows += [(mpc["plant"], *row, 1e6 * mpc["seconds"][row[0]]) for row in found]
