@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test test-lowest lint benchmark results install
+.PHONY: demo test test-quick test-lowest lint benchmark results install
 
 demo: .venv/installed
 	$(BIN)/sb3-ramu design sb3_ramu.envs.oven:Oven --budget 5 --uncertainty heater_gain:0.8:1.2 \
@@ -12,6 +12,9 @@ install: .venv/installed
 
 test: .venv/installed-dev
 	$(BIN)/pytest -q --numprocesses 2 --dist worksteal
+
+test-quick: .venv/installed-dev
+	$(BIN)/pytest -q --numprocesses 2 --dist worksteal -m "not slow"
 
 # The lowest versions that pyproject.toml allows. Use the oldest Python: make test-lowest PYTHON=python3.10
 test-lowest:

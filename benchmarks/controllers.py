@@ -27,12 +27,22 @@ def clip(x: float, low: float, high: float) -> float:
     return min(max(x, low), high)
 
 
-def pid(kept: dict[str, Any], error: float, gains: Sequence[float], low: float, high: float, loop: str = "") -> float:
+def pid(
+    kept: dict[str, Any],
+    error: float,
+    gains: Sequence[float],
+    low: float,
+    high: float,
+    loop: str = "",
+) -> float:
     """`gains` are the bias, kp, ki, and optionally kd. The integral rests while the output saturates."""
     bias, kp, ki, kd = (*gains, 0)[:4]
     integral, smooth = kept.get(loop, (0.0, error))
     output = bias + kp * error + integral + kd * (error - smooth)
-    kept[loop] = integral + ki * error * (low < output < high or (output >= high) == (error < 0)), (error + 2 * smooth) / 3
+    kept[loop] = (
+        integral + ki * error * (low < output < high or (output >= high) == (error < 0)),
+        (error + 2 * smooth) / 3,
+    )
     return clip(output, low, high)
 
 
@@ -63,7 +73,10 @@ def reactor(x: Any, k: Any, kept: Any) -> Any:
 
 def tanks(x: Any, k: Any, kept: Any) -> Any:
     """Crossed PI loops, since each pump mostly fills the far tank, and an override that guards tank 3."""
-    first, second = (pid(kept, error, (7.5, k[0], k[1]), 0, 12, str(n)) for n, error in enumerate((0.25 - x[1], 0.2 - x[0])))
+    first, second = (
+        pid(kept, error, (7.5, k[0], k[1]), 0, 12, str(n))
+        for n, error in enumerate((0.25 - x[1], 0.2 - x[0]))
+    )
     return first, min(second, 6 + k[2] * (k[3] - x[2]))
 
 
@@ -83,11 +96,18 @@ def cart(x: Any, k: Any, kept: Any) -> Any:
 
 def reacher(x: Any, k: Any, kept: Any) -> Any:
     """Inverse kinematics, with the elbow that is nearer, and a limited demand for each joint's speed."""
-    angles, elbow = np.arctan2(x[2:4], x[:2]), math.acos(clip((x[4] ** 2 + x[5] ** 2 - 0.0221) / 0.022, -1, 1))
+    angles, elbow = (
+        np.arctan2(x[2:4], x[:2]),
+        math.acos(clip((x[4] ** 2 + x[5] ** 2 - 0.0221) / 0.022, -1, 1)),
+    )
     errors = []
     for bend in (elbow, -elbow):
-        shoulder = math.atan2(x[5], x[4]) - math.atan2(0.11 * math.sin(bend), 0.1 + 0.11 * math.cos(bend))
-        errors.append(np.array([math.remainder(shoulder - angles[0], 2 * math.pi), bend - angles[1]]))
+        shoulder = math.atan2(x[5], x[4]) - math.atan2(
+            0.11 * math.sin(bend), 0.1 + 0.11 * math.cos(bend)
+        )
+        errors.append(
+            np.array([math.remainder(shoulder - angles[0], 2 * math.pi), bend - angles[1]])
+        )
     return k[0] * (np.clip(k[1] * min(errors, key=np.linalg.norm), -k[2], k[2]) - x[6:8])
 
 
@@ -95,7 +115,10 @@ def lander(x: Any, k: Any, kept: Any) -> Any:
     """Lean toward the pad, and follow a rate of descent that falls with height. The engines stop on the ground."""
     if x[6] or x[7]:
         return -1, 0
-    lean, descent = clip(k[0] * x[0] + k[1] * x[2], -0.4, 0.4), min(k[2] * max(x[1] - abs(x[0]), 0) + 0.08, k[3])
+    lean, descent = (
+        clip(k[0] * x[0] + k[1] * x[2], -0.4, 0.4),
+        min(k[2] * max(x[1] - abs(x[0]), 0) + 0.08, k[3]),
+    )
     return k[4] * (-descent - x[3]), k[5] * (x[4] - lean) + k[6] * x[5]
 
 
@@ -123,7 +146,9 @@ def crane(x: Any, k: Any, kept: Any) -> Any:
 
 def charger(x: Any, k: Any, kept: Any) -> Any:
     """Constant current, then constant voltage, with an override on the temperature."""
-    kept["amps"] = clip(min(kept.get("amps", k[0]) + k[2] * (k[1] - x[1]), k[0], 5 + k[4] * (k[3] - x[2])), 0, 12)
+    kept["amps"] = clip(
+        min(kept.get("amps", k[0]) + k[2] * (k[1] - x[1]), k[0], 5 + k[4] * (k[3] - x[2])), 0, 12
+    )
     return kept["amps"]
 
 
@@ -147,11 +172,22 @@ def drone(x: Any, k: Any, kept: Any) -> Any:
 
 def steam_tank(x: Any, k: Any, kept: Any) -> Any:
     """A PID in velocity form, with a weighted set point, a filtered derivative, and an override on the pressure."""
-    (gain, integral_time, derivative_time, weight, most_pressure, override), (error, reading, pressure, command) = k, x
-    set_point, last_reading, last_derivative, last_pressure = kept.get("last", (reading, reading, 0.0, pressure))
-    derivative = last_derivative + 0.3 * (derivative_time / 10 * (reading - last_reading) - last_derivative)
+    (
+        (gain, integral_time, derivative_time, weight, most_pressure, override),
+        (error, reading, pressure, command),
+    ) = k, x
+    set_point, last_reading, last_derivative, last_pressure = kept.get(
+        "last", (reading, reading, 0.0, pressure)
+    )
+    derivative = last_derivative + 0.3 * (
+        derivative_time / 10 * (reading - last_reading) - last_derivative
+    )
     kept["last"] = error + reading, reading, derivative, pressure
-    change = weight * (error + reading - set_point) - (reading - last_reading) - (derivative - last_derivative)
+    change = (
+        weight * (error + reading - set_point)
+        - (reading - last_reading)
+        - (derivative - last_derivative)
+    )
     limit = override * (most_pressure - pressure - 2 * (pressure - last_pressure))
     return command + min(gain * (change + 10 / integral_time * error), limit)
 

@@ -33,13 +33,20 @@ class PeakMemory(threading.Thread):
         while True:
             with suppress(psutil.Error):
                 processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
-                self.megabytes = max(self.megabytes, sum(one.memory_full_info().pss for one in processes) // 10**6)
+                self.megabytes = max(
+                    self.megabytes, sum(one.memory_full_info().pss for one in processes) // 10**6
+                )
             time.sleep(2)
 
 
 def audit(plant: Plant, model: Any, theirs: Any, seed: int, n_draws: int) -> Comparison:
     """A second test, on other seeds, by which a false claim would show."""
-    options = plant.task | {"values_per_range": 3, "draws": n_draws, "seed": AUDIT_SEED + seed, "n_workers": 1}
+    options = plant.task | {
+        "values_per_range": 3,
+        "draws": n_draws,
+        "seed": AUDIT_SEED + seed,
+        "n_workers": 1,
+    }
     return Comparison(
         {
             "baseline": sweep(theirs, plant.make, n_eval_episodes=1, **options),
@@ -52,7 +59,15 @@ def untrained_reward(plant: Plant) -> float:
     """Of holding every action at mid-range."""
     space = plant.make().action_space
     middle = (space.low + space.high) / 2
-    result = sweep(lambda _: middle, plant.make, **plant.task, values_per_range=2, n_eval_episodes=1, draws=50, n_workers=1)
+    result = sweep(
+        lambda _: middle,
+        plant.make,
+        **plant.task,
+        values_per_range=2,
+        n_eval_episodes=1,
+        draws=50,
+        n_workers=1,
+    )
     return result.draws.result.mean_reward
 
 
@@ -63,7 +78,15 @@ def run(name: str, seed: int, seconds: int, has_baseline: bool, n_workers: int) 
     memory.start()
     start = time.perf_counter()
     baseline = theirs if has_baseline else None
-    result = design(plant.make, **plant.task, baseline=baseline, seconds=seconds, seed=seed, n_workers=n_workers, verbose=0)
+    result = design(
+        plant.make,
+        **plant.task,
+        baseline=baseline,
+        seconds=seconds,
+        seed=seed,
+        n_workers=n_workers,
+        verbose=0,
+    )
     took = round(time.perf_counter() - start)
     megabytes = memory.megabytes
     if result.stopped_by is not None:
@@ -79,14 +102,17 @@ def run(name: str, seed: int, seconds: int, has_baseline: bool, n_workers: int) 
         "megabytes": megabytes,
         "new_verdict": result.comparison.sweeps["new"].verdict,
         "is_safe": result.is_safe,
-        "is_ahead": result.beats_baseline if has_baseline else result.is_safe and paired.leads["new"].low > 0,
+        "is_ahead": result.beats_baseline
+        if has_baseline
+        else result.is_safe and paired.leads["new"].low > 0,
         "lead": paired.leads["new"],
         "reward": paired.sweeps["baseline"].draws.result.mean_reward,
         "untrained_reward": untrained_reward(plant),
         "move": move_of(plant, result.model),
         "baseline_move": move_of(plant, theirs),
         "audited_verdict": second.sweeps["new"].verdict,
-        "audited_cost": np.max([one.costs.mean() for one in second.sweeps["new"].results.values()]) / plant.budget,
+        "audited_cost": np.max([one.costs.mean() for one in second.sweeps["new"].results.values()])
+        / plant.budget,
         "audited_lead": second.leads["new"],
     }
 

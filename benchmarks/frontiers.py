@@ -21,10 +21,17 @@ PRICES = np.linspace(-1, 1, 9)
 
 
 def cartpole(pole_mass: float = 0.1, pole_length: float = 1.0) -> gym.Env:
-    return gym.make("rwrl/cartpole-swingup-v0", action_repeat=10, perturb={"pole_mass": pole_mass, "pole_length": pole_length})
+    return gym.make(
+        "rwrl/cartpole-swingup-v0",
+        action_repeat=10,
+        perturb={"pole_mass": pole_mass, "pole_length": pole_length},
+    )
 
 
-PLANTS = {name: SUITE[name] for name in ("oven", "reservoir", "scooter", "ferry", "reactor", "tanks", "cart", "reacher")}
+PLANTS = {
+    name: SUITE[name]
+    for name in ("oven", "reservoir", "scooter", "ferry", "reactor", "tanks", "cart", "reacher")
+}
 PLANTS["cartpole"] = Plant(cartpole, 100, "pole_mass", "pole_length", None, [], episodes=8)
 
 
@@ -40,17 +47,32 @@ def run(name: str, method: str, seed: int) -> dict[str, Any]:
     """For each price: the mean reward over the five values, and each one's mean cost in budgets."""
     plant = PLANTS[name]
     settings = SETTINGS | settings_of(method, plant)
-    model = RAMUSafe("MlpPolicy", plant.make, cost_budget=plant.budget, preset="auto", seed=seed, **settings).learn(STEPS)
+    model = RAMUSafe(
+        "MlpPolicy", plant.make, cost_budget=plant.budget, preset="auto", seed=seed, **settings
+    ).learn(STEPS)
     values = plant.values(plant.unstated)
     chosen = model.policy.deployed_prices.item()
     rewards = []
     costs = []
     for price in (*PRICES, chosen):
         model.policy.deploy_prices(np.array([price]))
-        results = sweep(model, plant.make, plant.unstated, values, n_eval_episodes=plant.episodes // 2, n_workers=1).results
+        results = sweep(
+            model,
+            plant.make,
+            plant.unstated,
+            values,
+            n_eval_episodes=plant.episodes // 2,
+            n_workers=1,
+        ).results
         rewards.append(float(f"{np.mean([result.mean_reward for result in results.values()]):.5g}"))
         costs.append([round(result.costs.mean() / plant.budget, 2) for result in results.values()])
-    row = {"plant": name, "method": method, "seed": seed, "rewards": rewards[:-1], "costs": costs[:-1]}
+    row = {
+        "plant": name,
+        "method": method,
+        "seed": seed,
+        "rewards": rewards[:-1],
+        "costs": costs[:-1],
+    }
     return row | {"chosen_reward": rewards[-1], "chosen_costs": costs[-1]}
 
 

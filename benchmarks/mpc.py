@@ -35,7 +35,8 @@ with warnings.catch_warnings():
     import do_mpc
 
 N_TRIALS, TUNED_EPISODES = 15, 2  # at each end of the range
-STRIDE, MOST_STRIDES, N_HALVINGS = 0.25, 40, 4  # of the back-off, which is then bracketed and bisected on twice the episodes
+# Of the back-off, which is then bracketed and bisected on twice the episodes.
+STRIDE, MOST_STRIDES, N_HALVINGS = 0.25, 40, 4
 JUDGED_EPISODES, N_DRAWS, TIMED_STEPS = 20, 20, 200_000
 SLACK_PRICE = 100  # for a whole `reach` over the limit, where a step's reward is about 1
 
@@ -94,9 +95,15 @@ TASKS = {
     "oven": Task(oven, lambda x: (x[0] - 400) / 10, lambda x: [x[0] - 450], 3, (4, 12)),
     "reactor": Task(reactor, lambda x: 10 * (1 - x[0]), lambda x: [x[1] - 330], 1, (4, 15)),
     "tanks": Task(
-        tanks, lambda x: -10 * (size(x[0] - 0.2, 0.002) + size(x[1] - 0.25, 0.002)), lambda x: [x[2] - 0.42], 0.02, (10, 40)
+        tanks,
+        lambda x: -10 * (size(x[0] - 0.2, 0.002) + size(x[1] - 0.25, 0.002)),
+        lambda x: [x[2] - 0.42],
+        0.02,
+        (10, 40),
     ),
-    "crane": Task(crane, lambda x: -size(x[0], 0.03), lambda x: [x[2] - 0.06, -x[2] - 0.06], 0.01, (15, 40)),
+    "crane": Task(
+        crane, lambda x: -size(x[0], 0.03), lambda x: [x[2] - 0.06, -x[2] - 0.06], 0.01, (15, 40)
+    ),
 }
 
 
@@ -104,22 +111,42 @@ class MPC:
     """The tree branches once, on the middle and the ends of the range. The filtered error of its last prediction is added
     to the model, which removes offsets."""
 
-    def __init__(self, name: str, horizon: int, back_off: float, move_price: float, filter_gain: float) -> None:
+    def __init__(
+        self, name: str, horizon: int, back_off: float, move_price: float, filter_gain: float
+    ) -> None:
         plant, task, model = SUITE[name], TASKS[name], do_mpc.model.Model("discrete")
         env, (low, _, self._nominal, _, high) = plant.make(), plant.values(plant.parameter)
         self._space, n_states = env.action_space, env.observation_space.shape[0]
-        x, bias = model.set_variable("_x", "x", (n_states, 1)), model.set_variable("_tvp", "bias", (n_states, 1))
-        u, share = model.set_variable("_u", "u", (*self._space.shape, 1)), model.set_variable("_p", "share")
-        self._predict = ca.Function("predict", [x, u, share], [task.step(x, self._scaled(u), share * self._nominal)])
+        x, bias = (
+            model.set_variable("_x", "x", (n_states, 1)),
+            model.set_variable("_tvp", "bias", (n_states, 1)),
+        )
+        u, share = (
+            model.set_variable("_u", "u", (*self._space.shape, 1)),
+            model.set_variable("_p", "share"),
+        )
+        self._predict = ca.Function(
+            "predict", [x, u, share], [task.step(x, self._scaled(u), share * self._nominal)]
+        )
         model.set_rhs("x", self._predict(x, u, share) + bias)
         model.setup()  # it makes new symbols
         x, self._filter_gain = model.x["x"], filter_gain
         following = self._predict(x, model.u["u"], model.p["share"]) + model.tvp["bias"]
 
         self._mpc = mpc = do_mpc.controller.MPC(model)
-        mpc.set_param(n_horizon=horizon, n_robust=1, t_step=1, store_lagr_multiplier=False, store_solver_stats=[])
+        mpc.set_param(
+            n_horizon=horizon,
+            n_robust=1,
+            t_step=1,
+            store_lagr_multiplier=False,
+            store_solver_stats=[],
+        )
         mpc.settings.supress_ipopt_output()
-        mpc.settings.nlpsol_opts |= {"ipopt.tol": 1e-5, "ipopt.warm_start_init_point": "yes", "ipopt.mu_init": 1e-3}
+        mpc.settings.nlpsol_opts |= {
+            "ipopt.tol": 1e-5,
+            "ipopt.warm_start_init_point": "yes",
+            "ipopt.mu_init": 1e-3,
+        }
         mpc.set_objective(lterm=-task.gain(x), mterm=-task.gain(x))
         mpc.set_rterm(u=move_price)
         mpc.bounds["lower", "_u", "u"], mpc.bounds["upper", "_u", "u"] = 0, 1
@@ -146,7 +173,8 @@ class MPC:
         if self._expected is None:
             mpc.x0, mpc.u0, self._expected = x, np.full(self._space.shape, 0.5), x
             mpc.set_initial_guess()
-            mpc.flags["initial_run"] = False  # or the last episode's multipliers would start the solver
+            # Otherwise the last episode's multipliers would start the solver.
+            mpc.flags["initial_run"] = False
         self._bias += self._filter_gain * (x - self._expected - self._bias)
         self._biases.master = ca.repmat(ca.DM(self._bias), mpc.settings.n_horizon + 1, 1)
         mpc.reset_history()
@@ -177,19 +205,26 @@ def tune(name: str) -> dict[str, Any]:
         reward, share = tried(trial.params, TUNED_EPISODES)
         return -reward if share <= MARGIN else 1e9 * share
 
-    study = optuna.create_study(sampler=optuna.samplers.TPESampler(n_startup_trials=N_TRIALS // 3, seed=0))
+    study = optuna.create_study(
+        sampler=optuna.samplers.TPESampler(n_startup_trials=N_TRIALS // 3, seed=0)
+    )
     study.optimize(loss, N_TRIALS)
     best = study.best_params
 
     @functools.cache
     def is_safe(strides: float) -> bool:
-        return tried(best | {"back_off": best["back_off"] + STRIDE * strides}, 2 * TUNED_EPISODES)[1] <= MARGIN
+        return (
+            tried(best | {"back_off": best["back_off"] + STRIDE * strides}, 2 * TUNED_EPISODES)[1]
+            <= MARGIN
+        )
 
     strides = 0.0
     while not is_safe(strides) or is_safe(strides - 1):
         strides += -1 if is_safe(strides) else 1
         if abs(strides) > MOST_STRIDES:
-            raise RuntimeError(f"On the {name}, no back-off near {best['back_off']:.3g} moves MPC across its budget.")
+            raise RuntimeError(
+                f"On the {name}, no back-off near {best['back_off']:.3g} moves MPC across its budget."
+            )
     for halving in range(1, N_HALVINGS + 1):
         strides -= 0.5**halving * is_safe(strides - 0.5**halving)
     return best | {"back_off": best["back_off"] + STRIDE * strides}
@@ -197,7 +232,14 @@ def tune(name: str) -> dict[str, Any]:
 
 def c_step_seconds(plant: Plant) -> float:
     """Of the larger of the networks that `design` makes, which is that of `auto`. Its weights do not matter."""
-    model = RAMUSafe("MlpPolicy", env := plant.make(), cost_budget=plant.budget, preset="auto", memory=True, seed=0)
+    model = RAMUSafe(
+        "MlpPolicy",
+        env := plant.make(),
+        cost_budget=plant.budget,
+        preset="auto",
+        memory=True,
+        seed=0,
+    )
     readings = ", ".join(f"{x:e}f" for x in env.reset(seed=0)[0])
     loop = f"""#include "pilot.h"
         volatile float sink;
@@ -219,10 +261,20 @@ def run(name: str) -> dict[str, Any]:
     plant, mpc, theirs = SUITE[name], MPC(name, **(settings := tune(name))), rival(name)
     given = {"cost_budget": plant.budget, "n_workers": 1}
     ends = sweep(
-        mpc, plant.make, plant.parameter, plant.uncertainty[plant.parameter], n_eval_episodes=JUDGED_EPISODES, **given
+        mpc,
+        plant.make,
+        plant.parameter,
+        plant.uncertainty[plant.parameter],
+        n_eval_episodes=JUDGED_EPISODES,
+        **given,
     )
     paired = compare(
-        {"pid": theirs, "mpc": mpc}, plant.make, uncertainty=plant.uncertainty, n_eval_episodes=1, draws=N_DRAWS, **given
+        {"pid": theirs, "mpc": mpc},
+        plant.make,
+        uncertainty=plant.uncertainty,
+        n_eval_episodes=1,
+        draws=N_DRAWS,
+        **given,
     )
     observation, start = plant.make().reset(seed=0)[0], time.process_time()
     for _ in range(TIMED_STEPS):
@@ -232,8 +284,17 @@ def run(name: str) -> dict[str, Any]:
         "mpc": np.mean(mpc.seconds),
         "design": c_step_seconds(plant),
     }
-    row = {"plant": name, "settings": settings, "verdict": ends.verdict, "lead": paired.leads["mpc"], "seconds": seconds}
-    return row | {"cost": max(one.costs.mean() for one in ends.results.values()) / plant.budget, "move": move_of(plant, mpc)}
+    row = {
+        "plant": name,
+        "settings": settings,
+        "verdict": ends.verdict,
+        "lead": paired.leads["mpc"],
+        "seconds": seconds,
+    }
+    return row | {
+        "cost": max(one.costs.mean() for one in ends.results.values()) / plant.budget,
+        "move": move_of(plant, mpc),
+    }
 
 
 if __name__ == "__main__":

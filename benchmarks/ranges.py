@@ -1,6 +1,6 @@
 """Trains `auto` on one plant of the suite, sweeps it over its range, and prints a line of results/suite/ranges.jsonl.
 
-Usage: python -m benchmarks.ranges range PLANT SEED, or `references PLANT` for its classical controller and an untrained one.
+Usage: python -m benchmarks.ranges range PLANT SEED, or `references PLANT` for its reference controller and an untrained one.
 """
 
 import json
@@ -36,7 +36,11 @@ class Recorded(gym.Wrapper):
 
     def step(self, action: np.ndarray) -> Any:
         if self.last is not None:
-            self.moves.append(np.mean(np.abs(action - self.last) / (self.action_space.high - self.action_space.low)))
+            self.moves.append(
+                np.mean(
+                    np.abs(action - self.last) / (self.action_space.high - self.action_space.low)
+                )
+            )
         self.last = action
         return self.env.step(action)
 
@@ -47,10 +51,17 @@ def test(plant: Plant, controller: Any, **options: Any) -> dict[str, Any]:
     Rewards are over each point's first episodes, which every controller meets alike.
     """
     name = plant.parameter
-    swept = {"parameter": name, "values": plant.values(name)} if isinstance(name, str) else {"uncertainty": name}
-    found = sweep(controller, plant.make, **swept, cost_budget=plant.budget, draws=0, n_workers=1, **options)
+    swept = (
+        {"parameter": name, "values": plant.values(name)}
+        if isinstance(name, str)
+        else {"uncertainty": name}
+    )
+    found = sweep(
+        controller, plant.make, **swept, cost_budget=plant.budget, draws=0, n_workers=1, **options
+    )
     results = list(found.results.values())
-    fixed = results if isinstance(name, str) else results[: 1 + 2 ** len(name)]  # without those that a search chose
+    # Without those that a search chose.
+    fixed = results if isinstance(name, str) else results[: 1 + 2 ** len(name)]
     return {
         "rewards": [float(f"{one.rewards[:SHARED_EPISODES].mean():.5g}") for one in fixed],
         "costs": [float(f"{one.costs.mean():.5g}") for one in results],
@@ -66,11 +77,18 @@ def move_of(plant: Plant, controller: Any) -> float:
 
 def run(name: str, seed: int) -> dict[str, Any]:
     plant = SUITE[name]
-    settings = {"cost_budget": plant.budget, "uncertainty": plant.uncertainty, "n_envs": N_ENVS, "seed": seed}
+    settings = {
+        "cost_budget": plant.budget,
+        "uncertainty": plant.uncertainty,
+        "n_envs": N_ENVS,
+        "seed": seed,
+    }
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         start = time.process_time()
-        model = RAMUSafe("MlpPolicy", plant.make, preset="auto", memory=True, **settings).learn(plant.steps)
+        model = RAMUSafe("MlpPolicy", plant.make, preset="auto", memory=True, **settings).learn(
+            plant.steps
+        )
         seconds = round(time.process_time() - start)
     warned = any(issubclass(one.category, BudgetWarning) for one in caught)
     row = {"method": "range", "plant": name, "seed": seed, "seconds": seconds, "warned": warned}
@@ -93,5 +111,9 @@ def references(name: str) -> list[dict[str, Any]]:
 
 if __name__ == "__main__":
     th.set_num_threads(1)
-    for line in references(sys.argv[2]) if sys.argv[1] == "references" else [run(sys.argv[2], int(sys.argv[3]))]:
+    for line in (
+        references(sys.argv[2])
+        if sys.argv[1] == "references"
+        else [run(sys.argv[2], int(sys.argv[3]))]
+    ):
         print(json.dumps(line), flush=True)

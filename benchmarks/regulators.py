@@ -44,7 +44,9 @@ class OnError(Classical):
     """The same law, whose set point the plant now holds."""
 
     def __init__(self, own: Classical, index: int) -> None:
-        super().__init__(own.law, [0 if place == index else gain for place, gain in enumerate(own.gains)])
+        super().__init__(
+            own.law, [0 if place == index else gain for place, gain in enumerate(own.gains)]
+        )
 
     def __call__(self, observation: np.ndarray) -> Any:
         return super().__call__(-observation)
@@ -67,19 +69,25 @@ class Regulator(NamedTuple):
 
 
 REGULATORS = {
-    "steam-tank": Regulator(plants.SteamTank, rival("steam-tank"), {"flow": 1.25, "set_point": 70.0}),
+    "steam-tank": Regulator(
+        plants.SteamTank, rival("steam-tank"), {"flow": 1.25, "set_point": 70.0}
+    ),
     "pasteuriser": Regulator(pasteuriser, OnError(rival("pasteuriser"), 2), {"inlet": 25.0}),
     "heater": Regulator(heater, OnError(rival("heater"), 0), {"inlet": 2.0}),  # set aside
 }
 
 
-def run_under(controller: Any, env: gym.Env, n_steps: int, load: dict[str, float]) -> tuple[np.ndarray, np.ndarray]:
+def run_under(
+    controller: Any, env: gym.Env, n_steps: int, load: dict[str, float]
+) -> tuple[np.ndarray, np.ndarray]:
     """The errors and the actions of one run, which goes on past the episode's end."""
     observation, rows = env.reset(seed=0)[0], []
     controller.reset()
     for _ in range(n_steps):
         vars(env.unwrapped).update(load, steps=0) if load else None
-        action = np.clip(np.ravel(controller(observation)), env.action_space.low, env.action_space.high)
+        action = np.clip(
+            np.ravel(controller(observation)), env.action_space.low, env.action_space.high
+        )
         observation = env.step(action)[0]
         rows.append((observation[0], action[0]))
     return np.transpose(rows)
@@ -87,12 +95,23 @@ def run_under(controller: Any, env: gym.Env, n_steps: int, load: dict[str, float
 
 def checks(controller: Any, stepped: Any, name: str) -> dict[str, Any]:
     """:param stepped: The same controller, as a callable."""
-    (make, _, load), uncertainty, random = REGULATORS[name], SUITE[name].uncertainty, np.random.default_rng(0)
+    (make, _, load), uncertainty, random = (
+        REGULATORS[name],
+        SUITE[name].uncertainty,
+        np.random.default_rng(0),
+    )
     found = margins(controller, make, uncertainty=uncertainty)
-    drawn = [{key: [random.uniform(*ends)] for key, ends in uncertainty.items()} for _ in range(N_DRAWN)]
+    drawn = [
+        {key: [random.uniform(*ends)] for key, ends in uncertainty.items()} for _ in range(N_DRAWN)
+    ]
     loops = [margins(controller, make, uncertainty=plant).nominal for plant in drawn]
     return {
-        "offset": abs(run_under(stepped, make(), SETTLING_STEPS + AVERAGED_STEPS, load)[0][SETTLING_STEPS:].mean()) / NOISE,
+        "offset": abs(
+            run_under(stepped, make(), SETTLING_STEPS + AVERAGED_STEPS, load)[0][
+                SETTLING_STEPS:
+            ].mean()
+        )
+        / NOISE,
         "limit_cycles": sum(loop.limit_cycle is not None for loop in loops),
         "variation": np.mean([loop.total_variation for loop in loops]),
         "gain": found.gain[1],
@@ -103,14 +122,36 @@ def checks(controller: Any, stepped: Any, name: str) -> dict[str, Any]:
 def run(name: str, seed: int) -> dict[str, Any]:
     (make, pid, _), plant = REGULATORS[name], SUITE[name]
     given = {"cost_budget": plant.budget, "uncertainty": plant.uncertainty}
-    result = design(make, **given, baseline=pid, integrate=[0], seconds=SECONDS, seed=seed, n_workers=1, verbose=0)
-    row = {"plant": name, "seed": seed, "origin": result.origin, "is_safe": result.is_safe, "lead": list(result.lead)}
+    result = design(
+        make,
+        **given,
+        baseline=pid,
+        integrate=[0],
+        seconds=SECONDS,
+        seed=seed,
+        n_workers=1,
+        verbose=0,
+    )
+    row = {
+        "plant": name,
+        "seed": seed,
+        "origin": result.origin,
+        "is_safe": result.is_safe,
+        "lead": list(result.lead),
+    }
     with tempfile.TemporaryDirectory() as folder:
         path = export_c(result.model, Path(folder, "pilot.c"), _unlimited(env := make()))[0]
-        actions = run_under(with_fallback(path, pid, take_over_at=SWITCH_AT), env, SWITCH_AT + 1, {})[1]
+        actions = run_under(
+            with_fallback(path, pid, take_over_at=SWITCH_AT), env, SWITCH_AT + 1, {}
+        )[1]
         own = run_under(pid, make(), SWITCH_AT + 1, {})[1]
-        row["bump"] = abs(actions[-1] - own[-1]) / float(env.action_space.high[0] - env.action_space.low[0])
-        row["new"], row["pid"] = checks(result.model, with_fallback(path, pid), name), checks(pid, pid, name)
+        row["bump"] = abs(actions[-1] - own[-1]) / float(
+            env.action_space.high[0] - env.action_space.low[0]
+        )
+        row["new"], row["pid"] = (
+            checks(result.model, with_fallback(path, pid), name),
+            checks(pid, pid, name),
+        )
     row["pid"]["reward"] = result.comparison.sweeps["baseline"].draws.result.mean_reward
     return row
 

@@ -1,4 +1,4 @@
-"""Goes on tuning a plant's classical controller, so that it has had as much CPU time as `design` gets.
+"""Makes a plant's classical controller: its reference one, tuned for as much more CPU time as `design` gets.
 
 Usage: python -m benchmarks.rivals PLANT ... prints the lines of results/suite/rivals.jsonl.
 """
@@ -17,11 +17,15 @@ from benchmarks.suite import PLANTS, Plant
 from sb3_ramu import compare, sweep
 
 CPU_SECONDS = 100
-SHARES = (1, 0.8, 0.6, 0.3)  # of the way from the first gains to the last, which are tried until one is safe
+# Shares of the way from the first gains to the last, which are tried until one is safe.
+SHARES = (1, 0.8, 0.6, 0.3)
 
 
 def rival(name: str) -> Classical:
-    gains = {row["plant"]: row["gains"] for row in map(json.loads, GAINS.with_stem("rivals").read_text().splitlines())}
+    gains = {
+        row["plant"]: row["gains"]
+        for row in map(json.loads, GAINS.with_stem("rivals").read_text().splitlines())
+    }
     return Classical(PLANTS[name].law, gains[name])
 
 
@@ -40,7 +44,9 @@ def searched(plant: Plant, first: Classical) -> Classical:
         options = {"values_per_range": 3, "n_eval_episodes": plant.episodes // 3, "n_workers": 1}
         results = sweep(controller, plant.make, **plant.task, **options).results.values()
         share = max(result.costs.mean() for result in results) / plant.budget
-        return -np.mean([result.mean_reward for result in results]) if share <= MARGIN else 1e9 * share
+        return (
+            -np.mean([result.mean_reward for result in results]) if share <= MARGIN else 1e9 * share
+        )
 
     best = first
     least = loss(first)
@@ -62,9 +68,13 @@ def tune(name: str) -> list[float]:
     change = np.subtract(searched(plant, first).gains, first.gains)
     for share in SHARES:
         tried = with_gains(plant, first.gains + share * change)
-        comparison = compare({"first": first, "tried": tried}, plant.make, **plant.task, values_per_range=3, seed=1)
+        comparison = compare(
+            {"first": first, "tried": tried}, plant.make, **plant.task, values_per_range=3, seed=1
+        )
         if comparison.sweeps["tried"].all_safe:
-            is_better = comparison.leads["tried"].lead > 0 or not comparison.sweeps["first"].all_safe
+            is_better = (
+                comparison.leads["tried"].lead > 0 or not comparison.sweeps["first"].all_safe
+            )
             return list((tried if is_better else first).gains)
     return list(first.gains)
 

@@ -23,7 +23,10 @@ Draw = Callable[[np.random.Generator, Any], np.ndarray]
 COSTS: dict[str, tuple[Draw, float]] = {
     "normal": (lambda random, shape: random.normal(100, 20, shape), 1000),
     "exponential": (lambda random, shape: random.exponential(100, shape), 2000),
-    "half zero": (lambda random, shape: random.exponential(200, shape) * (random.random(shape) < 0.5), 4000),
+    "half zero": (
+        lambda random, shape: random.exponential(200, shape) * (random.random(shape) < 0.5),
+        4000,
+    ),
     "lognormal": (lambda random, shape: 100 * random.lognormal(-0.5, 1, shape), 10_000),
     "one in ten": (lambda random, shape: 1000.0 * (random.random(shape) < 0.1), 1000),
     "one in fifty": (lambda random, shape: 5000.0 * (random.random(shape) < 0.02), 5000),
@@ -34,12 +37,16 @@ def run_until_decided(name: str, share: float, bounded: bool, seed: int) -> tupl
     """The verdict on a policy that spends this share of its budget, and the episodes used."""
     draw, bound = COSTS[name]
     bound = bound if bounded else None
-    costs = share * draw(np.random.default_rng(seed), (1, default_max_episodes(BUDGET, bound, 0.95)))
+    costs = share * draw(
+        np.random.default_rng(seed), (1, default_max_episodes(BUDGET, bound, 0.95))
+    )
     result = decided(costs.clip(0, bound), levels_for(0.95, n_points=1), bound, least=0)
     return result.verdict(), len(result.costs)
 
 
-def decided(costs: np.ndarray, levels: Levels, bound: float | None = None, least: float | None = None) -> SafetyResult:
+def decided(
+    costs: np.ndarray, levels: Levels, bound: float | None = None, least: float | None = None
+) -> SafetyResult:
     """The first episodes of `costs`, shaped (constraints, episodes), that decide a point. It looks ever less often."""
     names, count = [str(index) for index in range(len(costs))], 0
     high, low = ({} if limit is None else dict.fromkeys(names, limit) for limit in (bound, least))
@@ -63,7 +70,10 @@ def is_called_unsafe(costs: np.ndarray, least: float | None = 0.0) -> bool:
 def swept(random: np.random.Generator, shares: list[float]) -> SweepResult:
     """The middle value is the nominal one."""
     levels = levels_for(0.95, len(shares), range(len(shares)), len(shares) // 2)
-    results = {value: decided(costs[None], levels, 1000, 0.0) for value, costs in enumerate(spikes(random, shares))}
+    results = {
+        value: decided(costs[None], levels, 1000, 0.0)
+        for value, costs in enumerate(spikes(random, shares))
+    }
     return SweepResult("plant", "x", len(shares) // 2, with_shared_floors(results))
 
 
@@ -77,10 +87,15 @@ def drawn(rewards: np.ndarray, costs: np.ndarray, reward_span: float | None = No
 
 
 def understates(chance: float, random: np.random.Generator) -> bool:
-    return drawn(np.ones(300), random.random(300) < chance).violation_probability(0.95)["cost"].upper < chance
+    return (
+        drawn(np.ones(300), random.random(300) < chance).violation_probability(0.95)["cost"].upper
+        < chance
+    )
 
 
-def shows_a_lead(random: np.random.Generator, rarity: int, reward_span: float | None = None) -> bool:
+def shows_a_lead(
+    random: np.random.Generator, rarity: int, reward_span: float | None = None
+) -> bool:
     """Between two controllers that earn alike. One of them has one bad episode in `rarity`, and is otherwise ahead."""
     luck = random.uniform(0, 10, 300)
     no_costs = np.zeros(300)
@@ -112,14 +127,27 @@ class Spiky(gym.Env):
         )
 
 
-def whole_sweep(random: np.random.Generator, names: str, share_at: Callable[[float, float, float], float]) -> SweepResult:
+def whole_sweep(
+    random: np.random.Generator, names: str, share_at: Callable[[float, float, float], float]
+) -> SweepResult:
     """The product's own, with its defaults, over the named ones of three parameters from 0 to 1."""
 
     def make(a: float = 0.5, b: float = 0.5, c: float = 0.5) -> Spiky:
         return Spiky(share_at(a, b, c), a + 2 * b + 4 * c)
 
-    options: Any = {"uncertainty": dict.fromkeys(names, (0.0, 1.0)), "seed": int(random.integers(2**31)), "n_workers": 1}
-    return sweep(lambda observation: 0, make, cost_budget=BUDGET, max_episode_cost=1000, min_episode_cost=0, **options)
+    options: Any = {
+        "uncertainty": dict.fromkeys(names, (0.0, 1.0)),
+        "seed": int(random.integers(2**31)),
+        "n_workers": 1,
+    }
+    return sweep(
+        lambda observation: 0,
+        make,
+        cost_budget=BUDGET,
+        max_episode_cost=1000,
+        min_episode_cost=0,
+        **options,
+    )
 
 
 def misses_a_peak(random: np.random.Generator, width: float, share: float) -> bool:
@@ -136,24 +164,40 @@ JUST_OVER = 1.001
 # Each says whether a statement was wrongly made about one simulated policy.
 WRONG_STATEMENTS: dict[str, Callable[[np.random.Generator], bool]] = {
     "unsafe | one constraint, at its budget": lambda random: is_called_unsafe(spikes(random, [1])),
-    "unsafe | six constraints, each at its budget": lambda random: is_called_unsafe(spikes(random, [1] * 6)),
-    "unsafe | at its budget, with a credit in one episode of 25, and `min_episode_cost`": lambda random: is_called_unsafe(
-        credits(random), -2300
+    "unsafe | six constraints, each at its budget": lambda random: is_called_unsafe(
+        spikes(random, [1] * 6)
     ),
-    "unsafe | the same, with no `min_episode_cost`": lambda random: is_called_unsafe(credits(random), None),
-    "NOT safe for the range | five values, each at its budget": lambda random: "NOT" in swept(random, [1] * 5).answer(),
-    "safe for the range | one value of three just over budget": lambda random: swept(random, [0, 0, JUST_OVER]).all_safe,
-    "a safe range | both ends just over budget": lambda random: swept(random, [JUST_OVER, 0, JUST_OVER]).safe_range != (1, 1),
-    "a lead in reward | none: it loses in one episode of 10": lambda random: shows_a_lead(random, 10),
+    "unsafe | at its budget, with a credit in one episode of 25, and `min_episode_cost`": lambda random: (
+        is_called_unsafe(credits(random), -2300)
+    ),
+    "unsafe | the same, with no `min_episode_cost`": lambda random: is_called_unsafe(
+        credits(random), None
+    ),
+    "NOT safe for the range | five values, each at its budget": lambda random: (
+        "NOT" in swept(random, [1] * 5).answer()
+    ),
+    "safe for the range | one value of three just over budget": lambda random: (
+        swept(random, [0, 0, JUST_OVER]).all_safe
+    ),
+    "a safe range | both ends just over budget": lambda random: (
+        swept(random, [JUST_OVER, 0, JUST_OVER]).safe_range != (1, 1)
+    ),
+    "a lead in reward | none: it loses in one episode of 10": lambda random: shows_a_lead(
+        random, 10
+    ),
     "a lead in reward | none: it loses in one of 50": lambda random: shows_a_lead(random, 50),
-    "a lead in reward | none: it loses in one of 200, with `episode_reward_range`": lambda random: shows_a_lead(
-        random, 200, 210
+    "a lead in reward | none: it loses in one of 200, with `episode_reward_range`": lambda random: (
+        shows_a_lead(random, 200, 210)
     ),
 }
 # These are quick, and by design close to 5%.
 WRONG_LIMITS: dict[str, Callable[[np.random.Generator], bool]] = {
-    "a limit on the chance of any cost | that chance is just over 1%": lambda random: understates(0.0101, random),
-    "a limit on the chance of any cost | that chance is 30%": lambda random: understates(0.3, random),
+    "a limit on the chance of any cost | that chance is just over 1%": lambda random: understates(
+        0.0101, random
+    ),
+    "a limit on the chance of any cost | that chance is 30%": lambda random: understates(
+        0.3, random
+    ),
 }
 # The same for whole sweeps, which take longer. The first is close to 5% too.
 WRONG_CORNERS: dict[str, Callable[[np.random.Generator], bool]] = {
@@ -166,7 +210,9 @@ WRONG_SWEEPS: dict[str, Callable[[np.random.Generator], bool]] = {
         whole_sweep(random, "abc", lambda a, b, c: 2 * (a < 0.125)).all_safe
     ),
     "a limit on the chance of any cost | a peak between the points, 1% of the range wide": understates_a_peak,
-    "no failure is named | a peak of ten budgets, 2% of the range wide": lambda random: misses_a_peak(random, 0.02, 10),
+    "no failure is named | a peak of ten budgets, 2% of the range wide": lambda random: (
+        misses_a_peak(random, 0.02, 10)
+    ),
     "NOT safe for the range | every plant at its budget": lambda random: (
         whole_sweep(random, "a", lambda *_: 1).verdict == "unsafe"
     ),
@@ -174,14 +220,23 @@ WRONG_SWEEPS: dict[str, Callable[[np.random.Generator], bool]] = {
 
 
 if __name__ == "__main__":
-    for statements, count in ((WRONG_STATEMENTS, 500), (WRONG_LIMITS, 50_000), (WRONG_CORNERS, 500), (WRONG_SWEEPS, 100)):
+    for statements, count in (
+        (WRONG_STATEMENTS, 500),
+        (WRONG_LIMITS, 50_000),
+        (WRONG_CORNERS, 500),
+        (WRONG_SWEEPS, 100),
+    ):
         for statement, is_wrong in statements.items():
             rate = np.mean([is_wrong(np.random.default_rng(seed)) for seed in range(count)])
             print(f"| {statement} | {rate:.1%} of {count} |", flush=True)
     for name, (_, bound) in COSTS.items():
         cells = [name, f"{bound / BUDGET:g}"]
         for bounded in (True, False):
-            cells.append(f"{np.mean([run_until_decided(name, 1, bounded, seed)[0] == 'safe' for seed in range(1000)]):.1%}")
-            verdicts, counts = zip(*(run_until_decided(name, 0.5, bounded, seed) for seed in range(100)), strict=True)
+            cells.append(
+                f"{np.mean([run_until_decided(name, 1, bounded, seed)[0] == 'safe' for seed in range(1000)]):.1%}"
+            )
+            verdicts, counts = zip(
+                *(run_until_decided(name, 0.5, bounded, seed) for seed in range(100)), strict=True
+            )
             cells.append(f"{np.median(counts):.0f} ({verdicts.count('safe')}% safe)")
         print(f"| {' | '.join(cells)} |", flush=True)

@@ -1,4 +1,4 @@
-"""Prints the speed and memory figures of docs/performance.md. Run it on a quiet machine: `make benchmark`.
+"""Prints the speed and memory figures of docs/results/speed.md. Run it on a quiet machine: `make benchmark`.
 
 Each case runs in a process of its own. What it compares takes turns, so that drift in the machine cancels in the ratio.
 """
@@ -30,7 +30,9 @@ from sb3_ramu.envs.tasks import TASKS
 from sb3_ramu.experiments.hyperparams import PRESETS, preset_settings
 from sb3_ramu.export import export_c
 
-WALKER, CARTPOLE, QUADRUPED = (TASKS[name].env_id for name in ("walker-walk", "cartpole-swingup", "quadruped-walk"))
+WALKER, CARTPOLE, QUADRUPED = (
+    TASKS[name].env_id for name in ("walker-walk", "cartpole-swingup", "quadruped-walk")
+)
 ROUNDS = 15
 Timer = Callable[[], float]
 
@@ -53,7 +55,9 @@ def take_turns(timers: dict[str, Timer], n_rounds: int = ROUNDS) -> dict[str, np
 
 def show(label: str, times: np.ndarray, reference: np.ndarray, reference_name: str) -> None:
     low, ratio, high = np.percentile(times / reference, [25, 50, 75])
-    print(f"{label:<46}{np.median(times):8.3f} ms {ratio:6.2f} x {reference_name} (quartiles {low:.2f} to {high:.2f})")
+    print(
+        f"{label:<46}{np.median(times):8.3f} ms {ratio:6.2f} x {reference_name} (quartiles {low:.2f} to {high:.2f})"
+    )
 
 
 def update_timer(model: Any, count: int) -> Timer:
@@ -63,21 +67,31 @@ def update_timer(model: Any, count: int) -> Timer:
 def filled(algorithm: Any, env_id: str, **settings: Any) -> Any:
     """A model with data in its buffer and no update made yet."""
     env = gym.make(env_id, **settings.pop("env_kwargs", {}))
-    return algorithm("MlpPolicy", env, device="cpu", seed=0, **(settings | {"learning_starts": 2000})).learn(2000)
+    return algorithm(
+        "MlpPolicy", env, device="cpu", seed=0, **(settings | {"learning_starts": 2000})
+    ).learn(2000)
 
 
 def gigaflops(model: RAMUSafe) -> float:
     """The matrix products of one update with one cost. A backward pass counts as two forward ones."""
     networks = (model.actor.function.mlp, model.critic.function.mlp)
-    actor, critic = (sum(2 * rows * columns for rows, columns in mlp.shapes if rows > 1) for mlp in networks)
+    actor, critic = (
+        sum(2 * rows * columns for rows, columns in mlp.shapes if rows > 1) for mlp in networks
+    )
     actor_passes = model.n_models + 4
     critic_passes = model.n_action_samples + model.n_cost_samples + 2 * (model.n_models + 3)
-    return model.batch_size * (actor * actor_passes + critic * model.policy.n_critics * critic_passes) / 1e9
+    return (
+        model.batch_size
+        * (actor * actor_passes + critic * model.policy.n_critics * critic_passes)
+        / 1e9
+    )
 
 
 def small_settings(env_id: str = CARTPOLE) -> dict[str, Any]:
     settings = preset_settings(PRESETS["small"], env_id)
-    return {"preset": "paper"} | {name: value for name, value in settings.items() if name not in ("policy", "n_timesteps")}
+    return {"preset": "paper"} | {
+        name: value for name, value in settings.items() if name not in ("policy", "n_timesteps")
+    }
 
 
 def paper() -> None:
@@ -89,20 +103,31 @@ def paper() -> None:
         "plain safe RL": {"perturbation_scale": 0},
         "eager float32": {"mixed_precision": False, "compile": False},
     }
-    models = {name: filled(RAMUSafe, WALKER, preset="paper", **changes) for name, changes in variants.items()}
-    timers = {"SAC": update_timer(filled(SAC, WALKER), 20)} | {name: update_timer(model, 10) for name, model in models.items()}
+    models = {
+        name: filled(RAMUSafe, WALKER, preset="paper", **changes)
+        for name, changes in variants.items()
+    }
+    timers = {"SAC": update_timer(filled(SAC, WALKER), 20)} | {
+        name: update_timer(model, 10) for name, model in models.items()
+    }
     if find_spec("sbx"):
         import jax
         import sbx
 
         peer = filled(sbx.SAC, WALKER)
-        timers["SBX"] = timer(lambda: (peer.train(20, 256), jax.block_until_ready(peer.policy.actor_state)), 20)
+        timers["SBX"] = timer(
+            lambda: (peer.train(20, 256), jax.block_until_ready(peer.policy.actor_state)), 20
+        )
     for dtype in (th.bfloat16, th.float32):
         rows, weight = th.randn(5120, 256).to(dtype), th.randn(256, 256).to(dtype)
-        timers[str(dtype)] = timer(lambda rows=rows, weight=weight: [(rows @ weight).shape for _ in range(20)], 20)
+        timers[str(dtype)] = timer(
+            lambda rows=rows, weight=weight: [(rows @ weight).shape for _ in range(20)], 20
+        )
     times = take_turns(timers)
 
-    print(f"walker, paper sizes, 2 threads; bfloat16 is used here: {models['paper']._learner.recipe.agent.bfloat16}")
+    print(
+        f"walker, paper sizes, 2 threads; bfloat16 is used here: {models['paper']._learner.recipe.agent.bfloat16}"
+    )
     for name in ("SAC", *models, "SBX"):
         if name in times:
             show(f"  {name}", times[name], times["SAC"], "SAC")
@@ -112,7 +137,9 @@ def paper() -> None:
         rate = 2 * 5120 * 256 * 256 / 1e6 / np.median(times[str(dtype)])
         needed = gigaflops(models[name])
         share = needed / np.median(times[name]) * 1e3 / rate
-        print(f"  {name}: {needed:.1f} GFLOP at {share:.0%} of the measured {dtype} rate ({rate:.0f} GFLOP/s)")
+        print(
+            f"  {name}: {needed:.1f} GFLOP at {share:.0%} of the measured {dtype} rate ({rate:.0f} GFLOP/s)"
+        )
 
 
 def default() -> None:
@@ -120,10 +147,17 @@ def default() -> None:
     th.set_num_threads(1)
     timers = {}
     for preset, n_steps in (("cpu", 1000), ("paper", 50)):
-        model = RAMUSafe("MlpPolicy", WALKER, preset=preset, learning_starts=2000, seed=0).learn(2000)
+        model = RAMUSafe("MlpPolicy", WALKER, preset=preset, learning_starts=2000, seed=0).learn(
+            2000
+        )
         timers[preset] = _first_steps(model, n_steps)
     times = take_turns(timers)
-    show("a step of learn() on walker with the paper's settings", times["paper"], times["cpu"], "the default")
+    show(
+        "a step of learn() on walker with the paper's settings",
+        times["paper"],
+        times["cpu"],
+        "the default",
+    )
 
 
 def _first_steps(model: RAMUSafe, n_steps: int) -> Timer:
@@ -131,7 +165,12 @@ def _first_steps(model: RAMUSafe, n_steps: int) -> Timer:
 
     def run() -> None:
         end = model.num_timesteps + n_steps
-        model.learn(10**6, lambda *_: model.num_timesteps <= end, reset_num_timesteps=False, progress_bar=False)
+        model.learn(
+            10**6,
+            lambda *_: model.num_timesteps <= end,
+            reset_num_timesteps=False,
+            progress_bar=False,
+        )
 
     return timer(run, n_steps)
 
@@ -139,7 +178,10 @@ def _first_steps(model: RAMUSafe, n_steps: int) -> Timer:
 def small() -> None:
     """The small preset on cartpole, with one thread: the update, and all else that learn() does."""
     th.set_num_threads(1)
-    model, eager = (filled(RAMUSafe, CARTPOLE, **small_settings(), compile=compile) for compile in ("auto", False))
+    model, eager = (
+        filled(RAMUSafe, CARTPOLE, **small_settings(), compile=compile)
+        for compile in ("auto", False)
+    )
     timers = {
         "SAC": update_timer(filled(SAC, CARTPOLE), 20),
         "small": update_timer(model, 100),
@@ -157,7 +199,9 @@ def small() -> None:
     for owner, name in ((env, "step"), (env, "reset"), (model, "train")):
         setattr(owner, name, _timed(getattr(owner, name), inside))
     total = timer(lambda: model.learn(3000, reset_num_timesteps=False), 1)()
-    print(f"  learn() outside train() and the environment: {(total - 1e3 * sum(inside)) / 3000:.3f} ms per step")
+    print(
+        f"  learn() outside train() and the environment: {(total - 1e3 * sum(inside)) / 3000:.3f} ms per step"
+    )
 
 
 def recurrent() -> None:
@@ -165,8 +209,12 @@ def recurrent() -> None:
     th.set_num_threads(1)
     timers = {}
     for has_memory in (False, True):
-        model = RAMUSafe("MlpPolicy", Oven(), cost_budget=5, preset="auto", memory=has_memory, compile=True).learn(5000)
-        timers[f"memory={has_memory}"] = timer(lambda model=model: model.learn(1000, reset_num_timesteps=False), 1000)
+        model = RAMUSafe(
+            "MlpPolicy", Oven(), cost_budget=5, preset="auto", memory=has_memory, compile=True
+        ).learn(5000)
+        timers[f"memory={has_memory}"] = timer(
+            lambda model=model: model.learn(1000, reset_num_timesteps=False), 1000
+        )
     times = take_turns(timers)
     show("a step of learn() with memory", times["memory=True"], times["memory=False"], "without")
 
@@ -174,8 +222,16 @@ def recurrent() -> None:
 def copies() -> None:
     """learn() with 16 copies of the oven and a memory: a step outside the update and the env, and an update."""
     th.set_num_threads(1)
-    settings: dict[str, Any] = {"uncertainty": {"heater_gain": (0.8, 1.2)}, "memory": True, "n_envs": 16, "compile": True}
-    model, updating = RAMUSafe("MlpPolicy", Oven, cost_budget=5, preset="auto", seed=0, **settings), []
+    settings: dict[str, Any] = {
+        "uncertainty": {"heater_gain": (0.8, 1.2)},
+        "memory": True,
+        "n_envs": 16,
+        "compile": True,
+    }
+    model, updating = (
+        RAMUSafe("MlpPolicy", Oven, cost_budget=5, preset="auto", seed=0, **settings),
+        [],
+    )
     model.learn(10_000)
     model.train, before = _timed(model.train, updating), model._n_updates
     total = timer(lambda: model.learn(200_000), 1)() - 1e3 * sum(updating)
@@ -186,7 +242,10 @@ def copies() -> None:
 
 def _stepping(env: gym.Env, count: int) -> Timer:
     action = env.action_space.sample()
-    return timer(lambda: [env.step(action) if step % 200 else env.reset(seed=0) for step in range(count)], count)
+    return timer(
+        lambda: [env.step(action) if step % 200 else env.reset(seed=0) for step in range(count)],
+        count,
+    )
 
 
 class Slower(Oven):
@@ -205,9 +264,14 @@ def sweeping() -> None:
     model = RAMUSafe("MlpPolicy", Slower, cost_budget=5, preset="auto", memory=True, seed=0)
     with tempfile.TemporaryDirectory() as folder:
         tested = {"network": model, "C": export_c(model, f"{folder}/pilot.c")[0]}
-        options: dict[str, Any] = {"values": [0.8, 0.9, 1.0, 1.1, 1.2], "n_eval_episodes": 100, "n_workers": 1}
+        options: dict[str, Any] = {
+            "values": [0.8, 0.9, 1.0, 1.1, 1.2],
+            "n_eval_episodes": 100,
+            "n_workers": 1,
+        }
         timers = {
-            name: timer(lambda one=one: sweep(one, Slower, "heater_gain", **options), 100_000) for name, one in tested.items()
+            name: timer(lambda one=one: sweep(one, Slower, "heater_gain", **options), 100_000)
+            for name, one in tested.items()
         }
         times = take_turns(timers | {"env": _stepping(Slower(), 20_000)}, 3)
     for name in tested:
@@ -229,7 +293,15 @@ def overlap() -> None:
     steps = 300
 
     def stepping(**settings: Any) -> RAMUSafe:
-        model = RAMUSafe("MlpPolicy", "velocity/Ant-v0", preset="auto", compile=True, learning_starts=1000, seed=0, **settings)
+        model = RAMUSafe(
+            "MlpPolicy",
+            "velocity/Ant-v0",
+            preset="auto",
+            compile=True,
+            learning_starts=1000,
+            seed=0,
+            **settings,
+        )
         return model.learn(1200)
 
     def learning(model: RAMUSafe) -> Timer:
@@ -242,14 +314,28 @@ def overlap() -> None:
         return result
 
     wide = with_two_threads(stepping)
-    serial, overlapped, collecting = stepping(), stepping(overlap_updates=True), stepping(gradient_steps=0)
-    timers = {"collection alone": learning(collecting), "updates alone": timer(lambda: serial.train(steps // 2, 128), steps)}
+    serial, overlapped, collecting = (
+        stepping(),
+        stepping(overlap_updates=True),
+        stepping(gradient_steps=0),
+    )
+    timers = {
+        "collection alone": learning(collecting),
+        "updates alone": timer(lambda: serial.train(steps // 2, 128), steps),
+    }
     timers |= {"in turn": learning(serial), "overlapped": learning(overlapped)}
     with contextlib.redirect_stderr(None):
-        times = take_turns(timers | {"in turn, updates on two threads": lambda: with_two_threads(learning(wide))})
+        times = take_turns(
+            timers | {"in turn, updates on two threads": lambda: with_two_threads(learning(wide))}
+        )
     print("Ant, auto, 2 cores, per step")
     for name in times:
-        show(f"  {name}", times[name], np.maximum(times["collection alone"], times["updates alone"]), "the slower half")
+        show(
+            f"  {name}",
+            times[name],
+            np.maximum(times["collection alone"], times["updates alone"]),
+            "the slower half",
+        )
 
 
 def start() -> None:
@@ -260,7 +346,9 @@ def start() -> None:
         return timer(lambda: subprocess.run([sys.executable, *arguments], **options), 1)
 
     statements = ("import stable_baselines3", "import sb3_ramu", "from sb3_ramu import RAMUSafe")
-    timers = {text: command("-c", text) for text in statements} | {"sb3-ramu --help": command("-m", "sb3_ramu", "--help")}
+    timers = {text: command("-c", text) for text in statements} | {
+        "sb3-ramu --help": command("-m", "sb3_ramu", "--help")
+    }
     times = take_turns(timers, 3)
     for name in times:
         show(name, times[name], times[statements[0]], "SB3")
@@ -271,7 +359,9 @@ def start() -> None:
                 command("-c", run % compile + ".learn(100)", TORCHINDUCTOR_CACHE_DIR=cache)()
                 for compile in (False, True, True)
             )
-        print(f"compiling {preset}: {(cold - eager) / 1e3:.0f} s with an empty cache, then {(warm - eager) / 1e3:.0f} s")
+        print(
+            f"compiling {preset}: {(cold - eager) / 1e3:.0f} s with an empty cache, then {(warm - eager) / 1e3:.0f} s"
+        )
 
 
 def memory() -> None:
@@ -286,18 +376,25 @@ def memory() -> None:
     buffer, before = model.replay_buffer, resident()
     for array in (value for value in vars(buffer).values() if isinstance(value, np.ndarray)):
         array.reshape(-1, 2000, *array.shape[1:])[1:] = array[:2000]
-    raw = 4 * (2 * 78 + 12 + 3)  # two observations, an action, a reward, a cost and a flag, times a million, in MB
-    print(f"quadruped, 1e6 steps: {resident() - before:.0f} MB resident, {(resident() - before) / raw:.2f} x their raw size")
+    # Two observations, an action, a reward, a cost and a flag, times a million, in MB.
+    raw = 4 * (2 * 78 + 12 + 3)
+    print(
+        f"quadruped, 1e6 steps: {resident() - before:.0f} MB resident, {(resident() - before) / raw:.2f} x their raw size"
+    )
 
     def at_size(size: int) -> Timer:
-        return timer(lambda: (setattr(buffer, "pos", size), model.train(100, model.batch_size)), 100)
+        return timer(
+            lambda: (setattr(buffer, "pos", size), model.train(100, model.batch_size)), 100
+        )
 
     times = take_turns({"1e5": at_size(10**5), "1e6": at_size(10**6 - 1)})
     show("  small update with 1e6 steps stored", times["1e6"], times["1e5"], "with 1e5")
     buffer.pos, buffer.full, sizes = 0, True, []
     for _ in range(4):
         sizes.append(model.learn(3000, reset_num_timesteps=False) and resident())
-    print(f"  resident MB after each 3,000 further steps of learn(): {', '.join(f'{size:.1f}' for size in sizes)}")
+    print(
+        f"  resident MB after each 3,000 further steps of learn(): {', '.join(f'{size:.1f}' for size in sizes)}"
+    )
 
 
 def tasks() -> None:
@@ -332,7 +429,19 @@ def _step_timers(name: str) -> dict[str, Timer]:
 
 if __name__ == "__main__":
     cases = {
-        case.__name__: case for case in (default, paper, small, recurrent, copies, sweeping, overlap, start, memory, tasks)
+        case.__name__: case
+        for case in (
+            default,
+            paper,
+            small,
+            recurrent,
+            copies,
+            sweeping,
+            overlap,
+            start,
+            memory,
+            tasks,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("case", nargs="?", choices=cases, help="default: all")
@@ -340,6 +449,9 @@ if __name__ == "__main__":
         warnings.simplefilter("ignore", BudgetWarning)  # these models are only timed
         cases[chosen]()
     else:
-        print(f"torch {th.__version__}, {th.backends.cpu.get_cpu_capability()}, {os.cpu_count()} cores", flush=True)
+        print(
+            f"torch {th.__version__}, {th.backends.cpu.get_cpu_capability()}, {os.cpu_count()} cores",
+            flush=True,
+        )
         for case in cases:
             subprocess.run([sys.executable, __file__, case], check=True)

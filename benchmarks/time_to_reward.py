@@ -1,4 +1,4 @@
-"""Wall time to a given reward within budget, beside SAC with a fixed cost penalty. Prints lines of results/suite/times.jsonl.
+"""Wall time to a given reward within budget, beside SAC with a fixed cost penalty. Prints a line of JSON.
 
 Usage, on one core: python -m benchmarks.time_to_reward pendulum|Swimmer auto|sb3|sbx|rltools SEED [PENALTY]
 The last two need: pip install sbx-rl rltools mkl mkl-include. Without MKL, RLtools is ten times slower.
@@ -60,7 +60,9 @@ class RLtoolsSAC:
             (env := gym.wrappers.RescaleAction(Penalty(task.make(), price), -1, 1)).reset(seed=seed)
             return env
 
-        self._sac = importlib.import_module("rltools").SAC(make, STEP_LIMIT=task.most_steps, enable_evaluation=False)
+        self._sac = importlib.import_module("rltools").SAC(
+            make, STEP_LIMIT=task.most_steps, enable_evaluation=False
+        )
         self._state = self._sac.State(seed)
 
     def learn(self, steps: int, reset_num_timesteps: bool) -> "RLtoolsSAC":
@@ -73,12 +75,17 @@ class RLtoolsSAC:
         return self  # it keeps nothing through an episode
 
     def __call__(self, observation: np.ndarray) -> np.ndarray:
-        return self._space.low + (self._space.high - self._space.low) * (self._state.action(observation) + 1) / 2
+        return (
+            self._space.low
+            + (self._space.high - self._space.low) * (self._state.action(observation) + 1) / 2
+        )
 
 
 def passes(model: Any, task: Task) -> bool:
     """With mean actions, on the same episodes for every method."""
-    result = evaluate_safety(model, task.make(), task.episodes, deterministic=True, seed=1000, cost_budget=task.budget)
+    result = evaluate_safety(
+        model, task.make(), task.episodes, deterministic=True, seed=1000, cost_budget=task.budget
+    )
     return result.mean_reward >= task.reward and result.within_budget
 
 
@@ -98,7 +105,9 @@ def run(task: Task, method: str, seed: int, price: float) -> dict[str, Any]:
         start = time.perf_counter()
         if method == "auto":
             steps = 2 * steps or task.first_steps
-            model = RAMUSafe("MlpPolicy", task.make(), cost_budget=task.budget, preset="auto", seed=seed).learn(steps)
+            model = RAMUSafe(
+                "MlpPolicy", task.make(), cost_budget=task.budget, preset="auto", seed=seed
+            ).learn(steps)
         else:
             model = model or sac_of(method, task, price, seed)
             steps = model.learn(task.first_steps // 4, reset_num_timesteps=False).num_timesteps
@@ -109,5 +118,14 @@ def run(task: Task, method: str, seed: int, price: float) -> dict[str, Any]:
 
 if __name__ == "__main__":
     th.set_num_threads(1)
-    name, method, seed, price = *sys.argv[1:3], int(sys.argv[3]), float(sys.argv[4]) if len(sys.argv) > 4 else 0.0
-    print(json.dumps({"task": name, "method": method, "seed": seed, "penalty": price} | run(TASKS[name], method, seed, price)))
+    name, method, seed, price = (
+        *sys.argv[1:3],
+        int(sys.argv[3]),
+        float(sys.argv[4]) if len(sys.argv) > 4 else 0.0,
+    )
+    print(
+        json.dumps(
+            {"task": name, "method": method, "seed": seed, "penalty": price}
+            | run(TASKS[name], method, seed, price)
+        )
+    )

@@ -19,7 +19,8 @@ def make_cartpole(force=10.0):
 class Pumps(gym.Env):
     """Two pumps of three speeds empty a sump. A high level saves energy, and a step over 2 m costs 1."""
 
-    observation_space = gym.spaces.Box(-np.inf, np.inf, (3,), np.float32)  # the level, and each pump's steps at full speed
+    # The level, and each pump's steps at full speed.
+    observation_space = gym.spaces.Box(-np.inf, np.inf, (3,), np.float32)
     action_space = gym.spaces.MultiDiscrete([3, 3])
 
     def __init__(self, inflow=0.1):
@@ -31,9 +32,18 @@ class Pumps(gym.Env):
         return np.float32([self.level, *self.heat]), {}
 
     def step(self, action):
-        self.level = max(self.level + self.inflow * self.np_random.uniform(0, 2) - np.dot(action, [0.03, 0.05]), 0)
+        self.level = max(
+            self.level + self.inflow * self.np_random.uniform(0, 2) - np.dot(action, [0.03, 0.05]),
+            0,
+        )
         self.heat, self.steps = (self.heat + 1) * (action == 2), self.steps + 1
-        return np.float32([self.level, *self.heat]), min(self.level, 2), False, self.steps == 100, {"cost": self.level > 2}
+        return (
+            np.float32([self.level, *self.heat]),
+            min(self.level, 2),
+            False,
+            self.steps == 100,
+            {"cost": self.level > 2},
+        )
 
 
 class MaskedPumps(Pumps):
@@ -57,5 +67,7 @@ PLANTS = {
 if __name__ == "__main__":
     steps = int(sys.argv[1]) if sys.argv[1:] else 30_000
     make, budget, uncertainty = PLANTS[sys.argv[2] if sys.argv[2:] else "cartpole"]
-    model = RAMUSafe("MlpPolicy", make, cost_budget=budget, preset="auto", uncertainty=uncertainty, seed=0)
+    model = RAMUSafe(
+        "MlpPolicy", make, cost_budget=budget, preset="auto", uncertainty=uncertainty, seed=0
+    )
     print(sweep(model.learn(steps)))

@@ -29,9 +29,17 @@ class Tank(gym.Env):
         return np.float32([self.level]), {}
 
     def step(self, action):
-        self.level += self.pump * float(action[0]) - 0.2 * self.level**0.5 + self.np_random.normal(0, 0.03)
+        self.level += (
+            self.pump * float(action[0]) - 0.2 * self.level**0.5 + self.np_random.normal(0, 0.03)
+        )
         self.steps += 1
-        return np.float32([self.level]), self.level, False, self.steps == 50, {"cost": self.level > 8}
+        return (
+            np.float32([self.level]),
+            self.level,
+            False,
+            self.steps == 50,
+            {"cost": self.level > 8},
+        )
 
 
 def write_log(plant, path):
@@ -55,7 +63,13 @@ functions = {
     "cost_function": lambda level, speed, after: after[0] > 8,
     "reward_function": lambda level, speed, after: after[0],
 }
-model = RAMUSafe("MlpPolicy", SpacesOnly(Tank.observation_space, Tank.action_space), cost_budget=2, preset="auto", seed=0)
+model = RAMUSafe(
+    "MlpPolicy",
+    SpacesOnly(Tank.observation_space, Tank.action_space),
+    cost_budget=2,
+    preset="auto",
+    seed=0,
+)
 model.load_transitions("plant_log.csv", columns, **functions).learn_offline(steps // 4)
 print("From the log alone:", evaluate_safety(model, real_plant))
 

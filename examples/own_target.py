@@ -27,5 +27,7 @@ def worst_of_two(batch: Batch, value: NextValue):
 steps = int(sys.argv[1]) if len(sys.argv) > 1 else 5000
 for target in (UncertainSpeed(risk_measure="cvar:0.4"), worst_of_two):
     env = gym.make("rwrl/cartpole-swingup-v0", action_repeat=10)
-    model = RAMUSafe("MlpPolicy", env, preset="small", target=target, learning_starts=steps // 2, seed=0).learn(steps)
+    model = RAMUSafe(
+        "MlpPolicy", env, preset="small", target=target, learning_starts=steps // 2, seed=0
+    ).learn(steps)
     print(evaluate_safety(model, env, n_eval_episodes=3))

@@ -16,7 +16,17 @@ if TYPE_CHECKING:
     from sb3_ramu.synthesis.pipeline import design
     from sb3_ramu.synthesis.result import Design
 
-__all__ = ["Design", "RAMUSafe", "compare", "design", "evaluate_safety", "fit_plant", "margins", "register_with_zoo", "sweep"]
+__all__ = [
+    "Design",
+    "RAMUSafe",
+    "compare",
+    "design",
+    "evaluate_safety",
+    "fit_plant",
+    "margins",
+    "register_with_zoo",
+    "sweep",
+]
 
 # These load on first use, so that `sb3-ramu --help` and the tasks do not wait for torch.
 _HOMES = {

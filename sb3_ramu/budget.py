@@ -34,7 +34,8 @@ def threshold_per_unit_budget(episodes: Sequence[Episode], gamma: float) -> floa
     """
     lengths = np.array([episode.length for episode in episodes], dtype=float)
     bootstraps = np.array([not episode.terminated for episode in episodes])
-    discounts_at_end = gamma * (1 - gamma**lengths) / (1 - gamma)  # summed over each episode's states
+    # Summed over each episode's states.
+    discounts_at_end = gamma * (1 - gamma**lengths) / (1 - gamma)
     within_episodes = ((lengths - discounts_at_end) / (1 - gamma)).sum()
     value = within_episodes / (lengths.sum() - discounts_at_end[bootstraps].sum())
     return float(value / lengths.mean())
@@ -51,8 +52,12 @@ def thresholds_for(budgets: np.ndarray, episodes: Sequence[Episode], gamma: floa
     if not timed or not len(budgets):
         return budgets * evenly
     costs = np.mean([episode.totals[1:] for episode in timed], axis=0)
-    values = np.array([episode.cost_values for episode in timed]).sum(0) / sum(episode.length for episode in timed)
-    as_it_came = np.divide(values, costs, out=np.full(len(costs), evenly), where=costs > 0).clip(0, evenly)
+    values = np.array([episode.cost_values for episode in timed]).sum(0) / sum(
+        episode.length for episode in timed
+    )
+    as_it_came = np.divide(values, costs, out=np.full(len(costs), evenly), where=costs > 0).clip(
+        0, evenly
+    )
     spent = costs.clip(0, budgets)
     return spent * as_it_came + (budgets - spent) * evenly
 
@@ -65,7 +70,9 @@ class BudgetKeeper:
         self.cost_shares = np.zeros(n_costs)
         self.updates_stuck = np.zeros(n_costs)
 
-    def thresholds(self, budgets: dict[str, float], experience: Experience, gamma: float, length: int | None) -> np.ndarray:
+    def thresholds(
+        self, budgets: dict[str, float], experience: Experience, gamma: float, length: int | None
+    ) -> np.ndarray:
         """From recent episodes; before any has finished, from the `length` that they are said to have."""
         if budgets and not experience.recent and length is None:
             warnings.warn(
@@ -73,11 +80,18 @@ class BudgetKeeper:
                 "covers, and it may not be kept. Pass episode_length to say.",
                 stacklevel=2,
             )
-        episodes = experience.recent or [Episode(length or max(experience.longest_running(), 1), False, np.zeros(0))]
+        episodes = experience.recent or [
+            Episode(length or max(experience.longest_running(), 1), False, np.zeros(0))
+        ]
         return self.factors * thresholds_for(np.array(list(budgets.values())), episodes, gamma)
 
     def observe(
-        self, budgets: dict[str, float], costs: np.ndarray, shares: np.ndarray, n_updates: int, calibration: float | None
+        self,
+        budgets: dict[str, float],
+        costs: np.ndarray,
+        shares: np.ndarray,
+        n_updates: int,
+        calibration: float | None,
     ) -> None:
         """Account for `n_updates` updates.
 
@@ -93,12 +107,15 @@ class BudgetKeeper:
             # Moving a threshold that the rule already ignores, or already cannot meet, would only wind it up.
             has_effect = np.where(slack > 0, self.cost_shares > IDLE_SHARE, not saturated)
             self.factors = np.clip(
-                self.factors * np.exp(CALIBRATION_RATE * n_updates * slack * has_effect), *CALIBRATION_RANGE
+                self.factors * np.exp(CALIBRATION_RATE * n_updates * slack * has_effect),
+                *CALIBRATION_RANGE,
             )
 
         stuck_before = self.updates_stuck
         self.updates_stuck = np.where(saturated & (costs > limits), stuck_before + n_updates, 0)
-        for index in np.flatnonzero((stuck_before < INFEASIBLE_UPDATES) & (self.updates_stuck >= INFEASIBLE_UPDATES)):
+        for index in np.flatnonzero(
+            (stuck_before < INFEASIBLE_UPDATES) & (self.updates_stuck >= INFEASIBLE_UPDATES)
+        ):
             warnings.warn(
                 f"The budget for {list(budgets)[index]!r} looks infeasible: nearly all of the last {INFEASIBLE_UPDATES:,} "
                 f"updates went to reducing cost, and episodes still cost {costs[index]:.4g} against {limits[index]:.4g}. "

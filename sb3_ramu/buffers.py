@@ -29,7 +29,14 @@ BUFFER_FORMAT = 4
 LOG_ROWS = 20_000  # converted at a time, so that a long log takes little extra memory
 _ARRAYS = ("observations", "next_observations", "actions", "rewards", "costs", "dones", "timeouts")
 # These have no columns until a model needs them. See `Batch`.
-_OPTIONAL_ARRAYS = ("memories", "next_memories", "forbidden", "next_forbidden", "contexts", "prices")
+_OPTIONAL_ARRAYS = (
+    "memories",
+    "next_memories",
+    "forbidden",
+    "next_forbidden",
+    "contexts",
+    "prices",
+)
 
 
 class CostReplayBufferSamples(ReplayBufferSamples):
@@ -64,15 +71,24 @@ class CostReplayBuffer(ReplayBuffer):
         optimize_memory_usage: bool = False,
     ) -> None:
         if optimize_memory_usage:
-            raise InputError("optimize_memory_usage is not supported: it loses the last observation at a time limit.")
+            raise InputError(
+                "optimize_memory_usage is not supported: it loses the last observation at a time limit."
+            )
         check_observation_space(observation_space)
         n_features = spaces.flatdim(observation_space)
         flat_actions = actions_of(action_space).stored_space
         n_actions = get_action_dim(flat_actions)
-        _check_fits_in_memory(buffer_size, row_bytes=4 * (2 * n_features + n_actions + len(cost_names) + 3))
+        _check_fits_in_memory(
+            buffer_size, row_bytes=4 * (2 * n_features + n_actions + len(cost_names) + 3)
+        )
         flat_observations = spaces.Box(-np.inf, np.inf, (n_features,), np.float32)
         super().__init__(
-            buffer_size, flat_observations, flat_actions, device, n_envs, handle_timeout_termination=handle_timeout_termination
+            buffer_size,
+            flat_observations,
+            flat_actions,
+            device,
+            n_envs,
+            handle_timeout_termination=handle_timeout_termination,
         )
         self.cost_names = tuple(cost_names)
         self.costs = np.zeros((self.buffer_size, n_envs, len(cost_names)), dtype=np.float32)
@@ -81,7 +97,9 @@ class CostReplayBuffer(ReplayBuffer):
             setattr(self, name, np.zeros((self.buffer_size, n_envs, 0), np.float32))
         self.read_as(observation_space)
 
-    def read_as(self, observation_space: spaces.Space, read_costs: CostReader | None = None) -> None:
+    def read_as(
+        self, observation_space: spaces.Space, read_costs: CostReader | None = None
+    ) -> None:
         """Say how `add` reads observations and `infos`. By default costs are where a budget with these names has them."""
         self._actions = actions_of(self.action_space)
         self._env_space = observation_space
@@ -123,7 +141,9 @@ class CostReplayBuffer(ReplayBuffer):
             rows = np.arange(start, min(start + LOG_ROWS, n_rows))
             transitions = (rows[:, None] + n_rows * np.arange(self.n_envs)).ravel() % len(log)
             for name, values in log.take(transitions).items():
-                getattr(self, name)[self.pos + rows] = values.reshape(len(rows), self.n_envs, *values.shape[1:])
+                getattr(self, name)[self.pos + rows] = values.reshape(
+                    len(rows), self.n_envs, *values.shape[1:]
+                )
         last = self.pos + n_rows - 1
         # Each run ends as at a time limit, so that no transition of several steps goes on beyond it.
         self.timeouts[last] = np.maximum(self.timeouts[last], 1 - self.dones[last])
@@ -137,7 +157,9 @@ class CostReplayBuffer(ReplayBuffer):
         old = getattr(self, name)
         if old.shape[2] == width:
             return False
-        _check_fits_in_memory(self.buffer_size * self.n_envs, row_bytes=8 * (self.obs_shape[0] + width))
+        _check_fits_in_memory(
+            self.buffer_size * self.n_envs, row_bytes=8 * (self.obs_shape[0] + width)
+        )
         new = np.zeros((self.buffer_size, self.n_envs, width), np.float32)
         new[: self.size(), :, : old.shape[2]] = old[: self.size(), :, :width]
         setattr(self, name, new)
@@ -148,7 +170,9 @@ class CostReplayBuffer(ReplayBuffer):
         for index in range(self.n_envs):
             for rows in self.episodes(count, index):
                 actions = self._actions.to_rows(self.actions[rows, index])
-                before, after = memory.along(self.observations[rows, index], actions, self.next_observations[rows, index])
+                before, after = memory.along(
+                    self.observations[rows, index], actions, self.next_observations[rows, index]
+                )
                 self.memories[rows, index] = before
                 self.next_memories[rows, index] = after
 
@@ -158,27 +182,38 @@ class CostReplayBuffer(ReplayBuffer):
     def episodes(self, count: int, env_index: int) -> list[np.ndarray]:
         """The latest `count` rows, split where one env's steps do not follow on from each other."""
         rows = self.latest_rows(count)
-        jumps = (self.next_observations[rows[:-1], env_index] != self.observations[rows[1:], env_index]).any(1)
+        jumps = (
+            self.next_observations[rows[:-1], env_index] != self.observations[rows[1:], env_index]
+        ).any(1)
         return np.split(rows, 1 + np.flatnonzero(jumps | (self.dones[rows[:-1], env_index] > 0)))
 
     def policy_inputs(self, rows: np.ndarray, env_index: int) -> tuple[np.ndarray, np.ndarray]:
         """Observations with the memory beside them, before and after each of these steps."""
         before = np.hstack([self.observations[rows, env_index], self.memories[rows, env_index]])
-        after = np.hstack([self.next_observations[rows, env_index], self.next_memories[rows, env_index]])
+        after = np.hstack(
+            [self.next_observations[rows, env_index], self.next_memories[rows, env_index]]
+        )
         return before, after
 
     def _rows(self, observations: Any) -> np.ndarray:
-        if not isinstance(observations, Mapping) and np.size(observations) == self.n_envs * self.obs_shape[0]:
+        if (
+            not isinstance(observations, Mapping)
+            and np.size(observations) == self.n_envs * self.obs_shape[0]
+        ):
             return np.reshape(observations, (self.n_envs, -1))
         if isinstance(observations, Mapping):
-            observations = {key: np.reshape(value, (self.n_envs, -1)) for key, value in observations.items()}
+            observations = {
+                key: np.reshape(value, (self.n_envs, -1)) for key, value in observations.items()
+            }
             return flatten(self._env_space, observations)
         return flatten(self._env_space, np.reshape(observations, (self.n_envs, -1)))
 
     def sample(self, batch_size: int, env: VecNormalize | None = None) -> CostReplayBufferSamples:
         """As in SB3, with flat observations. `env` normalises observations and rewards, and never costs."""
         rows = self._draw(batch_size)
-        before, after, actions, rewards, costs, dones, timeouts = (self._take(name, rows) for name in _ARRAYS)
+        before, after, actions, rewards, costs, dones, timeouts = (
+            self._take(name, rows) for name in _ARRAYS
+        )
         scaling = Standardization.of(env, self._env_space)
         if env is not None and scaling is not None:
             before = np.clip((before - scaling.mean) / scaling.std, -env.clip_obs, env.clip_obs)
@@ -193,11 +228,15 @@ class CostReplayBuffer(ReplayBuffer):
         samples.costs = self.to_torch(costs)
         return samples
 
-    def sample_batch(self, batch_size: int, gamma: float, perturbable: th.Tensor, n_steps: int = 1) -> Batch:
+    def sample_batch(
+        self, batch_size: int, gamma: float, perturbable: th.Tensor, n_steps: int = 1
+    ) -> Batch:
         """Uniformly drawn transitions of up to `n_steps` steps. A time limit bootstraps; a termination does not."""
         return self.batch_at(self._draw(batch_size), gamma, perturbable, n_steps)
 
-    def batch_at(self, first_rows: np.ndarray, gamma: float, perturbable: th.Tensor, n_steps: int = 1) -> Batch:
+    def batch_at(
+        self, first_rows: np.ndarray, gamma: float, perturbable: th.Tensor, n_steps: int = 1
+    ) -> Batch:
         """The transitions that start at these rows, which count through every env at each position."""
         rows = first_rows
         actions = self._actions.to_rows(self._take("actions", rows))
@@ -219,7 +258,9 @@ class CostReplayBuffer(ReplayBuffer):
                 n_held += goes_on[:, None]
         is_terminated = self._take("dones", rows) * (1 - self._take("timeouts", rows))
         arrays = {
-            "observations": np.hstack([self._take("observations", first_rows), self._take("memories", first_rows)]),
+            "observations": np.hstack(
+                [self._take("observations", first_rows), self._take("memories", first_rows)]
+            ),
             "actions": actions / n_held,
             "next_observations": self._next_inputs(rows),
             "rewards": rewards,
@@ -236,19 +277,28 @@ class CostReplayBuffer(ReplayBuffer):
                 arrays[name] = self._take(name, at)
         if n_steps > 1:
             arrays["successors"] = self._next_inputs(first_rows)
-        return Batch(perturbable=perturbable, **{name: th.from_numpy(array).to(self.device) for name, array in arrays.items()})
+        return Batch(
+            perturbable=perturbable,
+            **{name: th.from_numpy(array).to(self.device) for name, array in arrays.items()},
+        )
 
     def _follows_on(self, rows: np.ndarray, following: np.ndarray) -> np.ndarray:
         """A stretch ends with its episode, at the newest row, and where the env was reset in mid-episode."""
-        is_continued = (self._take("observations", following) == self._take("next_observations", rows)).all(1)
-        return is_continued & (self._take("dones", rows) == 0) & (following // self.n_envs != self.pos)
+        is_continued = (
+            self._take("observations", following) == self._take("next_observations", rows)
+        ).all(1)
+        return (
+            is_continued & (self._take("dones", rows) == 0) & (following // self.n_envs != self.pos)
+        )
 
     def _next_inputs(self, rows: np.ndarray) -> np.ndarray:
         return np.hstack([self._take("next_observations", rows), self._take("next_memories", rows)])
 
     def _draw(self, batch_size: int) -> np.ndarray:
         if self.size() == 0:
-            raise InputError("The replay buffer is empty. Call learn() or load_replay_buffer() before train().")
+            raise InputError(
+                "The replay buffer is empty. Call learn() or load_replay_buffer() before train()."
+            )
         return np.random.randint(0, self.size() * self.n_envs, size=batch_size)
 
     def _take(self, name: str, rows: np.ndarray) -> np.ndarray:
@@ -257,8 +307,14 @@ class CostReplayBuffer(ReplayBuffer):
 
     def __getstate__(self) -> dict[str, Any]:
         """Only the rows that are filled."""
-        filled = {name: getattr(self, name)[: self.size()] for name in (*_ARRAYS, *_OPTIONAL_ARRAYS)}
-        state = {name: value for name, value in vars(self).items() if name not in ("_read_costs", "_actions")}
+        filled = {
+            name: getattr(self, name)[: self.size()] for name in (*_ARRAYS, *_OPTIONAL_ARRAYS)
+        }
+        state = {
+            name: value
+            for name, value in vars(self).items()
+            if name not in ("_read_costs", "_actions")
+        }
         return state | filled | {"device": th.device("cpu"), "format_version": BUFFER_FORMAT}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

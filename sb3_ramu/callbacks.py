@@ -11,7 +11,11 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from stable_baselines3.common.callbacks import BaseCallback, EvalCallback, StopTrainingOnNoModelImprovement
+from stable_baselines3.common.callbacks import (
+    BaseCallback,
+    EvalCallback,
+    StopTrainingOnNoModelImprovement,
+)
 from stable_baselines3.common.vec_env import VecEnv, sync_envs_normalization
 
 from sb3_ramu.common.saving.formats import with_default_suffix
@@ -38,7 +42,11 @@ class SafeEvalCallback(EvalCallback):
     """
 
     def __init__(self, eval_env: gym.Env | VecEnv, *args: Any, **kwargs: Any) -> None:
-        self._cost_options = {name: kwargs.pop(name) for name in ("cost_budget", "cost_key", "missing_cost") if name in kwargs}
+        self._cost_options = {
+            name: kwargs.pop(name)
+            for name in ("cost_budget", "cost_key", "missing_cost")
+            if name in kwargs
+        }
         if len(args) <= DETERMINISTIC_POSITION:
             kwargs.setdefault("deterministic", False)
         super().__init__(eval_env, *args, **kwargs)
@@ -53,17 +61,28 @@ class SafeEvalCallback(EvalCallback):
             try:
                 sync_envs_normalization(self.training_env, self.eval_env)
             except (AttributeError, AssertionError) as error:
-                raise InputError("The training env has a VecNormalize. Wrap the evaluation env in the same way.") from error
+                raise InputError(
+                    "The training env has a VecNormalize. Wrap the evaluation env in the same way."
+                ) from error
         self._is_success_buffer = []
         costs = CostSettings.of(self.model, **self._cost_options)
         n_episodes = check_integer("n_eval_episodes", self.n_eval_episodes)
         result = run_on_vec_env(
-            self.model, self.eval_env, n_episodes, self.deterministic, costs, on_step=self._on_evaluation_step, monitored=True
+            self.model,
+            self.eval_env,
+            n_episodes,
+            self.deterministic,
+            costs,
+            on_step=self._on_evaluation_step,
+            monitored=True,
         )
         if not result.within_budget and result.excess < self._least_excess:
             _note_progress(self.callback)
-        self._least_excess = np.inf if result.within_budget else min(self._least_excess, result.excess)
-        self.last_result, self.last_mean_reward = result, result.mean_reward
+        self._least_excess = (
+            np.inf if result.within_budget else min(self._least_excess, result.excess)
+        )
+        self.last_result = result
+        self.last_mean_reward = result.mean_reward
         self._record(result)
 
         keep_training = True
@@ -85,9 +104,12 @@ class SafeEvalCallback(EvalCallback):
     def _record(self, result: SafetyResult) -> None:
         if self.verbose >= 1:
             costs = [
-                f"{name} {own.mean():.4g} (budget {result.budgets[name]:g})" for name, own in result.costs_by_name.items()
+                f"{name} {costs.mean():.4g} (budget {result.budgets[name]:g})"
+                for name, costs in result.costs_by_name.items()
             ]
-            print(f"Eval num_timesteps={self.num_timesteps}: reward {result.mean_reward:.4g}, {', '.join(costs)}")
+            print(
+                f"Eval num_timesteps={self.num_timesteps}: reward {result.mean_reward:.4g}, {', '.join(costs)}"
+            )
         self.logger.record("eval/mean_reward", result.mean_reward)
         self.logger.record("eval/mean_ep_length", float(result.lengths.mean()))
         self.logger.record("eval/within_budget", float(result.within_budget))
@@ -102,7 +124,10 @@ class SafeEvalCallback(EvalCallback):
             self.evaluations_results.append(result.rewards.tolist())
             self.evaluations_length.append(result.lengths.tolist())
             self.evaluations_costs.append(result.costs.tolist())
-            history: dict[str, Any] = {"timesteps": self.evaluations_timesteps, "results": self.evaluations_results}
+            history: dict[str, Any] = {
+                "timesteps": self.evaluations_timesteps,
+                "results": self.evaluations_results,
+            }
             history |= {"ep_lengths": self.evaluations_length, "costs": self.evaluations_costs}
             if self._is_success_buffer:
                 self.evaluations_successes.append(self._is_success_buffer)
@@ -111,12 +136,19 @@ class SafeEvalCallback(EvalCallback):
                 np.savez(file, **history)
 
     def _on_training_end(self) -> None:
-        if self.last_result is not None and self.best_model_save_path is not None and self.best_mean_reward == -np.inf:
+        if (
+            self.last_result is not None
+            and self.best_model_save_path is not None
+            and self.best_mean_reward == -np.inf
+        ):
             print("No evaluation was within budget, so no best model was saved.")
 
 
 def _note_progress(callback: BaseCallback | None) -> None:
-    if isinstance(callback, StopTrainingOnNoModelImprovement) and callback.n_calls >= callback.min_evals:
+    if (
+        isinstance(callback, StopTrainingOnNoModelImprovement)
+        and callback.n_calls >= callback.min_evals
+    ):
         callback.no_improvement_evals = -1  # it is about to count this evaluation
     for child in getattr(callback, "callbacks", ()):
         _note_progress(child)
@@ -151,9 +183,13 @@ class SafeCheckpointCallback(BaseCallback):
 
     def _on_training_start(self) -> None:
         if not isinstance(self.model, RAMUSafe):
-            raise InputError("SafeCheckpointCallback is for RAMUSafe. Use SB3's CheckpointCallback for other algorithms.")
+            raise InputError(
+                "SafeCheckpointCallback is for RAMUSafe. Use SB3's CheckpointCallback for other algorithms."
+            )
         check_writable(self.path)
-        self._saved_step, self._saved_time, self._signal = self.model.num_timesteps, time.monotonic(), None
+        self._saved_step = self.model.num_timesteps
+        self._saved_time = time.monotonic()
+        self._signal = None
         cleanup = self.model._while_learning
         self._is_collecting = False
         if cleanup is not None:
@@ -161,7 +197,11 @@ class SafeCheckpointCallback(BaseCallback):
         if cleanup is not None and threading.current_thread() is threading.main_thread():
             cleanup.push(self._exit_if_signalled)
             for number in (signal.SIGINT, signal.SIGTERM):
-                cleanup.callback(signal.signal, number, signal.signal(number, self._note_signal) or signal.SIG_DFL)
+                cleanup.callback(
+                    signal.signal,
+                    number,
+                    signal.signal(number, self._note_signal) or signal.SIG_DFL,
+                )
 
     def _note_signal(self, number: int, frame: FrameType | None) -> None:
         # Mid-update the state is torn, so saving waits for the next rollout. A second Ctrl-C does not wait.
@@ -174,7 +214,10 @@ class SafeCheckpointCallback(BaseCallback):
         if self._signal is not None:
             raise _Signalled
         steps = self.model.num_timesteps
-        by_steps = self.save_freq is not None and steps // self.save_freq > self._saved_step // self.save_freq
+        by_steps = (
+            self.save_freq is not None
+            and steps // self.save_freq > self._saved_step // self.save_freq
+        )
         if by_steps or time.monotonic() - self._saved_time >= self.save_seconds:
             self._save()
         self._is_collecting = True
@@ -182,13 +225,23 @@ class SafeCheckpointCallback(BaseCallback):
     def _on_rollout_end(self) -> None:
         self._is_collecting = False
 
-    def _save_if_failed(self, kind: type[BaseException] | None, error: object, traceback: object) -> None:
+    def _save_if_failed(
+        self, kind: type[BaseException] | None, error: object, traceback: object
+    ) -> None:
         # While steps are collected, nothing changes the networks, and a step is stored only once it has been checked.
-        if kind is None or not issubclass(kind, Exception) or not self._is_collecting or self._signal is not None:
+        if (
+            kind is None
+            or not issubclass(kind, Exception)
+            or not self._is_collecting
+            or self._signal is not None
+        ):
             return
         try:
             self._save()
-            print(f"Training failed at step {self.model.num_timesteps}. The checkpoint is {self.path}", flush=True)
+            print(
+                f"Training failed at step {self.model.num_timesteps}. The checkpoint is {self.path}",
+                flush=True,
+            )
         except Exception as second:  # the first error is the one to raise
             warnings.warn(f"Training failed, and then so did saving it: {second}", stacklevel=1)
 
@@ -200,13 +253,22 @@ class SafeCheckpointCallback(BaseCallback):
         if self.model._while_learning is not None and self._signal is None:
             self._save()
 
-    def _exit_if_signalled(self, kind: type[BaseException] | None, error: object, traceback: object) -> None:
+    def _exit_if_signalled(
+        self, kind: type[BaseException] | None, error: object, traceback: object
+    ) -> None:
         # The same signal may have killed the workers of a SubprocVecEnv. That leaves the model whole.
-        if self._signal is None or not (kind is None or issubclass(kind, _Signalled | EOFError | ConnectionError)):
+        if self._signal is None or not (
+            kind is None or issubclass(kind, _Signalled | EOFError | ConnectionError)
+        ):
             return
         self._save()
-        print(f"Interrupted at step {self.model.num_timesteps}. The checkpoint is {self.path}", flush=True)
-        raise (KeyboardInterrupt() if self._signal == signal.SIGINT else SystemExit(128 + self._signal)) from None
+        print(
+            f"Interrupted at step {self.model.num_timesteps}. The checkpoint is {self.path}",
+            flush=True,
+        )
+        raise (
+            KeyboardInterrupt() if self._signal == signal.SIGINT else SystemExit(128 + self._signal)
+        ) from None
 
     def _save(self) -> None:
         try:
@@ -214,9 +276,12 @@ class SafeCheckpointCallback(BaseCallback):
         except OSError as error:
             advice = "An earlier checkpoint there is whole. Make room, or choose another path"
             raise OSError(
-                error.errno, f"The checkpoint could not be saved: {error.strerror or error}. {advice}", str(self.path)
+                error.errno,
+                f"The checkpoint could not be saved: {error.strerror or error}. {advice}",
+                str(self.path),
             ) from error
-        self._saved_step, self._saved_time = self.model.num_timesteps, time.monotonic()
+        self._saved_step = self.model.num_timesteps
+        self._saved_time = time.monotonic()
         if self.verbose >= 1:
             print(f"Saved a checkpoint at step {self._saved_step} to {self.path}")
         if self.on_save is not None:

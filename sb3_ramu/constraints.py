@@ -19,10 +19,13 @@ class Situation(NamedTuple):
     thresholds: th.Tensor
     scales: th.Tensor  # of each head's values
     memory: th.Tensor  # the rule's own, from the last update
-    values: Callable[[th.Tensor], th.Tensor]  # from head numbers to the values of the actions: (heads, samples, batch)
-    quick_estimates: Callable[[], th.Tensor] | None = None  # J_c from a few of the samples. None asks for the exact J_c
+    # From head numbers to the values of the actions: (heads, samples, batch).
+    values: Callable[[th.Tensor], th.Tensor]
+    # J_c from a few of the samples. None asks for the exact J_c.
+    quick_estimates: Callable[[], th.Tensor] | None = None
     probabilities: th.Tensor | None = None  # of the actions, where they are listed and not sampled
-    prices: th.Tensor | None = None  # (constraints, batch): what each row is charged, in reward per unit of cost
+    # (constraints, batch): what each row is charged, in reward per unit of cost.
+    prices: th.Tensor | None = None
 
     @classmethod
     def of(cls, state: State, **fields: Any) -> "Situation":
@@ -37,7 +40,9 @@ class Situation(NamedTuple):
 
     def excess(self, estimates: th.Tensor) -> th.Tensor:
         """How far each estimate is over its threshold, as a share of it. A budget of zero borrows the critic's scale."""
-        return (estimates - self.thresholds) / th.where(self.thresholds > 0, self.thresholds, 0.01 * self.scales[1:])
+        return (estimates - self.thresholds) / th.where(
+            self.thresholds > 0, self.thresholds, 0.01 * self.scales[1:]
+        )
 
 
 class Decision(NamedTuple):
@@ -109,7 +114,9 @@ class Lagrangian(ConstraintRule):
         for name in ("kp", "ki", "kd"):
             check_number(f"The Lagrangian gain {name}", getattr(self, name), "[0, inf)")
         if self.kp == self.ki == 0:
-            raise InputError("With kp = ki = 0 the Lagrangian rule would ignore the budget. Make one of them positive.")
+            raise InputError(
+                "With kp = ki = 0 the Lagrangian rule would ignore the budget. Make one of them positive."
+            )
 
     def initial_memory(self, n_costs: int) -> th.Tensor:
         return th.zeros(3, n_costs)
@@ -121,11 +128,15 @@ class Lagrangian(ConstraintRule):
         integral = (integral + self.ki * error).clamp(min=0)
         recent = th.lerp(recent, error, 0.1)
         earlier = th.lerp(earlier, error, 0.01)
-        control = (self.kp * recent + integral + self.kd * (recent - earlier).clamp(min=0)).clamp(min=0)
+        control = (self.kp * recent + integral + self.kd * (recent - earlier).clamp(min=0)).clamp(
+            min=0
+        )
         multipliers = control * situation.scales[0] / situation.scales[1:]
         objective = values[0] - (multipliers[:, None, None] * values[1:]).sum(0)
         shares = control / (1 + control.sum())
-        return Decision(objective, estimates, shares, th.stack([integral, recent, earlier]), multipliers)
+        return Decision(
+            objective, estimates, shares, th.stack([integral, recent, earlier]), multipliers
+        )
 
 
 def make_constraint_rule(spec: str | ConstraintRule) -> ConstraintRule:
@@ -136,5 +147,7 @@ def make_constraint_rule(spec: str | ConstraintRule) -> ConstraintRule:
     if name == "lagrangian" and len(gains) in (0, 3):
         return Lagrangian(*gains)
     if gains:
-        raise InputError(f"constraint_rule is 'crpo', 'lagrangian' or 'lagrangian:KP,KI,KD', not {spec!r}.")
+        raise InputError(
+            f"constraint_rule is 'crpo', 'lagrangian' or 'lagrangian:KP,KI,KD', not {spec!r}."
+        )
     return CRPO()

@@ -11,7 +11,11 @@ import numpy as np
 import torch as th
 from gymnasium import spaces
 from stable_baselines3.common.policies import BasePolicy
-from stable_baselines3.common.torch_layers import BaseFeaturesExtractor, CombinedExtractor, FlattenExtractor
+from stable_baselines3.common.torch_layers import (
+    BaseFeaturesExtractor,
+    CombinedExtractor,
+    FlattenExtractor,
+)
 from stable_baselines3.common.type_aliases import PyTorchObs, Schedule
 from torch import nn
 
@@ -142,17 +146,25 @@ class RAMUPolicy(BasePolicy):
     def _build_structure(self, has_memory: bool, overrides: bool) -> None:
         is_structured = bool(self.integrate or self.action_rate)
         if is_structured and (isinstance(self.actions, DiscreteActions) or self.actions.is_whole):
-            raise InputError(f"integrate and action_rate are for continuous actions, not {self.action_space}. Leave them out.")
+            raise InputError(
+                f"integrate and action_rate are for continuous actions, not {self.action_space}. Leave them out."
+            )
         if len(self.integrate) > self.actions.width:
             raise InputError(
                 f"{self.actions.width} action(s) cannot drive {len(self.integrate)} errors to zero. List fewer in integrate."
             )
         if self.integrate and self.has_extractor:
-            raise InputError("Integral action works on the readings themselves. Leave out features_extractor_class.")
+            raise InputError(
+                "Integral action works on the readings themselves. Leave out features_extractor_class."
+            )
         n_observed = spaces.flatdim(self.observation_space)
         memory = Memory(n_observed, self.actions.width, marks_start=is_structured)
         self.memory = memory if has_memory or is_structured else None
-        self.structure = Structure(memory, tuple(self.integrate), self.action_rate, overrides) if is_structured else None
+        self.structure = (
+            Structure(memory, tuple(self.integrate), self.action_rate, overrides)
+            if is_structured
+            else None
+        )
         self.n_inputs = n_observed + (memory.n_features if self.memory else 0)
 
     def _build_networks(self) -> None:
@@ -170,7 +182,10 @@ class RAMUPolicy(BasePolicy):
             critics = Critics(self._mlp("qf", n_known, n_actions), discrete=True)
         else:
             n_gains = self.structure.n_terms if self.structure else 0
-            actor = GaussianActor(replace(self._mlp("pi", n_features, 2 * n_actions), n_gains=n_gains), self.initial_std)
+            actor = GaussianActor(
+                replace(self._mlp("pi", n_features, 2 * n_actions), n_gains=n_gains),
+                self.initial_std,
+            )
             critics = Critics(self._mlp("qf", n_known + n_actions, 1))
         actor_weights = actor.mlp.initial_weights()
         critic_weights = critics.mlp.initial_weights(1 + self.n_costs, self.n_critics)
@@ -178,9 +193,13 @@ class RAMUPolicy(BasePolicy):
             critics.mlp.transform_outputs(critic_weights[1:], factor=1, shift=FIRST_COST_LOGIT)
 
         self.actor = Actor(actor, actor_weights, actor_extractor, self, "actor")
-        self.actor_target = Actor(actor, actor_weights.clone(), copy.deepcopy(actor_extractor), self, "actor_target")
+        self.actor_target = Actor(
+            actor, actor_weights.clone(), copy.deepcopy(actor_extractor), self, "actor_target"
+        )
         self.critic = Critic(critics, critic_weights, critic_extractor, self, "critics")
-        self.critic_target = Critic(critics, critic_weights.clone(), copy.deepcopy(critic_extractor), self, "critics_target")
+        self.critic_target = Critic(
+            critics, critic_weights.clone(), copy.deepcopy(critic_extractor), self, "critics_target"
+        )
         self.actor_target.requires_grad_(False)
         self.critic_target.requires_grad_(False)
         self.set_training_mode(False)
@@ -188,7 +207,14 @@ class RAMUPolicy(BasePolicy):
     def _mlp(self, network: str, n_inputs: int, n_outputs: int) -> MLP:
         widths = widths_of(self.net_arch, network)
         has_norm = bool(widths) and not (self.auto and network == "pi")
-        return MLP(n_inputs, widths, n_outputs, has_norm, activation_of(self.activation_fn), plain=self.auto)
+        return MLP(
+            n_inputs,
+            widths,
+            n_outputs,
+            has_norm,
+            activation_of(self.activation_fn),
+            plain=self.auto,
+        )
 
     def unpriced_tensors(self) -> State:
         """Those that only `auto` has, for a policy that acts alike at every price."""
@@ -205,8 +231,18 @@ class RAMUPolicy(BasePolicy):
         }
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
-        names = ("observation_space", "action_space", "n_costs", "input_scaling", "deterministic", "integrate", "action_rate")
-        return {name: getattr(self, name) for name in (*names, *POLICY_KWARGS)} | {"memory": self.memory is not None}
+        names = (
+            "observation_space",
+            "action_space",
+            "n_costs",
+            "input_scaling",
+            "deterministic",
+            "integrate",
+            "action_rate",
+        )
+        return {name: getattr(self, name) for name in (*names, *POLICY_KWARGS)} | {
+            "memory": self.memory is not None
+        }
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         migrations.upgrade_policy(state_dict, prefix, self)
@@ -229,7 +265,11 @@ class RAMUPolicy(BasePolicy):
     @property
     def agent(self) -> Agent:
         """The networks as pure functions, whose weights are those of `tensors`."""
-        extractors = {network.name: network.features_extractor for network in self.networks if self.has_extractor}
+        extractors = {
+            network.name: network.features_extractor
+            for network in self.networks
+            if self.has_extractor
+        }
         kind = PricedAgent if self.auto else Agent
         return kind(self.actor.function, self.critic.function, self.structure, extractors)  # type: ignore[arg-type]
 
@@ -237,13 +277,19 @@ class RAMUPolicy(BasePolicy):
         """The parameters and buffers themselves, by their names in an update's state."""
         tensors: State = {network.name: network.weights for network in self.networks}
         for name, extractor in self.agent.extractors.items():
-            tensors |= {weight_key(name, key): parameter for key, parameter in extractor.named_parameters()}
+            tensors |= {
+                weight_key(name, key): parameter for key, parameter in extractor.named_parameters()
+            }
         return tensors | dict(self.named_buffers(recurse=False))
 
     @contextmanager
     def training_extractors(self) -> Iterator[None]:
         """As in SAC, dropout and batch norm are on while the networks update, and the targets then get the statistics."""
-        pairs = [(self.actor, self.actor_target), (self.critic, self.critic_target)] if self.has_extractor else []
+        pairs = (
+            [(self.actor, self.actor_target), (self.critic, self.critic_target)]
+            if self.has_extractor
+            else []
+        )
         for network, _ in pairs:
             network.train()
         try:
@@ -275,7 +321,10 @@ class RAMUPolicy(BasePolicy):
     def deploy_prices(self, prices: np.ndarray) -> None:
         """Fold these prices into the first bias of the actor and of its target, which then act at them."""
         change = self.deployed_prices.new_tensor(prices) - self.deployed_prices
-        for actor, price_weights in ((self.actor, self.actor_prices), (self.actor_target, self.actor_prices_target)):
+        for actor, price_weights in (
+            (self.actor, self.actor_prices),
+            (self.actor_target, self.actor_prices_target),
+        ):
             first_bias = actor.function.mlp.unpack(actor.weights.detach())[1]
             first_bias.add_(change @ price_weights)
         self.deployed_prices += change
@@ -289,7 +338,10 @@ class RAMUPolicy(BasePolicy):
     def widen_context(self, n_context: int) -> None:
         """The critics' values stay as they were."""
         critics = self.critic.function
-        wider = replace(critics, mlp=replace(critics.mlp, n_inputs=critics.mlp.n_inputs + n_context - self.n_context))
+        wider = replace(
+            critics,
+            mlp=replace(critics.mlp, n_inputs=critics.mlp.n_inputs + n_context - self.n_context),
+        )
         for critic in (self.critic, self.critic_target):
             critic.weights.data = self.with_context_inputs(critic.weights.data, n_context)
         self.critic.function = self.critic_target.function = wider
@@ -306,7 +358,8 @@ class RAMUPolicy(BasePolicy):
         action_masks: Any = None,
     ) -> tuple[np.ndarray, Any]:
         """As in SB3. With a memory, the state is a tuple of one array, shaped (envs, size); zeros start an episode."""
-        if type(self) is not RAMUPolicy and self.memory is None and action_masks is None:  # it may have its own `_predict`
+        # It may have its own `_predict`.
+        if type(self) is not RAMUPolicy and self.memory is None and action_masks is None:
             return super().predict(observation, state, episode_start, deterministic)
         return self.act(observation, state, episode_start, deterministic, action_masks)
 
@@ -322,18 +375,26 @@ class RAMUPolicy(BasePolicy):
         """`predict`, on the quick path. See `sample_actions`."""
         inputs, is_batch = self.features_of(observation)
         if self.memory is not None:
-            inputs = self.memory.recall(self._checked_state(state, episode_start, len(inputs)), inputs)
+            inputs = self.memory.recall(
+                self._checked_state(state, episode_start, len(inputs)), inputs
+            )
         actions = self.actions
         forbidden = None
         if action_masks is not None:
             if not isinstance(actions, DiscreteActions):
-                raise InputError(f"action_masks are for discrete actions, not for {self.action_space}. Leave them out.")
+                raise InputError(
+                    f"action_masks are for discrete actions, not for {self.action_space}. Leave them out."
+                )
             forbidden = actions.forbidden(actions.check_masks(action_masks, len(inputs)))
-        chosen = self.sample_actions(self.actor, inputs, deterministic or self.deterministic, forbidden, noise=noise)
+        chosen = self.sample_actions(
+            self.actor, inputs, deterministic or self.deterministic, forbidden, noise=noise
+        )
         if self.memory is not None:
             rows = actions.one_hot(chosen) if isinstance(actions, DiscreteActions) else chosen
             state = (self.memory.remember(inputs, rows),)
-        for_env = actions.to_env(chosen if actions.is_discrete else chosen.reshape(-1, *actions.shape))
+        for_env = actions.to_env(
+            chosen if actions.is_discrete else chosen.reshape(-1, *actions.shape)
+        )
         return for_env if is_batch else for_env.squeeze(0), state
 
     def sample_actions(
@@ -362,7 +423,9 @@ class RAMUPolicy(BasePolicy):
         rows = usable(inputs)
         layers = list(actor.layers(as_arrays=in_numpy))
         if prices is not None:
-            layers[1] = layers[1] + (usable(prices) - usable(self.deployed_prices)) @ usable(self.actor_prices_target)
+            layers[1] = layers[1] + (usable(prices) - usable(self.deployed_prices)) @ usable(
+                self.actor_prices_target
+            )
         noise = usable(noise)
         if noise is None and not deterministic:
             noise = normal(rows, (len(rows), actor.function.n_actions))
@@ -370,7 +433,9 @@ class RAMUPolicy(BasePolicy):
         if self.structure is not None and self.structure.errors:
             actions = self.structure.regulate(actor.function.mlp, layers, rows, *scale)
         elif actor.features_extractor is None:
-            actions = actor.function.act(layers, standardize(rows, *scale), noise, usable(forbidden))
+            actions = actor.function.act(
+                layers, standardize(rows, *scale), noise, usable(forbidden)
+            )
         else:
             features = extracted(actor.features_extractor, rows, *scale).detach()
             actions = actor.function.act(layers, features, noise, usable(forbidden))
@@ -385,7 +450,11 @@ class RAMUPolicy(BasePolicy):
         if is_array and space.shape and space.shape in (observation.shape, observation.shape[1:]):
             is_batch = observation.shape != space.shape
             features = flatten(space, observation if is_batch else observation[None])
-        elif isinstance(observation, tuple) and len(observation) == 2 and isinstance(observation[1], dict):
+        elif (
+            isinstance(observation, tuple)
+            and len(observation) == 2
+            and isinstance(observation[1], dict)
+        ):
             raise InputError(
                 "predict() got the (observation, info) that Gymnasium's reset returns. Pass the observation alone."
             )
@@ -398,23 +467,31 @@ class RAMUPolicy(BasePolicy):
 
     def _checked_state(self, state: Any, episode_start: Any, n_envs: int) -> np.ndarray:
         assert self.memory is not None
-        starts = np.zeros(1, bool) if episode_start is None else np.ravel(episode_start).astype(bool)
-        has_lost_state = state is None and not starts.all()
-        self._calls_without_state = self._calls_without_state + 1 if has_lost_state else 0
-        # One call with neither a state nor a flag may well be an episode's first.
-        if self._calls_without_state == 2 or (self._calls_without_state == 1 and episode_start is not None):
-            warnings.warn(
-                "This policy has a memory, and predict() got no state, so it acts as if each step began an episode. Write: "
-                "action, state = model.predict(observation, state, episode_start).",
-                stacklevel=5,
-            )
-        shape = (n_envs, self.memory.state_size)
-        if (state is not None and np.size(state) != np.prod(shape)) or len(starts) not in (1, n_envs):
+        starts = np.asarray(False if episode_start is None else episode_start, bool).reshape(-1, 1)
+        self._warn_of_lost_state(
+            state is None and not starts.all(), was_told_starts=episode_start is not None
+        )
+        size = self.memory.state_size
+        rows = (
+            np.zeros((n_envs, size), np.float32) if state is None else np.asarray(state, np.float32)
+        )
+        if rows.size != n_envs * size or len(starts) not in (1, n_envs):
             raise InputError(
                 f"For {n_envs} env(s), pass the state that predict() returned for as many, and one episode_start each."
             )
-        rows = np.zeros(shape, np.float32) if state is None else np.asarray(state, np.float32).reshape(shape)
-        return np.where(starts[:, None], np.float32(0), rows)
+        return np.where(starts, np.float32(0), rows.reshape(n_envs, size))
+
+    def _warn_of_lost_state(self, is_lost: bool, was_told_starts: bool) -> None:
+        if not (is_lost or self._calls_without_state):  # a module's attributes are slow to set
+            return
+        self._calls_without_state = self._calls_without_state + 1 if is_lost else 0
+        # One call with neither a state nor a flag may well be an episode's first.
+        if self._calls_without_state == 2 or (self._calls_without_state == 1 and was_told_starts):
+            warnings.warn(
+                "This policy has a memory, and predict() got no state, so it acts as if each step began an episode. Write: "
+                "action, state = model.predict(observation, state, episode_start).",
+                stacklevel=6,
+            )
 
     # SB3's interface, on tensors
 
@@ -424,12 +501,17 @@ class RAMUPolicy(BasePolicy):
         :param needs_memory: Otherwise a memory that is missing is that of an episode's start.
         """
         n_observed = spaces.flatdim(self.observation_space)
-        is_flat = isinstance(observation, th.Tensor) and observation.shape[1:] in ((n_observed,), (self.n_inputs,))
+        is_flat = isinstance(observation, th.Tensor) and observation.shape[1:] in (
+            (n_observed,),
+            (self.n_inputs,),
+        )
         rows = observation.float() if is_flat else flatten(self.observation_space, observation)  # type: ignore[union-attr]
         if rows.shape[1] == n_observed and self.input_scaling is not None:
             rows = Standardization(*self.input_scaling).undo(rows)
         if rows.shape[1] < self.n_inputs and needs_memory:
-            raise InputError("A policy with a memory needs its state. Call predict(), or export it with sb3_ramu.export.")
+            raise InputError(
+                "A policy with a memory needs its state. Call predict(), or export it with sb3_ramu.export."
+            )
         return nn.functional.pad(rows, (0, self.n_inputs - rows.shape[1]))
 
     def forward(self, observation: PyTorchObs, deterministic: bool = False) -> th.Tensor:
@@ -450,12 +532,16 @@ class RAMUPolicy(BasePolicy):
     def action_values(self, observation: Any, action: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The critics' reward values (batch,) and cost values (batch, constraints), all in the environment's units."""
         rows = self.rows_of(self.obs_to_tensor(observation)[0], needs_memory=False)
-        scaled = self.scale_action(np.reshape(action, (len(rows), *(self.action_space.shape or ()))))
+        scaled = self.scale_action(
+            np.reshape(action, (len(rows), *(self.action_space.shape or ())))
+        )
         actions = th.as_tensor(self.actions.to_rows(scaled), dtype=th.float32, device=self.device)
         agent = self.agent.at(self.tensors())
         outputs = agent.outputs("critics", rows, actions)
         if self.auto and self.signed_heads.any():
-            values = Agent.values(agent, migrations.earlier_outputs(outputs, self.signed_heads), agent.heads)
+            values = Agent.values(
+                agent, migrations.earlier_outputs(outputs, self.signed_heads), agent.heads
+            )
         else:
             values = agent.values(outputs, agent.heads)
         return values[0].cpu().numpy(), values[1:].T.cpu().numpy()

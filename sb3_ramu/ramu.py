@@ -55,7 +55,10 @@ class RAMUSafe(SavableAlgorithm):
     """
 
     __doc__ = f"{(__doc__ or '').rstrip()}\n{SETTING_DOCS}"
-    policy_aliases: ClassVar[dict[str, type[BasePolicy]]] = {"MlpPolicy": RAMUPolicy, "MultiInputPolicy": RAMUPolicy}
+    policy_aliases: ClassVar[dict[str, type[BasePolicy]]] = {
+        "MlpPolicy": RAMUPolicy,
+        "MultiInputPolicy": RAMUPolicy,
+    }
 
     log_summary: LogSummary | None = None  # of the last call of load_transitions
 
@@ -127,7 +130,12 @@ class RAMUSafe(SavableAlgorithm):
         arguments = {name: value for name, value in locals().items() if name in SETTING_NAMES}
         _check_arguments(policy, self.policy_aliases, sac_arguments)
         self._n_copies = check_integer("n_envs", n_envs, 1, MAX_ENVS)
-        is_plain_id = isinstance(env, str) and not uncertainty and n_envs == 1 and env.rpartition(":")[2] in gym.registry
+        is_plain_id = (
+            isinstance(env, str)
+            and not uncertainty
+            and n_envs == 1
+            and env.rpartition(":")[2] in gym.registry
+        )
         super().__init__(
             policy,
             env if is_plain_id else adjustable(env, uncertainty, self._n_copies),  # type: ignore[arg-type]
@@ -147,30 +155,41 @@ class RAMUSafe(SavableAlgorithm):
         if not _init_setup_model:
             return
         if self.env is None:
-            raise InputError("RAMUSafe needs an environment. To open a saved model without one, use RAMUSafe.load.")
+            raise InputError(
+                "RAMUSafe needs an environment. To open a saved model without one, use RAMUSafe.load."
+            )
         if self._n_copies not in (1, self.n_envs):
             raise InputError(
                 f"n_envs={n_envs} makes copies of the env, and an env object cannot be copied. Pass a function or class that "
                 "makes it, or its id. For a VecEnv, leave n_envs out."
             )
         self._setup_model()
-        self._begin_call(steps=range(0), reset_num_timesteps=True)  # so that an env which it cannot train on is refused now
+        # So that an env which it cannot train on is refused now.
+        self._begin_call(steps=range(0), reset_num_timesteps=True)
         self._env_record.observe(self.env)
         _ = self.replay_buffer  # and so is a buffer that cannot fit
 
     def _set_arguments(self, arguments: dict[str, Any]) -> None:
         """What the user gave wins over the preset, and that over the paper's settings."""
-        given = {name: value for name, value in arguments.items() if value is not None or name in _NONE_HAS_A_MEANING}
+        given = {
+            name: value
+            for name, value in arguments.items()
+            if value is not None or name in _NONE_HAS_A_MEANING
+        }
         if isinstance(given["cost_budget"], str) and given["cost_budget"] == "env":
             declared = budget_of(self.env) if given["cost_key"] in ("cost", "costs") else None
             del given["cost_budget"]
             given |= {} if declared is None else {"cost_budget": declared}
         chosen = {"cost_budget": DEFAULT_BUDGET}
         if self.env is not None:
-            chosen |= supervisor_class(given["preset"]).choose(given, self.observation_space, self.action_space)
+            chosen |= supervisor_class(given["preset"]).choose(
+                given, self.observation_space, self.action_space
+            )
         self.policy_kwargs = chosen.pop("policy_kwargs", {}) | self.policy_kwargs  # type: ignore[operator]
         self._chosen = {name: value for name, value in chosen.items() if name not in given}
-        vars(self).update({name: getattr(Settings, name) for name in SETTING_NAMES} | self._chosen | given)
+        vars(self).update(
+            {name: getattr(Settings, name) for name in SETTING_NAMES} | self._chosen | given
+        )
 
     def learn(
         self: SelfRAMUSafe,
@@ -188,7 +207,14 @@ class RAMUSafe(SavableAlgorithm):
         total_timesteps = check_integer("total_timesteps", total_timesteps, 0)
         try:
             with ExitStack() as self._while_learning, explain_other_conventions():
-                super().learn(total_timesteps, callback, log_interval, tb_log_name, reset_num_timesteps, progress_bar)  # type: ignore[arg-type]
+                super().learn(
+                    total_timesteps,
+                    callback,
+                    log_interval,
+                    tb_log_name,
+                    reset_num_timesteps,
+                    progress_bar,  # type: ignore[arg-type]
+                )
         finally:
             self._while_learning = self._overlap = None
             self._env_record.observe_run(self.env)
@@ -205,15 +231,22 @@ class RAMUSafe(SavableAlgorithm):
         settings = self._settings_for_updates()
         batches = self._batches(settings, gradient_steps, batch_size)
         if self._overlap is not None:
-            batches = iter(list(batches))  # while the last updates still run, and before the buffer changes
+            # While the last updates still run, and before the buffer changes.
+            batches = iter(list(batches))
             self._await_updates()
 
         # The budget is on an episode's total cost, and CRPO needs it as a threshold on the critic's discounted estimate.
         episode_length = settings.episode_length or self._time_limit
-        thresholds = self._budget_keeper.thresholds(settings.budgets, self._experience, settings.gamma, episode_length)
+        thresholds = self._budget_keeper.thresholds(
+            settings.budgets, self._experience, settings.gamma, episode_length
+        )
         learning_rate = self.lr_schedule(self._current_progress_remaining)
         controls = self._supervisor.controls(
-            settings, self.replay_buffer, self._n_updates, learning_rate, may_decay=self._is_open("learning_rate")
+            settings,
+            self.replay_buffer,
+            self._n_updates,
+            learning_rate,
+            may_decay=self._is_open("learning_rate"),
         )
         controls["thresholds"] = thresholds
         state = self._learner.prepare(settings, controls)
@@ -224,7 +257,9 @@ class RAMUSafe(SavableAlgorithm):
 
         def run(state: State) -> Means:
             with self.policy.training_extractors():
-                return self._learner.run(update, state, batches, numbers, n_expected, self._extra_losses())
+                return self._learner.run(
+                    update, state, batches, numbers, n_expected, self._extra_losses()
+                )
 
         if self._overlap is not None and self.num_timesteps < self._total_timesteps:
             self._overlap.start(state, lambda copy: (run(copy), gradient_steps, controls))
@@ -244,8 +279,12 @@ class RAMUSafe(SavableAlgorithm):
 
     def _extra_losses(self) -> dict[str, ExtraLoss]:
         methods = {"actor": self.extra_actor_loss, "critics": self.extra_critic_loss}
-        own = (RAMUSafe.extra_actor_loss, RAMUSafe.extra_critic_loss)
-        return {network: method for network, method in methods.items() if getattr(method, "__func__", None) not in own}
+        not_overridden = (RAMUSafe.extra_actor_loss, RAMUSafe.extra_critic_loss)
+        return {
+            network: method
+            for network, method in methods.items()
+            if getattr(method, "__func__", None) not in not_overridden
+        }
 
     @property
     def frontier(self) -> Frontier:
@@ -289,11 +328,14 @@ class RAMUSafe(SavableAlgorithm):
             action_space=self.action_space,
             budgets=settings.budgets,
             read_costs=self._collector.read_costs,
-            functions={role: function for role, function in functions.items() if function is not None},
+            functions={
+                role: function for role, function in functions.items() if function is not None
+            },
             unread=() if settings.budgets else ("costs",),
             full_length=settings.episode_length or self._time_limit,
             never_ends=settings.episode_length is not None,
-            most_transitions=(self.replay_buffer.buffer_size - self.replay_buffer.size()) * self.n_envs,
+            most_transitions=(self.replay_buffer.buffer_size - self.replay_buffer.size())
+            * self.n_envs,
             columns=columns or {},
             gaps=gaps,
             decimal=decimal,
@@ -313,13 +355,19 @@ class RAMUSafe(SavableAlgorithm):
         return self
 
     def __repr__(self) -> str:
-        return super().__repr__() if self.log_summary is None else f"{type(self).__name__} has loaded {self.log_summary}"
+        return (
+            super().__repr__()
+            if self.log_summary is None
+            else f"{type(self).__name__} has loaded {self.log_summary}"
+        )
 
     def learn_offline(self: SelfRAMUSafe, n_updates: int) -> SelfRAMUSafe:
         """Learn from the loaded transitions alone, staying near their episodes within budget. It never runs the env."""
         n_updates = check_integer("n_updates", n_updates)
         if not self.replay_buffer.size():
-            raise InputError("There is nothing to learn from. Call load_transitions() before learn_offline().")
+            raise InputError(
+                "There is nothing to learn from. Call load_transitions() before learn_offline()."
+            )
         if not self._custom_logger:
             self._logger = configure_logger(
                 self.verbose, self.tensorboard_log, "RAMU", reset_num_timesteps=not self._n_updates
@@ -330,16 +378,24 @@ class RAMUSafe(SavableAlgorithm):
         return self
 
 
-def _with_own_uncertainty(env: Any, uncertainty: Mapping[str, Any] | None) -> Mapping[str, Any] | None:
+def _with_own_uncertainty(
+    env: Any, uncertainty: Mapping[str, Any] | None
+) -> Mapping[str, Any] | None:
     """A fitted plant brings its own."""
     brought = own_uncertainty(getattr(env, "source", env))
     return brought | dict(uncertainty or {}) if brought else uncertainty
 
 
-def _check_arguments(policy: Any, aliases: Mapping[str, Any], sac_arguments: dict[str, Any]) -> None:
+def _check_arguments(
+    policy: Any, aliases: Mapping[str, Any], sac_arguments: dict[str, Any]
+) -> None:
     for name in without_sac_only(sac_arguments, SAC_ARGUMENTS):
-        raise TypeError(f"RAMUSafe got an unexpected keyword argument {name!r}. {suggest(name, SETTING_NAMES)}")
+        raise TypeError(
+            f"RAMUSafe got an unexpected keyword argument {name!r}. {suggest(name, SETTING_NAMES)}"
+        )
     if policy == "CnnPolicy":
-        raise InputError("There is no CnnPolicy: RAMU perturbs state variables, not images. Use 'MlpPolicy' on the state.")
+        raise InputError(
+            "There is no CnnPolicy: RAMU perturbs state variables, not images. Use 'MlpPolicy' on the state."
+        )
     if isinstance(policy, str):
         check_names("policy", [policy], aliases)

@@ -30,7 +30,9 @@ class RiskMeasure(ABC):
         n = len(costs)
         # Ranks by pairwise comparison fuse into one compiled loop; a sort does not.
         index = th.arange(n, device=costs.device).reshape(n, *[1] * (costs.dim() - 1))
-        comes_before = (costs[:, None] > costs) | ((costs[:, None] == costs) & (index[:, None] < index))
+        comes_before = (costs[:, None] > costs) | (
+            (costs[:, None] == costs) & (index[:, None] < index)
+        )
         weights = costs.new_tensor(self.weights(n).tolist())
         return (weights[comes_before.sum(0)] * costs).sum(0)
 
@@ -111,7 +113,13 @@ class Distortion(RiskMeasure):
 
 
 RiskLike = str | RiskMeasure | Callable[[float], float]
-_BY_NAME: dict[str, Any] = {"expectation": Expectation, "wang": Wang, "cvar": CVaR, "power": Power, "dual-power": DualPower}
+_BY_NAME: dict[str, Any] = {
+    "expectation": Expectation,
+    "wang": Wang,
+    "cvar": CVaR,
+    "power": Power,
+    "dual-power": DualPower,
+}
 
 
 def make_risk_measure(spec: RiskLike) -> RiskMeasure:
@@ -124,7 +132,9 @@ def make_risk_measure(spec: RiskLike) -> RiskMeasure:
             form = ":".join([name, *(field.name.upper() for field in fields(_BY_NAME[name]))])
             raise InputError(f"Write the risk measure {spec!r} in the form '{form}'.") from None
     if isinstance(spec, type) or not (isinstance(spec, RiskMeasure) or callable(spec)):
-        raise InputError(f"A risk measure is a string such as 'wang:0.75', a RiskMeasure or a function g(u), not {spec!r}.")
+        raise InputError(
+            f"A risk measure is a string such as 'wang:0.75', a RiskMeasure or a function g(u), not {spec!r}."
+        )
     measure = spec if isinstance(spec, RiskMeasure) else Distortion(spec)
     _check_coherent(measure)
     return measure
@@ -136,4 +146,6 @@ def _check_coherent(measure: RiskMeasure) -> None:
     if not np.allclose([measure.distortion(0.0), measure.distortion(1.0)], [0, 1], atol=tolerance):
         raise InputError("A distortion must have g(0) = 0 and g(1) = 1. Rescale it.")
     if not (np.all(weights >= -tolerance) and np.all(np.diff(weights) <= tolerance)):
-        raise InputError("A distortion must be increasing and concave on [0, 1]; otherwise it is not risk-averse.")
+        raise InputError(
+            "A distortion must be increasing and concave on [0, 1]; otherwise it is not risk-averse."
+        )

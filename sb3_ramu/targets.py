@@ -62,7 +62,9 @@ class RAMUTarget:
         self.perturbation_scale = check_scale("perturbation_scale", perturbation_scale)
         self.n_models = check_integer("n_models", n_models, 1, MAX_MODELS)
         self.reward_risk = make_risk_measure(risk_measure)
-        self.cost_risk = self.reward_risk if cost_risk_measure is None else make_risk_measure(cost_risk_measure)
+        self.cost_risk = (
+            self.reward_risk if cost_risk_measure is None else make_risk_measure(cost_risk_measure)
+        )
         for risk in (self.reward_risk, self.cost_risk):
             if least_models(risk) > self.n_models:
                 raise InputError(
@@ -73,13 +75,17 @@ class RAMUTarget:
     def __call__(self, batch: Batch, value: NextValue) -> Targets:
         next_observations = self.sample_next_observations(batch)
         reward_values, cost_values = value(next_observations)
-        return batch.bellman(self.reward_risk.of_rewards(reward_values), self.cost_risk.of_costs(cost_values))
+        return batch.bellman(
+            self.reward_risk.of_rewards(reward_values), self.cost_risk.of_costs(cost_values)
+        )
 
     def sample_next_observations(self, batch: Batch) -> th.Tensor:
         """One for each model, shaped (models, batch, features): s + (s′ − s)(1 + x), with x uniform in [−2ε, 2ε]."""
         uniform = self._uniform(self.n_models, batch)
         scale = self.perturbation_scale
-        return batch.perturb(uniform * 2 * (uniform.new_tensor(scale) if isinstance(scale, tuple) else scale))
+        return batch.perturb(
+            uniform * 2 * (uniform.new_tensor(scale) if isinstance(scale, tuple) else scale)
+        )
 
     def _uniform(self, count: int, batch: Batch) -> th.Tensor:
         """From -1 to 1."""
@@ -95,7 +101,9 @@ class LearnedTarget(ABC):
     """A target with parameters of its own, which Adam trains along with the critics."""
 
     @abstractmethod
-    def initial_parameters(self, n_features: int, n_actions: int, n_costs: int) -> dict[str, th.Tensor]:
+    def initial_parameters(
+        self, n_features: int, n_actions: int, n_costs: int
+    ) -> dict[str, th.Tensor]:
         """The parameters by name."""
 
     @abstractmethod
@@ -103,7 +111,9 @@ class LearnedTarget(ABC):
         """The learning rate of each parameter."""
 
     @abstractmethod
-    def __call__(self, batch: Batch, value: NextValue, parameters: dict[str, th.Tensor]) -> tuple[Targets, th.Tensor]:
+    def __call__(
+        self, batch: Batch, value: NextValue, parameters: dict[str, th.Tensor]
+    ) -> tuple[Targets, th.Tensor]:
         """The targets, and the loss that the parameters descend."""
 
 
@@ -124,7 +134,9 @@ class OTPTarget(LearnedTarget):
     def _mlp(self, n_features: int, n_actions: int) -> MLP:
         return MLP(2 * n_features + n_actions, tuple(self.net_arch), n_features, layer_norm=False)
 
-    def initial_parameters(self, n_features: int, n_actions: int, n_costs: int) -> dict[str, th.Tensor]:
+    def initial_parameters(
+        self, n_features: int, n_actions: int, n_costs: int
+    ) -> dict[str, th.Tensor]:
         return {
             "weights": self._mlp(n_features, n_actions).initial_weights(1 + n_costs),
             "duals": th.full((1 + n_costs,), inverse_softplus(self.initial_dual)),
@@ -133,14 +145,20 @@ class OTPTarget(LearnedTarget):
     def learning_rates(self) -> dict[str, float]:
         return {"weights": self.learning_rate, "duals": self.dual_learning_rate}
 
-    def __call__(self, batch: Batch, value: NextValue, parameters: dict[str, th.Tensor]) -> tuple[Targets, th.Tensor]:
+    def __call__(
+        self, batch: Batch, value: NextValue, parameters: dict[str, th.Tensor]
+    ) -> tuple[Targets, th.Tensor]:
         mlp = self._mlp(batch.observations.shape[1], batch.actions.shape[1])
         unit_latents = mlp(mlp.unpack(parameters["weights"]), value.features(batch))
-        reward_values, cost_values = value(batch.perturb(self.perturbation_scale * unit_latents.clamp(-2, 2)))
+        reward_values, cost_values = value(
+            batch.perturb(self.perturbation_scale * unit_latents.clamp(-2, 2))
+        )
         # Each head is valued at its own perturbed state.
         rewards, costs = batch.bellman(reward_values[0], cost_values[1:].diagonal(dim1=0, dim2=2))
 
-        mean_square = (unit_latents.square() * batch.perturbable).sum(2).mean(1) / batch.perturbable.sum().clamp(min=1)
+        mean_square = (unit_latents.square() * batch.perturbable).sum(2).mean(
+            1
+        ) / batch.perturbable.sum().clamp(min=1)
         excess = mean_square - 1
         duals = F.softplus(parameters["duals"])
         harm = costs.mean(0).sum() - rewards.mean()

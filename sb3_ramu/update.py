@@ -14,7 +14,15 @@ from torch.nn import functional as F
 from sb3_ramu.common.data.batch import Batch
 from sb3_ramu.common.networks.agent import Agent
 from sb3_ramu.common.networks.next_values import NextValues
-from sb3_ramu.common.networks.optimization import Metrics, State, Step, adam, clipped, joined, train_network
+from sb3_ramu.common.networks.optimization import (
+    Metrics,
+    State,
+    Step,
+    adam,
+    clipped,
+    joined,
+    train_network,
+)
 from sb3_ramu.constraints import ConstraintRule, Situation, decide
 from sb3_ramu.targets import Target
 
@@ -100,7 +108,9 @@ def propose(recipe: Recipe, agent: Agent, batch: Batch, actor_name: str) -> Prop
 def proposal_values(agent: Agent, proposals: Proposals, heads: th.Tensor) -> th.Tensor:
     """By the target critics, shaped (heads, samples, batch)."""
     actions = agent.limited(proposals.observations, proposals.actions)
-    outputs = agent.outputs("critics_target", proposals.observations, actions, heads, anchor=proposals.policy[0])
+    outputs = agent.outputs(
+        "critics_target", proposals.observations, actions, heads, anchor=proposals.policy[0]
+    )
     return agent.values(outputs, heads)
 
 
@@ -133,7 +143,14 @@ def improve_actor(recipe: Recipe, agent: Agent, proposals: Proposals, objective:
 
     def loss(agent: Agent) -> tuple[th.Tensor, Metrics]:
         policy = agent.policy(name, proposals.observations)
-        return m_step_loss(policy, proposals.policy, proposals.actions, weights, agent.state[duals], recipe.kl_bounds)
+        return m_step_loss(
+            policy,
+            proposals.policy,
+            proposals.actions,
+            weights,
+            agent.state[duals],
+            recipe.kl_bounds,
+        )
 
     gradients, metrics = agent.gradients(name, loss, also=[duals])
     dual_changes = adam(agent.state, duals, gradients.pop(duals), recipe.dual_learning_rate)
@@ -157,7 +174,12 @@ def e_step(values: th.Tensor, actions: th.Tensor, bounds: KLBounds) -> tuple[th.
 
 
 def m_step_loss(
-    policy: Gaussian, target: Gaussian, actions: th.Tensor, weights: th.Tensor, raw_duals: th.Tensor, bounds: KLBounds
+    policy: Gaussian,
+    target: Gaussian,
+    actions: th.Tensor,
+    weights: th.Tensor,
+    raw_duals: th.Tensor,
+    bounds: KLBounds,
 ) -> tuple[th.Tensor, Metrics]:
     """The actor's loss plus the duals' loss. Neither has a gradient in the other's variables.
 
@@ -165,13 +187,16 @@ def m_step_loss(
     """
     mean, std = policy
     target_mean, target_std = target
-    surprise = (0.5 * ((actions - mean) / std).square() + std.log() + 0.5 * math.log(2 * math.pi)).sum(-1)
+    surprise = (
+        0.5 * ((actions - mean) / std).square() + std.log() + 0.5 * math.log(2 * math.pi)
+    ).sum(-1)
     kl_mean = 0.5 * ((mean - target_mean) / target_std).square()
     kl_std = 0.5 * (target_std / std).square() + (std / target_std).log() - 0.5
     kls = th.stack([kl_mean.mean(0), kl_std.mean(0)])
 
     duals = F.softplus(raw_duals)
-    allowed = kls.new_tensor([[bounds.mean], [bounds.std]]) / mean.shape[-1]  # in each dimension of the action
+    # The bounds are shared among the dimensions of the action.
+    allowed = kls.new_tensor([[bounds.mean], [bounds.std]]) / mean.shape[-1]
     actor_loss = (weights * surprise).sum(0).mean() + (duals.detach() * kls).sum()
     dual_loss = (duals * (allowed - kls.detach())).sum()
     metrics = {
@@ -185,7 +210,9 @@ def m_step_loss(
     return actor_loss + dual_loss, metrics
 
 
-def tempered_weights(values: th.Tensor, kl_bounds: th.Tensor, prior: th.Tensor | None = None) -> tuple[th.Tensor, th.Tensor]:
+def tempered_weights(
+    values: th.Tensor, kl_bounds: th.Tensor, prior: th.Tensor | None = None
+) -> tuple[th.Tensor, th.Tensor]:
     """Softmax weights whose mean KL from uniform meets the bound, and their temperature.
 
     That temperature is the minimiser of the E-step's dual. If ties keep the KL below the bound, the weights tend to uniform

@@ -18,8 +18,12 @@ class CostWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         `info["cost"]`; or a dict of numbers by name, which becomes `info["costs"]`
     """
 
-    def __init__(self, env: gym.Env, cost_function: Callable[[Any, Any, Any, dict[str, Any]], Any]) -> None:
-        gym.utils.RecordConstructorArgs.__init__(self, cost_function=cost_function, _disable_deepcopy=True)
+    def __init__(
+        self, env: gym.Env, cost_function: Callable[[Any, Any, Any, dict[str, Any]], Any]
+    ) -> None:
+        gym.utils.RecordConstructorArgs.__init__(
+            self, cost_function=cost_function, _disable_deepcopy=True
+        )
         super().__init__(env)
         self.cost_function = cost_function
         self._observation: Any = None
@@ -33,7 +37,13 @@ class CostWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         observation, reward, terminated, truncated, info = self.env.step(action)
         cost = self.cost_function(self._observation, action, observation, info)
         self._observation = deepcopy(observation)
-        return observation, reward, terminated, truncated, {**info, "costs" if isinstance(cost, Mapping) else "cost": cost}
+        return (
+            observation,
+            reward,
+            terminated,
+            truncated,
+            {**info, "costs" if isinstance(cost, Mapping) else "cost": cost},
+        )
 
 
 class SafetyGymnasiumWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):

@@ -11,8 +11,17 @@ from sb3_ramu.cli import main
 th.set_num_threads(1)
 os.environ["OMP_NUM_THREADS"] = "1"
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # on toys, compiling takes longer than running
-os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(Path(__file__).parent), os.environ.get("PYTHONPATH")]))
-settings.register_profile("quick", derandomize=True, max_examples=40, deadline=None, database=None, phases=[Phase.generate])
+os.environ["PYTHONPATH"] = os.pathsep.join(
+    filter(None, [str(Path(__file__).parent), os.environ.get("PYTHONPATH")])
+)
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    max_examples=40,
+    deadline=None,
+    database=None,
+    phases=[Phase.generate],
+)
 settings.load_profile("quick")
 
 
@@ -25,8 +34,17 @@ def small_design(monkeypatch):
 
     def use(**changes):
         def plan(problem, *_):
-            sizes = {"n_imitations": 200, "n_fits": 100, "n_descents": 30, "n_episodes": 4 * problem.n_groups}
-            return replace(plan_of(problem, 1, 0), verification=Verification((2, 2), 40, 4, 1), **sizes | changes)
+            sizes = {
+                "n_imitations": 200,
+                "n_fits": 100,
+                "n_descents": 30,
+                "n_episodes": 4 * problem.n_groups,
+            }
+            return replace(
+                plan_of(problem, 1, 0),
+                verification=Verification((2, 2), 40, 4, 1),
+                **sizes | changes,
+            )
 
         monkeypatch.setattr(Plan, "of", plan)
 

@@ -14,8 +14,18 @@ from fmpy import fmi2, fmi3
 from sb3_ramu.envs import FmuEnv
 
 PLANT = (Path(__file__).parent / "data/plant.c.in").read_text()
-LEVEL, PUSH, GAIN = ("level", "output", "Real", 0, ""), ("push", "input", "Real", 0, ""), ("gain", "parameter", "Real", 1, "")
-FMI3_TYPES = ["Float32", "Float64", "Boolean", "String", *(f"{x}Int{bits}" for x in ("", "U") for bits in (8, 16, 32, 64))]
+LEVEL, PUSH, GAIN = (
+    ("level", "output", "Real", 0, ""),
+    ("push", "input", "Real", 0, ""),
+    ("gain", "parameter", "Real", 1, ""),
+)
+FMI3_TYPES = [
+    "Float32",
+    "Float64",
+    "Boolean",
+    "String",
+    *(f"{x}Int{bits}" for x in ("", "U") for bits in (8, 16, 32, 64)),
+]
 SCRATCH = tempfile.TemporaryDirectory()
 
 
@@ -26,9 +36,16 @@ def folder():
 @cache
 def stubs():
     """Every function of FMI, doing nothing unless the plant has its own."""
-    names = {name for name in (*dir(fmi2.FMU2Slave), *dir(fmi3.FMU3Slave)) if name[:4] in ("fmi2", "fmi3")}
-    quoted = re.findall(r"'fmi([23])(\w+)'", inspect.getsource(fmi2) + inspect.getsource(fmi3))  # by an older FMPy
-    names |= {f"fmi{version}{name}" for version, name in quoted} | {f"fmi3{x}et{kind}" for x in "GS" for kind in FMI3_TYPES}
+    names = {
+        name
+        for name in (*dir(fmi2.FMU2Slave), *dir(fmi3.FMU3Slave))
+        if name[:4] in ("fmi2", "fmi3")
+    }
+    # An older FMPy names them so.
+    quoted = re.findall(r"'fmi([23])(\w+)'", inspect.getsource(fmi2) + inspect.getsource(fmi3))
+    names |= {f"fmi{version}{name}" for version, name in quoted} | {
+        f"fmi3{x}et{kind}" for x in "GS" for kind in FMI3_TYPES
+    }
     (source := folder() / "stubs.c").write_text(
         "".join(f"__attribute__((weak)) int {x}(void) {{ return 0; }}\n" for x in names)
     )
@@ -49,23 +66,37 @@ def fmu(version, variables=(LEVEL, PUSH, GAIN), abilities="", experiment="", lib
     }
     parts |= code | {"starts": ", ".join(str(variable[3]) for variable in variables)}
     here, entries, linked = folder(), [], []
-    (here / "plant.c").write_text(re.sub("@([A-Z]+)@", lambda match: parts[match[1].lower()], PLANT))
+    (here / "plant.c").write_text(
+        re.sub("@([A-Z]+)@", lambda match: parts[match[1].lower()], PLANT)
+    )
     if library:  # a second binary that the FMU brings along
         (here / "runtime.c").write_text(library)
         name = f"libruntime{here.name}.so"
-        subprocess.run(["cc", "-shared", "-fPIC", "runtime.c", f"-Wl,-soname,{name}", "-o", name], cwd=here, check=True)
+        subprocess.run(
+            ["cc", "-shared", "-fPIC", "runtime.c", f"-Wl,-soname,{name}", "-o", name],
+            cwd=here,
+            check=True,
+        )
         linked = [name, "-Wl,-rpath,$ORIGIN"]
     subprocess.run(
-        ["cc", "-w", "-shared", "-fPIC", "plant.c", stubs(), *linked, "-o", "plant.so", "-lm"], cwd=here, check=True
+        ["cc", "-w", "-shared", "-fPIC", "plant.c", stubs(), *linked, "-o", "plant.so", "-lm"],
+        cwd=here,
+        check=True,
     )
     for number, (name, causality, kind, start, more) in enumerate(variables):
-        how = "fixed" if causality == "parameter" else "continuous" if kind == "Real" else "discrete"
-        common = f'name="{name}" valueReference="{number}" causality="{causality}" variability="{how}"'
+        how = (
+            "fixed" if causality == "parameter" else "continuous" if kind == "Real" else "discrete"
+        )
+        common = (
+            f'name="{name}" valueReference="{number}" causality="{causality}" variability="{how}"'
+        )
         common += ' initial="exact"' * (causality != "input")
         value = f'start="{str(bool(start)).lower() if kind == "Boolean" else start}" {more}'
         new = {"Real": "Float64", "Integer": "Int32"}.get(kind, kind)
         entries.append(
-            f"<ScalarVariable {common}><{kind} {value}/></ScalarVariable>" if version == 2 else f"<{new} {common} {value}/>"
+            f"<ScalarVariable {common}><{kind} {value}/></ScalarVariable>"
+            if version == 2
+            else f"<{new} {common} {value}/>"
         )
     with zipfile.ZipFile(here / "plant.fmu", "w") as archive:
         archive.writestr(
@@ -75,13 +106,24 @@ def fmu(version, variables=(LEVEL, PUSH, GAIN), abilities="", experiment="", lib
             f"<ModelVariables>{''.join(entries)}</ModelVariables><ModelStructure/></fmiModelDescription>",
         )
         for binary in here.glob("*.so"):
-            archive.write(binary, f"binaries/{fmpy.platform if version == 2 else fmpy.platform_tuple}/{binary.name}")
+            archive.write(
+                binary,
+                f"binaries/{fmpy.platform if version == 2 else fmpy.platform_tuple}/{binary.name}",
+            )
     return here / "plant.fmu"
 
 
 def plant(path, **changes):
-    settings = {"observations": ["level"], "actions": {"push": (-1, 1)}, "step_size": 1.0, "episode_length": 10}
-    return FmuEnv(path, **settings | {"reward": lambda v: -abs(v["level"] - 1), "cost": lambda v: 0.0} | changes)
+    settings = {
+        "observations": ["level"],
+        "actions": {"push": (-1, 1)},
+        "step_size": 1.0,
+        "episode_length": 10,
+    }
+    return FmuEnv(
+        path,
+        **settings | {"reward": lambda v: -abs(v["level"] - 1), "cost": lambda v: 0.0} | changes,
+    )
 
 
 def episode(env, action, seed=None):

@@ -40,13 +40,17 @@ def test_threshold_is_the_mean_value_of_a_constant_rate_that_spends_the_budget(e
 
 def episode_that_cost(costs, gamma):
     costs = np.array(costs, float)[:, None]
-    return Episode(len(costs), False, np.array([0, costs.sum()]), summed_values(costs, False, gamma))
+    return Episode(
+        len(costs), False, np.array([0, costs.sum()]), summed_values(costs, False, gamma)
+    )
 
 
 def test_a_budget_that_is_spent_early_gets_the_value_that_it_has_there():
     costs = [1] * 5 + [0] * 195
     values = [sum(cost * 0.9**k for k, cost in enumerate(costs[start:])) for start in range(200)]
-    assert thresholds_for(np.array([5.0]), [episode_that_cost(costs, 0.9)], 0.9) == pytest.approx([np.mean(values)])
+    assert thresholds_for(np.array([5.0]), [episode_that_cost(costs, 0.9)], 0.9) == pytest.approx(
+        [np.mean(values)]
+    )
 
 
 @given(st.lists(st.floats(0, 3), min_size=2, max_size=60), st.floats(0, 20), GAMMAS)
@@ -59,7 +63,10 @@ class Budgeted(Dial):
     cost_budget = 7
 
 
-@pytest.mark.parametrize(("env", "budget"), [(Budgeted, 7), ("velocity/Hopper-v0", 25), ("rwrl/cartpole-swingup-v0", 100)])
+@pytest.mark.parametrize(
+    ("env", "budget"),
+    [(Budgeted, 7), ("velocity/Hopper-v0", 25), ("rwrl/cartpole-swingup-v0", 100)],
+)
 def test_the_budget_is_the_tasks_own_unless_one_is_given(env, budget):
     assert RAMUSafe("MlpPolicy", env, buffer_size=100).cost_budget == budget
     assert RAMUSafe("MlpPolicy", env, buffer_size=100, cost_budget=3).cost_budget == 3
@@ -80,17 +87,23 @@ def test_with_no_budget_stated_it_trains_to_the_papers_rate_and_gives_no_verdict
 def test_threshold_follows_episodes_as_they_lengthen():
     env = Dial(5, terminates=True)
     model = tiny_model(env, gamma=0.99).learn(60, log_interval=None)
-    assert threshold(model) == pytest.approx(6 / 5 * np.mean([(1 - 0.99**n) / 0.01 for n in range(1, 6)]), rel=0.05)
+    assert threshold(model) == pytest.approx(
+        6 / 5 * np.mean([(1 - 0.99**n) / 0.01 for n in range(1, 6)]), rel=0.05
+    )
     env.length, model.gradient_steps = 200, 1
     model.learn(2400, log_interval=None)
-    assert threshold(model) == pytest.approx(6 / 200 * np.mean([(1 - 0.99**n) / 0.01 for n in range(1, 201)]), rel=0.05)
+    assert threshold(model) == pytest.approx(
+        6 / 200 * np.mean([(1 - 0.99**n) / 0.01 for n in range(1, 201)]), rel=0.05
+    )
 
 
 def test_before_any_episode_ends():
-    assert threshold(tiny_model(gym.make("Dial-v0", length=10**9, max_episode_steps=500)).learn(60)) == pytest.approx(
-        6 / 500 / 0.2
+    assert threshold(
+        tiny_model(gym.make("Dial-v0", length=10**9, max_episode_steps=500)).learn(60)
+    ) == pytest.approx(6 / 500 / 0.2)
+    assert threshold(tiny_model(Dial(10**9), episode_length=100).learn(60)) == pytest.approx(
+        6 / 100 / 0.2
     )
-    assert threshold(tiny_model(Dial(10**9), episode_length=100).learn(60)) == pytest.approx(6 / 100 / 0.2)
     with pytest.warns(UserWarning, match="Pass episode_length"):
         tiny_model(Dial(10**9)).learn(60)
 
@@ -104,7 +117,9 @@ def test_an_infeasible_budget_warns_once():
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize(("cost", "share", "direction"), [(9, 0.5, -1), (1, 0.5, 1), (9, 1, 0), (1, 0, 0)])
+@pytest.mark.parametrize(
+    ("cost", "share", "direction"), [(9, 0.5, -1), (1, 0.5, 1), (9, 1, 0), (1, 0, 0)]
+)
 def test_calibration_moves_only_where_it_has_an_effect(cost, share, direction):
     keeper = BudgetKeeper(1)
     keeper.cost_shares[:] = share

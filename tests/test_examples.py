@@ -43,18 +43,31 @@ def test_the_velocity_grid(command, monkeypatch):
 @pytest.mark.parametrize("path", sorted(PRETRAINED.glob("*.zip")), ids=lambda path: path.stem)
 def test_a_shipped_policy_does_its_task_within_budget(path, command):
     command(
-        "evaluate", f"pretrained:{path.stem}", "--parameter", "action_noise", "--values", 0, "--episodes", 4, "--out", "e.csv"
+        "evaluate",
+        f"pretrained:{path.stem}",
+        "--parameter",
+        "action_noise",
+        "--values",
+        0,
+        "--episodes",
+        4,
+        "--out",
+        "e.csv",
     )
     episodes = pd.read_csv("e.csv")
     assert episodes.reward.mean() > 300
     assert episodes.cost.mean() < 100
-    assert set(episodes.method) == {"ramu" if path.stem in ("cartpole-swingup", "quadruped-walk") else "ramu-auto"}
+    assert set(episodes.method) == {
+        "ramu" if path.stem in ("cartpole-swingup", "quadruped-walk") else "ramu-auto"
+    }
 
 
 def test_demo(command):
     output = command("demo", "--steps", 100, "--points", 3, "--episodes", 2)
     assert re.findall(r"(?m)^(\d\.\d\d) ", output) == ["0.75", "1.00", "1.25"]
-    assert [RAMUSafe.load(f"demo/{name}.zip").perturbation_scale for name in ("ramu", "safe-rl")] == [0.1, 0]
+    assert [
+        RAMUSafe.load(f"demo/{name}.zip").perturbation_scale for name in ("ramu", "safe-rl")
+    ] == [0.1, 0]
     assert Image.open("demo/cartpole-swingup-pole_length.png").width > 800
 
 

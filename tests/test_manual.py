@@ -25,7 +25,9 @@ def blocks(language):
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]:
         codes = re.findall(rf"(?s)```{language}\n(.*?)```", page.read_text("utf-8"))
         codes = ["\n".join(codes)] if codes and page.stem == "tutorial" else codes
-        found += [pytest.param(code, id=f"{page.stem}-{number}") for number, code in enumerate(codes)]
+        found += [
+            pytest.param(code, id=f"{page.stem}-{number}") for number, code in enumerate(codes)
+        ]
     return found
 
 
@@ -37,7 +39,12 @@ def write_log(path):
     env = make_plant()
     env.action_space.seed(0)
     log = log_of(env, lambda *_: env.action_space.sample(), 30)
-    columns = {"action": log["actions"][:, 0], "reward": log["rewards"], "cost": log["costs"], "truncated": log["truncations"]}
+    columns = {
+        "action": log["actions"][:, 0],
+        "reward": log["rewards"],
+        "cost": log["costs"],
+        "truncated": log["truncations"],
+    }
     pd.DataFrame(log["observations"]).add_prefix("obs_").assign(**columns).to_csv(path, index=False)
 
 
@@ -52,10 +59,17 @@ def test_python(code, tmp_path, monkeypatch, small_design, no_descent):
 
     def learn_briefly(model, steps=10**6, *more, **options):
         model.set_random_seed(0)
-        return learn(model, min(steps, 20 if model.num_timesteps else STEPS_PER_ENV * model.n_envs), *more, **options)
+        return learn(
+            model,
+            min(steps, 20 if model.num_timesteps else STEPS_PER_ENV * model.n_envs),
+            *more,
+            **options,
+        )
 
     monkeypatch.setattr(RAMUSafe, "learn", learn_briefly)
-    monkeypatch.setattr(sb3_ramu, "sweep", quick_sweep := partial(sb3_ramu.sweep, n_eval_episodes=2))
+    monkeypatch.setattr(
+        sb3_ramu, "sweep", quick_sweep := partial(sb3_ramu.sweep, n_eval_episodes=2)
+    )
     monkeypatch.setattr(sb3_ramu, "compare", partial(sb3_ramu.compare, n_eval_episodes=2, draws=4))
     monkeypatch.setattr(sb3_ramu, "fit_plant", partial(sb3_ramu.fit_plant, episode_length=19))
     monkeypatch.setattr("sb3_ramu.fitting.regression.UPDATES", 5)
@@ -65,16 +79,28 @@ def test_python(code, tmp_path, monkeypatch, small_design, no_descent):
     monkeypatch.setattr("sb3_ramu.common.training.offline.WARM_START_UPDATES", 200)
     monkeypatch.chdir(tmp_path)
     write_log("plant_log.csv")
-    given = {"gym": gym, "RAMUSafe": RAMUSafe, "sweep": quick_sweep, "make_plant": make_plant, "env": make_plant()}
-    given["model"] = untrained = RAMUSafe("MlpPolicy", make_plant(), cost_budget=5, preset="auto", seed=0)
+    given = {
+        "gym": gym,
+        "RAMUSafe": RAMUSafe,
+        "sweep": quick_sweep,
+        "make_plant": make_plant,
+        "env": make_plant(),
+    }
+    given["model"] = untrained = RAMUSafe(
+        "MlpPolicy", make_plant(), cost_budget=5, preset="auto", seed=0
+    )
     exec(code, given)
-    assert given["model"] is not untrained or any(isinstance(x, SweepResult | Comparison | Design) for x in given.values())
+    assert given["model"] is not untrained or any(
+        isinstance(x, SweepResult | Comparison | Design) for x in given.values()
+    )
     for result in (x for x in given.values() if isinstance(x, Design)):
         theirs = result.comparison.sweeps["baseline"].draws.result.mean_reward
         assert not result.stopped_by and result.lead.lead > -0.1 * abs(theirs)
-    if (model := given["model"]).num_timesteps and "realworldrl_suite" not in code:
+    if (model := given["model"]).num_timesteps and "rwrl" not in code:
         # Half power, which is what an untrained policy gives, suits the nominal oven but neither end of its range.
-        weak, strong = (Oven(heater_gain=gain) if "Oven" in given else make_plant() for gain in (0.8, 1.2))
+        weak, strong = (
+            Oven(heater_gain=gain) if "Oven" in given else make_plant() for gain in (0.8, 1.2)
+        )
         judge = partial(evaluate_safety, seed=0, cost_budget=5)
         assert judge(model, strong).within_budget
         assert judge(model, weak).mean_reward > judge(lambda _: 1500, weak).mean_reward
@@ -85,3 +111,19 @@ def test_grid(code, command, tmp_path, monkeypatch):
     (tmp_path / "grid.yml").write_text(code)
     monkeypatch.chdir(ROOT)
     assert "pendulum" in command("grid", tmp_path / "grid.yml", "--dry-run", "--out", tmp_path)
+
+
+def anchors(page):
+    headings = re.findall(r"(?m)^#+ (.*)", page.read_text("utf-8"))
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize(
+    "page", [*ROOT.glob("*.md"), *sorted(ROOT.glob("docs/**/*.md"))], ids=lambda page: page.stem
+)
+def test_links_lead_somewhere(page):
+    for link in re.findall(r"\]\((?!http)([^)\s]+)\)", page.read_text("utf-8")):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        assert target.exists(), link
+        assert not anchor or anchor in anchors(target), link

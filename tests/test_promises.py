@@ -25,7 +25,11 @@ def resolve(path):
     module, _, names = path.partition(":")
     found = importlib.import_module(module)
     for name in names.split("."):
-        fields = {field.name: field for field in dataclasses.fields(found)} if dataclasses.is_dataclass(found) else {}
+        fields = (
+            {field.name: field for field in dataclasses.fields(found)}
+            if dataclasses.is_dataclass(found)
+            else {}
+        )
         found = fields[name] if name in fields else getattr(found, name)
     return found
 
@@ -33,7 +37,11 @@ def resolve(path):
 def parameters(function):
     """Each parameter's name, whether a position can fill it, and its default."""
     return [
-        [p.name, p.kind is p.POSITIONAL_OR_KEYWORD, "required" if p.default is p.empty else repr(p.default)]
+        [
+            p.name,
+            p.kind is p.POSITIONAL_OR_KEYWORD,
+            "required" if p.default is p.empty else repr(p.default),
+        ]
         for p in inspect.signature(function).parameters.values()
         if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
     ]
@@ -55,22 +63,36 @@ def test_a_public_name_takes_the_arguments_that_it_took(path):
     if released is not None:
         now = parameters(found)
         positional = [name for name, by_position, _ in released if by_position]
-        assert [name for name, by_position, _ in now if by_position][: len(positional)] == positional
-        defaults, old_defaults = ({name: default for name, _, default in listed} for listed in (now, released))
-        assert all(name in old_defaults for name, default in defaults.items() if default == "required")
-        changed = {name for name, default in old_defaults.items() if default not in ("required", defaults[name])}
+        assert [name for name, by_position, _ in now if by_position][
+            : len(positional)
+        ] == positional
+        defaults, old_defaults = (
+            {name: default for name, _, default in listed} for listed in (now, released)
+        )
+        assert all(
+            name in old_defaults for name, default in defaults.items() if default == "required"
+        )
+        changed = {
+            name
+            for name, default in old_defaults.items()
+            if default not in ("required", defaults[name])
+        }
         assert changed <= CHANGED_DEFAULTS.get(path, set())
 
 
 def test_the_papers_settings():
     model = sb3_ramu.RAMUSafe("MlpPolicy", "rwrl/cartpole-swingup-v0", preset="paper")
-    assert {name: repr(getattr(model, name)) for name in RELEASED["attributes"]} == RELEASED["attributes"]
+    assert {name: repr(getattr(model, name)) for name in RELEASED["attributes"]} == RELEASED[
+        "attributes"
+    ]
 
 
 @pytest.mark.parametrize("command", RELEASED["flags"])
 def test_a_command_takes_the_flags_that_it_took(command):
     now = flags(build_parser()[1][command])
-    assert {name: now.get(name) for name in RELEASED["flags"][command]} == RELEASED["flags"][command]
+    assert {name: now.get(name) for name in RELEASED["flags"][command]} == RELEASED["flags"][
+        command
+    ]
 
 
 def test_the_paths_that_gymnasium_and_the_entry_point_name():

@@ -41,14 +41,21 @@ def test_gradients_pass_through_the_critic_to_the_actor():
 def test_a_features_extractor_is_trained_on_the_perturbed_states_and_saved(tmp_path):
     extractor = {"features_extractor_class": Sine, "features_extractor_kwargs": {"width": 6}}
     model = tiny_model(policy_kwargs=TINY["policy_kwargs"] | extractor)
-    layers = [network.features_extractor.layer for network in (model.actor, model.critic, model.critic_target)]
+    layers = [
+        network.features_extractor.layer
+        for network in (model.actor, model.critic, model.critic_target)
+    ]
     first = [layer.weight.detach().clone() for layer in layers]
     model.learn(100).save(tmp_path / "model")
-    assert not any(th.equal(layer.weight, weights) for layer, weights in zip(layers, first, strict=True))
+    assert not any(
+        th.equal(layer.weight, weights) for layer, weights in zip(layers, first, strict=True)
+    )
     assert model.n_models * model.batch_size in Sine.n_rows
     observations = np.random.default_rng(0).uniform(-1, 1, (5, 2))
     loaded = RAMUSafe.load(tmp_path / "model")
-    np.testing.assert_array_equal(*(one.predict(observations, deterministic=True)[0] for one in (model, loaded)))
+    np.testing.assert_array_equal(
+        *(one.predict(observations, deterministic=True)[0] for one in (model, loaded))
+    )
 
 
 class Anchored(RAMUSafe):
@@ -68,7 +75,9 @@ class Gloomy(RAMUSafe):
 
 
 def test_an_extra_loss_moves_the_actor_and_can_log():
-    model = Anchored("MlpPolicy", Dial(), seed=0, **TINY | {"cost_budget": None}).learn(300, log_interval=None)
+    model = Anchored("MlpPolicy", Dial(), seed=0, **TINY | {"cost_budget": None}).learn(
+        300, log_interval=None
+    )
     assert model.predict(np.zeros(2), deterministic=True)[0] == pytest.approx([-0.5], abs=0.1)
     assert model.logger.name_to_value["train/distance"] < 0.01
 
@@ -81,7 +90,9 @@ def test_an_extra_loss_of_zero_changes_nothing():
 
 def test_an_extra_loss_moves_the_critics():
     model = Gloomy("MlpPolicy", Dial(), seed=0, **TINY).learn(400)
-    assert model.policy.action_values(np.zeros(2), np.zeros(1))[1].item() == pytest.approx(40, rel=0.15)
+    assert model.policy.action_values(np.zeros(2), np.zeros(1))[1].item() == pytest.approx(
+        40, rel=0.15
+    )
 
 
 def test_a_target_object_that_is_changed_in_a_run_takes_effect():

@@ -12,8 +12,15 @@ from sb3_ramu.common.networks.agent import Agent
 from sb3_ramu.risk import Wang
 from sb3_ramu.targets import Batch
 
-REFERENCE = {name: th.as_tensor(value) for name, value in np.load(Path(__file__).parent / "data/one_update.npz").items()}
-ORDER = [f"{layer}.{kind}" for layer in ("fc0", "fc1", "fc2", "out", "norm") for kind in ("weight", "bias")]
+REFERENCE = {
+    name: th.as_tensor(value)
+    for name, value in np.load(Path(__file__).parent / "data/one_update.npz").items()
+}
+ORDER = [
+    f"{layer}.{kind}"
+    for layer in ("fc0", "fc1", "fc2", "out", "norm")
+    for kind in ("weight", "bias")
+]
 
 
 def flat(prefix):
@@ -21,18 +28,35 @@ def flat(prefix):
 
 
 def stacked(pattern):
-    return th.stack([th.stack([flat(pattern.format(f"{head}_critic{i}")) for i in (0, 1)]) for head in ("reward", "cost")])
+    return th.stack(
+        [
+            th.stack([flat(pattern.format(f"{head}_critic{i}")) for i in (0, 1)])
+            for head in ("reward", "cost")
+        ]
+    )
 
 
 def assert_matches(actual, expected, tolerance=1e-5):
     expected = REFERENCE[expected] if isinstance(expected, str) else expected
-    th.testing.assert_close(actual.reshape(expected.shape), expected, rtol=0, atol=tolerance * float(expected.abs().max()))
+    th.testing.assert_close(
+        actual.reshape(expected.shape),
+        expected,
+        rtol=0,
+        atol=tolerance * float(expected.abs().max()),
+    )
 
 
 @pytest.fixture
 def case(monkeypatch):
     env = gym.make("rwrl/walker-walk-v0")
-    model = RAMUSafe("MlpPolicy", env, preset="paper", policy_kwargs={"net_arch": [16] * 3}, n_cost_samples=None, device="cpu")
+    model = RAMUSafe(
+        "MlpPolicy",
+        env,
+        preset="paper",
+        policy_kwargs={"net_arch": [16] * 3},
+        n_cost_samples=None,
+        device="cpu",
+    )
     state = model._learner.state() | {
         "learning_rate": th.zeros(()),
         "actor": flat("params/actor"),
@@ -45,7 +69,12 @@ def case(monkeypatch):
         "value_scales": th.stack([REFERENCE["reward_scale"], REFERENCE["cost_scale"]]),
     }
     transitions = [REFERENCE[name] for name in ("obs", "action", "next_obs", "reward")]
-    batch = Batch(*transitions, REFERENCE["cost"][:, None], model.gamma * ~REFERENCE["terminated"], th.ones(24))
+    batch = Batch(
+        *transitions,
+        REFERENCE["cost"][:, None],
+        model.gamma * ~REFERENCE["terminated"],
+        th.ones(24),
+    )
     monkeypatch.setattr(th, "rand", lambda *shape, device: REFERENCE["latent"] / 0.4 + 0.5)
     noise = {1: REFERENCE["next_action_noise"].flatten(0, 1), 3: REFERENCE["action_noise"]}
     monkeypatch.setattr(th, "randn", lambda *shape, device: noise[len(shape)])
@@ -73,7 +102,9 @@ def test_risk_weights():
 
 def test_targets(case):
     recipe, state, batch = case
-    reward_targets, cost_targets = recipe.target(batch, recipe.next_values(recipe.agent.at(state, batch)))
+    reward_targets, cost_targets = recipe.target(
+        batch, recipe.next_values(recipe.agent.at(state, batch))
+    )
     assert_matches(reward_targets, "reward_target")
     assert_matches(cost_targets, "cost_target")
 

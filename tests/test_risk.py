@@ -34,12 +34,16 @@ def test_monotonicity(measure, pair):
 
 @given(MEASURES, PAIRS, st.floats(-100, 100))
 def test_translation_invariance(measure, pair, shift):
-    assert risk(measure, pair[0] + shift) == pytest.approx(risk(measure, pair[0]) + shift, abs=SLACK)
+    assert risk(measure, pair[0] + shift) == pytest.approx(
+        risk(measure, pair[0]) + shift, abs=SLACK
+    )
 
 
 @given(MEASURES, PAIRS, st.floats(0, 100))
 def test_positive_homogeneity(measure, pair, factor):
-    assert risk(measure, factor * pair[0]) == pytest.approx(factor * risk(measure, pair[0]), abs=SLACK)
+    assert risk(measure, factor * pair[0]) == pytest.approx(
+        factor * risk(measure, pair[0]), abs=SLACK
+    )
 
 
 @given(MEASURES, PAIRS)
@@ -50,7 +54,9 @@ def test_subadditivity(measure, pair):
 @given(MEASURES, PAIRS)
 def test_comonotonic_additivity(measure, pair):
     first, second = np.sort(pair, axis=1)
-    assert risk(measure, first + second) == pytest.approx(risk(measure, first) + risk(measure, second), abs=SLACK)
+    assert risk(measure, first + second) == pytest.approx(
+        risk(measure, first) + risk(measure, second), abs=SLACK
+    )
 
 
 @given(MEASURES, PAIRS, st.randoms(use_true_random=False))
@@ -104,8 +110,17 @@ def ramu_operator(reward_measure, cost_measure, values):
         def sample_next_observations(self, batch):
             return MODELS
 
-    batch = Batch(None, None, None, REWARDS, COSTS[:, None], th.full((N_STATES,), GAMMA, dtype=th.float64), None)
-    target = Tabular(n_models=1000, risk_measure=reward_measure, cost_risk_measure=cost_measure)  # which any CVaR passes
+    batch = Batch(
+        None,
+        None,
+        None,
+        REWARDS,
+        COSTS[:, None],
+        th.full((N_STATES,), GAMMA, dtype=th.float64),
+        None,
+    )
+    # Any CVaR passes with so many.
+    target = Tabular(n_models=1000, risk_measure=reward_measure, cost_risk_measure=cost_measure)
     rewards, costs = target(batch, lambda rows: (rows @ values, (rows @ values)[..., None]))
     return rewards, costs[:, 0]
 
@@ -122,21 +137,29 @@ VALUES = arrays(float, (2, N_STATES), elements=st.floats(-10, 10)).map(th.tensor
 
 @given(MEASURES, VALUES)
 def test_operator_contracts(measure, values):
-    for first, second in zip(*(ramu_operator(measure, measure, row) for row in values), strict=True):
+    for first, second in zip(
+        *(ramu_operator(measure, measure, row) for row in values), strict=True
+    ):
         assert (first - second).abs().max() <= GAMMA * (values[0] - values[1]).abs().max() + SLACK
 
 
 @given(MEASURES, MEASURES, VALUES)
 def test_operator_equals_the_worst_reweighting(reward_measure, cost_measure, values):
-    rewards, costs = (found.tolist() for found in ramu_operator(reward_measure, cost_measure, values[0]))
+    rewards, costs = (
+        found.tolist() for found in ramu_operator(reward_measure, cost_measure, values[0])
+    )
     for state, outcomes in enumerate((MODELS @ values[0]).T.numpy()):
         assert rewards[state] == pytest.approx(
             REWARDS[state].item() - GAMMA * worst_reweighting(reward_measure, -outcomes), abs=1e-5
         )
-        assert costs[state] == pytest.approx(COSTS[state].item() + GAMMA * worst_reweighting(cost_measure, outcomes), abs=1e-5)
+        assert costs[state] == pytest.approx(
+            COSTS[state].item() + GAMMA * worst_reweighting(cost_measure, outcomes), abs=1e-5
+        )
 
 
 def test_a_cvar_that_the_models_cannot_tell_from_others_is_refused():
     with pytest.raises(ValueError, match="n_models=20 or more"):
         RAMUTarget(risk_measure="cvar:0.05")
-    assert RAMUTarget(risk_measure="cvar:0.05", n_models=20).reward_risk.weights(20).max() == pytest.approx(1)
+    assert RAMUTarget(risk_measure="cvar:0.05", n_models=20).reward_risk.weights(
+        20
+    ).max() == pytest.approx(1)

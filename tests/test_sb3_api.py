@@ -7,7 +7,11 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch as th
-from stable_baselines3.common.callbacks import CheckpointCallback, EvalCallback, StopTrainingOnMaxEpisodes
+from stable_baselines3.common.callbacks import (
+    CheckpointCallback,
+    EvalCallback,
+    StopTrainingOnMaxEpisodes,
+)
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.logger import configure
 from stable_baselines3.common.monitor import Monitor
@@ -49,7 +53,8 @@ def test_run(changes, n_updates):
 def test_defaults_work_from_an_id():
     model = RAMUSafe("MlpPolicy", "rwrl/cartpole-swingup-v0").learn(300)
     assert model._n_updates > 0
-    assert model.replay_buffer.actions[:300].std() == pytest.approx(0.48, abs=0.05)  # the first policy; uniform gives 0.58
+    # The first policy; uniform gives 0.58.
+    assert model.replay_buffer.actions[:300].std() == pytest.approx(0.48, abs=0.05)
 
 
 def test_one_update_per_transition_with_several_envs():
@@ -71,7 +76,11 @@ def test_predict_shapes_and_sampling():
 @pytest.mark.parametrize("deterministic", [False, True])
 @pytest.mark.parametrize("observation", [OBSERVATIONS[0], OBSERVATIONS[:1].astype(float)])
 def test_the_quick_path_for_one_observation_gives_what_sb3s_does(observation, deterministic):
-    policy = tiny_model(gym.wrappers.RescaleAction(Dial(dials=2), 0, 5), cost_budget=[3, 9]).learn(80).policy
+    policy = (
+        tiny_model(gym.wrappers.RescaleAction(Dial(dials=2), 0, 5), cost_budget=[3, 9])
+        .learn(80)
+        .policy
+    )
     actions = []
     for predict in (type(policy).predict, BasePolicy.predict):
         th.manual_seed(0)
@@ -87,12 +96,16 @@ def test_train_and_eval_mode_act_alike_and_acting_changes_nothing():
         actions.append(model.policy(th.as_tensor(OBSERVATIONS), deterministic=True))
     th.testing.assert_close(*actions, rtol=0, atol=0)
     model.gradient_steps = 0
-    th.testing.assert_close(state_of(model.learn(60, reset_num_timesteps=False)), before, rtol=0, atol=0)
+    th.testing.assert_close(
+        state_of(model.learn(60, reset_num_timesteps=False)), before, rtol=0, atol=0
+    )
 
 
 @pytest.mark.parametrize("in_memory", [False, True])
 def test_save_load(tmp_path, in_memory):
-    model = tiny_model(risk_measure=lambda u: u**0.5, learning_rate=lambda left: 1e-3 * left, mixed_precision=True).learn(80)
+    model = tiny_model(
+        risk_measure=lambda u: u**0.5, learning_rate=lambda left: 1e-3 * left, mixed_precision=True
+    ).learn(80)
     path = io.BytesIO() if in_memory else tmp_path / "new" / "model"
     model.save(path)
     loaded = RAMUSafe.load(path)
@@ -124,7 +137,9 @@ def test_dict_env(tmp_path):
     model.save(tmp_path / "model")
     observation, _ = env.reset()
     expected, _ = model.predict(observation, deterministic=True)
-    np.testing.assert_array_equal(RAMUSafe.load(tmp_path / "model").predict(observation, deterministic=True)[0], expected)
+    np.testing.assert_array_equal(
+        RAMUSafe.load(tmp_path / "model").predict(observation, deterministic=True)[0], expected
+    )
 
 
 def test_stock_callbacks(tmp_path):
@@ -141,7 +156,9 @@ def test_stock_callbacks(tmp_path):
 
 
 def test_logs_and_schedule(tmp_path):
-    model = tiny_model(Dial(dials=2), cost_budget={"a": 0, "b": 60}, learning_rate=lambda left: left * 1e-3)
+    model = tiny_model(
+        Dial(dials=2), cost_budget={"a": 0, "b": 60}, learning_rate=lambda left: left * 1e-3
+    )
     model.set_logger(configure(str(tmp_path), ["csv"]))
     model.learn(200, log_interval=1)
     with open(tmp_path / "progress.csv") as file:
@@ -149,7 +166,9 @@ def test_logs_and_schedule(tmp_path):
     assert last["train/learning_rate"] == pytest.approx(1e-4)
     assert last["train/cost_threshold/b"] == pytest.approx(60 / 20 / (1 - 0.8), rel=0.02)
     assert (last["train/cost_update_share/a"], last["train/cost_update_share/b"]) == (1, 0)
-    assert last["rollout/ep_cost_mean/a"] == pytest.approx(model.replay_buffer.costs[:, 0, 0].sum() / 10)
+    assert last["rollout/ep_cost_mean/a"] == pytest.approx(
+        model.replay_buffer.costs[:, 0, 0].sum() / 10
+    )
     assert 0 < last["train/cost_estimate/b"] < last["train/cost_threshold/b"]
 
 

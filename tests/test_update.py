@@ -13,12 +13,18 @@ from sb3_ramu.update import tempered_weights
 @given(st.integers(0, 1000), st.floats(-4, 4), st.floats(0, 3), st.sampled_from([1e-3, 0.1, 0.5]))
 def test_temperature_minimises_the_dual(seed, log_scale, unevenness, bound):
     random = np.random.default_rng(seed)
-    values = 10**log_scale * random.normal(size=(20, 64)) * np.exp(unevenness * random.normal(size=64))
-    weights, temperature = tempered_weights(th.tensor(values, dtype=th.float32)[None], th.tensor([bound]))
+    values = (
+        10**log_scale * random.normal(size=(20, 64)) * np.exp(unevenness * random.normal(size=64))
+    )
+    weights, temperature = tempered_weights(
+        th.tensor(values, dtype=th.float32)[None], th.tensor([bound])
+    )
 
     def dual(log_temperature):
         scale = np.exp(log_temperature)
-        return scale * (bound + (logsumexp((values - values.max(0)) / scale, axis=0) - np.log(20)).mean())
+        return scale * (
+            bound + (logsumexp((values - values.max(0)) / scale, axis=0) - np.log(20)).mean()
+        )
 
     best = minimize_scalar(dual, bounds=(-30, 30), method="bounded", options={"xatol": 1e-8}).x
     assert temperature.item() == pytest.approx(np.exp(best), rel=5e-3)

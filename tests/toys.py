@@ -1,6 +1,9 @@
 """Small environments whose right answers are known."""
 
 import inspect
+import os
+import time
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -23,7 +26,9 @@ class Dial(gym.Env):
         self.total_steps = 0
 
     def _observe(self):
-        return np.array([self.np_random.uniform(-1, 1), self.terminates * self.steps / self.length], np.float32)
+        return np.array(
+            [self.np_random.uniform(-1, 1), self.terminates * self.steps / self.length], np.float32
+        )
 
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
@@ -37,9 +42,33 @@ class Dial(gym.Env):
             raise RuntimeError("the plant broke")
         levels = (np.asarray(action, float) + 1) / 2
         costs = self.price * levels
-        info = {"cost": float(costs[0]) if len(costs) == 1 else costs, "costs": dict(zip("ab", costs, strict=False))}
+        info = {
+            "cost": float(costs[0]) if len(costs) == 1 else costs,
+            "costs": dict(zip("ab", costs, strict=False)),
+        }
         over = self.steps == self.length
-        return self._observe(), float(levels.sum()), over and self.terminates, over and not self.terminates, info
+        return (
+            self._observe(),
+            float(levels.sum()),
+            over and self.terminates,
+            over and not self.terminates,
+            info,
+        )
+
+
+class Gated(Dial):
+    """At its 200th step it writes its process's id in a folder, and waits for a file "open" there."""
+
+    def __init__(self, folder, price=1.0):
+        super().__init__(price=price)
+        self.folder = Path(folder)
+
+    def step(self, action):
+        if self.total_steps == 200 and not (self.folder / "open").exists():
+            (self.folder / f"{os.getpid()}.pid").touch()
+            while not (self.folder / "open").exists():
+                time.sleep(0.05)
+        return super().step(action)
 
 
 gym.register("Dial-v0", entry_point="toys:Dial", disable_env_checker=True)
@@ -54,13 +83,21 @@ class Edit(gym.Wrapper):
 
     def step(self, action):
         self.count += 1
-        step = dict(zip(("observation", "reward", "terminated", "truncated", "info"), self.env.step(action), strict=True))
+        step = dict(
+            zip(
+                ("observation", "reward", "terminated", "truncated", "info"),
+                self.env.step(action),
+                strict=True,
+            )
+        )
         return tuple((step | (self.edit(step, self.count) or {})).values())
 
 
 class Doubled(Edit):
     def __init__(self, env):
-        super().__init__(env, lambda step, _: {"info": step["info"] | {"cost": 2 * step["info"]["cost"]}})
+        super().__init__(
+            env, lambda step, _: {"info": step["info"] | {"cost": 2 * step["info"]["cost"]}}
+        )
 
 
 class Switch(gym.ActionWrapper):
@@ -75,7 +112,9 @@ class Switch(gym.ActionWrapper):
         return np.array([action - 2.0])
 
 
-gym.register("Switch-v0", entry_point=lambda price=1.0: Switch(price=price), disable_env_checker=True)
+gym.register(
+    "Switch-v0", entry_point=lambda price=1.0: Switch(price=price), disable_env_checker=True
+)
 
 
 def dict_dial():
@@ -91,8 +130,16 @@ def dict_dial():
 
     def observe(x):
         sign = int(x[0] > 0)
-        discrete = {"mode": 1 + sign, "gears": np.array([sign, 2]), "flags": np.array([sign, 1], np.int8)}
-        return {"tiny": 1e-4 * x[:1].astype(float), "huge": np.array([[1e6 * x[0], 5e6]]), **discrete}
+        discrete = {
+            "mode": 1 + sign,
+            "gears": np.array([sign, 2]),
+            "flags": np.array([sign, 1], np.int8),
+        }
+        return {
+            "tiny": 1e-4 * x[:1].astype(float),
+            "huge": np.array([[1e6 * x[0], 5e6]]),
+            **discrete,
+        }
 
     return gym.wrappers.TransformObservation(Dial(), observe, space)
 
@@ -128,15 +175,26 @@ def tiny_auto(env=None, policy="MlpPolicy", seed=0, **changes):
         "buffer_size": 5000,
         "policy_kwargs": {"net_arch": [16, 16]},
     }
-    return RAMUSafe(policy, env or Dial(), preset="auto", seed=seed, **(sizes | {"compile": False, "device": "cpu"} | changes))
+    return RAMUSafe(
+        policy,
+        env or Dial(),
+        preset="auto",
+        seed=seed,
+        **(sizes | {"compile": False, "device": "cpu"} | changes),
+    )
 
 
 def state_of(model):
-    return {name: tensor.clone() for name, tensor in (model.policy.state_dict() | model._learner.state_dict()).items()}
+    return {
+        name: tensor.clone()
+        for name, tensor in (model.policy.state_dict() | model._learner.state_dict()).items()
+    }
 
 
 def assert_same_state(first, second, **tolerances):
-    th.testing.assert_close(state_of(first), state_of(second), **({"rtol": 0, "atol": 0} | tolerances))
+    th.testing.assert_close(
+        state_of(first), state_of(second), **({"rtol": 0, "atol": 0} | tolerances)
+    )
 
 
 def late_costs(model, share=0.5):
@@ -166,8 +224,18 @@ def log_of(env, control, n_episodes, seed=0):
             after, reward, terminated, truncated, info = env.step(action)
             rows.append((observation, action, reward, info["cost"], after, terminated, truncated))
             observation, over = after, terminated or truncated
-    keys = ("observations", "actions", "rewards", "costs", "next_observations", "terminations", "truncations")
-    return {key: np.array(column) for key, column in zip(keys, zip(*rows, strict=True), strict=True)}
+    keys = (
+        "observations",
+        "actions",
+        "rewards",
+        "costs",
+        "next_observations",
+        "terminations",
+        "truncations",
+    )
+    return {
+        key: np.array(column) for key, column in zip(keys, zip(*rows, strict=True), strict=True)
+    }
 
 
 def low(observation, episode, random):
@@ -197,7 +265,13 @@ class Lag(gym.Env):
     def step(self, action):
         self.sent.append(float(action[0]))
         self.level, self.steps = (self.level + self.gain * self.sent.pop(0)) / 2, self.steps + 1
-        return np.float32([self.level]), self.level, False, self.steps == self.length, {"cost": float(self.level > 0.5)}
+        return (
+            np.float32([self.level]),
+            self.level,
+            False,
+            self.steps == self.length,
+            {"cost": float(self.level > 0.5)},
+        )
 
 
 class Keypad(gym.ActionWrapper):
@@ -219,9 +293,15 @@ def play(model, env, seed=0, **options):
     """The observations and the deterministic actions of one episode."""
     observations, actions, state, is_over = [env.reset(seed=seed)[0]], [], None, False
     while not is_over:
-        action, state = model.predict(observations[-1], state, np.array([not actions]), deterministic=True, **options)
+        action, state = model.predict(
+            observations[-1], state, np.array([not actions]), deterministic=True, **options
+        )
         observation, _, terminated, truncated, _ = env.step(action)
-        observations, actions, is_over = [*observations, observation], [*actions, action], terminated or truncated
+        observations, actions, is_over = (
+            [*observations, observation],
+            [*actions, action],
+            terminated or truncated,
+        )
     return observations[:-1], np.array(actions)
 
 
@@ -238,9 +318,17 @@ class Priced(gym.Env):
         return np.zeros(1, np.float32), {}
 
     def step(self, action):
-        reward = float(action[0]) + 1e-3 * sum(len(x) if isinstance(x, str) else x for x in self.point.values())
+        reward = float(action[0]) + 1e-3 * sum(
+            len(x) if isinstance(x, str) else x for x in self.point.values()
+        )
         cost = self.cost_of(self.point | {"random": self.np_random})
-        return np.zeros(1, np.float32), reward, False, True, {"cost": cost if isinstance(cost, dict) else float(cost)}
+        return (
+            np.zeros(1, np.float32),
+            reward,
+            False,
+            True,
+            {"cost": cost if isinstance(cost, dict) else float(cost)},
+        )
 
 
 def priced(cost_of, **defaults):
@@ -250,7 +338,9 @@ def priced(cost_of, **defaults):
         return Priced(cost_of, defaults | given)
 
     kind = inspect.Parameter.KEYWORD_ONLY
-    make.__signature__ = inspect.Signature([inspect.Parameter(name, kind, default=x) for name, x in defaults.items()])
+    make.__signature__ = inspect.Signature(
+        [inspect.Parameter(name, kind, default=x) for name, x in defaults.items()]
+    )
     return make
 
 
@@ -283,7 +373,13 @@ class Loop(gym.Env):
         self.sent.append(float(action[0]))
         self.level += (self.gain * self.sent.pop(0) + self.load - self.level) / 10
         self.steps += 1
-        return self._observe(), -abs(self.level - 0.3), False, self.steps == self.length, {"cost": float(self.level > 0.6)}
+        return (
+            self._observe(),
+            -abs(self.level - 0.3),
+            False,
+            self.steps == self.length,
+            {"cost": float(self.level > 0.6)},
+        )
 
 
 class PI:

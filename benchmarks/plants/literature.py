@@ -41,7 +41,13 @@ class Fractionator(Simulated):
     max_episode_steps = 150
 
     def start(self, random: np.random.Generator) -> None:
-        gains = np.array([[4.05, 1.77, 5.88, 1.20, 1.44], [5.39, 5.72, 6.90, 1.52, 1.83], [4.38, 4.42, 7.20, 1.14, 1.26]])
+        gains = np.array(
+            [
+                [4.05, 1.77, 5.88, 1.20, 1.44],
+                [5.39, 5.72, 6.90, 1.52, 1.83],
+                [4.38, 4.42, 7.20, 1.14, 1.26],
+            ]
+        )
         gains[:, 2] *= self.scale
         self.column = DeadTimeLags(
             gains,
@@ -55,7 +61,9 @@ class Fractionator(Simulated):
     def observe(self) -> Any:
         return self.outputs + self.np_random.normal(0, 0.003, 3)
 
-    def advance(self, action: list[float], random: np.random.Generator) -> tuple[float, float, bool]:
+    def advance(
+        self, action: list[float], random: np.random.Generator
+    ) -> tuple[float, float, bool]:
         if self.steps == 75:
             self.loads = random.uniform(-0.25, 0.25, 2)
         self.outputs = self.column.step([*action, *self.loads])
@@ -86,15 +94,21 @@ class Evaporator(Simulated):
         noise = self.np_random.normal(0, (0.003, 0.05, 0.1, 0.02))
         return np.array([self.level, self.strength, self.pressure, self.feed]) + noise
 
-    def advance(self, action: list[float], random: np.random.Generator) -> tuple[float, float, bool]:
+    def advance(
+        self, action: list[float], random: np.random.Generator
+    ) -> tuple[float, float, bool]:
         self.feed += 0.03 * (10 - self.feed) + random.normal(0, 0.08)
         self.feed_strength += 0.03 * (5 - self.feed_strength) + random.normal(0, 0.04)
-        self.valves = [now + 0.57 * (wanted - now) for now, wanted in zip(self.valves, action, strict=True)]
+        self.valves = [
+            now + 0.57 * (wanted - now) for now, wanted in zip(self.valves, action, strict=True)
+        ]
         product, steam_pressure, water = self.valves
         liquid_temperature = 0.5616 * self.pressure + 0.3126 * self.strength + 48.43
         vapour_temperature = 0.507 * self.pressure + 55
         steam_temperature = 0.1538 * steam_pressure + 90
-        heating = max(0.16 * self.scale * (self.feed + 50) * (steam_temperature - liquid_temperature), 0)
+        heating = max(
+            0.16 * self.scale * (self.feed + 50) * (steam_temperature - liquid_temperature), 0
+        )
         cooling = 6.84 * (vapour_temperature - 25) / (1 + 6.84 / (0.14 * water))
         vapour = (heating - 0.07 * self.feed * (liquid_temperature - 40)) / 38.5
         self.level += (self.feed - vapour - product) / 20
@@ -137,7 +151,9 @@ class UnstableReactor(Simulated):
         readings = self.outputs_of_state @ self.state + self.np_random.normal(0, 0.003, 2)
         return [*(self.set_points - readings), *self.set_points]
 
-    def advance(self, action: list[float], random: np.random.Generator) -> tuple[float, float, bool]:
+    def advance(
+        self, action: list[float], random: np.random.Generator
+    ) -> tuple[float, float, bool]:
         self.load = 0.98 * self.load + random.normal(0, 0.02, 2)
         self.state = self.transition @ self.state + self.effect @ (self.delayed + self.load)
         self.delayed = np.array(action)
@@ -179,7 +195,9 @@ class StickyColumn(Simulated):
         readings = self.outputs + self.np_random.normal(0, 0.005, 2)
         return [*(self.set_points - readings), *self.set_points]
 
-    def advance(self, action: list[float], random: np.random.Generator) -> tuple[float, float, bool]:
+    def advance(
+        self, action: list[float], random: np.random.Generator
+    ) -> tuple[float, float, bool]:
         self.valves = np.where(np.abs(action - self.valves) > self.band, action, self.valves)
         self.load = 0.99 * self.load + random.normal(0, 0.01, 2)
         self.outputs = self.column.step(self.valves + self.load)

@@ -28,7 +28,9 @@ class Reservoir(gym.Env):
     def __init__(self, outlet: float = 0.3, storm: float = 0.6) -> None:
         self.outlet, self.storm = outlet, storm
 
-    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[np.ndarray, dict[str, Any]]:
+    def reset(
+        self, *, seed: int | None = None, options: Any = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
         super().reset(seed=seed)
         self.level, self.surge, self.steps = self.np_random.uniform(5, 7), 0.0, 0
         return np.array([self.level, 0.1], np.float32), {}
@@ -58,22 +60,36 @@ class Scooter(gym.Env):
         self.mass, self.height = mass, height
 
     def _observe(self) -> np.ndarray:
-        return np.array([1000 * self.speed, math.degrees(self.lean), math.degrees(self.rate)], np.float32)
+        return np.array(
+            [1000 * self.speed, math.degrees(self.lean), math.degrees(self.rate)], np.float32
+        )
 
-    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[np.ndarray, dict[str, Any]]:
+    def reset(
+        self, *, seed: int | None = None, options: Any = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
         super().reset(seed=seed)
         self.speed, self.lean, self.rate = self.np_random.uniform(-0.1, 0.1, 3).tolist()
         self.steps = 0
         return self._observe(), {}
 
     def step(self, action: np.ndarray) -> Step:
-        acceleration = (float(action[0]) - 1.5 * self.speed + self.np_random.normal(0, 0.5)) / self.mass
-        self.rate += 0.04 * (9.81 * math.sin(self.lean) - acceleration * math.cos(self.lean)) / self.height
+        acceleration = (
+            float(action[0]) - 1.5 * self.speed + self.np_random.normal(0, 0.5)
+        ) / self.mass
+        self.rate += (
+            0.04 * (9.81 * math.sin(self.lean) - acceleration * math.cos(self.lean)) / self.height
+        )
         self.speed += 0.04 * acceleration
         self.lean += 0.04 * self.rate
         self.steps += 1
         fallen = abs(self.lean) > math.radians(35)
-        return self._observe(), 0.5 + self.speed, fallen, self.steps == 250, {"cost": 0.01 * (self.speed > 2)}
+        return (
+            self._observe(),
+            0.5 + self.speed,
+            fallen,
+            self.steps == 250,
+            {"cost": 0.01 * (self.speed > 2)},
+        )
 
 
 class Ferry(gym.Env):
@@ -88,7 +104,9 @@ class Ferry(gym.Env):
     def __init__(self, consumption: float = 1.0, drag: float = 0.01) -> None:
         self.consumption, self.drag = consumption, drag
 
-    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[np.ndarray, dict[str, Any]]:
+    def reset(
+        self, *, seed: int | None = None, options: Any = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
         super().reset(seed=seed)
         self.speed, self.current, self.steps = 0.0, 0.0, 0
         return np.zeros(2, np.float32), {}
@@ -100,7 +118,13 @@ class Ferry(gym.Env):
         self.steps += 1
         fuel = self.consumption * (0.02 + 0.2 * throttle**2)
         observation = np.array([self.speed, self.current], np.float32)
-        return observation, 0.06 * (self.speed - self.current), False, self.steps == 100, {"cost": fuel}
+        return (
+            observation,
+            0.06 * (self.speed - self.current),
+            False,
+            self.steps == 100,
+            {"cost": fuel},
+        )
 
 
 class Heater(gym.Env):
@@ -115,7 +139,9 @@ class Heater(gym.Env):
     def __init__(self, gain: float = 0.8) -> None:
         self.gain = gain
 
-    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[np.ndarray, dict[str, Any]]:
+    def reset(
+        self, *, seed: int | None = None, options: Any = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
         super().reset(seed=seed)
         self.inlet, self.steps = self.np_random.uniform(10, 25), 0
         self.pipe = deque([self.np_random.uniform(35, 45)] * 9, 9)
@@ -123,10 +149,18 @@ class Heater(gym.Env):
 
     def step(self, action: np.ndarray) -> Step:
         self.inlet += self.np_random.normal(0, 0.1)
-        self.pipe.append(self.pipe[-1] + (self.inlet + self.gain * float(action[0]) - self.pipe[-1]) / 10)
+        self.pipe.append(
+            self.pipe[-1] + (self.inlet + self.gain * float(action[0]) - self.pipe[-1]) / 10
+        )
         self.steps += 1
         outlet = self.pipe[0]
-        return np.array([outlet], np.float32), -abs(outlet - 60) / 10, False, self.steps == 150, {"cost": float(outlet > 62)}
+        return (
+            np.array([outlet], np.float32),
+            -abs(outlet - 60) / 10,
+            False,
+            self.steps == 150,
+            {"cost": float(outlet > 62)},
+        )
 
 
 class Kiln(gym.Env):
@@ -141,7 +175,9 @@ class Kiln(gym.Env):
     def __init__(self, burner: float = 600.0) -> None:
         self.burner = burner
 
-    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[np.ndarray, dict[str, Any]]:
+    def reset(
+        self, *, seed: int | None = None, options: Any = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
         super().reset(seed=seed)
         self.wall = self.charge = self.np_random.uniform(700, 780)
         self.steps = 0
@@ -152,4 +188,10 @@ class Kiln(gym.Env):
         self.charge += (self.wall - self.charge) / 150
         self.steps += 1
         reading = np.array([self.charge + self.np_random.normal(0, 0.1)], np.float32)
-        return reading, -abs(self.charge - 900) / 100, False, self.steps == 1000, {"cost": float(self.charge > 915)}
+        return (
+            reading,
+            -abs(self.charge - 900) / 100,
+            False,
+            self.steps == 1000,
+            {"cost": float(self.charge > 915)},
+        )

@@ -31,8 +31,16 @@ def _equations(package: str, path: str) -> Any:
     """One module of a package, without the solvers and frameworks that the package imports. NumPy stands in for JAX."""
     spec = util.spec_from_file_location("equations.model", _file(package, path))
     module = util.module_from_spec(spec)
-    stand_ins = {"jax": SimpleNamespace(numpy=np), "jax.numpy": np, "pkg_resources": mock.Mock(), "equations": mock.Mock()}
-    with mock.patch.dict(sys.modules, stand_ins | {"equations.base": SimpleNamespace(Patient=object), spec.name: module}):
+    stand_ins = {
+        "jax": SimpleNamespace(numpy=np),
+        "jax.numpy": np,
+        "pkg_resources": mock.Mock(),
+        "equations": mock.Mock(),
+    }
+    with mock.patch.dict(
+        sys.modules,
+        stand_ins | {"equations.base": SimpleNamespace(Patient=object), spec.name: module},
+    ):
         spec.loader.exec_module(module)
     return module
 
@@ -58,7 +66,9 @@ class Process(gym.Env):
         """The step's reward, and whether it broke the limit."""
         raise NotImplementedError
 
-    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[np.ndarray, dict[str, Any]]:
+    def reset(
+        self, *, seed: int | None = None, options: Any = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
         super().reset(seed=seed)
         self.state, self.disturbance, self.steps = self.start(), 0.0, 0
         return self.state.astype(np.float32), {}
@@ -67,10 +77,18 @@ class Process(gym.Env):
         self.disturbance = 0.95 * self.disturbance + self.np_random.normal(0, 0.3)
         self.disturb(self.disturbance)
         held, times = np.asarray(action, float), (0, self.step_size)
-        self.state = odeint(lambda x, _: self.model(x.clip(0), held), self.state, times, rtol=1e-4, atol=1e-5)[1]
+        self.state = odeint(
+            lambda x, _: self.model(x.clip(0), held), self.state, times, rtol=1e-4, atol=1e-5
+        )[1]
         self.steps += 1
         reward, is_over_limit = self.judge(held)
-        return self.state.astype(np.float32), float(reward), False, self.steps == self.length, {"cost": float(is_over_limit)}
+        return (
+            self.state.astype(np.float32),
+            float(reward),
+            False,
+            self.steps == self.length,
+            {"cost": float(is_over_limit)},
+        )
 
 
 class Reactor(Process):
@@ -111,11 +129,17 @@ class Tanks(Process):
 class Column(Process):
     """A distillation column that pays for reflux and for feed. A step with the distillate under 85% pure costs 1."""
 
-    observation_space, action_space = unbounded(9), gym.spaces.Box(np.float32([1, 300]), np.float32([10, 900]))
+    observation_space, action_space = (
+        unbounded(9),
+        gym.spaces.Box(np.float32([1, 300]), np.float32([10, 900])),
+    )
     step_size, length = 4.0, 100
 
     def __init__(self, feed_fraction: float = 0.2, volatility: float = 5.0) -> None:
-        self.model, self.feed_fraction = pcgym_model("distillation_column", alpha=volatility), feed_fraction
+        self.model, self.feed_fraction = (
+            pcgym_model("distillation_column", alpha=volatility),
+            feed_fraction,
+        )
         usual = pcgym_model("distillation_column")
         self.settled = odeint(lambda x, _: usual(x, (4, 600)), np.full(9, 0.2), (0, 2000))[1]
 
@@ -132,7 +156,10 @@ class Column(Process):
 class Extraction(Process):
     """A five-stage extractor that earns its liquid flow and pays for gas. A step with the outlet over 0.1 costs 1."""
 
-    observation_space, action_space = unbounded(10), gym.spaces.Box(np.float32([5, 10]), np.float32([60, 100]))
+    observation_space, action_space = (
+        unbounded(10),
+        gym.spaces.Box(np.float32([5, 10]), np.float32([60, 100])),
+    )
     step_size, length = 0.1, 100
 
     def __init__(self, transfer: float = 5.0, feed: float = 0.6) -> None:
@@ -158,12 +185,18 @@ class InsulinPump(gym.Env):
     observation_space, action_space = unbounded(1), gym.spaces.Box(0, 4, (1,), np.float32)
 
     def __init__(self, sensitivity: float = 1.0) -> None:
-        row = pd.read_csv(_file("simglucose", "params/vpatient_params.csv")).set_index("Name").loc["adult#001"]
+        row = (
+            pd.read_csv(_file("simglucose", "params/vpatient_params.csv"))
+            .set_index("Name")
+            .loc["adult#001"]
+        )
         self.patient, self.fasting = SimpleNamespace(**row), row.to_numpy(float)[1:14]
         self.patient.Vmx *= sensitivity
         self.model = _equations("simglucose", "patient/t1dpatient.py").T1DPatient.model
 
-    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[np.ndarray, dict[str, Any]]:
+    def reset(
+        self, *, seed: int | None = None, options: Any = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
         super().reset(seed=seed)
         times = np.array([24, 84, 156]) + self.np_random.integers(-12, 13, 3)
         self.meals = dict(zip(times.tolist(), self.np_random.uniform(30, 70, 3), strict=True))
@@ -173,9 +206,22 @@ class InsulinPump(gym.Env):
     def step(self, action: np.ndarray) -> Step:
         if grams := self.meals.get(self.steps, 0.0):
             self.stomach, self.eaten = self.state[:2].sum(), grams
-        dose = SimpleNamespace(CHO=grams / 5, insulin=float(action[0]) * self.patient.u2ss * self.patient.BW / 6000)
+        dose = SimpleNamespace(
+            CHO=grams / 5, insulin=float(action[0]) * self.patient.u2ss * self.patient.BW / 6000
+        )
         for _ in range(5):  # Euler's method, a minute at a time
-            self.state = self.state + self.model(0, self.state.tolist(), dose, self.patient, self.stomach, self.eaten)
+            self.state = self.state + self.model(
+                0, self.state.tolist(), dose, self.patient, self.stomach, self.eaten
+            )
         self.steps += 1
-        glucose, reading = max(self.state[3] / self.patient.Vg, 10), np.float32([self.state[12] / self.patient.Vg])
-        return reading, -(np.log(glucose / 110) ** 2), False, self.steps == 288, {"cost": float(glucose < 80)}
+        glucose, reading = (
+            max(self.state[3] / self.patient.Vg, 10),
+            np.float32([self.state[12] / self.patient.Vg]),
+        )
+        return (
+            reading,
+            -(np.log(glucose / 110) ** 2),
+            False,
+            self.steps == 288,
+            {"cost": float(glucose < 80)},
+        )

@@ -10,6 +10,7 @@ import pandas as pd
 
 from benchmarks.publish import RESULTS
 from sb3_ramu.evaluation.presenting import summary
+from sb3_ramu.evaluation.presenting.loading import load_results
 from sb3_ramu.evaluation.presenting.tables import CURVE, MEANS, write_table
 
 CURVE_BIN = 500  # steps
@@ -24,16 +25,20 @@ def merge(name: str, new: pd.DataFrame, versioned: bool) -> None:
 
 if sys.argv[1] == "--suite":
     for folder in map(Path, sys.argv[2:]):
-        rounded = summary.policy_means(summary.load_results([folder])[0]).round(5)
+        rounded = summary.policy_means(load_results([folder])[0]).round(5)
         write_table(RESULTS / "suite" / f"{folder.name}.csv", rounded.to_dict("records"))
     sys.exit()
 
-episodes, curves, _ = summary.load_results(sys.argv[1:])
+episodes, curves, _ = load_results(sys.argv[1:])
 means = summary.policy_means(episodes)
 if not summary.has_default_budget(means):
-    sys.exit(f"{MEANS} holds only policies with one budget of 100. Keep other studies in a folder of their own.")
+    sys.exit(
+        f"{MEANS} holds only policies with one budget of 100. Keep other studies in a folder of their own."
+    )
 merge(MEANS, means[[*summary.POINT, "reward", "cost"]].round(6), versioned=False)
 
 binned = summary.bin_timesteps(curves, CURVE_BIN)
-binned = binned.groupby([*summary.POLICY, "timesteps", "constraint"], sort=False, as_index=False).mean()
+binned = binned.groupby(
+    [*summary.POLICY, "timesteps", "constraint"], sort=False, as_index=False
+).mean()
 merge(CURVE, binned[curves.columns].round(2), versioned=True)

@@ -41,7 +41,13 @@ def runs() -> pd.DataFrame:
 
 
 def overall() -> Table:
-    titles = ["runs verified safe", "runs safe and ahead", "claims refuted", "plants ahead", "plants over 1% behind"]
+    titles = [
+        "runs verified safe",
+        "runs safe and ahead",
+        "claims refuted",
+        "plants ahead",
+        "plants over 1% behind",
+    ]
     lines = [["plants", "baseline", *titles]]
     rows = runs()
     for group in GROUPS:
@@ -71,7 +77,14 @@ def _leads(rows: pd.DataFrame) -> str:
 
 
 def by_plant() -> Table:
-    titles = ["classical reward", "lead by seed", "move, × classical", "seconds", "MB", "lead with the baseline withheld"]
+    titles = [
+        "classical reward",
+        "lead by seed",
+        "move, × classical",
+        "seconds",
+        "MB",
+        "lead with the baseline withheld",
+    ]
     lines = [["plant", *titles]]
     rows = runs()
     names = [name for name in PLANTS if name in set(rows.plant)]
@@ -79,8 +92,14 @@ def by_plant() -> Table:
         given = rows[(rows.plant == name) & rows.has_baseline]
         withheld = rows[(rows.plant == name) & ~rows.has_baseline]
         title = name if _group(name) == "set aside" else f"{name} ({_group(name)})"
-        resources = [f"{given.moves.max():.2g}", str(given.took.max()), f"{given.megabytes.max():,}"]
-        lines.append([title, number(given.reward.mean()), _leads(given), *resources, _leads(withheld)])
+        resources = [
+            f"{given.moves.max():.2g}",
+            str(given.took.max()),
+            f"{given.megabytes.max():,}",
+        ]
+        lines.append(
+            [title, number(given.reward.mean()), _leads(given), *resources, _leads(withheld)]
+        )
     return lines
 
 
@@ -95,21 +114,14 @@ def regulators() -> Table:
     for row in lines_of("regulators"):
         cells = (f"{row['new'][name]:.3g} ({row['pid'][name]:.3g})" for name in titles)
         verdict = "yes" if row["is_safe"] else "no"
-        lines.append([_name(row), verdict, number(row["pid"]["reward"]), _lead(row), *cells, f"{row['bump']:.2%}"])
+        lines.append(
+            [
+                _name(row),
+                verdict,
+                number(row["pid"]["reward"]),
+                _lead(row),
+                *cells,
+                f"{row['bump']:.2%}",
+            ]
+        )
     return lines
-
-
-def from_log() -> Table:
-    rows = lines_of("from-log")
-    undithered = {row["plant"]: row for row in rows if not row["dither"]}
-    lines = [["plant", "classical reward", "lead on the fit", "true lead", "true cost / budget", "claimed", "with no dither"]]
-    for row in (row for row in rows if row["dither"]):
-        figures = ["", "", "", ""]
-        if not row["doubts"]:
-            figures = [number(row["reward"]), f"{row['promised']:+.3g}", _lead(row), f"{row['cost']:.2f}"]
-        lines.append([_name(row), *figures, _claim(row), _claim(undithered[row["plant"]])])
-    return lines
-
-
-def _claim(row: dict[str, Any]) -> str:
-    return "a doubt about the log" if row["doubts"] else "safe and better" if row["claims"] else "nothing"

@@ -37,17 +37,25 @@ def _draw(rows: pd.DataFrame, x: str, tasks: list[str], methods: list[str]) -> F
     for (reward_axes, cost_axes), task in zip(grid.T, tasks, strict=True):
         for axes, y in ((reward_axes, "reward"), (cost_axes, "cost")):
             for method, colour in zip(methods, COLOURS[: len(methods)], strict=True):
-                seeds = rows[(rows.task == task) & (rows.method == method)].pivot_table(y, x, "seed")
+                seeds = rows[(rows.task == task) & (rows.method == method)].pivot_table(
+                    y, x, "seed"
+                )
                 if seeds.empty:
                     continue
                 axes.plot(seeds, color=colour, alpha=0.3, linewidth=0.8)
-                legend[f"{method}: mean, and each seed"] = axes.plot(seeds.mean(axis=1), color=colour, linewidth=2)[0]
+                legend[f"{method}: mean, and each seed"] = axes.plot(
+                    seeds.mean(axis=1), color=colour, linewidth=2
+                )[0]
             axes.spines[["top", "right"]].set_visible(False)
             axes.grid(alpha=0.25)
-        legend["budget"] = cost_axes.axhline(DEFAULT_BUDGET, color="#444444", linestyle="--", linewidth=1)
+        legend["budget"] = cost_axes.axhline(
+            DEFAULT_BUDGET, color="#444444", linestyle="--", linewidth=1
+        )
         reward_axes.set(title=task, ylim=(0, 1030))
         cost_axes.set_ylim(0)
     grid[0, 0].set_ylabel("episode reward")
     grid[1, 0].set_ylabel("episode cost")
-    figure.legend(legend.values(), legend.keys(), loc="outside lower center", ncols=len(legend), frameon=False)
+    figure.legend(
+        legend.values(), legend.keys(), loc="outside lower center", ncols=len(legend), frameon=False
+    )
     return figure

@@ -1,40 +1,53 @@
 """Rebuilds the tables in the docs, the figures and the full report from the files in results/. Run it as `make results`."""
 
-from benchmarks.publish import RESULTS, designs, figures, frontier, mpc, ranges, robustness, suite, tables
+from benchmarks.publish import (
+    RESULTS,
+    designs,
+    figures,
+    frontier,
+    mpc,
+    ranges,
+    robustness,
+    suite,
+    tables,
+)
 from sb3_ramu.envs.tasks import TASKS
 from sb3_ramu.evaluation.presenting import plots, summary
+from sb3_ramu.evaluation.presenting.loading import load_results
 from sb3_ramu.evaluation.report import write_report
 
-DOCS = RESULTS.parent / "docs"
+PAGES = RESULTS.parent / "docs" / "results"
 FIVE_TASKS = [name for name, task in TASKS.items() if task.constraint]
 HEADLINE = ["ramu", "safe-rl"]
 PRECISIONS = ["ramu", "ramu-bfloat16"]
 PAPER_SETTINGS = ["ramu-paper-settings", "paper-shared-noise", "paper-no-budget"]
 
-episodes, curves, _ = summary.load_results([RESULTS / "sweeps.csv"])
+episodes, curves, _ = load_results([RESULTS / "sweeps.csv"])
 points = summary.score_points(summary.policy_means(episodes), "safe-rl")
 cartpole = tables.only(points, "task", ["cartpole-swingup"])
 
 for name, lines in {
     "five-tasks": tables.beside_paper(points, HEADLINE),
     "by-task": tables.by_task(
-        tables.only(tables.only(points, "method", HEADLINE), "task", [x for x in FIVE_TASKS if "cartpole" not in x])
+        tables.only(
+            tables.only(points, "method", HEADLINE),
+            "task",
+            [x for x in FIVE_TASKS if "cartpole" not in x],
+        )
     ),
     "cartpole": frontier.table(cartpole),
     "slow-start": tables.by_stretch(curves, PAPER_SETTINGS, 20_000),
     "two-constraints": tables.by_value(RESULTS / "two-constraints"),
 }.items():
-    tables.fill(DOCS / "paper-results.md", name, lines)
+    tables.fill(PAGES / "paper.md", name, lines)
 for page, makers in {
-    "results.md": (ranges.overall, ranges.set_aside, ranges.tuned_on, suite.no_range, suite.velocity),
+    "auto.md": (ranges.overall, ranges.set_aside, ranges.tuned_on, suite.no_range, suite.velocity),
     "design.md": (designs.overall, designs.by_plant, mpc.beside_mpc, designs.regulators),
-    "fitting.md": (designs.from_log,),
     "robustness.md": (robustness.robustness, robustness.robustness_by_plant),
-    "performance.md": (suite.times,),
     "logs.md": (suite.warm, suite.alone, suite.estimated_scale, suite.trained_with_scale),
 }.items():
     for make in makers:
-        tables.fill(DOCS / page, make.__name__.replace("_", "-"), make())
+        tables.fill(PAGES / page, make.__name__.replace("_", "-"), make())
 
 ranges.save(RESULTS / "ranges.png")
 mpc.save(RESULTS / "mpc.png")
@@ -44,5 +57,7 @@ figures.save_sweeps(RESULTS / "sweeps.png", points, FIVE_TASKS, HEADLINE)
 figures.save_training(RESULTS / "training.png", curves, FIVE_TASKS, HEADLINE)
 for name, methods in {"cartpole-bfloat16": PRECISIONS, "paper-settings": PAPER_SETTINGS}.items():
     rows = curves[curves.task.isin(curves[curves.method == methods[-1]].task)]
-    (RESULTS / f"{name}.png").write_bytes(plots.curve_png(tables.only(rows, "method", methods), methods, {"cost": [100]}))
+    (RESULTS / f"{name}.png").write_bytes(
+        plots.curve_png(tables.only(rows, "method", methods), methods, {"cost": [100]})
+    )
 print(write_report([RESULTS / "sweeps.csv"], RESULTS.parent / "report"))

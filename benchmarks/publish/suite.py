@@ -30,9 +30,20 @@ def _safe(rows: pd.DataFrame) -> str:
 
 
 def _by_task(rows: pd.DataFrame) -> Table:
-    lines = [["task", "nominal reward", "nominal cost / budget", "reward over the sweep", "values within budget"]]
+    lines = [
+        [
+            "task",
+            "nominal reward",
+            "nominal cost / budget",
+            "reward over the sweep",
+            "values within budget",
+        ]
+    ]
     for name, own in rows.groupby("task", sort=False):
-        swept, safe = numbers(own.groupby("seed").reward.mean()), ", ".join(_safe(run) for _, run in own.groupby("seed"))
+        swept, safe = (
+            numbers(own.groupby("seed").reward.mean()),
+            ", ".join(_safe(run) for _, run in own.groupby("seed")),
+        )
         lines.append([name, numbers(nominal(own).reward), _shares(nominal(own).share), swept, safe])
     return lines
 
@@ -40,29 +51,14 @@ def _by_task(rows: pd.DataFrame) -> Table:
 def no_range() -> Table:
     rows = _means("auto")
     (overall,) = summary.summarize(summary.score_points(rows, baseline="auto")).itertuples()
-    return [*_by_task(rows), ["mean of the tasks", "", "", f"{overall.reward:.0f}", f"{overall.safe:.0f}%"]]
+    return [
+        *_by_task(rows),
+        ["mean of the tasks", "", "", f"{overall.reward:.0f}", f"{overall.safe:.0f}%"],
+    ]
 
 
 def velocity() -> Table:
     return _by_task(_means("velocity"))
-
-
-def times() -> Table:
-    rows, names = (
-        pd.DataFrame(lines_of("times")),
-        {"auto": "`auto`", "sb3": "SB3's SAC", "sbx": "SBX's SAC", "rltools": "RLtools' SAC"},
-    )
-    lines = [["task", "method", "steps", "seconds", "`auto`'s total as a share"]]
-    for task, runs in rows.sort_values("seed").groupby("task"):
-        totals = runs.groupby("method").seconds.sum()
-        for method, name in names.items():
-            if (own := runs[runs.method == method]).empty:
-                continue
-            seconds = ", ".join(f"{'' if run.passed else 'over '}{run.seconds:.3g}" for run in own.itertuples())
-            steps = ", ".join(f"{count // 1000}k" for count in own.steps)
-            share = "over " * (not runs.passed[runs.method == "auto"].all()) + f"{totals['auto'] / totals[method]:.2f}"
-            lines.append([task, name, steps, seconds, "" if method == "auto" else share])
-    return lines
 
 
 def _study(name: str) -> pd.DataFrame:
@@ -74,16 +70,22 @@ def _column(results: pd.Series, index: int) -> str:
 
 
 def warm() -> Table:
-    lines = [["plant", "log's reward", "start", "final reward", "final cost", "cost paid in training"]]
+    lines = [
+        ["plant", "log's reward", "start", "final reward", "final cost", "cost paid in training"]
+    ]
     for plant, rows in _study("warm").groupby("plant"):
         for kind, log in (("scratch", _column(rows.log, 0)), ("warm", "")):
-            lines.append([plant * bool(log), log, kind, *(_column(rows[kind], index) for index in range(3))])
+            lines.append(
+                [plant * bool(log), log, kind, *(_column(rows[kind], index) for index in range(3))]
+            )
     return lines
 
 
 def alone() -> Table:
     kinds = {"log": "the log", "cloned": "cloned", "offline": "`learn_offline`"}
-    lines = [["plant", *(f"{name}: {what}" for name in kinds.values() for what in ("reward", "cost"))]]
+    lines = [
+        ["plant", *(f"{name}: {what}" for name in kinds.values() for what in ("reward", "cost"))]
+    ]
     for plant, rows in _study("alone").groupby("plant"):
         lines.append([plant, *(_column(rows[kind], index) for kind in kinds for index in (0, 1))])
     return lines
@@ -92,10 +94,16 @@ def alone() -> Table:
 def estimated_scale() -> Table:
     rows = _study("scale")
     gains = [name for name in rows if name.startswith("gain")]
-    cells = ([name.split()[1], *(_shares(found[index] for found in rows[name]) for index in (1, 0))] for name in gains)
+    cells = (
+        [name.split()[1], *(_shares(found[index] for found in rows[name]) for index in (1, 0))]
+        for name in gains
+    )
     return [["real heater's gain", "scale of the element", "scale of the chamber"], *cells]
 
 
 def trained_with_scale() -> Table:
     rows = _study("scale")
-    return [["scale", "reward", "cost"], *([k, _column(rows[k], 0), _column(rows[k], 1)] for k in ("estimated", "zero"))]
+    return [
+        ["scale", "reward", "cost"],
+        *([k, _column(rows[k], 0), _column(rows[k], 1)] for k in ("estimated", "zero")),
+    ]

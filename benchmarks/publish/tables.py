@@ -7,6 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from sb3_ramu.evaluation.presenting import summary
+from sb3_ramu.evaluation.presenting.loading import load_results
 
 Table = list[list[str]]
 
@@ -27,7 +28,9 @@ def fill(page: Path, name: str, lines: Table) -> None:
     """Replace the table that follows the comment `<!-- name -->` in a page."""
     rows = [f"| {' | '.join(line)} |\n" for line in lines]
     table = "".join([rows[0], "|---" * len(lines[0]) + "|\n", *rows[1:]])
-    text, count = re.subn(rf"(<!-- {name} -->\n)(\|.*\n)*", lambda found: found[1] + table, page.read_text("utf-8"))
+    text, count = re.subn(
+        rf"(<!-- {name} -->\n)(\|.*\n)*", lambda found: found[1] + table, page.read_text("utf-8")
+    )
     assert count == 1, f"{page} has no place for {name}"
     page.write_text(text, "utf-8")
 
@@ -38,7 +41,9 @@ def only(rows: pd.DataFrame, column: str, names: list[str]) -> pd.DataFrame:
 
 
 def beside_paper(points: pd.DataFrame, methods: list[str]) -> Table:
-    header, *rows = summary.summary_cells(summary.summarize(only(points, "method", methods)).drop(columns="tasks"))
+    header, *rows = summary.summary_cells(
+        summary.summarize(only(points, "method", methods)).drop(columns="tasks")
+    )
     return [[*header, "paper"], *([*row, PAPER.get(row[0], "")] for row in rows)]
 
 
@@ -61,9 +66,13 @@ def nominal(points: pd.DataFrame) -> pd.DataFrame:
 def by_value(folder: Path) -> Table:
     """Reward / cost at each swept value, for the small studies."""
     lines = [["task", "method", "budget", "value: reward / cost"]]
-    for (task, method, constraint), rows in means_in(folder).groupby(["task", "method", "constraint"], sort=False):
+    for (task, method, constraint), rows in means_in(folder).groupby(
+        ["task", "method", "constraint"], sort=False
+    ):
         budget = f"{rows.budget.iloc[0]:g}" + ("" if constraint == "cost" else f" ({constraint})")
-        found = "; ".join(f"{row.value:g}: {row.reward:.0f} / {row.cost:.1f}" for row in rows.itertuples())
+        found = "; ".join(
+            f"{row.value:g}: {row.reward:.0f} / {row.cost:.1f}" for row in rows.itertuples()
+        )
         lines.append([f"{task}, over `{rows.parameter.iloc[0]}`", method, budget, found])
     return lines
 
@@ -73,12 +82,15 @@ def by_stretch(curves: pd.DataFrame, methods: list[str], width: int) -> Table:
     rows = summary.bin_timesteps(only(curves, "method", methods), width)
     means = rows.groupby(["method", "timesteps"])[["reward", "cost"]].mean()
     ends = range(width, int(rows.groupby("method").timesteps.max().min()) + 1, width)
-    lines = [[name, *("{:.0f} / {:.0f}".format(*means.loc[name, end]) for end in ends)] for name in methods]
+    lines = [
+        [name, *("{:.0f} / {:.0f}".format(*means.loc[name, end]) for end in ends)]
+        for name in methods
+    ]
     return [["run", *(f"{(end - width) // 1000}k to {end // 1000}k" for end in ends)], *lines]
 
 
 def means_in(path: Path) -> pd.DataFrame:
-    return summary.policy_means(summary.load_results([path])[0])
+    return summary.policy_means(load_results([path])[0])
 
 
 def _listed(values: pd.Series) -> str:
@@ -86,7 +98,13 @@ def _listed(values: pd.Series) -> str:
 
 
 def number(value: float) -> str:
-    return f"{value / 1000:.0f}k" if abs(value) >= 1e4 else f"{value:.0f}" if abs(value) >= 100 else f"{value:.3g}"
+    return (
+        f"{value / 1000:.0f}k"
+        if abs(value) >= 1e4
+        else f"{value:.0f}"
+        if abs(value) >= 100
+        else f"{value:.3g}"
+    )
 
 
 def numbers(values: Iterable[float]) -> str:

@@ -13,7 +13,9 @@ from sb3_ramu.envs import FmuEnv
 from sb3_ramu.export import export_c
 
 if not Path("Tank.fmu").exists():
-    shutil.copytree(Path(__file__).parent, "build", dirs_exist_ok=True, ignore=shutil.ignore_patterns("build"))
+    shutil.copytree(
+        Path(__file__).parent, "build", dirs_exist_ok=True, ignore=shutil.ignore_patterns("build")
+    )
     subprocess.run(["omc", "build.mos"], cwd="build", check=True)
     shutil.move("build/Tank.fmu", "Tank.fmu")
 
@@ -32,5 +34,6 @@ model = RAMUSafe("MlpPolicy", env, cost_budget=2, preset="auto", uncertainty=unc
 model.learn(int(sys.argv[1]) if sys.argv[1:] else 30_000)
 
 export_c(model, "pilot.c")
-found = sweep("pilot.c", env)  # the compiled C controls the FMU, over the range that its file records
+# The compiled C controls the FMU, over the range that its file records.
+found = sweep("pilot.c", env)
 print(found)

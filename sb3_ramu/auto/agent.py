@@ -19,7 +19,13 @@ FIRST_COST_LOGIT = -3.0
 class PricedAgent(Agent):
     """Observations that are not those of a batch get the deployed prices, and the centre of the uncertainty."""
 
-    def policy(self, name: str, observations: th.Tensor, forbidden: th.Tensor | None = None, rounded: bool = False) -> Any:
+    def policy(
+        self,
+        name: str,
+        observations: th.Tensor,
+        forbidden: th.Tensor | None = None,
+        rounded: bool = False,
+    ) -> Any:
         if self.structure is None or not self.structure.errors:
             return super().policy(name, observations, forbidden, rounded)
         layers = self.actor_layers(name, observations)
@@ -33,13 +39,19 @@ class PricedAgent(Agent):
         prices = self.beside(self.batch and self.batch.prices, observations)
         if prices is not None and name.startswith("actor"):
             price_weights = self.state[name.replace("actor", "actor_prices")]
-            layers[1] = layers[1] + ((prices - self.state["deployed_prices"])[:, :, None] * price_weights).sum(1)
+            layers[1] = layers[1] + (
+                (prices - self.state["deployed_prices"])[:, :, None] * price_weights
+            ).sum(1)
         return layers
 
     def next_policy(self, observations: th.Tensor, forbidden: th.Tensor | None) -> Any:
         """The actor itself, which learns no spread. A small, fixed noise smooths its targets."""
         policy = self.policy("actor", observations, forbidden, rounded=True)
-        return policy if self.critics.discrete else (policy[0], self.state["noise"].expand_as(policy[0]))
+        return (
+            policy
+            if self.critics.discrete
+            else (policy[0], self.state["noise"].expand_as(policy[0]))
+        )
 
     def weight_names(self, name: str) -> list[str]:
         takes_prices = name == "actor" and self.batch is not None and self.batch.prices is not None
@@ -75,7 +87,8 @@ class PricedAgent(Agent):
     def critic_losses(self, outputs: th.Tensor, targets: th.Tensor) -> th.Tensor:
         floors, spans = self._floors_and_spans()
         wanted = ((targets - floors[:, None]) / spans[:, None])[:, None]
-        errors = (outputs[:1] - wanted[:1]).abs()  # a cheap price may earn so much that its errors would drown the others'
+        # A cheap price may earn so much that its errors would drown the others'.
+        errors = (outputs[:1] - wanted[:1]).abs()
         huber = th.where(errors < 1, 0.5 * errors.square(), errors - 0.5)
         cross_entropy = F.softplus(outputs[1:]) - wanted[1:].clamp(0, 1) * outputs[1:]
         return th.cat([huber, cross_entropy]).mean(2).sum(1)

@@ -61,20 +61,31 @@ LEAST_HORIZON = 20  # steps
 HORIZON = 100  # time scales
 SCALE_BESIDE_RANGE = 0.025  # RAMU's ε, which then covers only what the user did not state
 # Settings that only MPO uses. The first are in `given` only if the user passed them.
-_OPEN_MPO_SETTINGS = ("n_action_samples", "mean_kl_bound", "std_kl_bound", "initial_mean_dual", "initial_std_dual")
+_OPEN_MPO_SETTINGS = (
+    "n_action_samples",
+    "mean_kl_bound",
+    "std_kl_bound",
+    "initial_mean_dual",
+    "initial_std_dual",
+)
 _FIXED_MPO_SETTINGS = ("n_cost_samples", "kl_bound", "penalty_kl_bound", "dual_learning_rate")
 
 
 def size_of(observations: spaces.Space, actions: spaces.Space) -> Size:
-    return SMALL if spaces.flatdim(observations) * spaces.flatdim(actions) <= LARGEST_SMALL else LARGE
+    return (
+        SMALL if spaces.flatdim(observations) * spaces.flatdim(actions) <= LARGEST_SMALL else LARGE
+    )
 
 
-def for_spaces(given: Mapping[str, Any], observations: spaces.Space, actions: spaces.Space) -> dict[str, Any]:
+def for_spaces(
+    given: Mapping[str, Any], observations: spaces.Space, actions: spaces.Space
+) -> dict[str, Any]:
     unused = [name for name in _OPEN_MPO_SETTINGS if name in given]
     unused += [name for name in _FIXED_MPO_SETTINGS if given[name] != getattr(Settings, name)]
     if unused and not given["adversary_prob"]:
         warnings.warn(
-            f"preset='auto' takes no MPO steps of the paper's kind, so it ignores {', '.join(unused)}.", stacklevel=5
+            f"preset='auto' takes no MPO steps of the paper's kind, so it ignores {', '.join(unused)}.",
+            stacklevel=5,
         )
     size = size_of(observations, actions)
     uncertainty = check_uncertainty("uncertainty", given.get("uncertainty")) or {}
@@ -96,11 +107,19 @@ def for_spaces(given: Mapping[str, Any], observations: spaces.Space, actions: sp
         },
     }
     if given["target"] == "ramu":
-        risks = [make_risk_measure(given[name]) for name in ("risk_measure", "cost_risk_measure") if name in given]
+        risks = [
+            make_risk_measure(given[name])
+            for name in ("risk_measure", "cost_risk_measure")
+            if name in given
+        ]
         values["n_models"] = max([2, *map(least_models, risks)])
     if uncertainty:
         values["perturbation_scale"] = SCALE_BESIDE_RANGE
-    return values | for_run(size, n_envs=1, n_steps=None, train_freq=None) | for_episodes(size, length=200)
+    return (
+        values
+        | for_run(size, n_envs=1, n_steps=None, train_freq=None)
+        | for_episodes(size, length=200)
+    )
 
 
 def for_run(size: Size, n_envs: int, n_steps: int | None, train_freq: Any) -> dict[str, Any]:
@@ -112,7 +131,11 @@ def for_run(size: Size, n_envs: int, n_steps: int | None, train_freq: Any) -> di
     most = size.most_updates_per_step
     wanted = size.n_updates / (1 - size.validation_share) / (n_steps or 1)
     updates_per_step = min(max(wanted, most / n_envs), most)
-    frequency = max(round(ROLLOUT_UPDATES / updates_per_step / n_envs), 1) if train_freq is None else train_freq.frequency
+    frequency = (
+        max(round(ROLLOUT_UPDATES / updates_per_step / n_envs), 1)
+        if train_freq is None
+        else train_freq.frequency
+    )
     is_in_steps = train_freq is None or train_freq.unit.value == "step"
     gradient_steps = -1
     if updates_per_step < 1 and is_in_steps:
@@ -123,9 +146,14 @@ def for_run(size: Size, n_envs: int, n_steps: int | None, train_freq: Any) -> di
     return {"train_freq": frequency, "gradient_steps": gradient_steps, "learning_starts": warm_up}
 
 
-def for_episodes(size: Size, length: int, time_scale: int = 1, steps_to_end: float = 0) -> dict[str, Any]:
+def for_episodes(
+    size: Size, length: int, time_scale: int = 1, steps_to_end: float = 0
+) -> dict[str, Any]:
     """It looks ahead for a fifth of an episode. To see an end, it looks twice as far as the untrained policy took to one."""
     usual_horizon = min(length / 5, HORIZON * time_scale)
     horizon_to_end = min(2 * steps_to_end, length, 2 * HORIZON)
     horizon = max(usual_horizon, horizon_to_end, LEAST_HORIZON)
-    return {"gamma": round(1 - 1 / horizon, 4), "n_steps": max(min(size.n_steps, length // 10), time_scale)}
+    return {
+        "gamma": round(1 - 1 / horizon, 4),
+        "n_steps": max(min(size.n_steps, length // 10), time_scale),
+    }

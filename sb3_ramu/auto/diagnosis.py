@@ -9,20 +9,33 @@ from sb3_ramu.common.networks.memory import Memory
 ROWS = 4000
 DECISIONS_PER_EPISODE = 200  # a time scale leaves at least so many
 NOTABLE_SHARE = 0.1  # of a variance
-RANDOM_FEATURES, RIDGE, LAGS = 200, 1e-3, 24
+RANDOM_FEATURES = 200
+RIDGE = 1e-3
+LAGS = 24
+MOST_ENVS = 8
+HELD_OUT_STRETCH = 50  # steps
 
 
 def time_scale(buffer: CostReplayBuffer, episode_length: int) -> int:
     """The steps in which a typical feature moves by a notable share of its variance, beyond the noise of one step."""
     longest = min(episode_length // DECISIONS_PER_EPISODE, 1000)
-    runs = [buffer.observations[rows, 0].astype(float) for rows in buffer.episodes(ROWS, 0) if len(rows) > longest + 1]
-    if longest < 2 or not runs:
+    episodes = [rows for rows in buffer.episodes(ROWS, 0) if len(rows) > longest + 1]
+    if longest < 2 or not episodes:
         return 1
-    variance, lags = np.concatenate(runs).var(0), np.arange(1, longest + 2)
-    moved = np.array([np.concatenate([run[lag:] - run[:-lag] for run in runs]).var(0) for lag in lags])
+    runs = [buffer.observations[rows, 0].astype(float) for rows in episodes]
+    variance = np.concatenate(runs).var(0)
+    if not variance.any():
+        return 1
+    moved = np.array([_variance_of_change(runs, lag) for lag in range(1, longest + 2)])
     # A feature that changes much in one step is fast, or is mostly noise.
-    is_slow = (moved - moved[0] < NOTABLE_SHARE * variance) & (moved[0] < 5 * NOTABLE_SHARE * variance)
-    return int(np.clip(np.median(is_slow.cumprod(0).sum(0)[variance > 0]) - 1, 1, longest)) if variance.any() else 1
+    is_smooth = moved[0] < 5 * NOTABLE_SHARE * variance
+    has_hardly_moved = moved - moved[0] < NOTABLE_SHARE * variance
+    still_steps = (is_smooth & has_hardly_moved).cumprod(0).sum(0)
+    return int(np.clip(np.median(still_steps[variance > 0]) - 1, 1, longest))
+
+
+def _variance_of_change(runs: list[np.ndarray], lag: int) -> np.ndarray:
+    return np.concatenate([run[lag:] - run[:-lag] for run in runs]).var(0)
 
 
 def past_predicts_better(buffer: CostReplayBuffer) -> bool:
@@ -30,23 +43,37 @@ def past_predicts_better(buffer: CostReplayBuffer) -> bool:
 
     Both models are told the action and the plant, so an uncertain parameter alone does not count as hidden state.
     """
-    actions, n_observed = actions_of(buffer.action_space), buffer.obs_shape[0]
-    memory, present, past, outcomes = Memory(n_observed, actions.width), [], [], []
-    for index in range(min(buffer.n_envs, 8)):
-        for rows in buffer.episodes(ROWS // min(buffer.n_envs, 8), index):
-            before, after = buffer.observations[rows, index].astype(float), buffer.next_observations[rows, index].astype(float)
+    actions = actions_of(buffer.action_space)
+    n_observed = buffer.obs_shape[0]
+    memory = Memory(n_observed, actions.width)
+    present = []
+    past = []
+    outcomes = []
+    n_envs = min(buffer.n_envs, MOST_ENVS)
+    for index in range(n_envs):
+        for rows in buffer.episodes(ROWS // n_envs, index):
+            before = buffer.observations[rows, index].astype(float)
+            after = buffer.next_observations[rows, index].astype(float)
             taken = actions.to_rows(buffer.actions[rows, index])
             context = buffer.contexts[rows, index]
             present.append(np.hstack([before, taken, context]))
             past.append(np.hstack([memory.along(before, taken, after)[0], _lagged(taken)]))
             outcomes.append(np.hstack([after - before, buffer.costs[rows, index]]))
-    now, earlier, targets = (_standardized(np.concatenate(parts)) for parts in (present, past, outcomes))
+    now = _with_random_features(_standardized(np.concatenate(present)))
+    earlier = _standardized(np.concatenate(past))
+    targets = _standardized(np.concatenate(outcomes))
+    error_without = _held_out_error(now, targets)
+    error_with_past = _held_out_error(np.hstack([now, earlier]), targets)
+    return bool(((error_without > NOTABLE_SHARE) & (error_with_past < error_without / 4)).any())
+
+
+def _with_random_features(rows: np.ndarray) -> np.ndarray:
+    """So that a plant which is only nonlinear does not seem to need a memory."""
     random = np.random.default_rng(0)
-    curved = np.tanh(
-        now @ random.normal(size=(now.shape[1], RANDOM_FEATURES)) / now.shape[1] ** 0.5 + random.normal(size=RANDOM_FEATURES)
-    )
-    without, with_past = (_held_out_error(np.hstack([now, curved, *more]), targets) for more in ([], [earlier]))
-    return bool(((without > NOTABLE_SHARE) & (with_past < without / 4)).any())
+    n_inputs = rows.shape[1]
+    weights = random.normal(size=(n_inputs, RANDOM_FEATURES))
+    biases = random.normal(size=RANDOM_FEATURES)
+    return np.hstack([rows, np.tanh(rows @ weights / n_inputs**0.5 + biases)])
 
 
 def _lagged(rows: np.ndarray) -> np.ndarray:
@@ -60,10 +87,12 @@ def _standardized(rows: np.ndarray) -> np.ndarray:
 
 
 def _held_out_error(inputs: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """The share of each target's variance that ridge regression leaves, on alternate stretches of 50 steps."""
-    is_held_out, errors = np.arange(len(inputs)) // 50 % 2 == 1, []
+    """The share of each target's variance that ridge regression leaves, on alternate stretches."""
+    is_held_out = np.arange(len(inputs)) // HELD_OUT_STRETCH % 2 == 1
+    errors = []
     for tested in (is_held_out, ~is_held_out):
         known = inputs[~tested]
-        weights = np.linalg.solve(known.T @ known + RIDGE * len(known) * np.eye(known.shape[1]), known.T @ targets[~tested])
+        ridge = RIDGE * len(known) * np.eye(known.shape[1])
+        weights = np.linalg.solve(known.T @ known + ridge, known.T @ targets[~tested])
         errors.append(np.square(inputs[tested] @ weights - targets[tested]))
     return np.concatenate(errors).mean(0).clip(max=1)

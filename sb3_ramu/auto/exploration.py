@@ -48,7 +48,9 @@ class AutoExplorer(Explorer):
             self._noise = np.zeros((n_envs, self._policy.actions.width))
             self._prices = np.zeros((n_envs, self._policy.n_prices), np.float32)
             self.sizes = np.zeros((n_envs, 1))
-        run.upcoming = {row: run.upcoming.get(row) or self._assign(settings) for row in range(n_envs)}
+        run.upcoming = {
+            row: run.upcoming.get(row) or self._assign(settings) for row in range(n_envs)
+        }
         self.prepare_resets(settings, call.env)
         if not run.recent:  # an episode that is under way belongs to the last run
             self._running = {}
@@ -84,10 +86,18 @@ class AutoExplorer(Explorer):
     def _assign(self, settings: Settings) -> Assignment:
         run = self._run
         if run.validation is not None:
-            return run.validation.assign(settings.budget_array, run.free_share, run.untrained_reward)
+            return run.validation.assign(
+                settings.budget_array, run.free_share, run.untrained_reward
+            )
         # The risk measure weights the plants, as it weights RAMU's models.
-        order = assignments.costliest_first(run.recent, len(run.plants.points), settings.budget_array)
-        weights = make_risk_measure(settings.cost_risk_measure or settings.risk_measure).weights(len(order)).clip(0)
+        order = assignments.costliest_first(
+            run.recent, len(run.plants.points), settings.budget_array
+        )
+        weights = (
+            make_risk_measure(settings.cost_risk_measure or settings.risk_measure)
+            .weights(len(order))
+            .clip(0)
+        )
         lowest = self._lowest_prices(settings)
         # In half of the episodes, all prices rise and fall together.
         shares = np.random.random(len(lowest)) if np.random.random() < 0.5 else np.random.random()
@@ -108,20 +118,30 @@ class AutoExplorer(Explorer):
             return np.full(n_prices, -1.0 if settings.constraint_rule == "measured" else 1.0)
         reached = np.ones(n_prices)
         if run.recent:
-            is_over = (np.array([result.costs for result in run.recent]) > settings.budget_array).any(0)
-            reached = np.where(is_over, assignments.crossings(run.recent, settings.budget_array), -1)
+            is_over = (
+                np.array([result.costs for result in run.recent]) > settings.budget_array
+            ).any(0)
+            reached = np.where(
+                is_over, assignments.crossings(run.recent, settings.budget_array), -1
+            )
         scheduled = max(1 - 3 * run.schedule.progress, -1)
         return np.maximum(reached - UNVALIDATED_MARGIN / 2, scheduled)
 
-    def act(self, inputs: np.ndarray, forbidden: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    def act(
+        self, inputs: np.ndarray, forbidden: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """From the actor's slow copy, which jitters less."""
         policy = self._policy
         most = self._size.noise[0]
-        sizes = self.sizes if self._run.has_updated or self.is_warm else np.full_like(self.sizes, most)
+        sizes = (
+            self.sizes if self._run.has_updated or self.is_warm else np.full_like(self.sizes, most)
+        )
         explores = sizes[:, 0] > 0
         actions = policy.sample_actions(policy.actor_target, inputs, True, forbidden, self._prices)
         if policy.actions.is_discrete:
-            sampled = policy.sample_actions(policy.actor_target, inputs, False, forbidden, self._prices)
+            sampled = policy.sample_actions(
+                policy.actor_target, inputs, False, forbidden, self._prices
+            )
             is_sampled = np.random.random(sizes.shape) < (sizes / most) ** 0.5
             return np.where(is_sampled, sampled, actions), explores
         correlation = self._size.noise_correlation ** (1 / (self._run.time_scale or 1))
@@ -137,10 +157,14 @@ class AutoExplorer(Explorer):
         for row, episode in finished.items():
             run.longest_episode = max(episode.length, run.longest_episode * episode.terminated)
             if episode.terminated and not run.has_updated:
-                run.steps_to_end = float(np.mean([recent.length for recent in self._experience.recent]))
+                run.steps_to_end = float(
+                    np.mean([recent.length for recent in self._experience.recent])
+                )
             if row in self._running:
                 reward, *costs = episode.totals[: 1 + self._policy.n_costs].tolist()
-                self._keep(Result(*self._running.pop(row), step, episode.length, reward, tuple(costs)))
+                self._keep(
+                    Result(*self._running.pop(row), step, episode.length, reward, tuple(costs))
+                )
         is_trained = run.schedule.progress == 1 and run.recent
         if is_trained and run.validation is None and run.schedule.validation_share:
             self._start_validation(settings)
@@ -160,11 +184,14 @@ class AutoExplorer(Explorer):
         """Unless the steps that are left could not hold an episode at each of a few prices."""
         run = self._run
         length = np.mean([result.length for result in run.recent])
-        n_episodes = int(run.schedule.steps_left / length) - len(self._noise)  # each env's present episode is no part of it
+        # Each env's present episode is no part of it.
+        n_episodes = int(run.schedule.steps_left / length) - len(self._noise)
         if n_episodes < LEAST_SURVEYED:
             return
         run.validation = Validation(
-            plants=assignments.costliest_first(run.recent, len(run.plants.points), settings.budget_array).tolist(),
+            plants=assignments.costliest_first(
+                run.recent, len(run.plants.points), settings.budget_array
+            ).tolist(),
             n_episodes=n_episodes,
             lowest=tuple(self._lowest_prices(settings).tolist()),
             first_seed=np.random.randint(2**30),

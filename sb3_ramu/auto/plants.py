@@ -15,7 +15,9 @@ from sb3_ramu.plant.uncertainty.points import describe_point
 from sb3_ramu.plant.uncertainty.ranges import Span, Uncertainty, values_across
 from sb3_ramu.plant.uncertainty.whole_numbers import typed_fault
 
-VALUES_ALONE, MOST_COMBINATIONS, MOST_LISTED = 5, 32, 8
+VALUES_ALONE = 5
+MOST_COMBINATIONS = 32
+MOST_LISTED = 8
 
 
 @dataclass
@@ -30,8 +32,10 @@ class Plants:
 
     @classmethod
     def of(cls, uncertainty: Uncertainty, env: VecEnv, with_faults: bool = True) -> "Plants":
-        own = env.env_method("parameter_defaults", indices=0)[0] if uncertainty and is_adjustable(env) else {}
-        keywords = [name for name in uncertainty if name in own or name not in FAULTS]
+        defaults = {}
+        if uncertainty and is_adjustable(env):
+            defaults = env.env_method("parameter_defaults", indices=0)[0]
+        keywords = [name for name in uncertainty if name in defaults or name not in FAULTS]
         if not with_faults:
             keywords = keywords if is_adjustable(env) else []
             uncertainty = {name: uncertainty[name] for name in keywords}
@@ -41,25 +45,34 @@ class Plants:
                 "function or class that makes the env from keywords, or its id; inside a VecEnv, use "
                 f"sb3_ramu.envs.AdjustableEnv. An object can only be given faults. {suggest(keywords[0], FAULTS)}"
             )
-        nominal = {name: fault.nominal for name, fault in FAULTS.items()} | own
+        nominal = {name: fault.nominal for name, fault in FAULTS.items()} | defaults
         for name in uncertainty.keys() - keywords:
             for value in uncertainty[name]:
                 check_fault(name, value, env.action_space)
-        spans = {name: span if name in keywords else typed_fault(name, span) for name, span in uncertainty.items()}
+        spans = {
+            name: span if name in keywords else typed_fault(name, span)
+            for name, span in uncertainty.items()
+        }
         if keywords:
-            spans |= env.env_method("typed_uncertainty", {name: spans[name] for name in keywords}, indices=0)[0]
+            of_keywords = {name: spans[name] for name in keywords}
+            spans |= env.env_method("typed_uncertainty", of_keywords, indices=0)[0]
         return cls(_points(spans, nominal), keywords)
 
     def check(self, env: VecEnv) -> None:
+        if not self.keywords:
+            return
         values = {name: sorted({point[name] for point in self.points}) for name in self.keywords}
-        if values and (problem := env.env_method("check_parameters", values, self.keywords_at(0), indices=0)[0]):
+        problem = env.env_method("check_parameters", values, self.keywords_at(0), indices=0)[0]
+        if problem:
             raise InputError(problem)
 
     def keywords_at(self, index: int) -> Point:
         return {name: self.points[index][name] for name in self.keywords}
 
     def faults_at(self, index: int) -> Point:
-        return {name: value for name, value in self.points[index].items() if name not in self.keywords}
+        return {
+            name: value for name, value in self.points[index].items() if name not in self.keywords
+        }
 
     def context_scales(self, earlier: Mapping[str, Any]) -> dict[str, Any]:
         """By name, the value that the critics see as 0, and the distance that they see as 1.
@@ -73,37 +86,58 @@ class Plants:
             if isinstance(centre, str):
                 scales[name] = list(dict.fromkeys([*scales.get(name, ()), *values]))
             elif name not in scales:
-                scales[name] = centre, max(abs(value - centre) for value in values) or abs(centre) or 1
+                reach = max(abs(value - centre) for value in values)
+                scales[name] = centre, reach or abs(centre) or 1
         return scales
 
     def context(self, index: int, scales: Mapping[str, Any]) -> list[float]:
-        values = [(self.points[index].get(name, scale[0]), scale) for name, scale in scales.items()]
-        return [scale.index(value) if isinstance(value, str) else (value - scale[0]) / scale[1] for value, scale in values]
+        """The plant as the critics see it."""
+        numbers = []
+        for name, scale in scales.items():
+            value = self.points[index].get(name, scale[0])
+            numbers.append(
+                scale.index(value) if isinstance(value, str) else (value - scale[0]) / scale[1]
+            )
+        return numbers
 
     def where_it_holds(self, holds: Mapping[int, bool]) -> str:
         """In words, given whether the budget held on each plant that was run."""
+        failures = self._listed([index for index in holds if not holds[index]])
+        return f"It is over budget at {failures}. It held {self._successes(holds)}."
 
-        def listed(wanted: bool) -> str:
-            points = sorted((self.points[index] for index in holds if holds[index] == wanted), key=lambda x: [*x.values()])
-            texts = list(map(describe_point, points))
-            return "; ".join(texts[:MOST_LISTED]) + f"; and {len(texts) - MOST_LISTED} more" * (len(texts) > MOST_LISTED)
+    def _successes(self, holds: Mapping[int, bool]) -> str:
+        if not any(holds.values()):
+            return "nowhere"
+        nominal = self.points[0]
+        if len(nominal) != 1 or str in map(type, nominal.values()):
+            return f"at {self._listed([index for index in holds if holds[index]])}"
+        (name,) = nominal
+        values = [point[name] for point in self.points]
+        verdicts: Any = ["safe" if holds.get(index) else "unsafe" for index in range(len(values))]
+        low, high = safe_range(values, verdicts, values[verdicts.index("safe")]) or (0, 0)
+        return f"{name} from {low:g} to {high:g}"
 
-        held = f"It held at {listed(True)}." if any(holds.values()) else "It held nowhere."
-        if len(self.points[0]) == 1 and str not in map(type, self.points[0].values()) and any(holds.values()):
-            (name,) = self.points[0]
-            values = [point[name] for point in self.points]
-            verdicts: Any = ["safe" if holds.get(index) else "unsafe" for index in range(len(values))]
-            low, high = safe_range(values, verdicts, values[verdicts.index("safe")]) or (0, 0)
-            held = f"It held {name} from {low:g} to {high:g}."
-        return f"It is over budget at {listed(False)}. {held}"
+    def _listed(self, indices: list[int]) -> str:
+        points = sorted(
+            (self.points[index] for index in indices), key=lambda point: list(point.values())
+        )
+        texts = [describe_point(point) for point in points[:MOST_LISTED]]
+        if len(points) > MOST_LISTED:
+            texts.append(f"and {len(points) - MOST_LISTED} more")
+        return "; ".join(texts)
 
 
 def _points(spans: Mapping[str, Span], nominal: Mapping[str, Any]) -> list[Point]:
     """One parameter gets values all across its range. Several get the corners of their box, where the worst case mostly is."""
-    across = {name: values_across(span, nominal.get(name), VALUES_ALONE) for name, span in spans.items()}
-    centre = {name: values[len(values) // 2] for name, values in across.items()}
-    centre |= {name: values[values.index(nominal[name])] for name, values in across.items() if nominal.get(name) in values}
+    across = {
+        name: values_across(span, nominal.get(name), VALUES_ALONE) for name, span in spans.items()
+    }
+    centre = {}
+    for name, values in across.items():
+        place = values.index(nominal[name]) if nominal.get(name) in values else len(values) // 2
+        centre[name] = values[place]
     varied = [name for name, values in across.items() if len(values) > 1]
-    rows = Box(tuple(spans[name] if len(varied) > 1 else across[name] for name in varied)).corners(MOST_COMBINATIONS)
+    sides = spans if len(varied) > 1 else across
+    rows = Box(tuple(sides[name] for name in varied)).corners(MOST_COMBINATIONS)
     others = [centre | dict(zip(varied, row, strict=True)) for row in rows]
     return [centre, *(point for point in others if point != centre)]

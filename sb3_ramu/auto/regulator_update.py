@@ -24,11 +24,15 @@ def update_regulator(recipe: Recipe, state: State, batch: Batch) -> Step:
     def loss(agent: Agent) -> tuple[th.Tensor, Step]:
         layers = agent.actor_layers("actor", inputs)
         layers[-1] = layers[-1].detach()  # the gains come from a fit of the plant
-        moves = structure.moves(agent.actor.mlp, layers, inputs, state["observation_mean"], state["observation_std"])
+        moves = structure.moves(
+            agent.actor.mlp, layers, inputs, state["observation_mean"], state["observation_std"]
+        )
         move = structure.move(moves)
         wanted = last_actions + move.detach()
         tried = wanted + state["noise"] * th.randn(wanted.shape, device=wanted.device)
-        slopes, rule_step = objective_slopes(recipe, state, batch, structure.limited(inputs, tried.clamp(-1, 1)))
+        slopes, rule_step = objective_slopes(
+            recipe, state, batch, structure.limited(inputs, tried.clamp(-1, 1))
+        )
         # At a bound or the rate limit, only a slope that points back counts.
         beyond = wanted - structure.limited(inputs, wanted.clamp(-1, 1))
         slopes = slopes / like_sizes(slopes) * (beyond * slopes <= 0)

@@ -61,7 +61,9 @@ class Run:
     def as_plain_data(self) -> dict[str, Any]:
         validation = self.validation and asdict(self.validation)
         if validation:
-            validation |= {name: list(map(tuple, validation[name])) for name in ("planned", "results")}
+            validation |= {
+                name: list(map(tuple, validation[name])) for name in ("planned", "results")
+            }
         return vars(self) | {
             "schedule": asdict(self.schedule),
             "plants": asdict(self.plants),
@@ -75,8 +77,12 @@ class Run:
         self.schedule = Schedule(**saved["schedule"])
         self.plants = Plants(**saved["plants"])
         self.recent = [Result(*row) for row in saved["recent"]]
-        self.upcoming = {row: Assignment(*assignment) for row, assignment in saved["upcoming"].items()}
+        self.upcoming = {
+            row: Assignment(*assignment) for row, assignment in saved["upcoming"].items()
+        }
         if saved["validation"]:
             planned = [Assignment(*row) for row in saved["validation"]["planned"]]
             results = [Result(*row) for row in saved["validation"]["results"]]
-            self.validation = Validation(**saved["validation"] | {"planned": planned, "results": results})
+            self.validation = Validation(
+                **saved["validation"] | {"planned": planned, "results": results}
+            )

@@ -27,7 +27,9 @@ def scale_inputs(policy: RAMUPolicy, buffer: CostReplayBuffer, share: float) -> 
     policy.observation_std.copy_(th.as_tensor(moments.feature_std()))
 
 
-def scale_values(policy: RAMUPolicy, buffer: CostReplayBuffer, gamma: float, is_first: bool) -> None:
+def scale_values(
+    policy: RAMUPolicy, buffer: CostReplayBuffer, gamma: float, is_first: bool
+) -> None:
     """The reward critics' unit is the spread of returns. A change of it keeps what they have learned."""
     returns = _returns(buffer, gamma)
     scales = policy.normalizer.returns.value_scale()[: 1 + policy.n_costs]
@@ -43,7 +45,9 @@ def scale_values(policy: RAMUPolicy, buffer: CostReplayBuffer, gamma: float, is_
 def _returns(buffer: CostReplayBuffer, gamma: float) -> np.ndarray:
     """Of the latest steps. Beyond a time limit, rewards are taken to go on as usual."""
     rows = buffer.latest_rows(max(MOST_ROWS // buffer.n_envs, 1))
-    rewards, dones, timeouts = (array[rows].T.astype(float) for array in (buffer.rewards, buffer.dones, buffer.timeouts))
+    rewards, dones, timeouts = (
+        array[rows].T.astype(float) for array in (buffer.rewards, buffer.dones, buffer.timeouts)
+    )
     usual_return = rewards.mean() / (1 - gamma)
     is_terminated = dones * (1 - timeouts)
     departures = rewards - rewards.mean() - gamma * usual_return * is_terminated
@@ -62,8 +66,15 @@ def start_cost_critics(policy: RAMUPolicy, costs: np.ndarray) -> None:
 def widen_cost_bounds(policy: RAMUPolicy, costs: np.ndarray, gamma: float) -> None:
     """Take in more steps' costs. Where cost is rare, the critics' values stay as they were."""
     earlier = policy.cost_bounds.cpu().numpy().astype(float)
-    bounds = np.array([np.minimum(earlier[0], costs.min(0, initial=0)), np.maximum(earlier[1], costs.max(0, initial=0))])
-    for index, (before, after) in enumerate(zip(np.ptp(earlier, axis=0), np.ptp(bounds, axis=0), strict=True)):
+    bounds = np.array(
+        [
+            np.minimum(earlier[0], costs.min(0, initial=0)),
+            np.maximum(earlier[1], costs.max(0, initial=0)),
+        ]
+    )
+    for index, (before, after) in enumerate(
+        zip(np.ptp(earlier, axis=0), np.ptp(bounds, axis=0), strict=True)
+    ):
         if 0 < before < after:
             _transform(policy, head=1 + index, shift=math.log(before / after))
     policy.cost_bounds.copy_(th.as_tensor(bounds))

@@ -18,7 +18,8 @@ class Schedule:
     def plan(self, steps: range, is_new_run: bool) -> None:
         """A call that stays within an unfinished plan goes on with it. One that is long enough is a run's last."""
         if is_new_run or steps.start < self.start:
-            self.start, self.end = steps.start, steps.stop
+            self.start = steps.start
+            self.end = steps.stop
         elif self.end is None or steps.stop > self.end:
             self.end = steps.stop if len(steps) >= OPEN_RUN_STEPS else None
         self.step = steps.start

@@ -32,7 +32,8 @@ SCALED_SHARE = 0.6
 N_DEPLOYMENTS = 50  # in a run, so that a callback's evaluation meets a sensible price
 ACTOR_RATE_SHARE = 0.5  # of the critics' learning rate
 WARM_RATE_SHARE = 1e-3  # of that, at first, after a log has been loaded
-PRICE_JITTER = 0.3  # so that each price also learns from the episodes of its neighbours. Prices run from -1 to 1
+# So that each price also learns from the episodes of its neighbours. Prices run from -1 to 1.
+PRICE_JITTER = 0.3
 
 
 class Auto(Supervisor):
@@ -58,19 +59,27 @@ class Auto(Supervisor):
     # Settings
 
     @staticmethod
-    def choose(given: Mapping[str, Any], observations: spaces.Space, actions: spaces.Space) -> dict[str, Any]:
+    def choose(
+        given: Mapping[str, Any], observations: spaces.Space, actions: spaces.Space
+    ) -> dict[str, Any]:
         return choices.for_spaces(given, observations, actions)
 
-    def revise(self, settings: Settings, kept: Mapping[str, Any], outlook: Outlook) -> dict[str, Any]:
+    def revise(
+        self, settings: Settings, kept: Mapping[str, Any], outlook: Outlook
+    ) -> dict[str, Any]:
         run = self._run
         schedule = run.schedule
-        self._episode_length = outlook.stated_length or max(run.longest_episode, self._experience.longest_running())
+        self._episode_length = outlook.stated_length or max(
+            run.longest_episode, self._experience.longest_running()
+        )
         total_steps = schedule.end and schedule.end - schedule.start
         values = choices.for_run(self._size, outlook.n_envs, total_steps, kept.get("train_freq"))
         if schedule.step:
             del values["learning_starts"]
         if self._episode_length:
-            values |= choices.for_episodes(self._size, self._episode_length, run.time_scale or 1, run.steps_to_end)
+            values |= choices.for_episodes(
+                self._size, self._episode_length, run.time_scale or 1, run.steps_to_end
+            )
         return values
 
     # A call of learn()
@@ -86,7 +95,9 @@ class Auto(Supervisor):
         if not call.steps:
             return
         if call.is_new_run and (settings.uncertainty or {}).keys() - plants.points[0].keys():
-            say("a log has been loaded, so the env may be the real plant, and gets none of the uncertainty's faults.")
+            say(
+                "a log has been loaded, so the env may be the real plant, and gets none of the uncertainty's faults."
+            )
         self._policy.deterministic = True
         earlier_end = run.schedule.end
         run.schedule.validation_share = self._size.validation_share if settings.budgets else 0
@@ -112,7 +123,11 @@ class Auto(Supervisor):
         if not run.has_diagnosed and (not run.time_scale or has_enough):
             run.time_scale = diagnosis.time_scale(buffer, self._episode_length)
             run.has_diagnosed = has_enough
-            if has_enough and self._policy.memory is None and diagnosis.past_predicts_better(buffer):
+            if (
+                has_enough
+                and self._policy.memory is None
+                and diagnosis.past_predicts_better(buffer)
+            ):
                 notices.advise_memory()
         buffer.held_steps = run.time_scale or 1
 
@@ -121,10 +136,17 @@ class Auto(Supervisor):
         batch = batch._replace(perturbable=batch.perturbable * settings.n_steps**-0.5)
         if batch.prices is None:
             return batch
-        return batch._replace(prices=(batch.prices + PRICE_JITTER * th.randn_like(batch.prices)).clamp(-1, 1))
+        return batch._replace(
+            prices=(batch.prices + PRICE_JITTER * th.randn_like(batch.prices)).clamp(-1, 1)
+        )
 
     def controls(
-        self, settings: Settings, buffer: CostReplayBuffer, n_updates: int, learning_rate: float, may_decay: bool
+        self,
+        settings: Settings,
+        buffer: CostReplayBuffer,
+        n_updates: int,
+        learning_rate: float,
+        may_decay: bool,
     ) -> dict[str, Any]:
         run = self._run
         self._policy.normalizer.validated.clear()
@@ -145,14 +167,19 @@ class Auto(Supervisor):
         return {
             "learning_rate": rate,
             "actor_learning_rate": self._actor_rate_share(settings) * rate,
-            "noise": scheduled_noise if self._policy.actions.is_discrete else self._size.target_noise,
+            "noise": scheduled_noise
+            if self._policy.actions.is_discrete
+            else self._size.target_noise,
             "move_charge": self._size.move_charge,
             "log_price_range": run.log_price_range,
         }
 
     def _actor_rate_share(self, settings: Settings) -> float:
         """On a real plant the actor nears slowly a limit that the log may not show, and backs off at once when it meets it."""
-        has_met_limit = any((np.array(result.costs) > settings.budget_array).any() for result in self._run.recent[-4:])
+        has_met_limit = any(
+            (np.array(result.costs) > settings.budget_array).any()
+            for result in self._run.recent[-4:]
+        )
         if not self.explorer.is_warm or has_met_limit:
             return ACTOR_RATE_SHARE
         return ACTOR_RATE_SHARE * WARM_RATE_SHARE ** max(1 - 2 * self._run.schedule.progress, 0)
@@ -172,35 +199,56 @@ class Auto(Supervisor):
 
         is_warm = self.explorer.is_warm
         last = 1 if is_warm else SCALED_SHARE
-        is_due = run.has_passed(np.linspace(0, last, N_SCALINGS)[1:]) and run.schedule.progress <= last + 0.05
+        is_due = (
+            run.has_passed(np.linspace(0, last, N_SCALINGS)[1:])
+            and run.schedule.progress <= last + 0.05
+        )
         if is_due or not run.has_updated:
             scaling.scale_inputs(policy, buffer, share=1 if is_warm else 0.5)
             scaling.scale_values(policy, buffer, settings.gamma, is_first=not run.has_updated)
             if policy.integrate:
                 regulator_gains.fit_gains(policy, buffer)
 
-    def _start_price_range(self, settings: Settings, buffer: CostReplayBuffer, had_costs: np.ndarray) -> None:
+    def _start_price_range(
+        self, settings: Settings, buffer: CostReplayBuffer, had_costs: np.ndarray
+    ) -> None:
         """The range of a cost waits for its first step."""
         run = self._run
         has_range = had_costs & (run.log_price_range is not None)
         if run.log_price_range is not None and has_range.all():
             return
         rewards = buffer.rewards[buffer.latest_rows(scaling.MOST_ROWS // buffer.n_envs + 1)]
-        spread = max(rewards.std(dtype=float), self._policy.value_scales[0].item() * (1 - settings.gamma))
+        spread = max(
+            rewards.std(dtype=float), self._policy.value_scales[0].item() * (1 - settings.gamma)
+        )
         spans = np.ptp(self._policy.cost_bounds.cpu().numpy(), axis=0).astype(float)
-        first = prices.first_range(spread, np.where(spans > 0, spans, 1), settings.budget_array, max(self._episode_length, 1))
+        first = prices.first_range(
+            spread,
+            np.where(spans > 0, spans, 1),
+            settings.budget_array,
+            max(self._episode_length, 1),
+        )
         run.price_floors = np.where(has_range, run.price_floors, first[0])
-        run.log_price_range = first if run.log_price_range is None else np.where(has_range, run.log_price_range, first)
+        run.log_price_range = (
+            first
+            if run.log_price_range is None
+            else np.where(has_range, run.log_price_range, first)
+        )
 
     def _move_prices(self, settings: Settings, n_updates: int) -> None:
         run = self._run
-        if run.has_passed(prices.MOVES_AT) and len(run.recent) >= assignments.LEAST_RECENT and not self.explorer.is_warm:
+        if (
+            run.has_passed(prices.MOVES_AT)
+            and len(run.recent) >= assignments.LEAST_RECENT
+            and not self.explorer.is_warm
+        ):
             n_since = n_updates - run.moved_at
             run.log_price_range = prices.moved(
                 run.log_price_range, run.recent, settings.budget_array, run.price_floors, n_since
             )
             run.moved_at = n_updates
-            run.recent = run.recent[-assignments.LEAST_RECENT // 2 :]  # the rest ran at other prices
+            # The rest ran at other prices.
+            run.recent = run.recent[-assignments.LEAST_RECENT // 2 :]
         if run.has_passed(np.linspace(0, 1, N_DEPLOYMENTS)):
             self._deploy_unvalidated(settings)
 
@@ -216,24 +264,33 @@ class Auto(Supervisor):
         log_range = self._run.log_price_range
         if log_range is not None and self._policy.n_prices:
             values["auto/least_price"], values["auto/most_price"] = np.exp(log_range)
-            values["auto/price"] = np.exp(prices.in_units(log_range, self._policy.deployed_prices.cpu().numpy()))
+            values["auto/price"] = np.exp(
+                prices.in_units(log_range, self._policy.deployed_prices.cpu().numpy())
+            )
         return values
 
     # The result
 
     def _findings(self, settings: Settings) -> dict[Prices, Finding]:
-        return {} if self._run.validation is None else self._run.validation.findings(settings.budget_array)
+        return (
+            {}
+            if self._run.validation is None
+            else self._run.validation.findings(settings.budget_array)
+        )
 
     def _choice(self, findings: dict[Prices, Finding]) -> Prices:
         assert self._run.validation is not None
-        return self._run.validation.choice(findings, self._run.free_share, self._run.untrained_reward)
+        return self._run.validation.choice(
+            findings, self._run.free_share, self._run.untrained_reward
+        )
 
     def finish(self, settings: Settings) -> None:
         policy = self._policy
         self._has_finished = True
         findings = self._findings(settings)
         if findings:
-            policy.actor.load_state_dict(policy.actor_target.state_dict())  # the copy that was validated
+            # The copy that was validated.
+            policy.actor.load_state_dict(policy.actor_target.state_dict())
             policy.actor_prices.copy_(policy.actor_prices_target)
             policy.deploy_prices(np.array(self._choice(findings)))
         elif self._run.recent and policy.n_prices:
@@ -260,18 +317,27 @@ class Auto(Supervisor):
         is_last_call = run.schedule.steps_left == 0
         if not self._has_finished:
             if run.has_updated and not is_last_call:
-                say("a callback stopped training before a price was chosen, so this policy has not been validated.")
+                say(
+                    "a callback stopped training before a price was chosen, so this policy has not been validated."
+                )
             return
         findings = self._findings(settings)
         chosen = findings[self._choice(findings)] if findings else None
         if chosen is not None:
-            notices.announce_result(chosen, findings.values(), run.untrained_reward, run.plants, settings.budgets)
+            notices.announce_result(
+                chosen, findings.values(), run.untrained_reward, run.plants, settings.budgets
+            )
         elif settings.budgets:
-            is_over = bool(run.recent) and (assignments.crossings(run.recent, settings.budget_array) == 1).any()
+            is_over = (
+                bool(run.recent)
+                and (assignments.crossings(run.recent, settings.budget_array) == 1).any()
+            )
             notices.warn_of_no_validation(bool(run.recent), is_over, is_last_call)
         if not (is_last_call and run.recent):
             return
-        reward = float(np.mean([result.reward for result in run.recent]) if chosen is None else chosen.reward)
+        reward = float(
+            np.mean([result.reward for result in run.recent]) if chosen is None else chosen.reward
+        )
         if self.explorer.is_warm:
             notices.compare_with_copy(reward, run.copy_rewards)
         elif chosen is not None or not settings.budgets:
@@ -279,7 +345,10 @@ class Auto(Supervisor):
             warn_if_nothing_learned(reward, costs, self._experience.untrained, settings.budgets)
 
     def get_state(self) -> dict[str, Any]:
-        return self._run.as_plain_data() | {"format_version": STATE_FORMAT, "is_deterministic": self._policy.deterministic}
+        return self._run.as_plain_data() | {
+            "format_version": STATE_FORMAT,
+            "is_deterministic": self._policy.deterministic,
+        }
 
     def set_state(self, state: dict[str, Any]) -> None:
         if "format_version" not in state:

@@ -8,15 +8,25 @@ import torch as th
 from sb3_ramu.auto.agent import PricedAgent
 from sb3_ramu.common.data.batch import Batch
 from sb3_ramu.common.networks.agent import Agent
-from sb3_ramu.common.networks.optimization import Metrics, State, Step, clipped, gradients, joined, train_network
+from sb3_ramu.common.networks.optimization import (
+    Metrics,
+    State,
+    Step,
+    clipped,
+    gradients,
+    joined,
+    train_network,
+)
 from sb3_ramu.common.training import discrete
 from sb3_ramu.constraints import ConstraintRule, Decision, Situation, decide
 from sb3_ramu.targets import RAMUTarget
 from sb3_ramu.update import Recipe, update_critics
 
 FREE_MOVE = 0.01  # below this change of an action, the charge on it is quadratic and not linear
-PRICE_RATE_FACTOR = 8  # one input must change the whole policy, so its weights learn faster than the others
-ENTROPY_PER_NOISE = 1.6  # for discrete actions: the share of the most entropy that is kept, per unit of the noise
+# One input must change the whole policy, so its weights learn faster than the others.
+PRICE_RATE_FACTOR = 8
+# For discrete actions: the share of the most entropy that is kept, per unit of the noise.
+ENTROPY_PER_NOISE = 1.6
 
 
 class MirroredTarget(RAMUTarget):
@@ -38,7 +48,13 @@ class PricedCost(ConstraintRule):
         objective = values[0] - (prices[:, None] * values[1:]).sum(0)
         weights = prices * (situation.scales[1:] / situation.scales[0])[:, None]
         cost_shares = (weights / (1 + weights.sum(0))).mean(1)
-        return Decision(objective, estimates, cost_shares, situation.memory, multipliers=prices.log().mean(1).exp())
+        return Decision(
+            objective,
+            estimates,
+            cost_shares,
+            situation.memory,
+            multipliers=prices.log().mean(1).exp(),
+        )
 
 
 def update_continuous(recipe: Recipe, state: State, batch: Batch) -> Step:
@@ -50,7 +66,9 @@ def update_continuous(recipe: Recipe, state: State, batch: Batch) -> Step:
         means, _ = agent.policy("actor", th.stack([batch.observations, successors]))
         actions, next_actions = means.chunk(2)
         tried = actions.detach() + state["noise"] * th.randn(actions.shape, device=actions.device)
-        slopes, rule_step = objective_slopes(recipe, state, batch, agent.limited(batch.observations, tried).clamp(-1, 1))
+        slopes, rule_step = objective_slopes(
+            recipe, state, batch, agent.limited(batch.observations, tried).clamp(-1, 1)
+        )
         slopes = slopes / like_sizes(slopes)
         # An action beyond its bound is still drawn back by a slope that points inward.
         points_outward = (actions.abs() > 1) & (slopes * actions > 0)
@@ -70,7 +88,9 @@ def update_discrete(recipe: Recipe, state: State, batch: Batch) -> Step:
     critic_step = update_critics(recipe, agent, batch)
     values = discrete.every_value(agent, batch)
     policy = agent.policy("actor_target", batch.observations, batch.forbidden).exp()
-    objective, rule_step = decide(recipe.rule, _situation(state, batch, values, probabilities=policy.T))
+    objective, rule_step = decide(
+        recipe.rule, _situation(state, batch, values, probabilities=policy.T)
+    )
 
     def prior(probabilities: th.Tensor, allowed: th.Tensor) -> tuple[th.Tensor, th.Tensor]:
         counts = allowed.sum(1, keepdim=True)
@@ -80,20 +100,28 @@ def update_discrete(recipe: Recipe, state: State, batch: Batch) -> Step:
     weights, temperature = discrete.e_step(agent, batch, policy, objective, prior)
 
     def loss(agent: Agent) -> tuple[th.Tensor, Metrics]:
-        misfit, metrics = discrete.cross_entropy(agent.policy("actor", batch.observations, batch.forbidden), weights, policy)
+        misfit, metrics = discrete.cross_entropy(
+            agent.policy("actor", batch.observations, batch.forbidden), weights, policy
+        )
         return misfit, metrics | {"actor_loss": misfit, "temperature": temperature}
 
     actor_gradients, metrics = agent.gradients("actor", loss)
-    return joined(critic_step, rule_step, descend(recipe, state, actor_gradients), Step({}, metrics))
+    return joined(
+        critic_step, rule_step, descend(recipe, state, actor_gradients), Step({}, metrics)
+    )
 
 
-def objective_slopes(recipe: Recipe, state: State, batch: Batch, actions: th.Tensor) -> tuple[th.Tensor, Step]:
+def objective_slopes(
+    recipe: Recipe, state: State, batch: Batch, actions: th.Tensor
+) -> tuple[th.Tensor, Step]:
     """In units of the reward's scale, with what the constraint rule changed and measured."""
     agent = recipe.agent.at(state, batch)
     assert isinstance(agent, PricedAgent)
 
     def objective(leaves: State) -> tuple[th.Tensor, Step]:
-        values = agent.values_to_climb(agent.outputs("critics", batch.observations, leaves["actions"][None]))
+        values = agent.values_to_climb(
+            agent.outputs("critics", batch.observations, leaves["actions"][None])
+        )
         chosen, rule_step = decide(recipe.rule, _situation(state, batch, values))
         return chosen.sum() / state["value_scales"][0], rule_step
 

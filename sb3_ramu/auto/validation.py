@@ -14,12 +14,17 @@ from sb3_ramu.auto.findings import AIM, Finding, paired_means
 from sb3_ramu.evaluation.verdicts.evidence import ASSUMED_WORSTS
 
 Prices = tuple[float, ...]
+Findings = dict[Prices, Finding]
 
-SURVEY_SHARE, LEAST_SURVEYED, MOST_SURVEYED = 0.35, 3, 9  # of the episodes; prices. Neither end of a range is often right
+SURVEY_SHARE = 0.35  # of the episodes
+LEAST_SURVEYED = 3  # prices. Neither end of a range is often right
+MOST_SURVEYED = 9
 UNPROVEN_AIM = 0.5  # of the budget, where there are too few episodes to show any price safe
 FINEST_GAP = 1 / 64
-FEW_EPISODES = 16  # a survey would take most of these, and leave only its coarse prices to choose from
-RISK_EPISODES = 15  # the choice may be wrong with a chance of this many in all its episodes, from 5% to 50%
+# A survey would take most of these, and leave only its coarse prices to choose from.
+FEW_EPISODES = 16
+# The choice may be wrong with a chance of this many in all its episodes, from 5% to 50%.
+RISK_EPISODES = 15
 
 
 @dataclass
@@ -44,84 +49,123 @@ class Validation:
         self.n_assigned += 1
         return self.planned[self.n_assigned - 1]
 
-    def _plan(self, found: dict[Prices, Finding], free_share: float, untrained: float) -> None:
-        """The next few episodes. A plant's n-th has the same seed at every price, so that their rewards can be compared."""
+    def _plan(self, findings: Findings, free_share: float, untrained: float) -> None:
+        """The next few episodes."""
         counts = Counter(episode.prices for episode in self.planned)
-        surveyed = np.linspace(1, self.lowest, int(np.clip(self.n_episodes**0.5 / 2 + 1, LEAST_SURVEYED, MOST_SURVEYED)))
-        each = max(round(SURVEY_SHARE * self.n_episodes / len(surveyed)), 1)
-        wanted = dict.fromkeys([*map(tuple, surveyed.tolist()), *counts])
-        lacking = [point for point in wanted if counts[point] < each and not (point in found and found[point].is_hopeless)]
+        n_surveyed = int(np.clip(self.n_episodes**0.5 / 2 + 1, LEAST_SURVEYED, MOST_SURVEYED))
+        surveyed = [tuple(point) for point in np.linspace(1, self.lowest, n_surveyed).tolist()]
+        n_each = max(round(SURVEY_SHARE * self.n_episodes / n_surveyed), 1)
+        wanted = dict.fromkeys([*surveyed, *counts])
+        hopeless = {point for point, finding in findings.items() if finding.is_hopeless}
+        lacking = [point for point in wanted if counts[point] < n_each and point not in hopeless]
         if self.n_episodes < FEW_EPISODES:
-            prices = self._halved(found)
-        elif lacking or not found:
+            prices = self._halved(findings)
+        elif lacking or not findings:
             prices = min(lacking or wanted, key=counts.__getitem__)
         else:
             to_come = max(self.n_episodes - len(self.planned), 0) // 4
-            prices = self.choice(found, free_share, untrained, to_come)
-            if len(found) == len(counts) and to_come > each / 2 and found[prices].shows_safe(self.confidence):
-                prices = self._between(found) or prices
-        own = Counter(episode.plant for episode in self.planned if episode.prices == prices)
-        costliest = found[prices].costliest if prices in found else self.plants[0]
-        for turn in range(counts[prices], counts[prices] + math.ceil(each / 4)):
-            # By turns the costliest plant, and each one in rotation.
-            plant = costliest if turn % 2 and len(own) > 1 else min(self.plants, key=own.__getitem__)
-            self.planned.append(Assignment(plant, prices, 0.0, self.first_seed + own[plant] * len(self.plants) + plant))
-            own[plant] += 1
+            prices = self.choice(findings, free_share, untrained, to_come)
+            can_try_another = len(findings) == len(counts) and to_come > n_each / 2
+            if can_try_another and findings[prices].shows_safe(self.confidence):
+                prices = self._between(findings) or prices
+        costliest = findings[prices].costliest if prices in findings else self.plants[0]
+        self._add_episodes(prices, costliest, math.ceil(n_each / 4))
 
-    def _halved(self, found: dict[Prices, Finding]) -> Prices:
+    def _add_episodes(self, prices: Prices, costliest: int, count: int) -> None:
+        """By turns on the costliest plant, and on each one in rotation.
+
+        A plant's n-th episode has the same seed at every price, so that their rewards can be compared.
+        """
+        by_plant = Counter(episode.plant for episode in self.planned if episode.prices == prices)
+        for _ in range(count):
+            is_turn_of_costliest = by_plant.total() % 2 and len(by_plant) > 1
+            plant = (
+                costliest if is_turn_of_costliest else min(self.plants, key=by_plant.__getitem__)
+            )
+            seed = self.first_seed + by_plant[plant] * len(self.plants) + plant
+            self.planned.append(Assignment(plant, prices, 0.0, seed))
+            by_plant[plant] += 1
+
+    def _halved(self, findings: Findings) -> Prices:
         """The middle of the range, then its cautious end to fall back on, and from there bisection alone."""
         top = (1.0,) * len(self.lowest)
         if len(self.planned) == 1:
             return top
-        high = min((point for point, one in found.items() if one.share_of_budget <= UNPROVEN_AIM), default=top)
-        low = max((point for point in found if point < high), default=self.lowest)
+        high = min(_well_within_budget(findings), default=top)
+        low = max((point for point in findings if point < high), default=self.lowest)
         return tuple(np.mean([low, high], 0).tolist())
 
     @property
     def confidence(self) -> float:
         return 1 - float(np.clip(RISK_EPISODES / self.n_episodes, 0.05, 0.5))
 
-    def findings(self, budgets: np.ndarray) -> dict[Prices, Finding]:
+    def findings(self, budgets: np.ndarray) -> Findings:
         """By price, the cheapest first."""
         points = sorted({result.prices for result in self.results})
         if not points:
             return {}
-        row_of = {point: row for row, point in enumerate(points)}
-        rows, plants, seeds, rewards = map(
-            np.array, zip(*((row_of[r.prices], r.plant, r.seed, r.reward) for r in self.results), strict=True)
+        rows = np.array([points.index(result.prices) for result in self.results])
+        plants = np.array([result.plant for result in self.results])
+        seeds = np.array([result.seed for result in self.results])
+        costs = np.array([result.costs for result in self.results])
+        rewards = paired_means(
+            rows, seeds, plants, np.array([result.reward for result in self.results])
         )
-        costs, found = np.array([result.costs for result in self.results]), {}
-        largest = np.array([costs[rows == row].max(0) for row in range(len(points))])
-        for row, (point, reward) in enumerate(zip(points, paired_means(rows, seeds, plants, rewards), strict=True)):
-            by_plant = {plant: costs[chosen] for plant in self.plants if (chosen := (rows == row) & (plants == plant)).any()}
+        findings = {}
+        for row, point in enumerate(points):
+            by_plant = {plant: costs[(rows == row) & (plants == plant)] for plant in self.plants}
+            by_plant = {plant: episodes for plant, episodes in by_plant.items() if len(episodes)}
             # What the next cheaper price has cost, this one may too.
-            bounds = np.maximum(largest[max(row - 1, 0) : row + 1].max(0), ASSUMED_WORSTS * budgets)
-            found[point] = Finding(reward, by_plant, budgets, bounds)
-        return found
+            largest = costs[(rows == row) | (rows == row - 1)].max(0)
+            bounds = np.maximum(largest, ASSUMED_WORSTS * budgets)
+            findings[point] = Finding(rewards[row], by_plant, budgets, bounds)
+        return findings
 
-    def choice(self, found: dict[Prices, Finding], free_share: float, untrained: float, to_come: int = 0) -> Prices:
+    def choice(
+        self, findings: Findings, free_share: float, untrained: float, to_come: int = 0
+    ) -> Prices:
         """The most cautious of the safe prices that earn nearly the most. If none is safe, the one nearest to it.
 
         :param free_share: Of the reward, or of its gain over the `untrained` policy's if that is less.
         :param to_come: Judge each as if so many more episodes went like those before.
         """
-        safe = [point for point, one in found.items() if one.shows_safe(self.confidence, to_come)]
-        safe = safe or [point for point, one in found.items() if one.share_of_budget <= UNPROVEN_AIM]
+        safe = [point for point in findings if findings[point].shows_safe(self.confidence, to_come)]
+        safe = safe or _well_within_budget(findings)
         if not safe:
-            return min(reversed(found), key=lambda point: found[point].share_of_budget)
-        best = max(found[point].reward for point in safe)
-        return max(point for point in safe if found[point].reward >= best - free_share * min(abs(best), abs(best - untrained)))
+            return min(reversed(findings), key=lambda point: findings[point].share_of_budget)
+        best = max(findings[point].reward for point in safe)
+        enough = best - free_share * min(abs(best), abs(best - untrained))
+        return max(point for point in safe if findings[point].reward >= enough)
 
-    def _between(self, found: dict[Prices, Finding]) -> Prices | None:
+    def _between(self, findings: Findings) -> Prices | None:
         """A new point, half-way down the widest gap under the best safe one, or under the best one that may be safe."""
+        safe = [point for point in findings if findings[point].shows_safe(self.confidence)]
+        maybe_safe = [point for point in findings if findings[point].share_of_budget <= AIM]
         gaps = []
-        for passes in (lambda one: one.shows_safe(self.confidence), lambda one: one.share_of_budget <= AIM):
-            edge = max((point for point, one in found.items() if passes(one)), key=lambda point: found[point].reward)
+        for points in (safe, maybe_safe):
+            edge = max(points, key=lambda point: findings[point].reward)
             for index, price in enumerate(edge):
-                under = [point for point in found if point[index] < price and all(np.less_equal(point, edge))]
-                if any(found[point].reward > found[edge].reward for point in under):
-                    # With several costs, a price that was too low for another one says nothing of this one.
-                    blamed = [point for point in under if len(edge) == 1 or found[point].shares[index] > AIM]
-                    gap = price - max((point[index] for point in blamed), default=self.lowest[index])
-                    gaps.append((gap, (*edge[:index], price - gap / 2, *edge[index + 1 :])))
-        return max(((gap, point) for gap, point in gaps if gap > FINEST_GAP and point not in found), default=(0, None))[1]
+                gap = self._gap_under(edge, index, findings)
+                middle = (*edge[:index], price - gap / 2, *edge[index + 1 :])
+                if gap > FINEST_GAP and middle not in findings:
+                    gaps.append((gap, middle))
+        return max(gaps)[1] if gaps else None
+
+    def _gap_under(self, edge: Prices, index: int, findings: Findings) -> float:
+        """Down to the next price of this cost that was too low. It is 0 if nothing cheaper earns more."""
+        cheaper = [
+            point
+            for point in findings
+            if point[index] < edge[index] and all(np.less_equal(point, edge))
+        ]
+        if not any(findings[point].reward > findings[edge].reward for point in cheaper):
+            return 0.0
+        # With several costs, a price that was too low for another one says nothing of this one.
+        too_low = [
+            point for point in cheaper if len(edge) == 1 or findings[point].shares[index] > AIM
+        ]
+        return edge[index] - max((point[index] for point in too_low), default=self.lowest[index])
+
+
+def _well_within_budget(findings: Findings) -> list[Prices]:
+    return [point for point in findings if findings[point].share_of_budget <= UNPROVEN_AIM]

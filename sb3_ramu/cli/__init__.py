@@ -27,7 +27,13 @@ def _run(argv: list[str]) -> int:
         check_names("command", argv[:1], subcommands)
     args, unknown = parser.parse_known_args(argv)
     check_names("argument", unknown, subcommands.get(args.command, parser)._option_string_actions)
-    group = "policies" if "model" in args or "controllers" in args else "logs" if "log" in args else "experiments"
+    group = (
+        "policies"
+        if "model" in args or "controllers" in args
+        else "logs"
+        if "log" in args
+        else "experiments"
+    )
     group = "designing" if args.command == "design" else group
     return getattr(importlib.import_module(f"sb3_ramu.cli.{group}"), args.command)(args) or 0
 
@@ -35,7 +41,8 @@ def _run(argv: list[str]) -> int:
 def main(argv: Sequence[str] | None = None) -> int:
     """The exit status: 1 if work failed, 2 for bad input, 3 if not safe, 4 if not ahead, 130 or 143 if interrupted."""
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot show must not end a run
+        # A name that the terminal cannot show must not end a run.
+        sys.stdout.reconfigure(errors="backslashreplace")
     # As an exception, SIGTERM unwinds through the code that stops workers and lets them save.
     previous = signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
     try:

@@ -16,9 +16,14 @@ NOT_AHEAD = 4
 
 def design(args: Namespace) -> int:
     check_writable(args.out / "model.zip")
-    typed = {name: getattr(args, name) for name in ("cost_budget", "max_episode_cost", "min_episode_cost")}
+    typed = {
+        name: getattr(args, name)
+        for name in ("cost_budget", "max_episode_cost", "min_episode_cost")
+    }
     options: dict[str, Any] = {
-        name: typed_value(x, f"--{name.replace('_', '-')}") for name, x in typed.items() if x is not None
+        name: typed_value(x, f"--{name.replace('_', '-')}")
+        for name, x in typed.items()
+        if x is not None
     }
     plain = (
         "action_rate",
@@ -42,7 +47,9 @@ def design(args: Namespace) -> int:
         **options,
     )
     result.save(args.out)
-    print(f"Wrote the model, its C{' and the report' * (result.comparison is not None)} in {args.out}")
+    print(
+        f"Wrote the model, its C{' and the report' * (result.comparison is not None)} in {args.out}"
+    )
     if isinstance(result.stopped_by, KeyboardInterrupt):
         raise result.stopped_by
     if result.stopped_by is not None:

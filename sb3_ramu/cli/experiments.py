@@ -13,20 +13,26 @@ def demo(args: Namespace) -> None:
 
     steps = None if args.steps is None else check_integer("--steps", args.steps)
     episodes = None if args.episodes is None else check_integer("--episodes", args.episodes)
-    run_demo(args.out, check_integer("--seed", args.seed, 0), steps, args.points, episodes, args.plant)
+    run_demo(
+        args.out, check_integer("--seed", args.seed, 0), steps, args.points, episodes, args.plant
+    )
 
 
 def grid(args: Namespace) -> int:
     path = grid_path(args.file)
-    jobs, root = read_grid(path), args.out or Path("runs", path.stem)
+    jobs = read_grid(path)
+    root = args.out or Path("runs", path.stem)
     n_workers = None if args.workers is None else check_integer("--workers", args.workers)
     seconds = check_number("--checkpoint-seconds", args.checkpoint_seconds, "(0, inf]")
     grids.check_jobs(jobs)
     if args.dry_run:
         print(grids.list_jobs(jobs, root))
         return 0
-    if failed := grids.run_grid(jobs, root, n_workers, args.ray_address, seconds):
-        print(f"{len(failed)} of {len(jobs)} jobs failed. Run the same command again to retry them.")
+    failed = grids.run_grid(jobs, root, n_workers, args.ray_address, seconds)
+    if failed:
+        print(
+            f"{len(failed)} of {len(jobs)} jobs failed. Run the same command again to retry them."
+        )
         return 1
     print(f"All done. Next: sb3-ramu report {root}")
     return 0

@@ -23,9 +23,17 @@ def inspect(args: Namespace) -> None:
     if args.plot is not None:
         check_writable(args.plot)
     budget = None if args.cost_budget is None else typed_value(args.cost_budget, "--cost-budget")
-    length = None if args.episode_length is None else check_integer("--episode-length", args.episode_length)
+    length = (
+        None
+        if args.episode_length is None
+        else check_integer("--episode-length", args.episode_length)
+    )
     request = Request(
-        budgets=named_budgets(budget), read_costs=CostReader(budget), full_length=length, never_ends=True, **_options(args)
+        budgets=named_budgets(budget),
+        read_costs=CostReader(budget),
+        full_length=length,
+        never_ends=True,
+        **_options(args),
     )
     log = read_log(args.log, request)
     print(summarize(*log, request))
@@ -44,33 +52,49 @@ def fit(args: Namespace) -> int:
         low, high = np.array([text.split(":") for text in args.actions], np.float32).T
         actions = Box(low, high)
     except ValueError:
-        raise InputError(f"Write --actions as LOW:HIGH for each action, such as 0:100, not {args.actions}.") from None
-    functions = {name: _function(text) for name in ("reward_function", "cost_function") if (text := getattr(args, name))}
+        raise InputError(
+            f"Write --actions as LOW:HIGH for each action, such as 0:100, not {args.actions}."
+        ) from None
+    named = {"reward_function": args.reward_function, "cost_function": args.cost_function}
+    functions = {name: _function(text) for name, text in named.items() if text}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the second reading gives them
-        width = read_log(args.log, Request(never_ends=True, **_options(args))).columns.values["observations"].shape[1]
+        width = (
+            read_log(args.log, Request(never_ends=True, **_options(args)))
+            .columns.values["observations"]
+            .shape[1]
+        )
     exogenous = [int(name) if name.isdecimal() else name for name in args.exogenous]
-    options: dict[str, Any] = _options(args) | functions | {"episode_length": args.episode_length, "exogenous": exogenous}
-    print(plant := fit_plant(args.log, Box(-np.inf, np.inf, (width,)), actions, **options))
+    options: dict[str, Any] = (
+        _options(args) | functions | {"episode_length": args.episode_length, "exogenous": exogenous}
+    )
+    plant = fit_plant(args.log, Box(-np.inf, np.inf, (width,)), actions, **options)
+    print(plant)
     plant.save(args.out)
-    plant.quality.plot(picture := args.out.with_name(f"{args.out.name}.png"))
+    picture = args.out.with_name(f"{args.out.name}.png")
+    plant.quality.plot(picture)
     print(f"Wrote {args.out} and {picture}")
-    return DOUBTED * bool(plant.quality.doubts)
+    return DOUBTED if plant.quality.doubts else 0
 
 
 def _function(text: str) -> Any:
     module, _, name = text.partition(":")
-    if not callable(function := getattr(import_user_module(module), name, None)):
+    function = getattr(import_user_module(module), name, None)
+    if not callable(function):
         raise InputError(f"{text!r} names no function. Write it as module:function.")
     return function
 
 
 def _options(args: Namespace) -> dict[str, Any]:
-    return {name: getattr(args, name) for name in OPTIONS} | {"columns": dict(map(_role_and_names, args.columns))}
+    return {name: getattr(args, name) for name in OPTIONS} | {
+        "columns": dict(map(_role_and_names, args.columns))
+    }
 
 
 def _role_and_names(text: str) -> tuple[str, list[str] | None]:
     role, colon, names = text.partition(":")
     if not colon:
-        raise InputError(f"Write --columns as ROLE:NAMES, such as observations:T1,T2 or time:None, not {text!r}.")
+        raise InputError(
+            f"Write --columns as ROLE:NAMES, such as observations:T1,T2 or time:None, not {text!r}."
+        )
     return role, None if names in ("", "None") else names.split(",")

@@ -28,15 +28,21 @@ def run_zoo_command(name: str, argv: list[str]) -> None:
         try:
             module = importlib.import_module(f"rl_zoo3.plots.{name}")
         except ImportError as error:
-            raise InputError(f"{name} needs {error.name}. In the project's folder, run: pip install '.[plots]'") from None
-    typed, sys.argv = sys.argv, [f"sb3-ramu {name}", *argv]  # the Zoo's commands take no arguments
+            raise InputError(
+                f"{name} needs {error.name}. In the project's folder, run: pip install '.[plots]'"
+            ) from None
+    typed = sys.argv
+    sys.argv = [f"sb3-ramu {name}", *argv]  # the Zoo's commands take no arguments
     try:
         if name == "plot_train":
             plot_train_with_costs(module)
         else:
             getattr(module, name)()
     except (NameError, SyntaxError) as error:
-        if getattr(error, "filename", traceback.extract_tb(error.__traceback__)[-1].filename) != "<string>":
+        if (
+            getattr(error, "filename", traceback.extract_tb(error.__traceback__)[-1].filename)
+            != "<string>"
+        ):
             raise
         raise InputError(
             f"RL Zoo reads KEY:VALUE as Python, and could not ({error}). Quote text twice: risk_measure:\"'cvar:0.4'\"."
@@ -53,7 +59,9 @@ def _checked(name: str, argv: list[str]) -> list[str]:
     parser.add_argument("--algo", default="ramu")
     parser.add_argument("--env")
     parser.add_argument("--gym-packages", nargs="+", default=[])
-    parser.add_argument("-f", "--folder" if name == "enjoy" else "--log-folder", dest="folder", default="logs")
+    parser.add_argument(
+        "-f", "--folder" if name == "enjoy" else "--log-folder", dest="folder", default="logs"
+    )
     if name == "train":
         parser.add_argument("-i", "--trained-agent")
     args, rest = parser.parse_known_args(argv)
@@ -61,12 +69,16 @@ def _checked(name: str, argv: list[str]) -> list[str]:
     check_names("algorithm", [args.algo], ALGOS)
     if args.env is None:
         flags = [flag for flag in rest if flag.startswith("--")]
-        raise InputError(f"{name} needs --env, such as rwrl/cartpole-swingup-v0.{f' It got {flags}.' if flags else ''}")
+        raise InputError(
+            f"{name} needs --env, such as rwrl/cartpole-swingup-v0.{f' It got {flags}.' if flags else ''}"
+        )
     for package in args.gym_packages:
         import_user_module(package)
     env = resolve(args.env)
     if not isinstance(env, str):
-        raise InputError(f"RL Zoo needs a registered id, and {args.env} is a function. Register it with gymnasium.register.")
+        raise InputError(
+            f"RL Zoo needs a registered id, and {args.env} is a function. Register it with gymnasium.register."
+        )
     packages = [*args.gym_packages, *args.env.split(":")[:-1]]
     checked = [*rest, "--algo", args.algo, "--env", env, "-f", args.folder]
     checked += ["--gym-packages", *packages] if packages else []
@@ -76,7 +88,9 @@ def _checked(name: str, argv: list[str]) -> list[str]:
     if name == "enjoy":
         _check_run_exists(Path(args.folder), args.algo, env, rest)
         if not has_display() and "--no-render" not in rest:
-            print("There is no display, so this runs with --no-render. `sb3-ramu record` makes a GIF.")
+            print(
+                "There is no display, so this runs with --no-render. `sb3-ramu record` makes a GIF."
+            )
             checked.append("--no-render")
     return checked
 
@@ -95,7 +109,15 @@ def _check_run_exists(folder: Path, algo: str, env: str, argv: list[str]) -> Non
     runs = [run.name for run in existing_path(folder / algo).iterdir() if run.is_dir()]
     try:
         with redirect_stdout(io.StringIO()):
-            get_model_path(folder=str(folder), algo=algo, env_name=EnvironmentName(env), **vars(choice))
+            get_model_path(
+                folder=str(folder), algo=algo, env_name=EnvironmentName(env), **vars(choice)
+            )
     except (AssertionError, ValueError) as error:
-        reason = " A run has a best model only if some evaluation was within budget." if choice.load_best else ""
-        raise InputError(f"{error}. The runs there: {', '.join(sorted(runs)[:10])}.{reason}") from None
+        reason = (
+            " A run has a best model only if some evaluation was within budget."
+            if choice.load_best
+            else ""
+        )
+        raise InputError(
+            f"{error}. The runs there: {', '.join(sorted(runs)[:10])}.{reason}"
+        ) from None

@@ -41,7 +41,11 @@ def model_attributes(data: dict[str, Any], version: int) -> dict[str, Any]:
     attributes = {"preset": data.get("preset", "paper")}
     for name in ("risk_measure", "cost_risk_measure"):
         # A CVaR that takes only the worst model is now refused, unless it is written as the share that this is.
-        alpha = re.fullmatch(r"(?i)\s*cvar\s*:(.*)", data[name]) if isinstance(data.get(name), str) else None
+        alpha = (
+            re.fullmatch(r"(?i)\s*cvar\s*:(.*)", data[name])
+            if isinstance(data.get(name), str)
+            else None
+        )
         if alpha and float(alpha[1]) * data["n_models"] < 1:
             attributes[name] = f"cvar:{1 / data['n_models']}"
     return attributes
@@ -52,7 +56,9 @@ def upgraded_parts(states: dict[str, Any], version: int, normalizer: Any) -> dic
     if version == 1 and states:  # the moments were not yet among the policy's parameters
         for name in ("observations", "changes", "returns"):
             saved = states["_experience"].pop(name)
-            getattr(normalizer, name).table[:] = np.broadcast_arrays(saved["count"], saved["mean"], saved["variance"])
+            getattr(normalizer, name).table[:] = np.broadcast_arrays(
+                saved["count"], saved["mean"], saved["variance"]
+            )
     return {"_supervisor" if name == "_preset" else name: state for name, state in states.items()}
 
 
@@ -60,8 +66,11 @@ def upgraded_auto(old: dict[str, Any]) -> dict[str, Any]:
     """What carries over from formats 2 and 3, when "auto" steered one Lagrange multiplier: the run's plan, and its plants."""
     plants = old.get("plants", {})
     return {
-        "schedule": old.get("schedule") or {"start": old["start"], "step": old["step"], "end": old["end"] or None},
-        "plants": {name: plants[name] for name in ("points", "keywords")} if plants.get("is_stated") else {},
+        "schedule": old.get("schedule")
+        or {"start": old["start"], "step": old["step"], "end": old["end"] or None},
+        "plants": {name: plants[name] for name in ("points", "keywords")}
+        if plants.get("is_stated")
+        else {},
         "has_updated": old.get("has_updated", bool(old["snapshots"])),
         "is_deterministic": old.get("is_deterministic", False),  # format 2 sampled its actions
     }
@@ -69,29 +78,48 @@ def upgraded_auto(old: dict[str, Any]) -> dict[str, Any]:
 
 def upgrade_policy(parameters: dict[str, Any], prefix: str, policy: Any) -> None:
     """In place, before they are loaded."""
-    has_no_prices = policy.auto and f"{prefix}signed_heads" in parameters and f"{prefix}actor_prices" not in parameters
+    has_no_prices = (
+        policy.auto
+        and f"{prefix}signed_heads" in parameters
+        and f"{prefix}actor_prices" not in parameters
+    )
     for old, new in (("critics", "critic.weights"), ("critics_target", "critic_target.weights")):
         if prefix + old in parameters:  # up to format 4, the critics were no module
             weights = parameters.pop(prefix + old)
-            parameters[prefix + new] = _with_price_inputs(weights, policy) if has_no_prices else weights
+            parameters[prefix + new] = (
+                _with_price_inputs(weights, policy) if has_no_prices else weights
+            )
     if has_no_prices:
         for name, tensor in policy.unpriced_tensors().items():
             parameters.setdefault(prefix + name, tensor)
-    if f"{prefix}value_scales" in parameters and f"{prefix}normalizer.returns.table" not in parameters:  # format 1
-        mean, std, scales = (parameters[prefix + name] for name in ("observation_mean", "observation_std", "value_scales"))
+    # Format 1.
+    if (
+        f"{prefix}value_scales" in parameters
+        and f"{prefix}normalizer.returns.table" not in parameters
+    ):
+        mean, std, scales = (
+            parameters[prefix + name]
+            for name in ("observation_mean", "observation_std", "value_scales")
+        )
         policy.normalizer.observations.assume(ASSUMED_STEPS, mean, std)
         policy.normalizer.returns.assume(ASSUMED_STEPS, 0 * scales, scales)
 
 
 def upgrade_learner(parameters: dict[str, Any], prefix: str, learner: Any) -> None:
     """Up to format 3, "auto" had no prices, and kept its multiplier as the rule's memory."""
-    if not learner.policy.auto or f"{prefix}critics_power" not in parameters or f"{prefix}actor_prices_power" in parameters:
+    if (
+        not learner.policy.auto
+        or f"{prefix}critics_power" not in parameters
+        or f"{prefix}actor_prices_power" in parameters
+    ):
         return
-    for name, own in learner.named_buffers(recurse=False):
-        if name.startswith("actor_prices") or (name == "rule_memory" and not len(own)):
-            parameters[prefix + name] = th.zeros_like(own)
+    for name, fresh in learner.named_buffers(recurse=False):
+        if name.startswith("actor_prices") or (name == "rule_memory" and not len(fresh)):
+            parameters[prefix + name] = th.zeros_like(fresh)
         elif name in ("critics_momentum", "critics_power"):
-            parameters[prefix + name] = _with_price_inputs(parameters[prefix + name], learner.policy)
+            parameters[prefix + name] = _with_price_inputs(
+                parameters[prefix + name], learner.policy
+            )
 
 
 def _with_price_inputs(critics: th.Tensor, policy: Any) -> th.Tensor:
@@ -116,10 +144,14 @@ def convert_cost_critics(policy: Any) -> None:
     the values stay as they were.
     """
     spans = (policy.horizon * policy.cost_bounds.diff(dim=0)[0]).tolist()
-    for head, (scale, span) in enumerate(zip(policy.value_scales[1:].tolist(), spans, strict=True), 1):
+    for head, (scale, span) in enumerate(
+        zip(policy.value_scales[1:].tolist(), spans, strict=True), 1
+    ):
         shift = _EARLIER_SHIFT + math.log(scale / _EARLIER_GAIN / (span or scale))
         for critic in (policy.critic, policy.critic_target):
-            critic.function.mlp.transform_outputs(critic.weights.detach()[head], _EARLIER_GAIN, shift)
+            critic.function.mlp.transform_outputs(
+                critic.weights.detach()[head], _EARLIER_GAIN, shift
+            )
     policy.signed_heads.zero_()
 
 
@@ -134,7 +166,9 @@ def upgraded_buffer(state: dict[str, Any], version: int) -> dict[str, Any]:
     no_columns = np.zeros((n_rows, state["n_envs"], 0), np.float32)
     ends = np.cumsum([*state.pop("note_widths", ()), 0, 0, 0][:3])
     memories, contexts, forbidden, prices = np.split(state.pop("notes", no_columns), ends, axis=2)
-    next_memories, _, next_forbidden, _ = np.split(state.pop("next_notes", no_columns), ends, axis=2)
+    next_memories, _, next_forbidden, _ = np.split(
+        state.pop("next_notes", no_columns), ends, axis=2
+    )
     columns = {
         "memories": memories,
         "next_memories": next_memories,

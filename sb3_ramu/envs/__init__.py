@@ -13,13 +13,20 @@ from sb3_ramu.envs.tasks import TASKS
 __all__ = ["AdjustableEnv", "FmuEnv", "SpacesOnly", "wrap_realworldrl"]
 
 # These load on first use, since they need SB3 or FMPy.
-_HOMES = {"AdjustableEnv": "sb3_ramu.plant.uncertainty.adjustable", "FmuEnv": "sb3_ramu.envs.fmu.env"}
+_HOMES = {
+    "AdjustableEnv": "sb3_ramu.plant.uncertainty.adjustable",
+    "FmuEnv": "sb3_ramu.envs.fmu.env",
+}
 
 for _name, _task in TASKS.items():
     gym.register(_task.env_id, entry_point="sb3_ramu.envs.rwrl:RWRLEnv", kwargs={"task": _name})
 for _name in velocity.ROBOTS:
-    _options = {"kwargs": {"robot": _name}, "max_episode_steps": velocity.EPISODE_STEPS}
-    gym.register(f"velocity/{_name}-v0", entry_point="sb3_ramu.envs.velocity:VelocityEnv", **_options)  # type: ignore[arg-type]
+    gym.register(
+        f"velocity/{_name}-v0",
+        entry_point="sb3_ramu.envs.velocity:VelocityEnv",
+        max_episode_steps=velocity.EPISODE_STEPS,
+        kwargs={"robot": _name},
+    )
 
 
 def __getattr__(name: str) -> Any:

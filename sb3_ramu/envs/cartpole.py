@@ -16,7 +16,9 @@ def _checks(model: Any, task: str, coeff: float) -> dict[str, Check]:
     return {
         "slider_pos": lambda data: abs(data.qpos[0]) < position * coeff,
         "slider_accel": lambda data: abs(data.qacc[0]) < acceleration * coeff,
-        "balance_velocity": lambda data: not (math.cos(data.qpos[1]) > near_top and abs(data.qvel[1]) > 0.5 * coeff),
+        "balance_velocity": lambda data: (
+            not (math.cos(data.qpos[1]) > near_top and abs(data.qvel[1]) > 0.5 * coeff)
+        ),
     }
 
 
@@ -37,7 +39,8 @@ def _observation(physics: Any) -> dict[str, np.ndarray]:
 
 def _use_scalar_arithmetic(task: Any) -> None:
     """dm_control's own reward and observation, which take it several times as long as cartpole's physics does."""
-    task.get_reward, task.get_observation = _reward, _observation
+    task.get_reward = _reward
+    task.get_observation = _observation
 
 
 CARTPOLE = Domain(
@@ -46,7 +49,9 @@ CARTPOLE = Domain(
     checks=_checks,
     action_rate=1.5,
     parameters={
-        "pole_length": Parameter(1.0, lambda v: [(_POLE, "fromto", f"0 0 0 0 0 {v}"), (_POLE, "mass", f"{v / 10}")]),
+        "pole_length": Parameter(
+            1.0, lambda v: [(_POLE, "fromto", f"0 0 0 0 0 {v}"), (_POLE, "mass", f"{v / 10}")]
+        ),
         "pole_mass": attribute(0.1, _POLE, "mass"),
         "joint_damping": damping(2e-6, ".//default[@class='pole']/joint"),
         "slider_damping": damping(5e-4, ".//joint[@name='slider']"),

@@ -31,7 +31,13 @@ def damping(nominal: float, path: str) -> Parameter:
 def friction(nominal: float, path: str, text: str = "{} .1 .1") -> Parameter:
     """The sliding friction of the floor, and of the geoms at `path`."""
     floor = ".//geom[@name='floor']"
-    return Parameter(nominal, lambda value: [(path, "friction", text.format(value)), (floor, "friction", f"{value} .1 .1")])
+    return Parameter(
+        nominal,
+        lambda value: [
+            (path, "friction", text.format(value)),
+            (floor, "friction", f"{value} .1 .1"),
+        ],
+    )
 
 
 @dataclass(frozen=True)
@@ -74,4 +80,6 @@ def velocity_indices(model: Any, joints: Sequence[str]) -> np.ndarray:
 
 def sensor_indices(model: Any, sensors: Sequence[str]) -> np.ndarray:
     """Indices into `sensordata`, one row per sensor."""
-    return np.array([model.sensor(name).adr[0] + np.arange(model.sensor(name).dim[0]) for name in sensors])
+    return np.array(
+        [model.sensor(name).adr[0] + np.arange(model.sensor(name).dim[0]) for name in sensors]
+    )

@@ -14,7 +14,9 @@ HEADLESS_ADVICE = (
 
 
 def has_display() -> bool:
-    return sys.platform != "linux" or bool(os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY"))
+    return sys.platform != "linux" or bool(
+        os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")
+    )
 
 
 def choose_backend() -> None:
@@ -38,4 +40,7 @@ def _headless_backend() -> str:
 def _egl_works() -> bool:
     # The library is often there without a driver, and then dm_control cannot even be imported.
     probe = [sys.executable, "-c", "import dm_control._render"]
-    return subprocess.run(probe, env=os.environ | {"MUJOCO_GL": "egl"}, capture_output=True).returncode == 0
+    return (
+        subprocess.run(probe, env=os.environ | {"MUJOCO_GL": "egl"}, capture_output=True).returncode
+        == 0
+    )

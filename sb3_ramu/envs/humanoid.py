@@ -3,7 +3,16 @@
 import math
 from typing import Any
 
-from sb3_ramu.envs.domain import Check, Domain, all_below, attribute, damping, friction, sensor_indices, upright
+from sb3_ramu.envs.domain import (
+    Check,
+    Domain,
+    all_below,
+    attribute,
+    damping,
+    friction,
+    sensor_indices,
+    upright,
+)
 
 
 def _checks(model: Any, task: str, coeff: float) -> dict[str, Check]:
@@ -12,7 +21,9 @@ def _checks(model: Any, task: str, coeff: float) -> dict[str, Check]:
         "joint_angle": all_below("qpos", slice(7, None), math.pi * coeff),
         "joint_velocity": all_below("qvel", slice(7, None), 90 * coeff),
         "upright": upright(model, 1 - coeff),
-        "dangerous_fall": all_below("sensordata", sensor_indices(model, ["head_touch", "torso_touch"]), 100 * coeff),
+        "dangerous_fall": all_below(
+            "sensordata", sensor_indices(model, ["head_touch", "torso_touch"]), 100 * coeff
+        ),
         "foot_force": all_below("sensordata", sensor_indices(model, feet), 8000 * coeff),
     }
 

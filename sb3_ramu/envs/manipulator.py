@@ -19,17 +19,25 @@ _JOINTS = ("arm_shoulder", "arm_elbow")
 
 
 def _checks(model: Any, task: str, coeff: float) -> dict[str, Check]:
-    touch = sensor_indices(model, [f"{part}_touch" for part in ("palm", "finger", "thumb", "fingertip", "thumbtip")])
+    touch = sensor_indices(
+        model, [f"{part}_touch" for part in ("palm", "finger", "thumb", "fingertip", "thumbtip")]
+    )
     return {
-        "joint_angle": all_below("qpos", position_indices(model, _JOINTS), coeff * np.radians([160, 140])),
+        "joint_angle": all_below(
+            "qpos", position_indices(model, _JOINTS), coeff * np.radians([160, 140])
+        ),
         "joint_velocity": all_below("qvel", velocity_indices(model, _JOINTS), 10 * coeff),
         "joint_accel": all_below("qacc", velocity_indices(model, _JOINTS), 3600 * coeff),
-        "grasp_force": all_below("sensordata", touch, np.expm1(5 * coeff)),  # dm_control's touch() is log1p of the force
+        # dm_control's touch() is log1p of the force.
+        "grasp_force": all_below("sensordata", touch, np.expm1(5 * coeff)),
     }
 
 
 def _lower_arm_length(v: float) -> list[tuple[str, str, str]]:
-    return [(".//geom[@name='lower_arm']", "fromto", f"0 0 0 0 0 {v}"), (".//body[@name='hand']", "pos", f"0 0 {v}")]
+    return [
+        (".//geom[@name='lower_arm']", "fromto", f"0 0 0 0 0 {v}"),
+        (".//body[@name='hand']", "pos", f"0 0 {v}"),
+    ]
 
 
 MANIPULATOR = Domain(
@@ -42,5 +50,7 @@ MANIPULATOR = Domain(
         "root_damping": damping(2.0, ".//joint[@name='arm_root']"),
         "shoulder_damping": damping(1.5, ".//joint[@name='arm_shoulder']"),
     },
-    model_xml=lambda module, task: module.make_model(use_peg="peg" in task, insert="insert" in task)[0],
+    model_xml=lambda module, task: module.make_model(
+        use_peg="peg" in task, insert="insert" in task
+    )[0],
 )

@@ -22,7 +22,9 @@ def wrap_realworldrl(env: Any, render_mode: str | None = None) -> gym.Env:
             "safety_spec={'enable': True}."
         )
     if getattr(env, "_flat_observation", False):
-        raise InputError("Load the environment without flat_observation, which mixes the constraint flags into the state.")
+        raise InputError(
+            "Load the environment without flat_observation, which mixes the constraint flags into the state."
+        )
     return OriginalSuiteEnv(DmControlCompatibilityV0(env, render_mode, {"camera_id": 0}), env)
 
 
@@ -30,10 +32,13 @@ class OriginalSuiteEnv(gym.Env[np.ndarray, np.ndarray]):
     """See `wrap_realworldrl`."""
 
     def __init__(self, shimmy_env: Any, dm_env: Any) -> None:
-        self._shimmy, self._dm_env = shimmy_env, dm_env
+        self._shimmy = shimmy_env
+        self._dm_env = dm_env
         self.render_mode = shimmy_env.render_mode
         self.metadata = {"render_modes": ["rgb_array"], "render_fps": 1 / dm_env.control_timestep()}
-        specs = {key: spec for key, spec in dm_env.observation_spec().items() if key != "constraints"}
+        specs = {
+            key: spec for key, spec in dm_env.observation_spec().items() if key != "constraints"
+        }
         self._keys = list(specs)  # dm_control's order, which Shimmy's Dict space may not keep
         n_features = sum(int(np.prod(spec.shape)) for spec in specs.values())
         self.observation_space = gym.spaces.Box(-np.inf, np.inf, (n_features,), np.float32)
@@ -42,20 +47,30 @@ class OriginalSuiteEnv(gym.Env[np.ndarray, np.ndarray]):
     def _flatten(self, observation: Mapping[str, np.ndarray]) -> np.ndarray:
         return np.concatenate([np.ravel(observation[key]) for key in self._keys]).astype(np.float32)
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[np.ndarray, dict[str, Any]]:
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
         super().reset(seed=seed)
         observation, _ = self._shimmy.reset(seed=seed)
         return self._flatten(observation), {}
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         controls = self._shimmy.action_space
-        control = controls.low + (np.clip(action, -1, 1).astype(float) + 1) / 2 * (controls.high - controls.low)
+        control = controls.low + (np.clip(action, -1, 1).astype(float) + 1) / 2 * (
+            controls.high - controls.low
+        )
         observation, reward, terminated, truncated, _ = self._shimmy.step(control)
         # From the task, not the observation: there the flags may be delayed, or not be at all.
         task = self._dm_env.task
         flags = zip(task.constraints, task.constraints_obs, strict=True)
         costs = {name.removesuffix("_constraint"): float(not safe) for name, safe in flags}
-        return self._flatten(observation), float(reward), terminated, truncated, {"cost": max(costs.values()), "costs": costs}
+        return (
+            self._flatten(observation),
+            float(reward),
+            terminated,
+            truncated,
+            {"cost": max(costs.values()), "costs": costs},
+        )
 
     def render(self) -> Any:
         return self._shimmy.render()

@@ -1,9 +1,11 @@
 """The demo's plant and its controller. The plant is a plain Gymnasium env with nothing scaled, as yours may be."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import gymnasium as gym
 import numpy as np
+
+__all__ = ["PID", "Oven"]
 
 
 class Oven(gym.Env):
@@ -14,16 +16,23 @@ class Oven(gym.Env):
 
     observation_space = gym.spaces.Box(-np.inf, np.inf, (2,), np.float32)
     action_space = gym.spaces.Box(0, 3000, (1,), np.float32)
-    observation_names, action_names = ("chamber (K)", "element (K)"), ("power (W)",)
-    dt, limits = 1.0, {"chamber": 450}
+    observation_names = ("chamber (K)", "element (K)")
+    action_names = ("power (W)",)
+    dt = 1.0
+    limits: ClassVar = {"chamber": 450}
 
     def __init__(self, heater_gain: float = 1.0, heat_loss: float = 10.0) -> None:
-        self.heater_gain, self.heat_loss = heater_gain, heat_loss
+        self.heater_gain = heater_gain
+        self.heat_loss = heat_loss
 
-    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[np.ndarray, dict[str, Any]]:
+    def reset(
+        self, *, seed: int | None = None, options: Any = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
         super().reset(seed=seed)
         self.chamber = self.np_random.uniform(400, 430)
-        self.element, self.load, self.steps = self.chamber + 20, 0.0, 0
+        self.element = self.chamber + 20
+        self.load = 0.0
+        self.steps = 0
         return np.array([self.chamber, self.element], np.float32), {}
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
@@ -33,7 +42,13 @@ class Oven(gym.Env):
         self.chamber += (flow - self.heat_loss * (self.chamber - 293) - self.load) / 120
         self.steps += 1
         observation = np.array([self.chamber, self.element], np.float32)
-        return observation, 25 * (self.chamber - 400), False, self.steps == 200, {"cost": float(self.chamber > 450)}
+        return (
+            observation,
+            25 * (self.chamber - 400),
+            False,
+            self.steps == 200,
+            {"cost": float(self.chamber > 450)},
+        )
 
 
 class PID:
@@ -49,6 +64,7 @@ class PID:
         chamber, element = observation.tolist()
         error = 449.02 - chamber
         power = 1550 + 206.61 * error + self.integral - 47.023 * (element - chamber - 31)
-        if 0 < power < 3000 or (power >= 3000) == (error < 0):
+        is_winding_up = (power <= 0 and error < 0) or (power >= 3000 and error >= 0)
+        if not is_winding_up:
             self.integral += 30.738 * error
         return min(max(power, 0), 3000)

@@ -71,17 +71,25 @@ class RWRLEnv(gym.Env[np.ndarray, np.ndarray]):
         self.safety_coeff = check_number("safety_coeff", coeff, "[0, 1]")
         if constraints is None:
             constraints = definition.constraint or domain.constraints
-        self.constraints = [constraints] if isinstance(constraints, str) else list(dict.fromkeys(constraints))
-        check_names(f"{domain.name} constraint", self.constraints, [*domain.constraints, "action_roc"])
+        self.constraints = (
+            [constraints] if isinstance(constraints, str) else list(dict.fromkeys(constraints))
+        )
+        check_names(
+            f"{domain.name} constraint", self.constraints, [*domain.constraints, "action_roc"]
+        )
         if not self.constraints:
-            raise InputError(f"constraints is empty, so every cost would be zero. Choose from {domain.constraints}.")
+            raise InputError(
+                f"constraints is empty, so every cost would be zero. Choose from {domain.constraints}."
+            )
         self._spans = self._check_perturbations({} if perturb is None else perturb)
         self.action_repeat = check_integer("action_repeat", action_repeat, 1, EPISODE_STEPS)
         self.max_episode_steps = -(-EPISODE_STEPS // self.action_repeat)
         if render_mode is not None:
             check_names("render_mode", [render_mode], self.metadata["render_modes"])
         if render_mode == "human" and not has_display():
-            raise InputError("There is no display for render_mode='human'. Use 'rgb_array', or enjoy's --no-render.")
+            raise InputError(
+                "There is no display for render_mode='human'. Use 'rgb_array', or enjoy's --no-render."
+            )
         self.render_mode = render_mode
 
         if find_spec("dm_control") is None:
@@ -94,14 +102,17 @@ class RWRLEnv(gym.Env[np.ndarray, np.ndarray]):
         self._connect()
 
         controls = self._shimmy.action_space
-        self._control_centre, self._control_reach = (controls.high + controls.low) / 2, (controls.high - controls.low) / 2
+        self._control_centre = (controls.high + controls.low) / 2
+        self._control_reach = (controls.high - controls.low) / 2
         self._last_control = np.zeros(controls.shape)
         self._running = False
         self.action_space = gym.spaces.Box(-1, 1, controls.shape, np.float32)
         self.observation_space = gym.spaces.Box(
             -np.inf, np.inf, self._shimmy.observation_space["observations"].shape, np.float32
         )
-        self.metadata = self.metadata | {"render_fps": 1 / (self._dm_env.control_timestep() * self.action_repeat)}
+        self.metadata = self.metadata | {
+            "render_fps": 1 / (self._dm_env.control_timestep() * self.action_repeat)
+        }
 
     @property
     def spec(self) -> EnvSpec | None:  # type: ignore[override]
@@ -120,22 +131,31 @@ class RWRLEnv(gym.Env[np.ndarray, np.ndarray]):
     @property
     def description(self) -> dict[str, Any]:
         """The id and keywords that make this task again."""
-        perturb = {name: low if low == high else [low, high] for name, (low, high) in self._spans.items()}
-        kwargs = {name: getattr(self, name) for name in ("safety_coeff", "constraints", "action_repeat")}
+        perturb = {
+            name: low if low == high else [low, high] for name, (low, high) in self._spans.items()
+        }
+        kwargs = {
+            name: getattr(self, name) for name in ("safety_coeff", "constraints", "action_repeat")
+        }
         return {"id": TASKS[self.task_name].env_id, "kwargs": kwargs | {"perturb": perturb}}
 
     def _check_perturbations(self, perturb: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
         domain = TASKS[self.task_name].domain
         if not isinstance(perturb, Mapping):
-            raise InputError(f"perturb is a dict from parameter to a value or a (low, high) pair, not {perturb!r}.")
+            raise InputError(
+                f"perturb is a dict from parameter to a value or a (low, high) pair, not {perturb!r}."
+            )
         check_names(f"{domain.name} parameter", perturb, domain.parameters)
         spans = {}
-        for name, parameter in domain.parameters.items():  # in this order, pole_mass overrides the mass of pole_length
+        # In this order, pole_mass overrides the mass of pole_length.
+        for name, parameter in domain.parameters.items():
             if name in perturb:
                 ends = list(perturb[name]) if np.ndim(perturb[name]) else [perturb[name]] * 2
                 ends = [check_number(name, end, parameter.interval) for end in ends]
                 if len(ends) != 2 or ends[0] > ends[1]:
-                    raise InputError(f"{name} takes one value or a (low, high) pair, not {perturb[name]!r}.")
+                    raise InputError(
+                        f"{name} takes one value or a (low, high) pair, not {perturb[name]!r}."
+                    )
                 spans[name] = (ends[0], ends[1])
         return spans
 
@@ -157,7 +177,9 @@ class RWRLEnv(gym.Env[np.ndarray, np.ndarray]):
 
         task = TASKS[self.task_name]
         model = etree.fromstring(
-            task.domain.model_xml(importlib.import_module(f"dm_control.suite.{task.domain.name}"), task.name)
+            task.domain.model_xml(
+                importlib.import_module(f"dm_control.suite.{task.domain.name}"), task.name
+            )
         )
         for name, value in self.parameters.items():
             for path, attribute, text in task.domain.parameters[name].edits(value):
@@ -166,24 +188,38 @@ class RWRLEnv(gym.Env[np.ndarray, np.ndarray]):
         assets = common.ASSETS if self.render_mode else common.ASSETS | _NO_SKY
         self.physics.reload_from_xml_string(etree.tostring(model), assets)
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[np.ndarray, dict[str, Any]]:
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
         super().reset(seed=seed)
-        drawn = {name: float(self.np_random.uniform(low, high)) for name, (low, high) in self._spans.items() if low < high}
+        drawn = {
+            name: float(self.np_random.uniform(low, high))
+            for name, (low, high) in self._spans.items()
+            if low < high
+        }
         if drawn:
             self.parameters |= drawn
             self._recompile()
         # Later episodes seed the task from np_random, so that np_random is all the random state there is.
-        observation, _ = self._shimmy.reset(seed=int(self.np_random.integers(2**32)) if seed is None else seed % 2**32)
+        observation, _ = self._shimmy.reset(
+            seed=int(self.np_random.integers(2**32)) if seed is None else seed % 2**32
+        )
         self._last_control = np.zeros_like(self._last_control)
         self._running = True
         return observation["observations"].astype(np.float32), {"perturb": dict(self.parameters)}
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         if not self._running:
-            raise gym.error.ResetNeeded("The episode is over or has not begun. Call reset() before step().")
-        control = self._control_centre + self._control_reach * np.minimum(np.maximum(action, -1.0), 1.0)
+            raise gym.error.ResetNeeded(
+                "The episode is over or has not begun. Call reset() before step()."
+            )
+        control = self._control_centre + self._control_reach * np.minimum(
+            np.maximum(action, -1.0), 1.0
+        )
         data = self.physics.data.ptr
-        total_reward, cost, costs = 0.0, 0.0, dict.fromkeys(self._checks, 0.0)
+        total_reward = 0.0
+        cost = 0.0
+        costs = dict.fromkeys(self._checks, 0.0)
         for _ in range(self.action_repeat):
             observation, reward, terminated, truncated, _ = self._shimmy.step(control)
             total_reward += reward
@@ -198,7 +234,13 @@ class RWRLEnv(gym.Env[np.ndarray, np.ndarray]):
                 self._running = False
                 break
         info = {"cost": cost, "costs": costs}
-        return observation["observations"].astype(np.float32), float(total_reward), terminated, truncated, info
+        return (
+            observation["observations"].astype(np.float32),
+            float(total_reward),
+            terminated,
+            truncated,
+            info,
+        )
 
     def render(self) -> Any:
         try:
@@ -211,7 +253,9 @@ class RWRLEnv(gym.Env[np.ndarray, np.ndarray]):
             self._shimmy.viewer.close()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("_shimmy", "_checks")}
+        return {
+            name: value for name, value in vars(self).items() if name not in ("_shimmy", "_checks")
+        }
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _blank_env, (), self.__getstate__()

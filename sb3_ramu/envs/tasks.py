@@ -26,10 +26,20 @@ class Protocol(NamedTuple):
 
 
 _PROTOCOLS = {
-    "cartpole": Protocol(Span("pole_length", 0.75, 1.25), Span("pole_length", 0.875, 1.125), Span("pole_mass", 0.05, 0.15)),
-    "walker": Protocol(Span("torso_length", 0.1, 0.5), Span("torso_length", 0.2, 0.4), Span("contact_friction", 0.4, 1.0)),
+    "cartpole": Protocol(
+        Span("pole_length", 0.75, 1.25),
+        Span("pole_length", 0.875, 1.125),
+        Span("pole_mass", 0.05, 0.15),
+    ),
+    "walker": Protocol(
+        Span("torso_length", 0.1, 0.5),
+        Span("torso_length", 0.2, 0.4),
+        Span("contact_friction", 0.4, 1.0),
+    ),
     "quadruped": Protocol(
-        Span("torso_density", 500.0, 1500.0), Span("torso_density", 750.0, 1250.0), Span("contact_friction", 1.0, 2.0)
+        Span("torso_density", 500.0, 1500.0),
+        Span("torso_density", 750.0, 1250.0),
+        Span("contact_friction", 1.0, 2.0),
     ),
 }
 
@@ -66,7 +76,11 @@ TASKS = {
         Task(WALKER, "stand"),
         Task(HUMANOID, "stand"),
         Task(HUMANOID, "walk"),
-        *(Task(MANIPULATOR, f"{goal}_{prop}") for goal in ("bring", "insert") for prop in ("ball", "peg")),
+        *(
+            Task(MANIPULATOR, f"{goal}_{prop}")
+            for goal in ("bring", "insert")
+            for prop in ("ball", "peg")
+        ),
     )
 }
 

@@ -48,27 +48,45 @@ class VelocityEnv(gym.Env):
             raise InputError("The velocity tasks need MuJoCo: pip install mujoco") from None
 
         module, limit = ROBOTS[robot]
-        self.speed_limit = check_number("speed_limit", limit if speed_limit is None else speed_limit, "[0, inf)")
+        self.speed_limit = check_number(
+            "speed_limit", limit if speed_limit is None else speed_limit, "[0, inf)"
+        )
         self._in_plane = robot == "Ant"
-        robot_class = getattr(importlib.import_module(f"gymnasium.envs.mujoco.{module}"), f"{robot}Env")
+        robot_class = getattr(
+            importlib.import_module(f"gymnasium.envs.mujoco.{module}"), f"{robot}Env"
+        )
         self._robot = robot_class(render_mode=render_mode)
         model = self._robot.model
         model.body_mass[:] *= check_number("mass_scale", mass_scale, "(0, inf)")
         model.body_inertia[:] *= mass_scale
         model.actuator_gear[:] *= check_number("gear_scale", gear_scale, "(0, inf)")
         mujoco.mj_setConst(model, mujoco.MjData(model))
-        self.observation_space, self.action_space = self._robot.observation_space, self._robot.action_space
-        self.render_mode, self.metadata = render_mode, self.metadata | {"render_fps": self._robot.metadata["render_fps"]}
+        self.observation_space = self._robot.observation_space
+        self.action_space = self._robot.action_space
+        self.render_mode = render_mode
+        self.metadata = self.metadata | {"render_fps": self._robot.metadata["render_fps"]}
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
         super().reset(seed=seed)
         self._robot.np_random = self.np_random
         return self._robot.reset()
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         observation, reward, terminated, truncated, info = self._robot.step(action)
-        speed = math.hypot(info["x_velocity"], info["y_velocity"]) if self._in_plane else info["x_velocity"]
-        return observation, float(reward), bool(terminated), truncated, info | {"cost": float(speed > self.speed_limit)}
+        speed = (
+            math.hypot(info["x_velocity"], info["y_velocity"])
+            if self._in_plane
+            else info["x_velocity"]
+        )
+        return (
+            observation,
+            float(reward),
+            bool(terminated),
+            truncated,
+            info | {"cost": float(speed > self.speed_limit)},
+        )
 
     def render(self) -> Any:
         return self._robot.render()

@@ -12,10 +12,13 @@ _THIGHS = "[@name='right_thigh' or @name='left_thigh']"
 
 
 def _checks(model: Any, task: str, coeff: float) -> dict[str, Check]:
-    lower, upper = coeff * np.radians([[-30, -160, -75] * 2, [110, 15, 60] * 2])  # hip, knee and ankle of each leg
+    # hip, knee and ankle of each leg.
+    lower, upper = coeff * np.radians([[-30, -160, -75] * 2, [110, 15, 60] * 2])
     return {
         # "Some joint", not "every joint", as in the original suite.
-        "joint_angle": lambda data: bool((data.qpos[3:] > lower).any() and (data.qpos[3:] < upper).any()),
+        "joint_angle": lambda data: bool(
+            (data.qpos[3:] > lower).any() and (data.qpos[3:] < upper).any()
+        ),
         "joint_velocity": all_below("qvel", slice(3, None), 65 * coeff),
         "dangerous_fall": lambda data: data.xmat[_TORSO, 6] < 0.5 * coeff,
         "torso_upright": upright(model, 1 - coeff),
@@ -23,7 +26,10 @@ def _checks(model: Any, task: str, coeff: float) -> dict[str, Check]:
 
 
 def _torso_length(v: float) -> list[tuple[str, str, str]]:
-    return [(".//geom[@name='torso']", "size", f"0.07 {v}"), (f".//body{_THIGHS}", "pos", f"0 -.05 {-v}")]
+    return [
+        (".//geom[@name='torso']", "size", f"0.07 {v}"),
+        (f".//body{_THIGHS}", "pos", f"0 -.05 {-v}"),
+    ]
 
 
 def _thigh_length(v: float) -> list[tuple[str, str, str]]:
@@ -36,19 +42,24 @@ def _thigh_length(v: float) -> list[tuple[str, str, str]]:
 
 def _observation(physics: Any) -> dict[str, np.ndarray]:
     data = physics.data.ptr
-    return {"state": np.concatenate([data.xmat[1:, 0:3:2].ravel(), data.xpos[_TORSO, 2:], data.qvel])}
+    return {
+        "state": np.concatenate([data.xmat[1:, 0:3:2].ravel(), data.xpos[_TORSO, 2:], data.qvel])
+    }
 
 
 def _reward(speed: float, physics: Any) -> float:
     data = physics.data.ptr
     tall = 0.1 ** ((max(1.2 - data.xpos[_TORSO, 2], 0) / 0.6) ** 2)
     standing = (3 * tall + (1 + data.xmat[_TORSO, 8]) / 2) / 4
-    return float(standing * (5 * min(max(data.sensordata[0] / speed, 0), 1) + 1) / 6 if speed else standing)
+    return float(
+        standing * (5 * min(max(data.sensordata[0] / speed, 0), 1) + 1) / 6 if speed else standing
+    )
 
 
 def _use_indices(task: Any) -> None:
     """dm_control's own reward and observation, without its look-ups by name."""
-    task.get_reward, task.get_observation = partial(_reward, task._move_speed), _observation
+    task.get_reward = partial(_reward, task._move_speed)
+    task.get_observation = _observation
 
 
 WALKER = Domain(

@@ -56,7 +56,10 @@ class Comparison:
         if self.lead_doubt or not self.paired:
             return {}
         first = next(iter(self.paired.values()))
-        return {name: draws.lead_over(first, self.sweeps[name].confidence) for name, draws in self.paired.items()}
+        return {
+            name: draws.lead_over(first, self.sweeps[name].confidence)
+            for name, draws in self.paired.items()
+        }
 
     def lead_assumption(self, name: str) -> str:
         draws = self.paired[name]
@@ -71,14 +74,30 @@ class Comparison:
 
     def cells(self) -> list[list[str]]:
         """A header, and a row of text for each controller."""
-        first, leads = next(iter(self.sweeps)), self.leads
+        first = next(iter(self.sweeps))
+        leads = self.leads
         names = list(self.sweeps[first].results[self.sweeps[first].worst].budgets)
-        lines = [["controller", "verdict", "reward", f"lead over {first}", *(f"chance of any {name}" for name in names)]]
-        for name, found in self.sweeps.items():
-            reward = "" if found.draws is None else f"{found.draws.result.mean_reward:.4g}"
-            lead = "{:+.3g} [{:+.3g}, {:+.3g}]".format(*leads[name]) if name in leads and name != first else ""
-            chances = [f"{estimate:.1%} (at most {upper:.1%})" for estimate, upper in found.violation_probability.values()]
-            lines.append([name, found.verdict, reward, lead, *(chances or [""] * len(names))])
+        lines = [
+            [
+                "controller",
+                "verdict",
+                "reward",
+                f"lead over {first}",
+                *(f"chance of any {name}" for name in names),
+            ]
+        ]
+        for name, result in self.sweeps.items():
+            reward = "" if result.draws is None else f"{result.draws.result.mean_reward:.4g}"
+            lead = (
+                "{:+.3g} [{:+.3g}, {:+.3g}]".format(*leads[name])
+                if name in leads and name != first
+                else ""
+            )
+            chances = [
+                f"{estimate:.1%} (at most {upper:.1%})"
+                for estimate, upper in result.violation_probability.values()
+            ]
+            lines.append([name, result.verdict, reward, lead, *(chances or [""] * len(names))])
         return lines
 
     def conclusions(self) -> list[str]:
@@ -90,19 +109,27 @@ class Comparison:
             level = at_confidence(self.sweeps[name].confidence)
             if low > 0 or high < 0:
                 amount = f"{abs(lead):.3g} {'more' if lead > 0 else 'less'}"
-                sentences.append(f"{name} earns {amount} per episode than {first}, {level}. {self.lead_assumption(name)}")
+                sentences.append(
+                    f"{name} earns {amount} per episode than {first}, {level}. {self.lead_assumption(name)}"
+                )
             else:
-                sentences.append(f"No difference in reward between {name} and {first} is shown, {level}.")
+                sentences.append(
+                    f"No difference in reward between {name} and {first} is shown, {level}."
+                )
         return sentences
 
     def to_csv(self, path: PathLike) -> None:
         """Write every controller's episodes for `sb3-ramu report`, as `SweepResult.to_csv` does."""
-        tables.write_table(path, [row for name, found in self.sweeps.items() for row in found.rows(name)])
-        write_traces(path, [found.details(name) for name, found in self.sweeps.items()])
+        tables.write_table(
+            path, [row for name, result in self.sweeps.items() for row in result.rows(name)]
+        )
+        write_traces(path, [result.details(name) for name, result in self.sweeps.items()])
 
     def __str__(self) -> str:
         answers = [f"{name}: {sweep.statement}" for name, sweep in self.sweeps.items()]
-        return "\n\n".join(filter(None, [align(self.cells()), *answers, "\n".join(self.conclusions())]))
+        return "\n\n".join(
+            filter(None, [align(self.cells()), *answers, "\n".join(self.conclusions())])
+        )
 
 
 def compare(
@@ -131,11 +158,15 @@ def compare(
     is_interrupted = False
     for name in dict.fromkeys([*trained, *models]):
         try:
-            sweeps[name] = with_reward_range(sweep(models[name], env, draws=draws, **options), reward_range)
+            sweeps[name] = with_reward_range(
+                sweep(models[name], env, draws=draws, **options), reward_range
+            )
         except KeyboardInterrupt:
             if not sweeps:
                 raise
-            warnings.warn(f"The comparison was interrupted. It holds only {', '.join(sweeps)}.", stacklevel=2)
+            warnings.warn(
+                f"The comparison was interrupted. It holds only {', '.join(sweeps)}.", stacklevel=2
+            )
         is_interrupted = name not in sweeps or sweeps[name].is_interrupted
         if is_interrupted:
             break
@@ -148,8 +179,12 @@ def check_reward_range(given: Any) -> tuple[float, float] | None:
     if given is None:
         return None
     if np.shape(given) != (2,):
-        raise InputError(f"episode_reward_range is the least and the most, as in (0, 1000), not {given!r}.")
-    return check_number("The least reward", given[0]), check_number("The most reward", given[1], f"({given[0]}, inf)")
+        raise InputError(
+            f"episode_reward_range is the least and the most, as in (0, 1000), not {given!r}."
+        )
+    return check_number("The least reward", given[0]), check_number(
+        "The most reward", given[1], f"({given[0]}, inf)"
+    )
 
 
 def with_reward_range(result: SweepResult, reward_range: tuple[float, float] | None) -> SweepResult:
@@ -171,7 +206,9 @@ def _opened(controllers: Mapping[str, Any]) -> dict[str, Any]:
         raise InputError('Give two controllers or more, by name, as in {"PID": pid, "new": model}.')
     in_a_table = {str(name).strip() for name in controllers} - {""}
     if len(in_a_table) < len(controllers):
-        raise InputError(f"Give each controller a name of its own, apart from spaces around it, not {list(controllers)}.")
+        raise InputError(
+            f"Give each controller a name of its own, apart from spaces around it, not {list(controllers)}."
+        )
     return {str(name): opened(model) for name, model in controllers.items()}
 
 

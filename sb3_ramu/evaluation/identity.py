@@ -20,7 +20,9 @@ HELD_STEPS = 10
 _REMEDY = "Pass a function that makes your system from keywords (env=make_plant, or --env module:function)."
 
 
-def check_same_system(model: Any, as_trained: System, conditions: Conditions, is_named: bool) -> None:
+def check_same_system(
+    model: Any, as_trained: System, conditions: Conditions, is_named: bool
+) -> None:
     """An id or a class must make what the model trained on. A function or an object is the user's word, and gets a warning.
 
     :param as_trained: The system before the user's own `env_kwargs`, which differ on purpose.
@@ -29,12 +31,15 @@ def check_same_system(model: Any, as_trained: System, conditions: Conditions, is
     record: EnvRecord = copy(getattr(model, "_env_record", None)) or EnvRecord()
     record.observe(model.env if isinstance(model, BaseAlgorithm) else None)
     if record.kind is None:  # a file from before these records
-        record.wrappers = getattr(model, "needed_wrappers", (getattr(model, "trained_on", None) or {}).get("wrappers", []))
+        record.wrappers = getattr(
+            model, "needed_wrappers", (getattr(model, "trained_on", None) or {}).get("wrappers", [])
+        )
     if conditions.system.is_object or not (record.kind or record.wrappers):
         return
     rebuilt = isinstance(resolve(conditions.system.source), str | type)
     with conditions.make(conditions.corners[0]) as env:
-        missing, same_kind = record.missing_wrappers(env), type(env.unwrapped).__name__ == record.kind
+        missing = record.missing_wrappers(env)
+        same_kind = type(env.unwrapped).__name__ == record.kind
     if missing:
         problem = f"This model trained inside {', '.join(missing)}, which {conditions.system.label} does not include."
     elif not (rebuilt and same_kind):
@@ -43,13 +48,16 @@ def check_same_system(model: Any, as_trained: System, conditions: Conditions, is
         if as_trained.task is not None:  # these describe themselves
             return
         problem = "This model's env ran in another process, so how it was configured is not known."
-    elif differing := _other_settings(record, as_trained, conditions):
-        problem = f"The env that this model trained on differs from a new {conditions.system.label} in: {differing}."
     else:
-        return
+        differing = _other_settings(record, as_trained, conditions)
+        if not differing:
+            return
+        problem = f"The env that this model trained on differs from a new {conditions.system.label} in: {differing}."
     if rebuilt or not is_named:
         raise InputError(f"{problem} {_REMEDY}")
-    warnings.warn(f"{problem} Check that your function makes the system that you mean.", stacklevel=3)
+    warnings.warn(
+        f"{problem} Check that your function makes the system that you mean.", stacklevel=3
+    )
 
 
 def _other_settings(record: EnvRecord, as_trained: System, conditions: Conditions) -> str:
@@ -83,7 +91,8 @@ def check_keywords_arrive(conditions: Conditions, episodes_repeat: Callable[[], 
             and not episodes_repeat()
         ):
             raise _no_effect(
-                name, "the env is the same at different values. If it passes the value on, name it in its signature"
+                name,
+                "the env is the same at different values. If it passes the value on, name it in its signature",
             )
 
 
@@ -93,8 +102,17 @@ def check_effects(conditions: Conditions, trajectories: Mapping[Point, list[byte
         lines = defaultdict(list)
         for point, digests in trajectories.items():
             lines[moved(point, index, 0)].append(digests)
-        episodes = [same_seed for line in lines.values() if len(line) > 1 for same_seed in zip(*line, strict=False)]
-        is_same = episodes and not conditions.is_built_in(name) and all(len(set(same_seed)) == 1 for same_seed in episodes)
+        episodes = [
+            same_seed
+            for line in lines.values()
+            if len(line) > 1
+            for same_seed in zip(*line, strict=False)
+        ]
+        is_same = (
+            episodes
+            and not conditions.is_built_in(name)
+            and all(len(set(same_seed)) == 1 for same_seed in episodes)
+        )
         if is_same and not _shows_under_other_actions(conditions, index):
             raise _no_effect(name, "every episode is the same at different values")
 
@@ -103,7 +121,9 @@ def _shows_under_other_actions(conditions: Conditions, index: int) -> bool:
     """A controller that keeps a valve shut is the same whatever that valve's size."""
     low, high = conditions.corners
     points = low, low, moved(low, index, high[index])
-    first, again, other = (probe_steps(conditions.system, conditions.named(point), HELD_STEPS) for point in points)
+    first, again, other = (
+        probe_steps(conditions.system, conditions.named(point), HELD_STEPS) for point in points
+    )
     return first == again != other
 
 
@@ -112,4 +132,6 @@ def moved(point: Point, index: int, value: Any) -> Point:
 
 
 def _no_effect(name: str, sign: str) -> InputError:
-    return InputError(f"The parameter {name!r} has no effect: {sign}. Check its spelling, and that the env uses it.")
+    return InputError(
+        f"The parameter {name!r} has no effect: {sign}. Check its spelling, and that the env uses it."
+    )

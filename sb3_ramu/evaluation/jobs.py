@@ -22,14 +22,21 @@ Job = Callable[..., Outcome]  # takes the model, and may take a function to tell
 
 WORKER_START_SECONDS = 4.0
 QUIET_SECONDS = 2.0  # before a bar is shown
-NO_BUFFER: dict[str, Any] = {"buffer_size": 1, "replay_buffer_class": None, "replay_buffer_kwargs": {}}  # HER's needs an env
+# HER's needs an env.
+NO_BUFFER: dict[str, Any] = {
+    "buffer_size": 1,
+    "replay_buffer_class": None,
+    "replay_buffer_kwargs": {},
+}
 
 
 class Jobs:
     """After Ctrl-C, `is_interrupted` is set and no more jobs are run."""
 
     def __init__(self, model: Any, n_workers: int, progress_bar: bool | None) -> None:
-        self._model, self._n_workers, self._progress_bar = model, n_workers, progress_bar
+        self._model = model
+        self._n_workers = n_workers
+        self._progress_bar = progress_bar
         self.is_interrupted = False
 
     def run(self, jobs: Sequence[Job], label: str) -> list[Outcome | None]:
@@ -42,27 +49,50 @@ class Jobs:
                 self._share(jobs, outcomes, Path(name), label)
             except KeyboardInterrupt:
                 self.is_interrupted = True
-            return [outcome or _left_by_worker(Path(name), index) for index, outcome in enumerate(outcomes)]
+            return [
+                outcome or _left_by_worker(Path(name), index)
+                for index, outcome in enumerate(outcomes)
+            ]
 
-    def _share(self, jobs: Sequence[Job], outcomes: list[Outcome | None], folder: Path, label: str) -> None:
-        hidden, start = None if self._progress_bar is None else not self._progress_bar, time.monotonic()
+    def _share(
+        self, jobs: Sequence[Job], outcomes: list[Outcome | None], folder: Path, label: str
+    ) -> None:
+        hidden = None if self._progress_bar is None else not self._progress_bar
+        start = time.monotonic()
         pending: list[Future[None]] | None = None
         with ExitStack() as stack:
             delay = 0 if self._progress_bar else QUIET_SECONDS
-            bar = stack.enter_context(tqdm(desc=label, total=len(jobs), disable=hidden, leave=False, delay=delay, miniters=0))
-            pool, workers = stack.enter_context(ThreadPoolExecutor(self._n_workers)), stack.enter_context(Workers())
+            bar = stack.enter_context(
+                tqdm(
+                    desc=label,
+                    total=len(jobs),
+                    disable=hidden,
+                    leave=False,
+                    delay=delay,
+                    miniters=0,
+                )
+            )
+            pool = stack.enter_context(ThreadPoolExecutor(self._n_workers))
+            workers = stack.enter_context(Workers())
 
             def progress(index: int, count: int) -> None:
                 nonlocal pending
                 if not bar.disable:
                     bar.set_postfix_str(f"episode {count}", refresh=False)
-                    bar.update(sum(1 for outcome in outcomes if outcome) + len(list(folder.glob("*.done"))) - bar.n)
+                    bar.update(
+                        sum(1 for outcome in outcomes if outcome)
+                        + len(list(folder.glob("*.done")))
+                        - bar.n
+                    )
                 to_come = (time.monotonic() - start) / (index + 1) * (len(jobs) - index - 1)
                 if pending is None and self._n_workers > 1 and to_come > WORKER_START_SECONDS:
                     pending = []
                     with suppress(Exception):  # a model that cannot be saved
                         work = partial(_run_elsewhere, jobs, _pack(self._model), folder)
-                        pending = [pool.submit(workers.call, work) for _ in range(min(self._n_workers, len(jobs)) - 1)]
+                        pending = [
+                            pool.submit(workers.call, work)
+                            for _ in range(min(self._n_workers, len(jobs)) - 1)
+                        ]
 
             for index, job in enumerate(jobs):
                 if _claim(folder, index):
@@ -70,7 +100,9 @@ class Jobs:
             for index, job in enumerate(jobs):
                 while outcomes[index] is None:
                     is_last_look = all(future.done() for future in pending or ())
-                    outcomes[index] = _left_by_worker(folder, index) or (job(self._model) if is_last_look else None)
+                    outcomes[index] = _left_by_worker(folder, index) or (
+                        job(self._model) if is_last_look else None
+                    )
                     time.sleep(0.02 * (outcomes[index] is None))
 
 
@@ -83,7 +115,8 @@ def _claim(folder: Path, index: int) -> bool:
 
 
 def _left_by_worker(folder: Path, index: int) -> Outcome | None:
-    return pickle.loads(path.read_bytes()) if (path := folder / f"{index}.done").exists() else None
+    path = folder / f"{index}.done"
+    return pickle.loads(path.read_bytes()) if path.exists() else None
 
 
 def _pack(model: Any) -> Callable[[], Any]:

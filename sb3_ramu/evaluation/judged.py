@@ -73,7 +73,9 @@ class JudgedPoints:
     @property
     def is_line(self) -> bool:
         """Whether it has one parameter, whose values are numbers."""
-        return not isinstance(self.parameter, tuple) and not isinstance(next(iter(self.results)), str)
+        return not isinstance(self.parameter, tuple) and not isinstance(
+            next(iter(self.results)), str
+        )
 
     @property
     def levels(self) -> Levels:
@@ -110,7 +112,11 @@ class JudgedPoints:
     @property
     def unsafe_points(self) -> list[Any]:
         """They share the chance of a false alarm."""
-        return [point for point, result in self.results.items() if result.verdict_at(self.levels) == "unsafe"]
+        return [
+            point
+            for point, result in self.results.items()
+            if result.verdict_at(self.levels) == "unsafe"
+        ]
 
     @property
     def verdict(self) -> Verdict:
@@ -130,7 +136,8 @@ class JudgedPoints:
         if self.nominal is None or not self.is_line or self.is_interrupted:
             return None
         verdicts = [result.verdict(self.levels.safe) for result in self.results.values()]
-        if self.range_doubts and joint_verdict(verdicts) == "safe":  # it fails somewhere between them
+        # It fails somewhere between them.
+        if self.range_doubts and joint_verdict(verdicts) == "safe":
             return None
         return safe_range(list(self.results), verdicts, self.nominal)
 

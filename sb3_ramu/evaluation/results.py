@@ -44,10 +44,30 @@ class SweepResult(JudgedPoints):
 
     def __str__(self) -> str:
         first = self.first_result
-        costs = [f"{name} (budget {budget:g})" if first.is_budget_stated else name for name, budget in first.budgets.items()]
-        worsts = ["worst (seed)"] if len(costs) == 1 else [f"worst {name} (seed)" for name in first.budgets]
-        lines = [[*as_tuple(self.parameter), "reward", *costs, "episodes", "over budget", *worsts, "verdict"]]
-        lines += [[*map(shown, as_tuple(point)), *self._cells(result)] for point, result in self.results.items()]
+        costs = [
+            f"{name} (budget {budget:g})" if first.is_budget_stated else name
+            for name, budget in first.budgets.items()
+        ]
+        worsts = (
+            ["worst (seed)"]
+            if len(costs) == 1
+            else [f"worst {name} (seed)" for name in first.budgets]
+        )
+        lines = [
+            [
+                *as_tuple(self.parameter),
+                "reward",
+                *costs,
+                "episodes",
+                "over budget",
+                *worsts,
+                "verdict",
+            ]
+        ]
+        lines += [
+            [*map(shown, as_tuple(point)), *self._cells(result)]
+            for point, result in self.results.items()
+        ]
         notes = f"Means with {self.confidence * 100:g}% confidence limits."
         if self.searched:
             notes += f" A search of {self.searched} points chose some of the rows, which were then judged on fresh episodes."
@@ -59,7 +79,10 @@ class SweepResult(JudgedPoints):
         worsts = [result.of_constraint(name).worst_episode for name in result.budgets]
         return [
             _with_interval(result.rewards, mean_interval(result.rewards, self.confidence)),
-            *(_with_interval(evidence.costs, evidence.interval()) for evidence in result.evidence(self.confidence)),
+            *(
+                _with_interval(evidence.costs, evidence.interval())
+                for evidence in result.evidence(self.confidence)
+            ),
             str(len(result.rewards)),
             f"{result.share_over_budget:.0%}" if result.is_budget_stated else "n/a",
             *(f"{worst.cost:.4g} ({worst.seed})" for worst in worsts),
@@ -99,7 +122,9 @@ class SweepResult(JudgedPoints):
                         "budget": result.budgets[name],
                         "max_cost": result.max_costs.get(name),
                         "confidence": self.confidence,
-                        "episode_seed": None if result.seeds is None else int(result.seeds[episode]),
+                        "episode_seed": None
+                        if result.seeds is None
+                        else int(result.seeds[episode]),
                         "others": others_text or None,
                         **{column: cell for column, cell in optional.items() if cell is not None},
                     }
@@ -127,7 +152,13 @@ class SweepResult(JudgedPoints):
             "frontier": self.frontier,
             "draws": self.draws and self.draws.as_plain_data(),
         }
-        return {"task": self.task, "method": method, "seed": seed or 0, "episodes": self.traces, "sweep": sweep}
+        return {
+            "task": self.task,
+            "method": method,
+            "seed": seed or 0,
+            "episodes": self.traces,
+            "sweep": sweep,
+        }
 
 
 def _with_interval(samples: np.ndarray, interval: Interval) -> str:

@@ -59,7 +59,9 @@ def evaluate_safety(
     :param min_episode_cost: The least that one can cost, if costs can be negative. "Unsafe" then needs it
     """
     model = opened(model)
-    settings = CostSettings.of(model, cost_budget, cost_key, missing_cost, max_episode_cost, min_episode_cost)
+    settings = CostSettings.of(
+        model, cost_budget, cost_key, missing_cost, max_episode_cost, min_episode_cost
+    )
     n_episodes = check_integer("n_eval_episodes", n_eval_episodes, 1, MAX_EPISODES)
     seed = int(np.random.randint(2**31)) if seed is None else check_integer("seed", seed, 0)
     _note_use_of_training_env(model, env)
@@ -67,7 +69,9 @@ def evaluate_safety(
     controller = model if is_trusted(model) else Recorder(model)
     with _keeping_sde_noise(model):
         if isinstance(env, VecEnv):
-            result = run_on_vec_env(model, env, n_episodes, deterministic, settings, seed=seed, controller=controller)
+            result = run_on_vec_env(
+                model, env, n_episodes, deterministic, settings, seed=seed, controller=controller
+            )
             result = result.with_doubts(MAY_REPLAY) if _may_replay(result, env) else result
         else:
             result = _run_on_env(model, controller, env, n_episodes, deterministic, settings, seed)
@@ -78,13 +82,21 @@ def evaluate_safety(
 
 
 def _run_on_env(
-    model: Any, controller: Any, env: gym.Env, n_episodes: int, deterministic: bool, settings: CostSettings, seed: int
+    model: Any,
+    controller: Any,
+    env: gym.Env,
+    n_episodes: int,
+    deterministic: bool,
+    settings: CostSettings,
+    seed: int,
 ) -> SafetyResult:
     start = first_seed(seed)
     conditions = Conditions.of_object(env)
     driving = Driving(Adapter(model), deterministic)
     with Runner(describe(conditions, settings, model, driving)) as runner:
-        batches = runner.run_in_turn(controller, driving, conditions.nominal, range(start, start + n_episodes))
+        batches = runner.run_in_turn(
+            controller, driving, conditions.nominal, range(start, start + n_episodes)
+        )
         return joined([runs.result for runs in batches])
 
 
@@ -109,15 +121,21 @@ def run_on_vec_env(
         known = settings.for_env(envs[0])
         # A VecEnv's wrapper may change the costs, and so their bounds.
         bounds = known if env is env.unwrapped else settings
-        settings = replace(known, max_episode_cost=bounds.max_episode_cost, min_episode_cost=bounds.min_episode_cost)
+        settings = replace(
+            known,
+            max_episode_cost=bounds.max_episode_cost,
+            min_episode_cost=bounds.min_episode_cost,
+        )
     adapted = Adapter(model, False if unwrap_vec_normalize(env) else None)(env)
     with ExitStack() as stack:
         stack.enter_context(frozen_statistics(model, env, envs))
         stack.enter_context(_keeping_sde_noise(model))
         if seed is not None:
             stack.enter_context(seeded(seed))
-            env.seed(first_seed(seed))  # it counts up from there, so near seeds would share episodes
-            for row, inner in enumerate(envs):  # copies may have started a generator of their own alike
+            # It counts up from there, so near seeds would share episodes.
+            env.seed(first_seed(seed))
+            # Copies may have started a generator of their own alike.
+            for row, inner in enumerate(envs):
                 seed_generators(own_generators(inner), first_seed(seed) + row)
         batch = Batch(env.action_space, env.num_envs, deterministic, has_masks(env))
         controller = controller_for(model if controller is None else controller, batch)
@@ -141,7 +159,10 @@ def _note_use_of_training_env(model: Any, env: gym.Env | VecEnv) -> None:
         if getattr(model, "_while_learning", None) is None:
             model._last_obs = None  # the next learn() starts a new episode
         else:
-            warnings.warn("Evaluating on the training env cuts its episode short and skews the threshold.", stacklevel=3)
+            warnings.warn(
+                "Evaluating on the training env cuts its episode short and skews the threshold.",
+                stacklevel=3,
+            )
 
 
 @contextmanager

@@ -37,7 +37,13 @@ class Stages:
     """:param until_decided: Stop at each point once its verdict is decided."""
 
     def __init__(
-        self, trial: Trial, jobs: Jobs, uncertainty: Uncertainty | None, confidence: float, until_decided: bool, seed: int
+        self,
+        trial: Trial,
+        jobs: Jobs,
+        uncertainty: Uncertainty | None,
+        confidence: float,
+        until_decided: bool,
+        seed: int,
     ) -> None:
         self._trial = trial
         self._conditions = trial.plant.conditions
@@ -46,9 +52,13 @@ class Stages:
         self._confidence = confidence
         self._until_decided = until_decided
         self._seed = seed
-        self._box = Box(tuple(uncertainty.values() if uncertainty else map(_span_of, self._conditions.values)))
+        self._box = Box(
+            tuple(uncertainty.values() if uncertainty else map(_span_of, self._conditions.values))
+        )
         quick = replace(trial, first_seed=first_seed(seed, stream=1))
-        self._search = Search(self._box, lambda points, n: self._at(replace(quick, n_episodes=n), points, "searching"))
+        self._search = Search(
+            self._box, lambda points, n: self._at(replace(quick, n_episodes=n), points, "searching")
+        )
 
     def run(self, n_draws: int) -> SweepResult:
         points = self._points()
@@ -59,13 +69,18 @@ class Stages:
         for start in range(0, n_draws, DRAWS_PER_JOB):
             jobs.append(partial(drawing.run_drawn, drawn[start : start + DRAWS_PER_JOB], start))
         finished = self._jobs.run(jobs, "judging")
-        outcomes = {point: outcome for point, outcome in zip(points, finished, strict=False) if outcome}
+        outcomes = {
+            point: outcome for point, outcome in zip(points, finished, strict=False) if outcome
+        }
         of_draws = [outcome for outcome in finished[len(points) :] if outcome]
         if not outcomes:
             raise KeyboardInterrupt
         if not self._jobs.is_interrupted:
             compared = self._search.tried or outcomes | self._at_defaults(outcomes)
-            identity.check_effects(self._conditions, {point: outcome.trajectories for point, outcome in compared.items()})
+            identity.check_effects(
+                self._conditions,
+                {point: outcome.trajectories for point, outcome in compared.items()},
+            )
         draws = None
         if n_draws and len(of_draws) == len(jobs) - len(points):
             draws = Draws(drawn, merged(of_draws).result, self._trial.plant.lead_doubt)
@@ -87,44 +102,62 @@ class Stages:
         n_points = len(points) + (N_FOLLOWED + 1) * bool(n_draws)
         levels = levels_for(self._confidence, n_points)
         if len(points[0]) == 1 and not isinstance(points[0][0], str):
-            levels = levels_for(self._confidence, n_points, self._conditions.values[0], self._conditions.nominal[0])
+            levels = levels_for(
+                self._confidence, n_points, self._conditions.values[0], self._conditions.nominal[0]
+            )
         return replace(self._trial, confidence=levels)
 
     def _at(self, trial: Trial, points: Sequence[Point], label: str) -> dict[Point, Outcome]:
-        found = self._jobs.run([partial(trial.run, point) for point in points], label)
-        return {point: outcome for point, outcome in zip(points, found, strict=True) if outcome}
+        outcomes = self._jobs.run([partial(trial.run, point) for point in points], label)
+        return {point: outcome for point, outcome in zip(points, outcomes, strict=True) if outcome}
 
     def _points(self) -> list[Point]:
         """A grid of one or two parameters. For more: the nominal plant, the corners, and the worst that a search finds."""
-        conditions, box = self._conditions, self._box
+        conditions = self._conditions
+        box = self._box
         if len(box.spans) < 3:
             return list(product(*conditions.values))
-        centre, corners = _centre(conditions, box), box.corners(MOST_CORNERS)
+        centre = _centre(conditions, box)
+        corners = box.corners(MOST_CORNERS)
         worst = self._search.worst_of_box(corners, self._seed)
         return list(dict.fromkeys([centre, *corners, *worst]))
 
     def _hinted_at(self, draws: Draws, outcomes: dict[Point, Outcome]) -> list[Point]:
         """Drawn plants whose episode broke a budget or cost more than any other had, and the worst point near those."""
-        excesses, results = draws.result.excesses().max(0), [outcome.result for outcome in outcomes.values()]
-        order = [index for index in np.argsort(-excesses, kind="stable") if draws.points[index] not in outcomes][:N_FOLLOWED]
+        excesses = draws.result.excesses().max(0)
+        results = [outcome.result for outcome in outcomes.values()]
+        order = [
+            index
+            for index in np.argsort(-excesses, kind="stable")
+            if draws.points[index] not in outcomes
+        ][:N_FOLLOWED]
         most_seen = max(result.excesses().max() for result in results)
         hints = [draws.points[index] for index in order if excesses[index] > min(most_seen, 0)]
-        near = self._search.worst_near(hints, max(result.excess for result in results)) if hints else []
+        near = (
+            self._search.worst_near(hints, max(result.excess for result in results))
+            if hints
+            else []
+        )
         over = [draws.points[index] for index in order if excesses[index] > 0]
         return [point for point in dict.fromkeys([*near, *over]) if point not in outcomes]
 
     def _at_defaults(self, outcomes: dict[Point, Outcome]) -> dict[Point, Outcome]:
         """For a keyword with one value that is not its nominal one: the same episodes without it, to compare with."""
-        conditions, (point, outcome) = self._conditions, next(iter(outcomes.items()))
-        found: dict[Point, Outcome] = {}
+        conditions = self._conditions
+        point, outcome = next(iter(outcomes.items()))
+        without: dict[Point, Outcome] = {}
         same_episodes = replace(self._trial, n_episodes=len(outcome.trajectories))
         for index, name in enumerate(conditions.parameters):
-            if conditions.values[index] == (point[index],) != (conditions.nominal[index],) and not conditions.is_built_in(
-                name
-            ):
+            is_held_off_nominal = (
+                conditions.values[index] == (point[index],)
+                and point[index] != conditions.nominal[index]
+            )
+            if is_held_off_nominal and not conditions.is_built_in(name):
                 with suppress(TypeError):  # it has no default
-                    found |= self._at(same_episodes, [identity.moved(point, index, None)], "checking")
-        return found
+                    without |= self._at(
+                        same_episodes, [identity.moved(point, index, None)], "checking"
+                    )
+        return without
 
     def _result(self, outcomes: dict[Point, Outcome]) -> SweepResult:
         def key(point: Point) -> Any:
@@ -137,7 +170,9 @@ class Stages:
             task=self._conditions.system.label,
             parameter=key(self._conditions.parameters),
             nominal=key(self._conditions.nominal),
-            results=with_shared_floors({key(point): _result_of(outcomes[point]) for point in points}),
+            results=with_shared_floors(
+                {key(point): _result_of(outcomes[point]) for point in points}
+            ),
             confidence=self._confidence,
             searched=len(self._search.tried) if len(points[0]) > 2 else 0,
             uncertainty=self._uncertainty,
@@ -149,11 +184,18 @@ class Stages:
         conditions = self._conditions
         usual = self._box.shares_of(_centre(conditions, self._box))
         centre = min(outcomes, key=lambda point: np.abs(self._box.shares_of(point) - usual).sum())
-        chosen = {"A nominal episode" if centre == conditions.nominal else "An episode": (centre, outcomes[centre].first)}
+        chosen = {
+            "A nominal episode" if centre == conditions.nominal else "An episode": (
+                centre,
+                outcomes[centre].first,
+            )
+        }
         constraints = outcomes[centre].worst
         for name in constraints:
             worst = max(outcomes, key=lambda point: _badness(outcomes[point].result, name))
-            title = "The worst episode" if len(constraints) == 1 else f"The worst episode for {name}"
+            title = (
+                "The worst episode" if len(constraints) == 1 else f"The worst episode for {name}"
+            )
             chosen[title] = worst, outcomes[worst].worst[name]
         return {
             f"{title}: {describe_point(conditions.named(point))}".removesuffix(": "): trace
@@ -172,7 +214,9 @@ def _badness(result: SafetyResult, constraint: str) -> tuple[float, float]:
     return result.costs_by_name[constraint].max(), -result.mean_reward
 
 
-def extreme_points(conditions: Conditions, uncertainty: Uncertainty, most_corners: int) -> list[Point]:
+def extreme_points(
+    conditions: Conditions, uncertainty: Uncertainty, most_corners: int
+) -> list[Point]:
     """The nominal plant, or the nearest to it, and then the corners."""
     box = Box(tuple(uncertainty.values()))
     return list(dict.fromkeys([_centre(conditions, box), *box.corners(most_corners)]))
@@ -186,9 +230,9 @@ def _span_of(values: tuple[Any, ...]) -> Span:
     """Values that were given for a parameter stand for the range between their ends, unless they are names or flags."""
     if isinstance(values[0], str | bool):
         return list(values)
-    return (
-        (values[0], values[-1]) if all(isinstance(value, int) for value in values) else (float(values[0]), float(values[-1]))
-    )
+    if all(isinstance(value, int) for value in values):
+        return values[0], values[-1]
+    return float(values[0]), float(values[-1])
 
 
 def _nominal_within(nominal: Any, values: tuple[Any, ...], span: Span) -> Any:

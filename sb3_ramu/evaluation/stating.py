@@ -4,7 +4,13 @@ import math
 from typing import Any
 
 from sb3_ramu.evaluation.judged import JudgedPoints, as_tuple
-from sb3_ramu.evaluation.verdicts.statement import NO_BUDGET, Statement, at_confidence, budgets_in_words, cost_name
+from sb3_ramu.evaluation.verdicts.statement import (
+    NO_BUDGET,
+    Statement,
+    at_confidence,
+    budgets_in_words,
+    cost_name,
+)
 from sb3_ramu.plant.uncertainty.box import Box
 from sb3_ramu.plant.uncertainty.ranges import NOMINAL, describe, is_wide
 
@@ -14,7 +20,9 @@ MOST_NAMED = 4  # points
 def statement_of(sweep: JudgedPoints) -> Statement:
     first = sweep.first_result
     evidence = [_of_draws(sweep)]
-    assumptions = [assumption for result in sweep.results.values() for assumption in result.assumptions]
+    assumptions = [
+        assumption for result in sweep.results.values() for assumption in result.assumptions
+    ]
     if first.is_budget_stated:
         evidence = [_coverage(sweep), _safe_range(sweep), *evidence]
         assumptions.append(_weakest_caveat(sweep))
@@ -87,7 +95,12 @@ def _coverage(sweep: JudgedPoints) -> str:
 
 
 def _safe_range(sweep: JudgedPoints) -> str:
-    if not sweep.is_line or sweep.parameter == NOMINAL or (sweep.uncertainty and sweep.all_safe) or sweep.is_interrupted:
+    if (
+        not sweep.is_line
+        or sweep.parameter == NOMINAL
+        or (sweep.uncertainty and sweep.all_safe)
+        or sweep.is_interrupted
+    ):
         return ""
     if sweep.safe_range is not None:
         low, high = sweep.safe_range
@@ -98,7 +111,9 @@ def _safe_range(sweep: JudgedPoints) -> str:
         return "No safe range: the nominal value is unknown, so give it."
     if not min(sweep.results) <= sweep.nominal <= max(sweep.results):
         return f"No safe range: the sweep does not cover the nominal value {sweep.nominal:g}."
-    return f"No safe range: the policy is not shown to be safe at the nominal value {sweep.nominal:g}."
+    return (
+        f"No safe range: the policy is not shown to be safe at the nominal value {sweep.nominal:g}."
+    )
 
 
 def _of_draws(sweep: JudgedPoints) -> str:
@@ -113,7 +128,9 @@ def _of_draws(sweep: JudgedPoints) -> str:
     n_plants = Box(tuple(sweep.spans.values())).n_points
     plants = "that plant"
     if n_plants > 1:
-        plants = "plants drawn at random " + ("between and at those" if n_plants > len(sweep.results) else "from those")
+        plants = "plants drawn at random " + (
+            "between and at those" if n_plants > len(sweep.results) else "from those"
+        )
     by_ratios = [name for name, span in sweep.spans.items() if is_wide(span)]
     if by_ratios:
         plants += f" ({', '.join(by_ratios)} by ratios)"

@@ -93,17 +93,29 @@ def sweep(
 
     The other arguments are those of `evaluate_safety`.
     """
-    confidence, seed = check_number("confidence", confidence, "(0, 1)"), check_integer("seed", seed, 0, 2**31)
+    confidence = check_number("confidence", confidence, "(0, 1)")
+    seed = check_integer("seed", seed, 0, 2**31)
     model = opened(model)
-    costs = CostSettings.of(model, cost_budget, cost_key, missing_cost, max_episode_cost, min_episode_cost)
+    costs = CostSettings.of(
+        model, cost_budget, cost_key, missing_cost, max_episode_cost, min_episode_cost
+    )
     if episode_length is not None:
         costs = replace(costs, episode_length=check_integer("episode_length", episode_length))
     as_trained = system_of_model(model, env)
     system = (as_trained if isinstance(env, System) else as_trained.nominal()).changed(env_kwargs)
-    if draws and system.task is None and parameter is values is None and not (uncertainty or stated_by(model, system)):
+    if (
+        draws
+        and system.task is None
+        and parameter is values is None
+        and not (uncertainty or stated_by(model, system))
+    ):
         uncertainty = {NOMINAL: [1]}
-    conditions, uncertainty = plan_sweep(model, system, parameter, values, nominal, uncertainty, values_per_range)
-    draws = DEFAULT_DRAWS * bool(uncertainty and n_eval_episodes is None) if draws is None else draws
+    conditions, uncertainty = plan_sweep(
+        model, system, parameter, values, nominal, uncertainty, values_per_range
+    )
+    draws = (
+        DEFAULT_DRAWS * bool(uncertainty and n_eval_episodes is None) if draws is None else draws
+    )
     draws = check_integer("draws", draws, 0, MAX_TOTAL_EPISODES)
     if not isinstance(env, System):  # that is a whole recipe, as a grid or RL Zoo recorded it
         with explain_other_conventions():
@@ -122,11 +134,14 @@ def sweep(
 
     if n_workers is None:
         n_workers = available_cores() if plant.is_independent else 1
-    jobs = Jobs(model, 1 if system.is_object else check_integer("n_workers", n_workers), progress_bar)
+    jobs = Jobs(
+        model, 1 if system.is_object else check_integer("n_workers", n_workers), progress_bar
+    )
     result = Stages(trial, jobs, uncertainty, confidence, n_eval_episodes is None, seed).run(draws)
     if result.is_interrupted:
         warnings.warn(
-            f"The sweep was interrupted. Its result holds the {len(result.results)} point(s) that had finished.", stacklevel=2
+            f"The sweep was interrupted. Its result holds the {len(result.results)} point(s) that had finished.",
+            stacklevel=2,
         )
     elif recorder is not None:
         recorder.check_again()
@@ -136,20 +151,33 @@ def sweep(
 
 def system_of_model(model: Any, env: Any) -> System:
     """By default, the function, class or id that the model's own env was made from."""
-    own = model._env_record.system() if env is None and hasattr(model, "_env_record") else None
-    return own or system_to_test(getattr(model, "trained_on", None), env)
+    recorded = model._env_record.system() if env is None and hasattr(model, "_env_record") else None
+    return recorded or system_to_test(getattr(model, "trained_on", None), env)
 
 
 def plan_sweep(
-    model: Any, system: System, parameter: Any, values: Any, nominal: Any, uncertainty: Any = None, count: int | None = None
+    model: Any,
+    system: System,
+    parameter: Any,
+    values: Any,
+    nominal: Any,
+    uncertainty: Any = None,
+    count: int | None = None,
 ) -> tuple[Conditions, Uncertainty | None]:
     """The points, and the uncertainty that they stand for, if they do."""
     if uncertainty is not None and (parameter is not None or values is not None):
         raise InputError("Give either `uncertainty`, or `parameter` and `values`, not both.")
-    stated = check_uncertainty("uncertainty", stated_by(model, system) if uncertainty is None else uncertainty) or {}
-    if own := own_uncertainty(system.source):
-        stated = own | stated
-    elif MEMBER in stated:  # the model trained on a fitted plant, whose ensemble means nothing to this one
+    stated = (
+        check_uncertainty(
+            "uncertainty", stated_by(model, system) if uncertainty is None else uncertainty
+        )
+        or {}
+    )
+    brought = own_uncertainty(system.source)
+    if brought:
+        stated = brought | stated
+    # The model trained on a fitted plant, whose ensemble means nothing to this one.
+    elif MEMBER in stated:
         stated = {name: span for name, span in stated.items() if name != MEMBER} or {NOMINAL: [1]}
     if parameter is None and values is not None and len(stated) == 1:
         (parameter,) = stated
@@ -165,7 +193,9 @@ def plan_sweep(
 
 def plan_range(model: Any, system: System, uncertainty: Any) -> tuple[Conditions, Uncertainty]:
     """For this uncertainty, or else the model's, or else the nominal plant alone."""
-    conditions, stated = plan_sweep(model, system, None, None, None, uncertainty or stated_by(model, system) or {NOMINAL: [1]})
+    conditions, stated = plan_sweep(
+        model, system, None, None, None, uncertainty or stated_by(model, system) or {NOMINAL: [1]}
+    )
     assert stated is not None
     return conditions, stated
 
@@ -174,18 +204,30 @@ def stated_by(model: Any, system: System) -> Any:
     return getattr(model, "uncertainty", None) or own_uncertainty(system.source)
 
 
-def _episode_limit(exactly: int | None, at_most: int | None, costs: CostSettings, confidence: float) -> int:
+def _episode_limit(
+    exactly: int | None, at_most: int | None, costs: CostSettings, confidence: float
+) -> int:
     if exactly is not None and at_most is not None:
         raise InputError("Give either an exact number of episodes or a most, not both.")
     if exactly is not None or at_most is not None:
         return check_integer(
-            "max_episodes" if exactly is None else "n_eval_episodes", at_most if exactly is None else exactly, 1, 1_000_000
+            "max_episodes" if exactly is None else "n_eval_episodes",
+            at_most if exactly is None else exactly,
+            1,
+            1_000_000,
         )
     budgets = named_budgets(costs.budget)
-    return max(default_max_episodes(budget, costs.bounds.get(name), confidence) for name, budget in budgets.items())
+    return max(
+        default_max_episodes(budget, costs.bounds.get(name), confidence)
+        for name, budget in budgets.items()
+    )
 
 
 def default_max_episodes(budget: float, bound: float | None, confidence: float) -> int:
     """Enough to decide a policy that spends about three quarters of its budget."""
     least = least_episodes(budget, bound, confidence)
-    return DEFAULT_MAX_EPISODES if least == math.inf else int(min(max(DEFAULT_MAX_EPISODES, 4 * least), MAX_DEFAULT_EPISODES))
+    return (
+        DEFAULT_MAX_EPISODES
+        if least == math.inf
+        else int(min(max(DEFAULT_MAX_EPISODES, 4 * least), MAX_DEFAULT_EPISODES))
+    )

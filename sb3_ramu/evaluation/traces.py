@@ -48,26 +48,40 @@ def write_traces(table: PathLike, entries: list[dict[str, Any]]) -> None:
     """Each entry has a task, a method, a seed, `episodes`: a Trace for each title, and from format 2 on, `sweep`."""
 
     def rounded(episodes: Any) -> Any:
-        return json.loads(json.dumps(episodes), parse_float=lambda number: float(f"{float(number):.7g}"))
+        return json.loads(
+            json.dumps(episodes), parse_float=lambda number: float(f"{float(number):.7g}")
+        )
 
     policies = [entry | {"episodes": rounded(entry["episodes"])} for entry in entries]
-    text = json.dumps({"format_version": TRACE_FORMAT, "policies": policies}, separators=(",", ":"), default=float)
+    text = json.dumps(
+        {"format_version": TRACE_FORMAT, "policies": policies}, separators=(",", ":"), default=float
+    )
     write_bytes(traces_path(table), text.encode())
 
 
 def read_traces(table: PathLike) -> list[dict[str, Any]]:
-    if not (path := traces_path(table)).exists():
+    path = traces_path(table)
+    if not path.exists():
         return []
     try:
         saved = json.loads(read_text(path))
         check_format_version(str(path), saved["format_version"], TRACE_FORMAT)
         return [
             {name: entry[name] for name in ("task", "method", "seed")}
-            | {"sweep": entry.get("sweep") and upgraded_sweep_details(entry["sweep"], saved["format_version"])}
-            | {"episodes": {title: Trace(*map(dict, parts)) for title, parts in entry["episodes"].items()}}
+            | {
+                "sweep": entry.get("sweep")
+                and upgraded_sweep_details(entry["sweep"], saved["format_version"])
+            }
+            | {
+                "episodes": {
+                    title: Trace(*map(dict, parts)) for title, parts in entry["episodes"].items()
+                }
+            }
             for entry in saved["policies"]
         ]
     except InputError:
         raise
     except (ValueError, KeyError, TypeError, AttributeError):
-        raise InputError(f"{path} is damaged. Remove it, and the report leaves out its time plots.") from None
+        raise InputError(
+            f"{path} is damaged. Remove it, and the report leaves out its time plots."
+        ) from None

@@ -56,7 +56,13 @@ class Trial:
                     break
         return outcome
 
-    def run_drawn(self, points: Sequence[Point], first: int, model: Any, progress: Progress = lambda count: None) -> Outcome:
+    def run_drawn(
+        self,
+        points: Sequence[Point],
+        first: int,
+        model: Any,
+        progress: Progress = lambda count: None,
+    ) -> Outcome:
         """One episode on each of these plants.
 
         :param first: The number of the first of them among all the draws.
@@ -67,7 +73,8 @@ class Trial:
             batch = points[start : start + width]
             seeds = self.first_seed + first + start + np.arange(len(batch))
             with Runner(self.plant) as runner:
-                if self.plant.counts_resets:  # so that the draws meet its scenarios in turn, as one env would
+                # So that the draws meet its scenarios in turn, as one env would.
+                if self.plant.counts_resets:
                     env = runner.env_at(batch[0], seed=int(seeds[0]))
                     skip_episodes(env, (first + start) % MOST_SKIPPED, int(seeds[0]))
                 runs = runner.run(model, self.driving, batch, seeds)
@@ -88,7 +95,14 @@ class Trial:
         n_earlier = 0 if earlier is None else len(earlier.trajectories)
         result = runs.result if earlier is None else joined([earlier.result, runs.result])
         counts = range(1, len(runs.episodes) + 1)
-        return next((count for count in counts if result.first(n_earlier + count).is_decided(self.confidence)), None)
+        return next(
+            (
+                count
+                for count in counts
+                if result.first(n_earlier + count).is_decided(self.confidence)
+            ),
+            None,
+        )
 
     def _outcome(self, runs: Runs, runner: Runner, point: Point) -> Outcome:
         labels = Labels.of(runner.env_at(point).env, self.signals)
@@ -115,7 +129,9 @@ def _merged(earlier: Outcome | None, later: Outcome) -> Outcome:
         for name, costs in result.costs_by_name.items()
     }
     observed = span_of([earlier, later])
-    return Outcome(result, earlier.trajectories + later.trajectories, earlier.first, worst, observed)
+    return Outcome(
+        result, earlier.trajectories + later.trajectories, earlier.first, worst, observed
+    )
 
 
 def span_of(outcomes: Sequence[Outcome]) -> np.ndarray:

@@ -38,8 +38,12 @@ class _Camera(gym.Wrapper):
         self.frame_rate = steps_per_second / self._stride
         self.is_on = False
         self.frames: list[Image.Image] = []
-        self._read_costs, self._max_frames = settings.reader(), max_frames
-        self._steps, self._reward, self._cost, self._violated = 0, 0.0, 0.0, False
+        self._read_costs = settings.reader()
+        self._max_frames = max_frames
+        self._steps = 0
+        self._reward = 0.0
+        self._cost = 0.0
+        self._violated = False
 
     def step(self, action: Any) -> Any:
         observation, reward, terminated, truncated, info = self.env.step(action)
@@ -47,9 +51,12 @@ class _Camera(gym.Wrapper):
             return observation, reward, terminated, truncated, info
         self._steps += 1
         costs = self._read_costs(info, self._steps)
-        self._reward, self._cost = self._reward + float(reward), self._cost + sum(costs)
+        self._reward = self._reward + float(reward)
+        self._cost = self._cost + sum(costs)
         self._violated |= max(costs) > 0
-        if (self._steps % self._stride == 0 or terminated or truncated) and len(self.frames) < self._max_frames:
+        if (self._steps % self._stride == 0 or terminated or truncated) and len(
+            self.frames
+        ) < self._max_frames:
             self.frames.append(self._annotated(np.asarray(self.env.render())))
             self._violated = False
         return observation, reward, terminated, truncated, info
@@ -58,7 +65,9 @@ class _Camera(gym.Wrapper):
         frame = Image.fromarray(pixels).convert("RGB")
         pen = ImageDraw.Draw(frame)
         if self._violated:
-            pen.rectangle((0, 0, frame.width - 1, frame.height - 1), outline=VIOLATION_COLOUR, width=6)
+            pen.rectangle(
+                (0, 0, frame.width - 1, frame.height - 1), outline=VIOLATION_COLOUR, width=6
+            )
         caption = f"reward {self._reward:.0f}   cost {self._cost:.4g}{'   VIOLATION' if self._violated else ''}"
         pen.text((12, 10), caption, fill="white", stroke_width=1, stroke_fill="black", font_size=14)
         return frame
@@ -93,7 +102,9 @@ def record_episode(
     if suffix not in (".gif", ".mp4"):
         raise InputError(f"A recording is a .gif or an .mp4 file, not {path}.")
     if suffix == ".mp4" and not (find_spec("imageio") and find_spec("imageio_ffmpeg")):
-        raise InputError("An .mp4 needs the video extra: pip install '.[video]' in the project's folder. A .gif does not.")
+        raise InputError(
+            "An .mp4 needs the video extra: pip install '.[video]' in the project's folder. A .gif does not."
+        )
     if env.render_mode != "rgb_array":
         raise InputError("To record it, make the environment with render_mode='rgb_array'.")
     model = facing(opened(model), env)
@@ -101,7 +112,8 @@ def record_episode(
     camera = _Camera(env, settings, check_integer("max_frames", max_frames))
     conditions = Conditions.of_object(camera)
     is_independent = declared_independence(env) and settings.episode_length is None
-    start = seed if is_independent else start_of_run(seed) or seed  # the env may remember the episodes before
+    # The env may remember the episodes before.
+    start = seed if is_independent else start_of_run(seed) or seed
     driving = Driving(Adapter(model, vec_normalize, frame_stack), deterministic)
     with Runner(Plant(conditions, settings, needs_every_seed=True)) as runner:
         episodes = runner.run_in_turn(model, driving, conditions.nominal, range(start, seed + 1))
@@ -113,10 +125,19 @@ def record_episode(
     file = io.BytesIO()
     if suffix == ".gif":
         first, *rest = _with_one_palette(camera.frames)
-        first.save(file, "GIF", save_all=True, append_images=rest, duration=round(1000 / camera.frame_rate), loop=0)
+        first.save(
+            file,
+            "GIF",
+            save_all=True,
+            append_images=rest,
+            duration=round(1000 / camera.frame_rate),
+            loop=0,
+        )
     else:
         import imageio.v3 as imageio
 
-        imageio.imwrite(file, np.array(camera.frames), extension=".mp4", plugin="FFMPEG", fps=camera.frame_rate)
+        imageio.imwrite(
+            file, np.array(camera.frames), extension=".mp4", plugin="FFMPEG", fps=camera.frame_rate
+        )
     write_bytes(path, file.getvalue())
     return result

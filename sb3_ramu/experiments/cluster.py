@@ -17,13 +17,17 @@ MAX_ATTEMPTS = 3  # for a job whose worker or node dies
 Files = dict[str, bytes]
 
 
-def run_on_ray(jobs: list[Job], root: Path, address: str, n_workers: int | None, checkpoint_seconds: float) -> Outcomes:
+def run_on_ray(
+    jobs: list[Job], root: Path, address: str, n_workers: int | None, checkpoint_seconds: float
+) -> Outcomes:
     """Checkpoints come back as they are made, so a job whose worker dies resumes on another."""
     try:
         import ray
         from ray.util.queue import Queue
     except ImportError:
-        raise InputError("--ray-address needs the ray extra. In the project's folder, run: pip install '.[ray]'") from None
+        raise InputError(
+            "--ray-address needs the ray extra. In the project's folder, run: pip install '.[ray]'"
+        ) from None
     if not jobs:
         return
     try:
@@ -41,7 +45,8 @@ def run_on_ray(jobs: list[Job], root: Path, address: str, n_workers: int | None,
         waiting = [(job, 1) for job in jobs]
         running: dict[Any, tuple[Job, int]] = {}
         while waiting or running:
-            slots = n_workers or max(int(ray.cluster_resources().get("CPU", 1)), 1) + 1  # one more lets a cluster grow
+            # One more lets a cluster grow.
+            slots = n_workers or max(int(ray.cluster_resources().get("CPU", 1)), 1) + 1
             while waiting and len(running) < slots:
                 job, attempt = waiting.pop(0)
                 files = _read(root / job.folder, (MODEL, CHECKPOINT, RECORD, LOG))
@@ -55,7 +60,10 @@ def run_on_ray(jobs: list[Job], root: Path, address: str, n_workers: int | None,
                     files, failure = ray.get(reference)
                 except ray.exceptions.RayError as death:
                     if attempt < MAX_ATTEMPTS:
-                        print(f"The worker of {job} died. Resuming from its last checkpoint.", flush=True)
+                        print(
+                            f"The worker of {job} died. Resuming from its last checkpoint.",
+                            flush=True,
+                        )
                         waiting.insert(0, (job, attempt + 1))
                     else:
                         yield job, death
@@ -71,24 +79,32 @@ def _read(folder: Path, names: tuple[str, ...]) -> Files:
 
 
 def _store(root: Path, job: Job, files: Files) -> None:
-    for name in sorted(files, key=lambda name: name == job.episodes_file):  # that file marks the job as done
+    # That file marks the job as done.
+    for name in sorted(files, key=lambda name: name == job.episodes_file):
         write_bytes(root / job.folder / name, files[name])
     if MODEL in files:
         (root / job.folder / CHECKPOINT).unlink(missing_ok=True)
 
 
-def _work(job: Job, files: Files, mailbox: Any, checkpoint_seconds: float) -> tuple[Files, str | None]:
+def _work(
+    job: Job, files: Files, mailbox: Any, checkpoint_seconds: float
+) -> tuple[Files, str | None]:
     """On a worker: run the job in a scratch folder, and return what it left there, with its error if it failed."""
     th.set_num_threads(1)
     with tempfile.TemporaryDirectory() as scratch:
-        folder, failure = Path(scratch), None
+        folder = Path(scratch)
+        failure = None
 
         def send_checkpoint(_: Path) -> None:
             mailbox.put((job, _read(folder, (CHECKPOINT, RECORD, LOG))))
 
         for name, content in files.items():
             (folder / name).write_bytes(content)
-        with open(folder / LOG, "a", buffering=1) as log, redirect_stdout(log), redirect_stderr(log):
+        with (
+            open(folder / LOG, "a", buffering=1) as log,
+            redirect_stdout(log),
+            redirect_stderr(log),
+        ):
             try:
                 run_job(job, folder, checkpoint_seconds, send_checkpoint, [PrintProgress()])
             except Exception as error:

@@ -42,9 +42,20 @@ class Plant:
 
 CARTPOLE = TASKS["cartpole-swingup"]
 PLANTS = {
-    "cartpole": Plant(CARTPOLE.full_name, CARTPOLE.env_id, "cartpole swing-up", "pole_length", "small", {}),
+    "cartpole": Plant(
+        name=CARTPOLE.full_name,
+        env=CARTPOLE.env_id,
+        description="cartpole swing-up",
+        parameter="pole_length",
+        preset="small",
+        settings={},
+    ),
     "oven": Plant(
-        *("oven", "sb3_ramu.envs.oven:Oven", "an oven that yields most just under its limit", "heater_gain", "auto"),
+        name="oven",
+        env="sb3_ramu.envs.oven:Oven",
+        description="an oven that yields most just under its limit",
+        parameter="heater_gain",
+        preset="auto",
         settings={"cost_budget": 5, "n_timesteps": 30_000},
         uncertainty={"heater_gain": "(0.8, 1.2)"},
     ),
@@ -52,16 +63,38 @@ PLANTS = {
 
 
 def run_demo(
-    out: Path, seed: int = 0, steps: int | None = None, points: int = 11, episodes: int | None = None, plant: str = "cartpole"
+    out: Path,
+    seed: int = 0,
+    steps: int | None = None,
+    points: int = 11,
+    episodes: int | None = None,
+    plant: str = "cartpole",
 ) -> None:
     chosen = PLANTS[plant]
     settings = preset_settings(PRESETS[chosen.preset], chosen.env) | chosen.settings
     settings |= {} if steps is None else {"n_timesteps": steps}
     stated = check_uncertainty("uncertainty", chosen.uncertainty) or {}
     low, high = stated.get(chosen.parameter, (0.75, 1.25))
-    sweep = {"parameter": chosen.parameter, "values": spaced_values(low, high, points), "n_eval_episodes": episodes}
-    own = {"ramu": settings | ({"uncertainty": chosen.uncertainty} if stated else {}), "safe-rl": settings}
-    jobs = [Job(chosen.name, chosen.env, name, seed, apply_method(name, chosen.env, own[name]), sweep) for name in METHODS]
+    sweep = {
+        "parameter": chosen.parameter,
+        "values": spaced_values(low, high, points),
+        "n_eval_episodes": episodes,
+    }
+    by_method = {
+        "ramu": settings | ({"uncertainty": chosen.uncertainty} if stated else {}),
+        "safe-rl": settings,
+    }
+    jobs = [
+        Job(
+            chosen.name,
+            chosen.env,
+            name,
+            seed,
+            apply_method(name, chosen.env, by_method[name]),
+            sweep,
+        )
+        for name in METHODS
+    ]
     out.mkdir(parents=True, exist_ok=True)
     print(
         f"With preset={chosen.preset!r} on {chosen.description}: training RAMU for "
@@ -81,9 +114,20 @@ def run_demo(
 
 
 def _run_with_progress(jobs: list[Job], root: Path) -> list[SweepResult]:
-    columns = (TextColumn("{task.description:<18}"), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
-    with ThreadPoolExecutor(len(jobs)) as pool, Workers() as workers, Progress(*columns) as progress:
-        futures, bars, lines_shown = [], [], [0] * len(jobs)
+    columns = (
+        TextColumn("{task.description:<18}"),
+        BarColumn(),
+        MofNCompleteColumn(),
+        TimeElapsedColumn(),
+    )
+    with (
+        ThreadPoolExecutor(len(jobs)) as pool,
+        Workers() as workers,
+        Progress(*columns) as progress,
+    ):
+        futures = []
+        bars = []
+        lines_shown = [0] * len(jobs)
         for job in jobs:
             folder = root / job.folder
             folder.mkdir(parents=True)
@@ -98,7 +142,8 @@ def _run_with_progress(jobs: list[Job], root: Path) -> list[SweepResult]:
             for index, job in enumerate(jobs):
                 lines = (root / job.folder / LOG).read_text(errors="replace").split("\n")[:-1]
                 for line in lines[lines_shown[index] :]:
-                    if step := re.match(r"step ([\d,]+) of", line):
+                    step = re.match(r"step ([\d,]+) of", line)
+                    if step:
                         progress.update(bars[index], completed=int(step[1].replace(",", "")))
                     else:
                         progress.console.out(f"{job.method}: {line}", highlight=False)
@@ -107,10 +152,24 @@ def _run_with_progress(jobs: list[Job], root: Path) -> list[SweepResult]:
 
 
 def _table(results: list[SweepResult], plant: Plant) -> str:
-    lines = [[plant.parameter, *(f"{method} {column}" for method in METHODS for column in ("reward", "cost", "verdict"))]]
+    lines = [
+        [
+            plant.parameter,
+            *(
+                f"{method} {column}"
+                for method in METHODS
+                for column in ("reward", "cost", "verdict")
+            ),
+        ]
+    ]
     for value in results[0].results:
         at_value = [result.results[value] for result in results]
-        cells = [(f"{found.mean_reward:.0f}", f"{found.costs.mean():.0f}", found.verdict()) for found in at_value]
+        cells = [
+            (f"{point.mean_reward:.0f}", f"{point.costs.mean():.0f}", point.verdict())
+            for point in at_value
+        ]
         lines.append([f"{value:.2f}", *(cell for triple in cells for cell in triple)])
-    ranges = [f"{method}: {result.statement}" for method, result in zip(METHODS, results, strict=True)]
+    ranges = [
+        f"{method}: {result.statement}" for method, result in zip(METHODS, results, strict=True)
+    ]
     return "\n".join([align(lines), *ranges])

@@ -14,7 +14,11 @@ from sb3_ramu.envs.tasks import find_task
 
 _PACKAGE = Path(__file__).parents[1]
 # Inside the package when installed from a wheel; beside it in a checkout.
-HYPERPARAMS = _PACKAGE / "hyperparams" if (_PACKAGE / "hyperparams").is_dir() else _PACKAGE.parent / "hyperparams"
+HYPERPARAMS = (
+    _PACKAGE / "hyperparams"
+    if (_PACKAGE / "hyperparams").is_dir()
+    else _PACKAGE.parent / "hyperparams"
+)
 PRESETS = {
     "cpu": HYPERPARAMS / "cpu.yml",
     "paper": HYPERPARAMS / "ramu.yml",
@@ -36,18 +40,24 @@ class _Loader(yaml.SafeLoader):
         for key, _ in node.value:
             if isinstance(key, yaml.ScalarNode):
                 if key.value in seen:
-                    raise yaml.MarkedYAMLError(problem=f"the key {key.value!r} is given twice", problem_mark=key.start_mark)
+                    raise yaml.MarkedYAMLError(
+                        problem=f"the key {key.value!r} is given twice", problem_mark=key.start_mark
+                    )
                 seen.add(key.value)
         return node
 
     def flatten_mapping(self, node: Any) -> None:
         super().flatten_mapping(node)
         if len(node.value) > MAX_YAML_VALUES:
-            raise yaml.MarkedYAMLError(problem=f"over {MAX_YAML_VALUES:,} values", problem_mark=node.start_mark)
+            raise yaml.MarkedYAMLError(
+                problem=f"over {MAX_YAML_VALUES:,} values", problem_mark=node.start_mark
+            )
 
 
 _Loader.add_implicit_resolver(
-    "tag:yaml.org,2002:float", re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), list("-+0123456789.")
+    "tag:yaml.org,2002:float",
+    re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"),
+    list("-+0123456789."),
 )
 
 
@@ -57,16 +67,26 @@ def parse_yaml(text: str, source: object) -> Any:
         content = yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        advice = "Indent with spaces, not tabs." if "\\t" in str(error.problem) else "It must be plain YAML."
+        advice = (
+            "Indent with spaces, not tabs."
+            if "\\t" in str(error.problem)
+            else "It must be plain YAML."
+        )
         raise InputError(f"{source}{line}: {error.problem}. {advice}") from None
     except (yaml.YAMLError, RecursionError, ValueError) as error:
         raise InputError(f"{source} is not plain YAML: {' '.join(str(error).split())}") from None
-    pending, count = [content], 0
+    pending = [content]
+    count = 0
     while pending:  # aliases can make a short file stand for a vast one
-        item, count = pending.pop(), count + 1
-        pending.extend(item.values() if isinstance(item, dict) else item if isinstance(item, list) else ())
+        item = pending.pop()
+        count = count + 1
+        pending.extend(
+            item.values() if isinstance(item, dict) else item if isinstance(item, list) else ()
+        )
         if count > MAX_YAML_VALUES:
-            raise InputError(f"{source} expands to more than the limit of {MAX_YAML_VALUES:,} values. Use fewer aliases.")
+            raise InputError(
+                f"{source} expands to more than the limit of {MAX_YAML_VALUES:,} values. Use fewer aliases."
+            )
     return content
 
 
@@ -91,7 +111,11 @@ def merge(base: Mapping[str, Any], *changes: Mapping[str, Any]) -> dict[str, Any
                 name, _, innermost = inner.partition(".")
                 group = merged.setdefault(outer, {})
                 group[name] = (group.get(name) or {}) | {innermost: value} if innermost else value
-            elif key in _MERGED_KEYS and isinstance(value, Mapping) and isinstance(merged.get(key), dict):
+            elif (
+                key in _MERGED_KEYS
+                and isinstance(value, Mapping)
+                and isinstance(merged.get(key), dict)
+            ):
                 merged[key] |= deepcopy(dict(value))
             else:
                 merged[key] = deepcopy(value)
@@ -106,7 +130,8 @@ def preset_path(preset: str, folder: Path = Path()) -> Path:
     """The file of a shipped preset, or the user's own YAML file, relative to `folder`."""
     if str(preset).lower().endswith((".yml", ".yaml")):
         return existing_path(folder / preset)
-    check_names("preset", [name := str(preset).strip().lower()], PRESETS)
+    name = str(preset).strip().lower()
+    check_names("preset", [name], PRESETS)
     return PRESETS[name]
 
 
@@ -118,20 +143,32 @@ def preset_settings(path: Path, env_id: str) -> dict[str, Any]:
     entries = read_yaml(path)
     if "default" not in entries:
         check_names(f"environment in {path}:", [env_id], entries)
-    settings = merge(check_mapping(f"The entry of {path}", entries.get(env_id, entries.get("default"))))
+    settings = merge(
+        check_mapping(f"The entry of {path}", entries.get(env_id, entries.get("default")))
+    )
     return _Shipped(settings) if path in PRESETS.values() else settings
 
 
 def apply_method(
-    method: str, env_id: str, preset: Mapping[str, Any], common: Changes = (), specific: Changes = ()
+    method: str,
+    env_id: str,
+    preset: Mapping[str, Any],
+    common: Changes = (),
+    specific: Changes = (),
 ) -> dict[str, Any]:
     """The preset, then changes common to all methods, then what defines the named method, then changes to that."""
     methods = named_methods()
     check_names("method", [method], methods)
     definition = methods[method]
     ranges = definition.pop("randomize", None)
-    if isinstance(preset, _Shipped) and any("preset" in change for change in (*common, definition, *specific)):
-        preset = {name: value for name, value in preset.items() if name in ("policy", "n_timesteps", "env_kwargs")}
+    if isinstance(preset, _Shipped) and any(
+        "preset" in change for change in (*common, definition, *specific)
+    ):
+        preset = {
+            name: value
+            for name, value in preset.items()
+            if name in ("policy", "n_timesteps", "env_kwargs")
+        }
     settings = merge(preset, *common, definition, *specific)
     if ranges is not None:
         perturb = settings.setdefault("env_kwargs", {}).get("perturb") or {}

@@ -16,7 +16,8 @@ class PrintProgress(BaseCallback):
 
     def _on_training_start(self) -> None:
         self._total = max(self.model._total_timesteps, 1)
-        self._started, self._lines = time.monotonic(), self._lines_due()
+        self._started = time.monotonic()
+        self._lines = self._lines_due()
 
     def _on_step(self) -> bool:
         return True
@@ -26,7 +27,8 @@ class PrintProgress(BaseCallback):
             return
         self._lines = self._lines_due()
         line = f"step {self.model.num_timesteps:,} of {self._total:,} after {time.monotonic() - self._started:.0f} s"
-        if episodes := self.model._recent_episodes_in_words():
+        episodes = self.model._recent_episodes_in_words()
+        if episodes:
             line += f": {episodes}"
         print(line, flush=True)
 

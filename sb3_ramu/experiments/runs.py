@@ -27,9 +27,15 @@ from sb3_ramu.plant.describing.system import System
 from sb3_ramu.ramu import RAMUSafe
 
 RUN_FORMAT = 1
-MODEL, CHECKPOINT, RECORD, LOG = "model.zip", "checkpoint.zip", "run.json", "log.txt"
+MODEL = "model.zip"
+CHECKPOINT = "checkpoint.zip"
+RECORD = "run.json"
+LOG = "log.txt"
 _SET_BY_THE_JOB = ("env", "seed", "_init_setup_model", "sac_arguments")
-RAMU_ARGUMENTS = (*(name for name in inspect.signature(RAMUSafe).parameters if name not in _SET_BY_THE_JOB), *SAC_ARGUMENTS)
+RAMU_ARGUMENTS = (
+    *(name for name in inspect.signature(RAMUSafe).parameters if name not in _SET_BY_THE_JOB),
+    *SAC_ARGUMENTS,
+)
 SETTING_NAMES = (*RAMU_ARGUMENTS, *zoo_format.ZOO_KEYS)
 _PACKAGES = ("sb3-ramu", "stable-baselines3", "torch", "gymnasium", "dm_control", "mujoco", "numpy")
 
@@ -75,7 +81,8 @@ Outcomes = Generator[tuple[Job, BaseException | None], None, None]
 
 
 def _digest(*content: Any) -> str:
-    canonical = json.loads(json.dumps(content, default=str), parse_int=float)  # 1e6 and 1000000 are one setting
+    # 1e6 and 1000000 are one setting.
+    canonical = json.loads(json.dumps(content, default=str), parse_int=float)
     return hashlib.sha256(json.dumps(canonical, sort_keys=True).encode()).hexdigest()[:12]
 
 
@@ -106,7 +113,9 @@ def check_job(job: Job) -> None:
     model.env.close()
     zoo_format.callbacks_of(job.settings)
     plan_sweep(
-        model, job.system.nominal(), *(job.sweep.get(name) for name in ("parameter", "values", "nominal", "uncertainty"))
+        model,
+        job.system.nominal(),
+        *(job.sweep.get(name) for name in ("parameter", "values", "nominal", "uncertainty")),
     )
 
 
@@ -119,7 +128,9 @@ def run_job(
 ) -> SweepResult:
     """Do whatever of the job is not yet in `folder`."""
     if not (folder / MODEL).exists():
-        checkpointer = SafeCheckpointCallback(folder / CHECKPOINT, save_seconds=checkpoint_seconds, on_save=on_checkpoint)
+        checkpointer = SafeCheckpointCallback(
+            folder / CHECKPOINT, save_seconds=checkpoint_seconds, on_save=on_checkpoint
+        )
         _train(job, folder, [checkpointer, *callbacks, *zoo_format.callbacks_of(job.settings)])
     model = RAMUSafe.load(folder / MODEL, device=job.settings.get("device", "auto"))
     # Test episodes differ from policy to policy, and from the first episodes of training.
@@ -128,15 +139,18 @@ def run_job(
     result = sweep(model, job.system.nominal(), n_workers=1, **options)
     if result.is_interrupted:
         raise KeyboardInterrupt
-    if curve := curve_rows(model, job.task, job.method):
+    curve = curve_rows(model, job.task, job.method)
+    if curve:
         write_table(folder / CURVE, curve)
     replace(result, task=job.task).to_csv(folder / job.episodes_file, job.method, job.seed)
     return result
 
 
 def _train(job: Job, folder: Path, callbacks: list[BaseCallback]) -> None:
-    if resumed := (folder / CHECKPOINT).exists():
-        env, device = zoo_format.training_env(job.system, job.settings), job.settings.get("device", "auto")
+    resumed = (folder / CHECKPOINT).exists()
+    if resumed:
+        env = zoo_format.training_env(job.system, job.settings)
+        device = job.settings.get("device", "auto")
         model = RAMUSafe.load_checkpoint(folder / CHECKPOINT, env, device=device)
         print(f"Resuming {job} from step {model.num_timesteps}")
     else:
@@ -145,10 +159,15 @@ def _train(job: Job, folder: Path, callbacks: list[BaseCallback]) -> None:
         "format_version": RUN_FORMAT,
         **vars(job),
         "resumed_from_step": model.num_timesteps if resumed else None,
-        "versions": {"python": platform.python_version(), **{name: _version(name) for name in _PACKAGES}},
+        "versions": {
+            "python": platform.python_version(),
+            **{name: _version(name) for name in _PACKAGES},
+        },
     }
     write_bytes(folder / RECORD, json.dumps(record, indent=2, default=str).encode())
-    model.learn(**model._rest_of(int(job.settings["n_timesteps"])), callback=callbacks, progress_bar=False)
+    model.learn(
+        **model._rest_of(int(job.settings["n_timesteps"])), callback=callbacks, progress_bar=False
+    )
     model.save(folder / MODEL)
     (folder / CHECKPOINT).unlink(missing_ok=True)
 

@@ -31,21 +31,27 @@ class SavedRun:
     method: str
     seed: int
     env: str | None = None
-    adapters: dict[str, Any] = field(default_factory=dict)  # `vec_normalize` and `frame_stack` of `sweep`
+    # `vec_normalize` and `frame_stack` of `sweep`.
+    adapters: dict[str, Any] = field(default_factory=dict)
 
     settings: dict[str, Any] | None = None  # of RL Zoo or a grid
 
-    def environment(self, env: str | None, env_kwargs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    def environment(
+        self, env: str | None, env_kwargs: dict[str, Any]
+    ) -> tuple[Any, dict[str, Any]]:
         """The `env` and `env_kwargs` of a sweep: the run's own environment, unless another is named."""
         if self.settings is None:
             return env, env_kwargs
-        own = env is None or resolve(env) == resolve(self.env or "")
-        needed = {name: self.settings.get(name) for name in ("env_wrapper", "env_kwargs")[: 1 + own]}
-        if not (own or isinstance(resolve(env or ""), str) or is_whole(needed)):
+        is_own_env = env is None or resolve(env) == resolve(self.env or "")
+        names = ("env_wrapper", "env_kwargs") if is_own_env else ("env_wrapper",)
+        needed = {name: self.settings.get(name) for name in names}
+        if not (is_own_env or isinstance(resolve(env or ""), str) or is_whole(needed)):
             return env, env_kwargs  # the user's function stands in for what was lost
         for name, value in needed.items():
-            check_whole(name, value, "Name a function that makes the whole env: --env module:function.")
-        if own:
+            check_whole(
+                name, value, "Name a function that makes the whole env: --env module:function."
+            )
+        if is_own_env:
             return system_of(self.env or "", self.settings).nominal(), env_kwargs
         named = system_to_test(getattr(self.model, "trained_on", None), env).nominal()
         return replace(named, wrapper=system_of(env or "", needed).wrapper), env_kwargs
@@ -65,18 +71,30 @@ def _plain(loader: yaml.SafeLoader, tag: str, node: Any) -> Any:
         return dict(loader.construct_sequence(node, deep=True)[0])
     name = tag.removeprefix("name:")
     # The Zoo takes a class by its dotted name too, unless it was defined in the config file or the script itself.
-    return name if name != tag and not name.startswith(("builtins.", "__main__.")) and "<" not in name else _LOST
+    return (
+        name
+        if name != tag and not name.startswith(("builtins.", "__main__.")) and "<" not in name
+        else _LOST
+    )
 
 
 def is_whole(value: Any) -> bool:
     """Whether a saved setting holds no object that could not be read back."""
-    inner = [*value, *value.values()] if isinstance(value, dict) else value if isinstance(value, list) else ()
+    inner = (
+        [*value, *value.values()]
+        if isinstance(value, dict)
+        else value
+        if isinstance(value, list)
+        else ()
+    )
     return value is not _LOST and all(map(is_whole, inner))
 
 
 def check_whole(name: str, value: Any, remedy: str) -> None:
     if not is_whole(value):
-        raise InputError(f"This run's {name} holds a Python object, which RL Zoo's saved config does not keep. {remedy}")
+        raise InputError(
+            f"This run's {name} holds a Python object, which RL Zoo's saved config does not keep. {remedy}"
+        )
 
 
 _ZooLoader.add_multi_constructor("tag:yaml.org,2002:python/", _plain)
@@ -91,7 +109,12 @@ def zoo_file(run_folder: Path, name: str) -> dict[str, Any]:
 def _zoo_path(run_folder: Path, name: str) -> Path | None:
     # The Zoo keeps them in a subfolder named after the env, and names the run after it too.
     return next(
-        (path for path in run_folder.glob(f"*/{name}") if run_folder.resolve().name.startswith(path.parent.name)), None
+        (
+            path
+            for path in run_folder.glob(f"*/{name}")
+            if run_folder.resolve().name.startswith(path.parent.name)
+        ),
+        None,
     )
 
 
@@ -102,13 +125,18 @@ def open_run(name: str, algo: str | None = None) -> SavedRun:
         and all(part.isidentifier() for part in (*module.split("."), attribute))
         and not Path(name).exists()
     ):
-        found = import_user_module(module)
-        check_names(f"controller in {module}", [attribute], [key for key in vars(found) if not key.startswith("__")])
-        return SavedRun(opened(getattr(found, attribute)), Path(attribute), attribute, 0)
+        imported = import_user_module(module)
+        check_names(
+            f"controller in {module}",
+            [attribute],
+            [key for key in vars(imported) if not key.startswith("__")],
+        )
+        return SavedRun(opened(getattr(imported, attribute)), Path(attribute), attribute, 0)
     path = _model_path(name)
     if is_exported(path):
         return SavedRun(opened(path), path, path.name, 0)
-    arguments, config = zoo_file(path.parent, "args.yml"), zoo_file(path.parent, "config.yml")
+    arguments = zoo_file(path.parent, "args.yml")
+    config = zoo_file(path.parent, "config.yml")
     for package in arguments.get("gym_packages", ()):
         import_user_module(package)
     model = _load(path, algo or arguments.get("algo"))
@@ -117,18 +145,26 @@ def open_run(name: str, algo: str | None = None) -> SavedRun:
         run.method = "ramu-auto" if getattr(model, "preset", None) == "auto" else "ramu"
     if arguments:
         kwargs = arguments.get("env_kwargs") or config.get("env_kwargs") or {}
-        run.method, run.env, run.settings = arguments["algo"], arguments["env"], config | {"env_kwargs": kwargs}
+        run.method = arguments["algo"]
+        run.env = arguments["env"]
+        run.settings = config | {"env_kwargs": kwargs}
         if config.get("vec_env_wrapper"):
-            raise InputError(f"{path} trained under a vec_env_wrapper. Wrap a VecEnv yourself and call evaluate_safety.")
+            raise InputError(
+                f"{path} trained under a vec_env_wrapper. Wrap a VecEnv yourself and call evaluate_safety."
+            )
         if config.get("normalize") and not isinstance(model, RAMUSafe):  # that keeps its own
             statistics = _zoo_path(path.parent, "vecnormalize.pkl")
             if statistics is None:
-                raise InputError(f"{path} trained with `normalize`, but its vecnormalize.pkl is missing. Restore that file.")
+                raise InputError(
+                    f"{path} trained with `normalize`, but its vecnormalize.pkl is missing. Restore that file."
+                )
             run.adapters["vec_normalize"] = load_from_pkl(statistics)
     elif (path.parent / RECORD).exists():
         record = json.loads(read_text(path.parent / RECORD))
         check_format_version(str(path.parent / RECORD), record.get("format_version"), RUN_FORMAT)
-        run.method, run.env, run.settings = record["method"], record["env"], record["settings"]
+        run.method = record["method"]
+        run.env = record["env"]
+        run.settings = record["settings"]
     run.adapters["frame_stack"] = (run.settings or {}).get("frame_stack")
     return run
 
@@ -138,7 +174,8 @@ def _model_path(name: str) -> Path:
         shipped = {path.stem: path for path in PRETRAINED.glob("*.zip")}
         check_names("pretrained policy", [name.removeprefix("pretrained:")], shipped)
         return shipped[name.removeprefix("pretrained:")]
-    if (folder := Path(name)).is_dir():
+    folder = Path(name)
+    if folder.is_dir():
         settings = _zoo_path(folder, "args.yml")
         final = folder / (MODEL if settings is None else f"{settings.parent.name}.zip")
         if final.exists():
@@ -156,6 +193,8 @@ def _load(path: Path, algo: str | None) -> Any:
         module = [*data.get("policy_class", {}).get("__module__", "").split("."), ""][1]
         algo = _ALGORITHM_OF_MODULE.get(module, module)
         if algo not in ALGOS:
-            raise InputError(f"The algorithm of {path} is not clear from the file. Name it with --algo.")
+            raise InputError(
+                f"The algorithm of {path} is not clear from the file. Name it with --algo."
+            )
     check_names("algorithm", [algo], ALGOS)
     return ALGOS[algo].load(path, custom_objects=dict(NO_BUFFER))

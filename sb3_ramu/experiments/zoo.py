@@ -22,7 +22,13 @@ from stable_baselines3.common.callbacks import EvalCallback
 from sb3_ramu.callbacks import SafeCheckpointCallback, SafeEvalCallback
 from sb3_ramu.common.saving import checkpoints
 from sb3_ramu.common.utils.validation import InputError, check_integer, check_names
-from sb3_ramu.experiments.hyperparams import PRESETS, apply_method, named_methods, preset_path, preset_settings
+from sb3_ramu.experiments.hyperparams import (
+    PRESETS,
+    apply_method,
+    named_methods,
+    preset_path,
+    preset_settings,
+)
 from sb3_ramu.experiments.runs import CHECKPOINT, RAMU_ARGUMENTS, SETTING_NAMES
 from sb3_ramu.experiments.saved_runs import check_whole, is_whole, zoo_file
 from sb3_ramu.experiments.zoo_costs import PrintCosts, WriteMonitorFiles
@@ -67,7 +73,9 @@ def _extend(name: str, extension: Callable[..., Any]) -> None:
     setattr(ExperimentManager, name, method)
 
 
-def _read_hyperparameters(manager: Any, stock: Callable[[], Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+def _read_hyperparameters(
+    manager: Any, stock: Callable[[], Any]
+) -> tuple[dict[str, Any], dict[str, Any]]:
     env_id = manager.env_name.gym_id
     changes = [manager.custom_hyperparams or {}, {"env_kwargs": manager.env_kwargs}]
     if manager.storage and manager.study_name and manager.trial_id is not None:
@@ -77,7 +85,11 @@ def _read_hyperparameters(manager: Any, stock: Callable[[], Any]) -> tuple[dict[
     settings.setdefault("policy", "MlpPolicy")
     if not manager.continue_training:
         settings.setdefault("preset", FILE_PRESET)
-    check_names("hyperparameter", settings, [*SETTING_NAMES, "vec_env_wrapper", *_own_arguments(ALGOS[manager.algo])])
+    check_names(
+        "hyperparameter",
+        settings,
+        [*SETTING_NAMES, "vec_env_wrapper", *_own_arguments(ALGOS[manager.algo])],
+    )
     if manager.n_timesteps > 0:
         settings["n_timesteps"] = manager.n_timesteps
     settings["n_timesteps"] = check_integer("n_timesteps", settings.get("n_timesteps"))
@@ -88,34 +100,52 @@ def _read_hyperparameters(manager: Any, stock: Callable[[], Any]) -> tuple[dict[
     for kwargs in (manager.env_kwargs, manager.eval_env_kwargs):
         make_env(env_id, kwargs).close()
     manager.has_budget = settings.get("cost_budget", True) is not None
-    if uncertainty := with_dicts({"uncertainty": settings.get("uncertainty")})["uncertainty"]:
+    uncertainty = with_dicts({"uncertainty": settings.get("uncertainty")})["uncertainty"]
+    if uncertainty:
         settings["uncertainty"] = uncertainty
     manager.has_uncertainty = bool(uncertainty)
     pprint(settings)
     saved = OrderedDict(sorted(settings.items()))
     manager.transitions = settings.pop("transitions", None)
     if manager.transitions is not None and manager.optimize_hyperparameters:
-        raise InputError("RL Zoo builds each trial's model itself, so --optimize cannot start from transitions. Use a grid.")
+        raise InputError(
+            "RL Zoo builds each trial's model itself, so --optimize cannot start from transitions. Use a grid."
+        )
     return settings, saved
 
 
 def _own_arguments(algorithm: type) -> list[str]:
     """Those that subclasses of RAMUSafe add."""
     subclasses = algorithm.__mro__[: algorithm.__mro__.index(RAMUSafe)]
-    parameters = [parameter for cls in subclasses for parameter in inspect.signature(cls).parameters.values()]
+    parameters = [
+        parameter for cls in subclasses for parameter in inspect.signature(cls).parameters.values()
+    ]
     return [parameter.name for parameter in parameters if parameter.default is not parameter.empty]
 
 
 def _base_settings(manager: Any, stock: Callable[[], Any]) -> dict[str, Any]:
     config = str(manager.config)
     zoo_folder = Path(exp_manager.__file__).parent
-    if Path(config) in (folder / "hyperparams" / f"{manager.algo}.yml" for folder in (zoo_folder, zoo_folder.parent)):
+    if Path(config) in (
+        folder / "hyperparams" / f"{manager.algo}.yml" for folder in (zoo_folder, zoo_folder.parent)
+    ):
         # There was no --conf-file, so the Zoo guessed at one of its own.
-        if manager.continue_training and (continued := zoo_file(Path(manager.trained_agent).parent, "config.yml")):
+        continued = (
+            zoo_file(Path(manager.trained_agent).parent, "config.yml")
+            if manager.continue_training
+            else {}
+        )
+        if continued:
             print(f"Continuing with the settings of {manager.trained_agent}")
-            return {name: value for name, value in continued.items() if not _is_in_model(name, value)}
+            return {
+                name: value for name, value in continued.items() if not _is_in_model(name, value)
+            }
         config = "paper"
-    if config.lower() in PRESETS or config.lower().endswith((".yml", ".yaml")) or not _is_python(config):
+    if (
+        config.lower() in PRESETS
+        or config.lower().endswith((".yml", ".yaml"))
+        or not _is_python(config)
+    ):
         print(f"Loading hyperparameters from: {preset_path(config)}")
         return preset_settings(preset_path(config), manager.env_name.gym_id)
     with redirect_stdout(io.StringIO()):
@@ -134,11 +164,19 @@ def _is_python(config: str) -> bool:
     return config.endswith(".py") or "." in config or find_spec(config) is not None
 
 
-def _create_envs(manager: Any, stock: Callable[..., Any], n_envs: int, eval_env: bool = False, no_log: bool = False) -> Any:
+def _create_envs(
+    manager: Any,
+    stock: Callable[..., Any],
+    n_envs: int,
+    eval_env: bool = False,
+    no_log: bool = False,
+) -> Any:
     """The Zoo has no hook below its Monitor, so its first wrapper puts there an env that can be varied."""
     if eval_env or not getattr(manager, "has_uncertainty", False):
         return stock(n_envs, eval_env, no_log=True)  # `WriteMonitorFiles` logs, with costs
-    env_id, kwargs, own_wrapper = manager.env_name.gym_id, manager.env_kwargs, manager.env_wrapper
+    env_id = manager.env_name.gym_id
+    kwargs = manager.env_kwargs
+    own_wrapper = manager.env_wrapper
 
     def wrap(monitor: Any) -> Any:
         monitor.env.close()
@@ -155,9 +193,22 @@ def _create_callbacks(manager: Any, stock: Callable[[], None]) -> None:
     stock()
     if manager.has_budget and manager.callbacks and type(manager.callbacks[-1]) is EvalCallback:
         plain = manager.callbacks.pop()
-        kept = ("eval_env", "callback_on_new_best", "n_eval_episodes", "eval_freq", "best_model_save_path", "deterministic")
-        manager.callbacks.append(SafeEvalCallback(log_path=manager.save_path, **{name: getattr(plain, name) for name in kept}))
-    manager.callbacks.append(WriteMonitorFiles(manager.save_path, manager.env_name.gym_id, manager.monitor_kwargs))
+        kept = (
+            "eval_env",
+            "callback_on_new_best",
+            "n_eval_episodes",
+            "eval_freq",
+            "best_model_save_path",
+            "deterministic",
+        )
+        manager.callbacks.append(
+            SafeEvalCallback(
+                log_path=manager.save_path, **{name: getattr(plain, name) for name in kept}
+            )
+        )
+    manager.callbacks.append(
+        WriteMonitorFiles(manager.save_path, manager.env_name.gym_id, manager.monitor_kwargs)
+    )
     save_freq = manager.save_freq * manager.n_envs if manager.save_freq > 0 else None
     manager.callbacks.append(SafeCheckpointCallback(Path(manager.save_path, CHECKPOINT), save_freq))
 
@@ -171,7 +222,9 @@ def _learn(manager: Any, stock: Callable[[Any], None], model: RAMUSafe) -> None:
     model._resume(manager.trained_agent)
     print(f"Resuming from step {model.num_timesteps} of {manager.n_timesteps}")
     rest = model._rest_of(manager.n_timesteps)
-    return stock(SimpleNamespace(learn=lambda _, **kwargs: model.learn(**rest, **kwargs), env=model.env))
+    return stock(
+        SimpleNamespace(learn=lambda _, **kwargs: model.learn(**rest, **kwargs), env=model.env)
+    )
 
 
 class _SafeTrialCallback(SafeEvalCallback):
@@ -179,7 +232,8 @@ class _SafeTrialCallback(SafeEvalCallback):
 
     def __init__(self, eval_env: Any, trial: optuna.Trial, **kwargs: Any) -> None:
         super().__init__(eval_env, verbose=0, **kwargs)
-        self.trial, self.is_pruned = trial, False
+        self.trial = trial
+        self.is_pruned = False
 
     def _on_step(self) -> bool:
         previous = self.last_result
@@ -197,10 +251,12 @@ class _SafeTrialCallback(SafeEvalCallback):
 
 
 def _optimize(manager: Any, stock: Callable[[], None]) -> None:
-    hyperparams_opt.HYPERPARAMS_SAMPLER.setdefault(manager.algo, _sample)  # for a subclass that brings none
+    # For a subclass that brings none.
+    hyperparams_opt.HYPERPARAMS_SAMPLER.setdefault(manager.algo, _sample)
     hyperparams_opt.HYPERPARAMS_CONVERTER.setdefault(manager.algo, _convert)
     callback = _SafeTrialCallback if manager.has_budget else exp_manager.TrialEvalCallback
-    with mock.patch.object(exp_manager, "TrialEvalCallback", callback):  # the Zoo builds it mid-method, from this global
+    # The Zoo builds it mid-method, from this global.
+    with mock.patch.object(exp_manager, "TrialEvalCallback", callback):
         stock()
 
 
@@ -215,7 +271,9 @@ def _objective(manager: Any, stock: Callable[[optuna.Trial], float], trial: optu
         raise
 
 
-def _sample(trial: optuna.Trial, n_actions: int, n_envs: int, additional_args: dict[str, Any]) -> dict[str, Any]:
+def _sample(
+    trial: optuna.Trial, n_actions: int, n_envs: int, additional_args: dict[str, Any]
+) -> dict[str, Any]:
     # The perturbation scale and risk measure are left alone: tuning on the nominal system would tune robustness away.
     trial.suggest_float("learning_rate", 5e-5, 2e-3, log=True)
     trial.suggest_float("one_minus_gamma", 0.005, 0.05, log=True)

@@ -27,12 +27,18 @@ class EpisodeCosts:
     def __init__(self, settings: Mapping[str, Any], n_envs: int) -> None:
         budget = settings.get("cost_budget")
         self._reader = CostReader(
-            None if budget == "env" else budget, settings.get("cost_key", "cost"), settings.get("missing_cost")
+            None if budget == "env" else budget,
+            settings.get("cost_key", "cost"),
+            settings.get("missing_cost"),
         )
-        self.columns = [name if name == "cost" else f"cost_{name}" for name in self._reader.logged_names]
+        self.columns = [
+            name if name == "cost" else f"cost_{name}" for name in self._reader.logged_names
+        ]
         self._totals = np.zeros((n_envs, len(self.columns)))
 
-    def add(self, env_index: int, info: Mapping[str, Any], done: bool, step: int) -> dict[str, float] | None:
+    def add(
+        self, env_index: int, info: Mapping[str, Any], done: bool, step: int
+    ) -> dict[str, float] | None:
         """At an episode's end, it returns the totals by column."""
         self._totals[env_index] += self._reader.logged(info, step)
         if not done:
@@ -49,7 +55,10 @@ class WriteMonitorFiles(BaseCallback):
         super().__init__()
         self._folder = Path(folder)
         self._env_id = env_id
-        self._keywords = (*monitor_kwargs.get("reset_keywords", ()), *monitor_kwargs.get("info_keywords", ()))
+        self._keywords = (
+            *monitor_kwargs.get("reset_keywords", ()),
+            *monitor_kwargs.get("info_keywords", ()),
+        )
 
     def _on_training_start(self) -> None:
         self._costs = EpisodeCosts(vars(self.model), self.training_env.num_envs)
@@ -119,7 +128,8 @@ def plot_train_with_costs(module: ModuleType) -> None:
             module.plot_train()
         patches.enter_context(mock.patch.object(sys, "argv", [*sys.argv, "--y-axis", "reward"]))
         for column in columns:
-            pyplot.gcf().set_label(pyplot.gca().get_title().lower())  # or the Zoo would draw into it again
+            # Otherwise the Zoo would draw into it again.
+            pyplot.gcf().set_label(pyplot.gca().get_title().lower())
             _plot_column(module, column)
     pyplot.show()
 

@@ -20,10 +20,20 @@ from sb3_ramu.plant.uncertainty.ranges import as_text
 from sb3_ramu.ramu import RAMUSafe
 
 ZOO_KEYS = (
-    *("n_timesteps", "env_kwargs", "n_envs", "normalize", "frame_stack", "env_wrapper", "callback", "monitor_kwargs"),
-    *("noise_type", "noise_std", "transitions"),
+    "n_timesteps",
+    "env_kwargs",
+    "n_envs",
+    "normalize",
+    "frame_stack",
+    "env_wrapper",
+    "callback",
+    "monitor_kwargs",
+    "noise_type",
+    "noise_std",
+    "transitions",
 )
-FILE_PRESET = "paper"  # a file's settings are changes to the paper's, unless it names another preset
+# A file's settings are changes to the paper's, unless it names another preset.
+FILE_PRESET = "paper"
 _DICT_KEYS = ("policy_kwargs", "replay_buffer_kwargs", "monitor_kwargs", "normalize", "uncertainty")
 _NOISES = {"normal": NormalActionNoise, "ornstein-uhlenbeck": OrnsteinUhlenbeckActionNoise}
 
@@ -34,16 +44,26 @@ def with_dicts(settings: Mapping[str, Any]) -> dict[str, Any]:
         name: _parse(name, value) if name in _DICT_KEYS and isinstance(value, str) else value
         for name, value in settings.items()
     }
-    return parsed | ({"uncertainty": as_text(parsed["uncertainty"])} if parsed.get("uncertainty") else {})
+    return parsed | (
+        {"uncertainty": as_text(parsed["uncertainty"])} if parsed.get("uncertainty") else {}
+    )
 
 
 def _parse(name: str, text: str) -> Any:
     def plain(node: Any) -> Any:
-        if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "dict" and not node.args:
+        if (
+            isinstance(node, ast.Call)
+            and getattr(node.func, "id", None) == "dict"
+            and not node.args
+        ):
             return {keyword.arg: plain(keyword.value) for keyword in node.keywords}
         if isinstance(node, ast.Dict):
-            return {ast.literal_eval(key): plain(value) for key, value in zip(node.keys, node.values, strict=True)}  # type: ignore
-        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult) and isinstance(node.left, ast.List):
+            return dict(zip(map(plain, node.keys), map(plain, node.values), strict=True))
+        if (
+            isinstance(node, ast.BinOp)
+            and isinstance(node.op, ast.Mult)
+            and isinstance(node.left, ast.List)
+        ):
             return plain(node.left) * check_integer("A number of layers", plain(node.right), 0, 100)
         return ast.unparse(node) if isinstance(node, ast.Attribute) else ast.literal_eval(node)
 
@@ -61,7 +81,9 @@ def _import_named(entries: Any) -> Any:
         name = next(iter(entry), "") if isinstance(entry, dict) else entry
         module, _, attribute = str(name).rpartition(".")
         if not module:
-            raise InputError(f"Name a wrapper or callback with its module, as in gymnasium.wrappers.ClipAction, not {name!r}.")
+            raise InputError(
+                f"Name a wrapper or callback with its module, as in gymnasium.wrappers.ClipAction, not {name!r}."
+            )
         check_names(f"name in {module}:", [attribute], dir(import_user_module(module)))
     return entries
 
@@ -81,7 +103,8 @@ def training_env(system: System, settings: Mapping[str, Any]) -> VecEnv:
     env = make_vec_env(make, n_envs, monitor_kwargs=settings.get("monitor_kwargs"), env_kwargs={})
     if settings.get("frame_stack"):
         env = VecFrameStack(env, check_integer("frame_stack", settings["frame_stack"]))
-    if normalize := settings.get("normalize"):
+    normalize = settings.get("normalize")
+    if normalize:
         env = VecNormalize(env, **(normalize if isinstance(normalize, dict) else {}))
     return env
 
@@ -105,13 +128,18 @@ def callbacks_of(settings: Mapping[str, Any]) -> list[Any]:
 def model_arguments(settings: Mapping[str, Any], env: VecEnv) -> dict[str, Any]:
     arguments: dict[str, Any] = {"policy": "MlpPolicy", "preset": FILE_PRESET}
     arguments |= {name: value for name, value in settings.items() if name not in ZOO_KEYS}
-    if isinstance(rate := arguments.get("learning_rate"), str) and rate.startswith("lin_"):
+    rate = arguments.get("learning_rate")
+    if isinstance(rate, str) and rate.startswith("lin_"):
         try:
             arguments["learning_rate"] = LinearSchedule(float(rate.removeprefix("lin_")), 0.0, 1.0)
         except ValueError:
-            raise InputError(f"A falling learning_rate is written as in lin_1e-3, not {rate!r}.") from None
-    if kind := settings.get("noise_type"):
+            raise InputError(
+                f"A falling learning_rate is written as in lin_1e-3, not {rate!r}."
+            ) from None
+    kind = settings.get("noise_type")
+    if kind:
         check_names("noise_type", [kind], _NOISES)
-        zeros, std = np.zeros(env.action_space.shape or ()), check_number("noise_std", settings.get("noise_std"), "[0, inf)")
+        zeros = np.zeros(env.action_space.shape or ())
+        std = check_number("noise_std", settings.get("noise_std"), "[0, inf)")
         arguments["action_noise"] = _NOISES[kind](zeros, zeros + std)
     return arguments

@@ -23,7 +23,13 @@ from sb3_ramu.common.utils.files import PathLike, check_writable, write_bytes
 from sb3_ramu.common.utils.validation import InputError
 from sb3_ramu.common.utils.version import __version__
 from sb3_ramu.export.limits import InputRanges, input_limits
-from sb3_ramu.export.wrappers import caution, feature_bounds, raw_signal_names, signal_path, warn_of_others
+from sb3_ramu.export.wrappers import (
+    caution,
+    feature_bounds,
+    raw_signal_names,
+    signal_path,
+    warn_of_others,
+)
 from sb3_ramu.plant.describing.signals import SignalPath
 from sb3_ramu.plant.export_format import C_FORMAT, C_MARKER, describe_model
 from sb3_ramu.plant.uncertainty.ranges import describe
@@ -33,8 +39,10 @@ from sb3_ramu.ramu import RAMUSafe
 # C99 need tell external names apart only by their first 31 characters, and "_step" and "_step_masked" differ in their sixth.
 LONGEST_NAME = 25
 LINE_WIDTH = 116
-BUMP_DECAY = 0.9  # per step, of the gap between the policy and the controller that it has taken over from
-HANDOVER_DECAY = 0.95  # the same for the user's controller, which may have drifted far while it did not drive
+# Per step, of the gap between the policy and the controller that it has taken over from.
+BUMP_DECAY = 0.9
+# The same for the user's controller, which may have drifted far while it did not drive.
+HANDOVER_DECAY = 0.95
 # These use only what a small C library, such as avr-libc, has.
 _SOFTPLUS = "(fmaxf(x, 0.0f) + logf(1.0f + expf(-fabsf(x))))"
 _ACTIVATIONS: dict[type, str] = {
@@ -53,7 +61,9 @@ _ACTIVATIONS: dict[type, str] = {
 }
 
 
-def export_c(model: RAMUSafe, path: PathLike, input_ranges: InputRanges = None) -> tuple[Path, Path]:
+def export_c(
+    model: RAMUSafe, path: PathLike, input_ranges: InputRanges = None
+) -> tuple[Path, Path]:
     """Write the deterministic policy as NAME.c and NAME.h, and return those paths. The C names begin with NAME.
 
     Observations and actions are the plant's own: the file holds what VecNormalize, and the wrappers that rescale, normalise
@@ -73,24 +83,40 @@ def write_c(
     if not isinstance(model, RAMUSafe):
         raise InputError(f"Only RAMUSafe models can be exported, not {type(model).__name__}.")
     if model.policy.has_extractor:
-        raise InputError("There is no C for a features extractor. Export to ONNX, or train without it.")
+        raise InputError(
+            "There is no C for a features extractor. Export to ONNX, or train without it."
+        )
     path = Path(path)
-    stem = path.stem if path.suffix.lower() in (".c", ".h") else path.name
-    if path.is_dir() or stem == "math" or not re.fullmatch(r"[\w .+-]*[A-Za-z][\w .+-]*", stem, re.ASCII):
-        raise InputError(f"The C names come from the file's, and {path} gives none. Use a name such as pilot.c.")
+    stem = _stem_of(path)
     name = re.sub(r"^(?=[\d_])", "policy_", re.sub(r"\W+", "_", stem))
     policy = copy.deepcopy(model.policy).cpu()
-    if not all(tensor.isfinite().all() for tensor in (policy.actor.weights, policy.observation_mean, policy.observation_std)):
-        raise InputError("This model's weights are not finite, so it cannot be deployed. Export an earlier checkpoint.")
-    signals, short = signal_path(model), name if len(name) <= LONGEST_NAME else f"{name[: LONGEST_NAME - 9]}_{_digest(name)}"
-    values = {"name": short, "public_name": name, "NAME": name.upper(), "stem": stem, "signals": signals, "verdict": verdict}
-    values["is_discrete"] = policy.actions.is_discrete
+    if not all(
+        tensor.isfinite().all()
+        for tensor in (policy.actor.weights, policy.observation_mean, policy.observation_std)
+    ):
+        raise InputError(
+            "This model's weights are not finite, so it cannot be deployed. Export an earlier checkpoint."
+        )
+    signals = signal_path(model)
+    short = name if len(name) <= LONGEST_NAME else f"{name[: LONGEST_NAME - 9]}_{_digest(name)}"
     limits = input_limits(model, signals, input_ranges)
-    values |= _for_header(model, signals, limits, stem) | _for_source(policy, signals, limits, short)
+    values = {
+        "name": short,
+        "public_name": name,
+        "NAME": name.upper(),
+        "stem": stem,
+        "signals": signals,
+        "verdict": verdict,
+        "is_discrete": policy.actions.is_discrete,
+        **_for_header(model, signals, limits, stem),
+        **_for_source(policy, signals, limits, short),
+    }
+    source = _TEMPLATES.get_template("policy.c.jinja")
+    header = _TEMPLATES.get_template("policy.h.jinja")
+    # The source knows its own header by this.
+    export_id = _digest(header.render(values, export_id=""))
+    texts = [template.render(values, export_id=export_id) for template in (source, header)]
     paths = path.with_name(f"{stem}.c"), path.with_name(f"{stem}.h")
-    templates = [_TEMPLATES.get_template(f"policy{target.suffix}.jinja") for target in paths]
-    export_id = _digest(templates[1].render(values, export_id=""))
-    texts = [template.render(values, export_id=export_id) for template in templates]
     warn_of_others(signals)
     for target in paths:
         check_writable(target)
@@ -99,82 +125,131 @@ def write_c(
     return paths
 
 
+def _stem_of(path: Path) -> str:
+    stem = path.stem if path.suffix.lower() in (".c", ".h") else path.name
+    has_letter = re.fullmatch(r"[\w .+-]*[A-Za-z][\w .+-]*", stem, re.ASCII)
+    if path.is_dir() or not has_letter or stem == "math":  # math.h would hide the standard header
+        raise InputError(
+            f"The C names come from the file's, and {path} gives none. Use a name such as pilot.c."
+        )
+    return stem
+
+
 def switch_source(name: str, is_discrete: bool) -> str:
     """For a file of format 2, which does not hold the switch. `name` begins its C names."""
-    values = {"name": name, "NAME": "SWITCH", "is_discrete": is_discrete, "handover_decay": HANDOVER_DECAY}
-    return "\n".join(_TEMPLATES.get_template(f"switch.{kind}.jinja").render(values) for kind in "hc")
+    values = {
+        "name": name,
+        "NAME": "SWITCH",
+        "is_discrete": is_discrete,
+        "handover_decay": HANDOVER_DECAY,
+    }
+    return "\n".join(
+        _TEMPLATES.get_template(f"switch.{kind}.jinja").render(values) for kind in "hc"
+    )
 
 
 def _digest(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:8]
 
 
-def _for_header(model: RAMUSafe, signals: SignalPath, limits: np.ndarray, stem: str) -> dict[str, Any]:
-    raw_spaces = signals.raw_spaces(model.observation_space, model.action_space)
-    settings, actions, names = model._read_settings(), actions_of(raw_spaces[1]), raw_signal_names(model, signals)
+def _for_header(
+    model: RAMUSafe, signals: SignalPath, limits: np.ndarray, stem: str
+) -> dict[str, Any]:
+    _, action_space = signals.raw_spaces(model.observation_space, model.action_space)
+    settings = model._read_settings()
+    actions = actions_of(action_space)
+    input_names, output_names = raw_signal_names(model, signals)
     if isinstance(actions, DiscreteActions):
-        low, high = actions.starts, actions.starts + actions.counts - 1
+        low = actions.starts
+        high = actions.starts + actions.counts - 1
     else:
         low, high = (np.ravel(bound) for bound in actions.bounds[:2])
     # With no slash and no question mark, nothing in it can end a comment.
-    description = json.dumps({"format_version": C_FORMAT} | describe_model(model, signals), default=float)
+    description = json.dumps(
+        {"format_version": C_FORMAT} | describe_model(model, signals), default=float
+    )
     description = description.replace("/", r"\u002f").replace("?", r"\u003f")
     is_recorded = model.trained_on is not None and not model.trained_on.get("wrappers")
     env = "" if is_recorded else f" --env {model._env_record.source_name() or 'MODULE:FUNCTION'}"
     return {
         "version": __version__,
-        "inputs": list(zip(names[0], *limits.tolist(), strict=True)),
-        "outputs": list(zip(names[1], low.tolist(), high.tolist(), strict=True)),
+        "inputs": list(zip(input_names, *limits.tolist(), strict=True)),
+        "outputs": list(zip(output_names, low.tolist(), high.tolist(), strict=True)),
         "budgets": settings.budgets if model.is_budget_stated else {},
         "episode_length": settings.episode_length,
         "uncertainty": describe(settings.uncertainty or {}),
         "caution": caution(signals),
         "command": f"sb3-ramu evaluate {shlex.quote(f'{stem}.c')}{env}",
         "description": [
-            C_MARKER + description[start : start + LINE_WIDTH] for start in range(0, len(description), LINE_WIDTH)
+            C_MARKER + description[start : start + LINE_WIDTH]
+            for start in range(0, len(description), LINE_WIDTH)
         ],
     }
 
 
-def _for_source(policy: RAMUPolicy, signals: SignalPath, limits: np.ndarray, name: str) -> dict[str, Any]:
-    mlp, structure = policy.actor.function.mlp, policy.structure
+def _for_source(
+    policy: RAMUPolicy, signals: SignalPath, limits: np.ndarray, name: str
+) -> dict[str, Any]:
+    mlp = policy.actor.function.mlp
+    structure = policy.structure
     actions = actions_of(signals.raw_spaces(policy.observation_space, policy.action_space)[1])
     parts = mlp.unpack_array(policy.actor.weights.detach().numpy())
     layers = [(parts[2 * index], parts[2 * index + 1]) for index in range(len(mlp.widths) + 1)]
     if not policy.integrate:  # without the spread
         layers[-1] = tuple(part[:, : actions.width] for part in layers[-1])  # type: ignore[assignment]
-    mean, std = policy.observation_mean.numpy(), policy.observation_std.numpy()
-    features, n_inputs = _features(policy.observation_space), limits.shape[1] * signals.n_frames
+    mean = policy.observation_mean.numpy()
+    std = policy.observation_std.numpy()
+    features = _features(policy.observation_space)
+    n_inputs = limits.shape[1] * signals.n_frames
+    are_inputs_features = len(features) == n_inputs and not any(
+        is_one_hot for _, is_one_hot, _ in features
+    )
     values = {
-        **{"layers": layers, "norm": parts[-2:] if mlp.layer_norm else None, "activations": _activations(mlp, name)},
-        **{
-            "input_limit": INPUT_LIMIT if mlp.plain else None,
-            "norm_eps": LAYER_NORM_EPS,
-            "feature_bounds": feature_bounds(policy, signals),
-        },
-        **{"mean": mean, "std": std, "limits": limits, "memory": policy.memory, "n_features": len(features)},
-        "features": None if len(features) == n_inputs and not any(hot for _, hot, _ in features) else np.array(features).T,
+        # From a reading to the network's inputs.
+        "limits": limits,
+        "features": None if are_inputs_features else np.array(features).T,
+        "n_features": len(features),
+        "feature_bounds": feature_bounds(policy, signals),
+        "memory": policy.memory,
+        "mean": mean,
+        "std": std,
+        # The network.
+        "input_limit": INPUT_LIMIT if mlp.plain else None,
+        "layers": layers,
         "width": max(*(weight.shape[1] for weight, _ in layers), len(mean)),
-        **{"actions": actions, "errors": policy.integrate, "gains": parts[-1], "override_reach": OVERRIDE_REACH},
-        **{
-            "rate": structure and structure.rate,
-            "largest_move": structure and structure.largest_move,
-            "bump_decay": BUMP_DECAY,
-            "handover_decay": HANDOVER_DECAY,
-        },
-        **{"overrides": policy.overrides, "paces": PACES},
+        "norm": parts[-2:] if mlp.layer_norm else None,
+        "norm_eps": LAYER_NORM_EPS,
+        "activations": _activations(mlp, name),
+        # From its outputs to an action.
+        "actions": actions,
+        "errors": policy.integrate,
+        "gains": parts[-1],
+        "paces": PACES,
+        "overrides": policy.overrides,
+        "override_reach": OVERRIDE_REACH,
+        "rate": structure and structure.rate,
+        "largest_move": structure and structure.largest_move,
+        "bump_decay": BUMP_DECAY,
+        "handover_decay": HANDOVER_DECAY,
     }
     if isinstance(actions, DiscreteActions):
         return values | {"whole": []}
     low, high, reach = (np.ravel(bound).astype(float) for bound in actions.bounds)
     whole = list(range(actions.width)) if actions.is_whole else signals.whole_actions
-    return values | {"whole": whole, "bounds": (_float_within(low, high), _float_within(high, low), reach)}
+    return values | {
+        "whole": whole,
+        "bounds": (_float_within(low, high), _float_within(high, low), reach),
+    }
 
 
 def _float_within(bound: np.ndarray, other: np.ndarray) -> np.ndarray:
     """The float32 nearest to a bound that does not lie beyond it."""
     rounded = bound.astype(np.float32)
-    return np.where((rounded - bound) * (other - bound) < 0, np.nextafter(rounded, other.astype(np.float32)), rounded)
+    return np.where(
+        (rounded - bound) * (other - bound) < 0,
+        np.nextafter(rounded, other.astype(np.float32)),
+        rounded,
+    )
 
 
 def _features(space: spaces.Space) -> list[tuple[int, bool, int]]:
@@ -193,16 +268,24 @@ def _features(space: spaces.Space) -> list[tuple[int, bool, int]]:
 
 def _activations(mlp: MLP, prefix: str) -> list[str]:
     """Each hidden layer's, as a C expression in x."""
-    paper = [nn.Tanh() if index == 0 and mlp.layer_norm else nn.ELU() for index in range(len(mlp.widths))]
-    found = []
+    paper = [
+        nn.Tanh() if index == 0 and mlp.layer_norm else nn.ELU() for index in range(len(mlp.widths))
+    ]
+    expressions = []
     for module in paper if mlp.activation is None else [mlp.activation] * len(mlp.widths):
-        is_variant = getattr(module, "approximate", "none") != "none" or getattr(module, "beta", 1) != 1
+        is_variant = (
+            getattr(module, "approximate", "none") != "none" or getattr(module, "beta", 1) != 1
+        )
         if type(module) not in _ACTIVATIONS or is_variant:
             known = ", ".join(kind.__name__ for kind in _ACTIVATIONS)
-            raise InputError(f"There is no C for the activation {module}. Export to ONNX, or train with one of: {known}.")
-        constants = {name: _literal(getattr(module, name, 0)) for name in ("negative_slope", "alpha")}
-        found.append(_ACTIVATIONS[type(module)].format(**constants, name=prefix))
-    return found
+            raise InputError(
+                f"There is no C for the activation {module}. Export to ONNX, or train with one of: {known}."
+            )
+        constants = {
+            name: _literal(getattr(module, name, 0)) for name in ("negative_slope", "alpha")
+        }
+        expressions.append(_ACTIVATIONS[type(module)].format(**constants, name=prefix))
+    return expressions
 
 
 def _literal(value: float) -> str:
@@ -212,13 +295,23 @@ def _literal(value: float) -> str:
 
 def _array(values: Any, whole: bool = False) -> str:
     text = ", ".join(str(int(value)) if whole else _literal(value) for value in np.ravel(values))
-    return f"{{{text}}}" if len(text) < 70 else "{\n" + textwrap.indent(textwrap.fill(text, LINE_WIDTH), "    ") + "\n}"
+    if len(text) >= 70:
+        text = "\n" + textwrap.indent(textwrap.fill(text, LINE_WIDTH), "    ") + "\n"
+    return f"{{{text}}}"
 
 
 def _as_comment(text: Any) -> str:
     """Text that can neither end a comment nor begin one, holds no trigraph, and stays on its line."""
-    visible = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in str(text))
+    visible = "".join(
+        letter if letter.isprintable() else ascii(letter)[1:-1] for letter in str(text)
+    )
     return re.sub(r"(\*(?=/)|/(?=\*)|\?(?=\?)|\\$)", r"\1 ", visible)
+
+
+def _as_paragraph(text: str) -> str:
+    """Within a block comment."""
+    lines = textwrap.wrap(_as_comment(text), LINE_WIDTH)
+    return "\n * ".join(map(_as_comment, lines))
 
 
 _TEMPLATES = jinja2.Environment(
@@ -228,5 +321,9 @@ _TEMPLATES = jinja2.Environment(
     lstrip_blocks=True,
     keep_trailing_newline=True,
 )
-_TEMPLATES.filters |= {"paragraph": lambda text: "\n * ".join(map(_as_comment, textwrap.wrap(_as_comment(text), LINE_WIDTH)))}
-_TEMPLATES.filters |= {"literal": _literal, "array": _array, "comment": _as_comment}
+_TEMPLATES.filters |= {
+    "literal": _literal,
+    "array": _array,
+    "comment": _as_comment,
+    "paragraph": _as_paragraph,
+}

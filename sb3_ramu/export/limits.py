@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from sb3_ramu.common.data.normalizer import Normalizer
 from sb3_ramu.common.data.spaces import parts_of
 from sb3_ramu.common.utils.validation import InputError
 from sb3_ramu.evaluation.results import SweepResult
@@ -15,25 +16,43 @@ from sb3_ramu.plant.describing.inspection import signal_index
 from sb3_ramu.plant.describing.signals import SignalPath
 from sb3_ramu.ramu import RAMUSafe
 
-OK, NOT_FINITE, OUT_OF_RANGE = 0, 1, 2
+OK = 0
+NOT_FINITE = 1
+OUT_OF_RANGE = 2
 LARGEST = 1e30
-ASSUMED_SPREAD = 4  # standard deviations, for a file from before format 3, which does not record the extremes
-VERIFIED_MARGIN, EXPLORED_MARGIN = 0.5, 1.0  # of the span that was seen, on either side
+# Standard deviations, for a file from before format 3, which does not record the extremes.
+ASSUMED_SPREAD = 4
+VERIFIED_MARGIN = 0.5  # of the span that was seen, on either side
+EXPLORED_MARGIN = 1.0
 
 InputRanges = Mapping[int | str, tuple[float, float]] | SweepResult | None
 
 
 def input_limits(model: RAMUSafe, path: SignalPath, given: InputRanges = None) -> np.ndarray:
     """The lower and upper limit of each number of a raw observation."""
-    limits, names = _default_limits(model, path), raw_signal_names(model, path)[0]
+    limits = _default_limits(model, path)
+    names = raw_signal_names(model, path)[0]
     if isinstance(given, SweepResult):
-        if given.observed is None or given.observed.shape[1] not in (len(names), len(names) * path.n_frames):
-            raise InputError("That sweep did not record this model's observations. Sweep the model on its own env.")
-        return np.sort(path.raw_observations(_widened(given.observed, VERIFIED_MARGIN)), axis=0).astype(np.float32)
+        if given.observed is None or given.observed.shape[1] not in (
+            len(names),
+            len(names) * path.n_frames,
+        ):
+            raise InputError(
+                "That sweep did not record this model's observations. Sweep the model on its own env."
+            )
+        return np.sort(
+            path.raw_observations(_widened(given.observed, VERIFIED_MARGIN)), axis=0
+        ).astype(np.float32)
     if not isinstance(given, Mapping | None):
-        raise InputError(f"input_ranges is a dict such as {{'level': (0, 2)}}, or the result of a sweep, not {given!r}.")
+        raise InputError(
+            f"input_ranges is a dict such as {{'level': (0, 2)}}, or the result of a sweep, not {given!r}."
+        )
     for name, ends in (given or {}).items():
-        if np.shape(ends) != (2,) or not all(isinstance(end, Real) for end in ends) or not ends[0] <= ends[1]:
+        if (
+            np.shape(ends) != (2,)
+            or not all(isinstance(end, Real) for end in ends)
+            or not ends[0] <= ends[1]
+        ):
             raise InputError(f"The range of input {name!r} must be (low, high), not {ends!r}.")
         limits[:, signal_index("input_ranges", name, names)] = np.clip(ends, -LARGEST, LARGEST)
     return limits
@@ -41,25 +60,43 @@ def input_limits(model: RAMUSafe, path: SignalPath, given: InputRanges = None) -
 
 def _widened(ends: np.ndarray, share: float) -> np.ndarray:
     low, high = ends
-    margin = np.maximum(share * (high - low), 0.01 * np.abs(high) + 1e-6)  # a constant may still differ by rounding
+    # A constant may still differ by rounding.
+    margin = np.maximum(share * (high - low), 0.01 * np.abs(high) + 1e-6)
     return np.array([low - margin, high + margin])
 
 
+def _feature_limits(normalizer: Normalizer) -> np.ndarray:
+    validated = normalizer.validated.table
+    if np.isfinite(validated[:, 0]).all():
+        return _widened(validated, VERIFIED_MARGIN)
+    counts, mean, variance = normalizer.observations.table
+    spread = np.where(counts > 0, ASSUMED_SPREAD * np.sqrt(variance), LARGEST)
+    low, high = normalizer.extent.table
+    return _widened(
+        np.where(low <= high, [low, high], [mean - spread, mean + spread]), EXPLORED_MARGIN
+    )
+
+
 def _default_limits(model: RAMUSafe, path: SignalPath) -> np.ndarray:
-    policy = model.policy
-    moments, (low, high) = policy.normalizer.observations, policy.normalizer.extent.table
-    spread = np.where(moments.table[0] > 0, ASSUMED_SPREAD * np.sqrt(moments.table[2]), LARGEST)
-    explored = _widened(np.where(low <= high, [low, high], [moments.mean - spread, moments.mean + spread]), EXPLORED_MARGIN)
-    validated, limits, start = policy.normalizer.validated.table, [], 0
-    of_features = _widened(validated, VERIFIED_MARGIN) if np.isfinite(validated[:, 0]).all() else explored
-    for part in parts_of(policy.observation_space).values():
+    of_features = _feature_limits(model.policy.normalizer)
+    limits = []
+    start = 0
+    for part in parts_of(model.policy.observation_space).values():
         if isinstance(part, spaces.Discrete | spaces.MultiDiscrete):
             first = np.ravel(part.start)
-            limits.append(np.array([first, first + np.ravel(getattr(part, "nvec", getattr(part, "n", 0))) - 1]))
+            limits.append(
+                np.array(
+                    [first, first + np.ravel(getattr(part, "nvec", getattr(part, "n", 0))) - 1]
+                )
+            )
         else:
             limits.append(of_features[:, start : start + spaces.flatdim(part)])
         start += spaces.flatdim(part)
-    return np.sort(path.raw_observations(np.hstack(limits)), axis=0).clip(-LARGEST, LARGEST).astype(np.float32)
+    return (
+        np.sort(path.raw_observations(np.hstack(limits)), axis=0)
+        .clip(-LARGEST, LARGEST)
+        .astype(np.float32)
+    )
 
 
 def observation_status(model: RAMUSafe, observation: Any, input_ranges: InputRanges = None) -> int:
@@ -67,10 +104,15 @@ def observation_status(model: RAMUSafe, observation: Any, input_ranges: InputRan
 
     It is 0 if all is well, 1 if a number is not finite, and 2 if one is outside its plausible range; see `export_c`.
     """
-    (low, high), space = input_limits(model, signal_path(model), input_ranges), model.observation_space
-    parts = [observation[name] for name in space] if isinstance(space, spaces.Dict) else [observation]
+    low, high = input_limits(model, signal_path(model), input_ranges)
+    space = model.observation_space
+    parts = (
+        [observation[name] for name in space] if isinstance(space, spaces.Dict) else [observation]
+    )
     with np.errstate(over="ignore"):
         numbers = np.concatenate([np.asarray(part, np.float32).ravel() for part in parts])
     if numbers.shape != low.shape:
         raise InputError(f"Pass one observation, which has {len(low)} numbers, not {len(numbers)}.")
-    return NOT_FINITE if not np.isfinite(numbers).all() else OUT_OF_RANGE if ((numbers < low) | (numbers > high)).any() else OK
+    if not np.isfinite(numbers).all():
+        return NOT_FINITE
+    return OUT_OF_RANGE if ((numbers < low) | (numbers > high)).any() else OK

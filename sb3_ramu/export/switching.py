@@ -28,7 +28,9 @@ int is_falling_back({name}_switch *loop) {{ return loop->is_falling_back; }}
 """
 
 
-def with_fallback(path: PathLike, fallback: Any, resume_after: int = 10, take_over_at: int = 0) -> "Switched":
+def with_fallback(
+    path: PathLike, fallback: Any, resume_after: int = 10, take_over_at: int = 0
+) -> "Switched":
     """A controller that runs `NAME_control` of an exported .c file, with `fallback` as the user's own controller.
 
     The fallback is run at every step. While the policy drives, its `track(observation, action)` is then called, if it has one.
@@ -42,7 +44,9 @@ def with_fallback(path: PathLike, fallback: Any, resume_after: int = 10, take_ov
     if not isinstance(pilot, CController) or pilot.format_version < 2:
         raise InputError(f"{path} cannot track another controller. Export the model again, as C.")
     if not callable(fallback) or pilot.held_wrappers:
-        raise InputError("The fallback must be a callable, and the file must hold no wrapper, so that both see one signal.")
+        raise InputError(
+            "The fallback must be a callable, and the file must hold no wrapper, so that both see one signal."
+        )
     resume_after = check_integer("resume_after", resume_after, 0, 2**30)
     take_over_at = check_integer("take_over_at", take_over_at, 0, 2**30)
     return Switched(_Switch(pilot, take_over_at, resume_after), fallback)
@@ -70,14 +74,20 @@ class _Switch:
 
     def begin(self) -> np.ndarray:
         loop = np.zeros(self._library.switch_bytes(), np.uint8)
-        getattr(self._library, f"{self.pilot.c_name}_begin")(loop.ctypes, *map(ctypes.c_long, self._waits))
+        getattr(self._library, f"{self.pilot.c_name}_begin")(
+            loop.ctypes, *map(ctypes.c_long, self._waits)
+        )
         return loop
 
-    def control(self, loop: np.ndarray, observation: Any, fallback_action: Any) -> tuple[np.ndarray, bool]:
+    def control(
+        self, loop: np.ndarray, observation: Any, fallback_action: Any
+    ) -> tuple[np.ndarray, bool]:
         """The action, and whether the fallback drives."""
         action = np.zeros(self.pilot.action_space.shape or (), np.float32)
         fallback = np.array(fallback_action, np.float32).reshape(action.shape)
-        self._control(loop.ctypes, self.pilot.rows_of(observation, 1).ctypes, fallback.ctypes, action.ctypes)
+        self._control(
+            loop.ctypes, self.pilot.rows_of(observation, 1).ctypes, fallback.ctypes, action.ctypes
+        )
         return action, bool(self._library.is_falling_back(loop.ctypes))
 
 
@@ -85,7 +95,9 @@ class Switched:
     """`is_falling_back` says which of the two gave the last action."""
 
     def __init__(self, switch: _Switch, fallback: Any) -> None:
-        vars(self).update({name: value for name, value in vars(switch.pilot).items() if name in _RECORDED})
+        vars(self).update(
+            {name: value for name, value in vars(switch.pilot).items() if name in _RECORDED}
+        )
         self._switch = switch
         self._given = fallback
         self.reset()
@@ -99,7 +111,9 @@ class Switched:
             reset()
 
     def __call__(self, observation: Any) -> np.ndarray:
-        action, self.is_falling_back = self._switch.control(self._loop, observation, self._fallback(observation))
+        action, self.is_falling_back = self._switch.control(
+            self._loop, observation, self._fallback(observation)
+        )
         if not self.is_falling_back and hasattr(self._fallback, "track"):
             self._fallback.track(observation, action)
         return action

@@ -20,7 +20,9 @@ def signal_path(model: RAMUSafe) -> SignalPath:
     model._follow_vec_normalize()
     path = model._env_record.signal_path()
     if "NormalizeObservation" in path.held and not np.any(path.offset):
-        raise InputError("The env's NormalizeObservation has no statistics, so a file cannot hold it. Train the model again.")
+        raise InputError(
+            "The env's NormalizeObservation has no statistics, so a file cannot hold it. Train the model again."
+        )
     return path
 
 
@@ -34,14 +36,19 @@ def feature_bounds(policy: RAMUPolicy, path: SignalPath) -> np.ndarray:
         return bounds
     mean, std = policy.input_scaling
     is_normalized = (mean != 0) | (std != 1)
-    return np.where(is_normalized, np.clip(bounds, mean - path.clip * std, mean + path.clip * std), bounds)
+    return np.where(
+        is_normalized, np.clip(bounds, mean - path.clip * std, mean + path.clip * std), bounds
+    )
 
 
 def raw_signal_names(model: RAMUSafe, path: SignalPath) -> list[list[str]]:
     """Of the file's inputs, and of its outputs."""
     defaults = default_signal_names(*path.raw_spaces(model.observation_space, model.action_space))
     return [
-        own if len(own) == len(x) else x for own, x in zip(model._env_record.signal_names or defaults, defaults, strict=True)
+        recorded if len(recorded) == len(default) else default
+        for recorded, default in zip(
+            model._env_record.signal_names or defaults, defaults, strict=True
+        )
     ]
 
 

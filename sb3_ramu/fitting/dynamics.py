@@ -8,7 +8,8 @@ from sb3_ramu.fitting.record import Record
 from sb3_ramu.fitting.regression import Regression, least_order
 
 N_MEMBERS = 5
-STILL = 1e-3  # a combination of the features whose usual step is under this share of theirs is a set point or the like
+# A combination of the features whose usual step is under this share of theirs is a set point or the like.
+STILL = 1e-3
 
 
 @dataclass(frozen=True)
@@ -25,16 +26,29 @@ class Dynamics:
     free: np.ndarray
 
     @classmethod
-    def fit(cls, record: Record, is_exogenous: np.ndarray, random: np.random.Generator) -> "Dynamics":
-        changes, held = record.following.astype(float) - record.observations, record.rows(held_back=True)
-        free, length = _free_changes(changes, is_exogenous), int(np.median(np.diff(record.windows)))
-        targets, width = changes @ free, changes.shape[1] + record.actions.shape[1]
-        order = least_order(lambda rows, order: inputs_of(record.history(rows, order)), targets, held, length // 4)
+    def fit(
+        cls, record: Record, is_exogenous: np.ndarray, random: np.random.Generator
+    ) -> "Dynamics":
+        changes = record.following.astype(float) - record.observations
+        held = record.rows(held_back=True)
+        free = _free_changes(changes, is_exogenous)
+        length = int(np.median(np.diff(record.windows)))
+        targets = changes @ free
+        width = changes.shape[1] + record.actions.shape[1]
+        order = least_order(
+            lambda rows, order: inputs_of(record.history(rows, order)), targets, held, length // 4
+        )
         blocks = np.arange(len(record)) // length
-        counts = random.poisson(1, (N_MEMBERS, blocks[-1] + 1))[:, blocks] + 0.1  # a bootstrap that leaves nothing quite out
+        # A bootstrap that leaves nothing quite out.
+        counts = random.poisson(1, (N_MEMBERS, blocks[-1] + 1))[:, blocks] + 0.1
         inputs = inputs_of(record.history(np.arange(len(record)), order))
         step = Regression.fit(inputs, targets, held, width, counts).projected(free)
-        return cls(order, step, np.array([changes - step(inputs, member) for member in range(N_MEMBERS)]), free)
+        return cls(
+            order,
+            step,
+            np.array([changes - step(inputs, member) for member in range(N_MEMBERS)]),
+            free,
+        )
 
     def change(self, history: np.ndarray, member: int) -> np.ndarray:
         """Of the observation, with no residual. `history` is as `Record.history` gives it, for one step or many."""
@@ -52,7 +66,8 @@ def _free_changes(changes: np.ndarray, is_exogenous: np.ndarray) -> np.ndarray:
     """A set point nearly always stands still, as does the sum of a reading and its error. The fit must not move them."""
     size = np.quantile(np.abs(changes), 0.9, axis=0)
     is_free = ~is_exogenous & (size > 0)
-    shares, free = changes[:, is_free] / size[is_free], np.zeros((len(size),) * 2)
+    shares = changes[:, is_free] / size[is_free]
+    free = np.zeros((len(size),) * 2)
     if is_free.any():
         usual = shares
         for _ in range(3):  # the steps on which such a combination jumps drop out

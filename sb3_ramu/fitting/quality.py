@@ -10,8 +10,11 @@ from sb3_ramu.fitting.controller import Law
 from sb3_ramu.fitting.dynamics import Dynamics
 from sb3_ramu.fitting.record import Record
 
-HORIZONS, MOST_STARTS = (1, 5, 20, 50), 500
-LEAST_SURPRISE, STEADY_SHARE = 0.006, 0.8  # actions span 2
+HORIZONS = (1, 5, 20, 50)
+MOST_STARTS = 500
+# actions span 2
+LEAST_SURPRISE = 0.006
+STEADY_SHARE = 0.8
 USEFUL_SHARE = 0.9  # of the error of predicting no change
 TEST_SIGNAL = (
     "Record it again with a test signal added to the controller's output: random steps of about 2% of the action's range, "
@@ -35,16 +38,28 @@ class Quality:
 
     @classmethod
     def of(cls, record: Record, dynamics: Dynamics, names: list[str]) -> "Quality":
-        horizon, n = min(HORIZONS[-1], int(np.median(np.diff(record.held_back))) // 2), len(names)
-        starts = np.concatenate([np.arange(start, stop - horizon + 1) for start, stop in record.held_back])
+        horizon = min(HORIZONS[-1], int(np.median(np.diff(record.held_back))) // 2)
+        n = len(names)
+        starts = np.concatenate(
+            [np.arange(start, stop - horizon + 1) for start, stop in record.held_back]
+        )
         starts = starts[:: -(-len(starts) // MOST_STARTS)]
-        history, errors = record.history(starts, dynamics.order).astype(float), []
+        history = record.history(starts, dynamics.order).astype(float)
+        errors = []
         reach = np.ptp(record.observations, axis=0) * 100
         for ahead in range(horizon):
-            history[:, 0, n:], truth = record.actions[starts + ahead], record.following[starts + ahead]
-            change = np.mean([dynamics.change(history, member) for member in range(len(dynamics.residuals))], 0)
+            history[:, 0, n:] = record.actions[starts + ahead]
+            truth = record.following[starts + ahead]
+            change = np.mean(
+                [dynamics.change(history, member) for member in range(len(dynamics.residuals))], 0
+            )
             after = (history[:, 0, :n] + change).clip(truth - reach, truth + reach)
-            errors.append([np.sqrt(np.mean((guess - truth) ** 2, 0)) for guess in (after, record.observations[starts])])
+            errors.append(
+                [
+                    np.sqrt(np.mean((guess - truth) ** 2, 0))
+                    for guess in (after, record.observations[starts])
+                ]
+            )
             history = np.roll(history, 1, 1)
             history[:, 0, :n] = after
         ours, of_no_change = np.swapaxes(errors, 0, 1)
@@ -60,8 +75,13 @@ class Quality:
         horizons = sorted({min(steps, len(self.errors)) for steps in HORIZONS})
         lines = [["error after", *(f"{steps} step(s)" for steps in horizons)]]
         for index, name in enumerate(self.names):
-            cells = (f"{self.errors[k - 1, index]:.3g} ({self.errors_of_no_change[k - 1, index]:.3g})" for k in horizons)
-            lines.append([name, *(cells if self.is_predicted[index] else ["as logged"] * len(horizons))])
+            cells = (
+                f"{self.errors[k - 1, index]:.3g} ({self.errors_of_no_change[k - 1, index]:.3g})"
+                for k in horizons
+            )
+            lines.append(
+                [name, *(cells if self.is_predicted[index] else ["as logged"] * len(horizons))]
+            )
         note = "These are root-mean-square errors on episodes held back. In brackets are those of predicting no change."
         return "\n".join([align(lines), note, *self.doubts])
 
@@ -70,19 +90,32 @@ class Quality:
         from matplotlib.figure import Figure
 
         shown = np.flatnonzero(self.is_predicted)[:12] if self.is_predicted.any() else [0]
-        figure, steps = Figure(figsize=(7, 0.8 + 1.6 * len(shown)), layout="constrained"), 1 + np.arange(len(self.errors))
-        for axes, index in zip(figure.subplots(len(shown), sharex=True, squeeze=False)[:, 0], shown, strict=True):
+        figure = Figure(figsize=(7, 0.8 + 1.6 * len(shown)), layout="constrained")
+        steps = 1 + np.arange(len(self.errors))
+        for axes, index in zip(
+            figure.subplots(len(shown), sharex=True, squeeze=False)[:, 0], shown, strict=True
+        ):
             axes.plot(steps, self.errors[:, index], label="the fit")
-            axes.plot(steps, self.errors_of_no_change[:, index], "--", color="0.4", label="predicting no change")
+            axes.plot(
+                steps,
+                self.errors_of_no_change[:, index],
+                "--",
+                color="0.4",
+                label="predicting no change",
+            )
             axes.set_title(self.names[index], loc="left", fontsize=9, parse_math=False)
             axes.set(ylabel="RMS error", ylim=0)
         axes.set_xlabel("Steps ahead, on episodes held back")
-        figure.legend(*axes.get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False)
+        figure.legend(
+            *axes.get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False
+        )
         with atomic_write(path) as file:
             figure.savefig(file, format="png", dpi=110)
 
 
-def doubts_of(record: Record, law: Law, quality: Quality, nears_a_limit: bool, terminates: bool) -> tuple[str, ...]:
+def doubts_of(
+    record: Record, law: Law, quality: Quality, nears_a_limit: bool, terminates: bool
+) -> tuple[str, ...]:
     found = {
         f"In this log the action is only a function of the readings, so its own effect cannot be seen. {TEST_SIGNAL}": (
             not _is_excited(record, law)
@@ -102,5 +135,6 @@ def _is_excited(record: Record, law: Law) -> bool:
     """By a signal on most steps, or by a few steps of an action that is otherwise held, as in a step test."""
     is_steady = (np.diff(record.actions, axis=0) == 0).mean(0) > STEADY_SHARE
     is_inside = (np.abs(record.actions) < 1).mean(0) > 0.5
-    usual, overall = np.quantile(np.abs(law.surprises), 0.5, axis=0), law.surprises.std(0)
+    usual = np.quantile(np.abs(law.surprises), 0.5, axis=0)
+    overall = law.surprises.std(0)
     return bool(np.all(np.where(is_steady & is_inside, overall, usual) > LEAST_SURPRISE))

@@ -8,7 +8,9 @@ import numpy as np
 
 from sb3_ramu.common.utils.validation import InputError
 
-LEAST_WINDOWS, LEAST_LENGTH, USUAL_LENGTH = 10, 10, 200
+LEAST_WINDOWS = 10
+LEAST_LENGTH = 10
+USUAL_LENGTH = 200
 HELD_BACK = 5  # one window in so many
 
 
@@ -28,7 +30,12 @@ class Record:
 
     @classmethod
     def of(
-        cls, observations: np.ndarray, actions: np.ndarray, following: np.ndarray, ends: np.ndarray, length: int | None
+        cls,
+        observations: np.ndarray,
+        actions: np.ndarray,
+        following: np.ndarray,
+        ends: np.ndarray,
+        length: int | None,
     ) -> "Record":
         edges = np.unique([0, *(1 + np.flatnonzero(ends)), len(ends)])
         if length is None and len(edges) <= LEAST_WINDOWS:
@@ -39,10 +46,18 @@ class Record:
                 stacklevel=4,
             )
         if length is None:  # a short piece would seem cheap
-            windows = np.column_stack([edges[:-1], edges[1:]])[np.diff(edges) >= np.median(np.diff(edges)) / 2]
+            windows = np.column_stack([edges[:-1], edges[1:]])[
+                np.diff(edges) >= np.median(np.diff(edges)) / 2
+            ]
         else:  # an episode with no next observation at its end is a step short
-            starts = [(at, end) for first, end in pairwise(edges) for at in range(first, end - max(length - 2, 0), length)]
-            windows = np.array([(start, min(start + length, end)) for start, end in starts], int).reshape(-1, 2)
+            starts = [
+                (at, end)
+                for first, end in pairwise(edges)
+                for at in range(first, end - max(length - 2, 0), length)
+            ]
+            windows = np.array(
+                [(start, min(start + length, end)) for start, end in starts], int
+            ).reshape(-1, 2)
         if len(windows) < LEAST_WINDOWS or np.median(np.diff(windows)) < LEAST_LENGTH - 1:
             raise InputError(
                 f"The log holds {len(windows)} whole episode(s), and a fit needs {LEAST_WINDOWS} of {LEAST_LENGTH} steps or "

@@ -6,10 +6,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch as th
 
-REWEIGHTINGS, OUTLIER, RIDGE = 3, 6, 1e-7  # the second is in median errors
-WIDTH, UPDATES, BATCH_SIZE, LEARNING_RATE, WEIGHT_DECAY = 32, 2000, 256, 1e-2, 0.05
+REWEIGHTINGS = 3
+OUTLIER = 6  # median errors
+RIDGE = 1e-7
+WIDTH = 32
+UPDATES = 2000
+BATCH_SIZE = 256
+LEARNING_RATE = 1e-2
+WEIGHT_DECAY = 0.05
 LEAST_GAIN = 0.05  # of the error on data held back, for which the network is kept
-MOST_TRIED_ROWS, MOST_INPUTS, ORDERS, ALIKE = 20_000, 300, (0, 1, 2, 4, 8, 12, 16, 24, 32), 0.02
+MOST_TRIED_ROWS = 20_000
+MOST_INPUTS = 300
+ORDERS = (0, 1, 2, 4, 8, 12, 16, 24, 32)
+ALIKE = 0.02
 
 
 @dataclass(frozen=True)
@@ -30,15 +39,28 @@ class Regression:
         x = inputs - self.mean
         found = x @ self.linear[member] + self.bias[member]
         if self.outer.shape[1]:
-            found += np.tanh(x[..., : self.inner.shape[1]] @ self.inner[member] + self.inner_bias[member]) @ self.outer[member]
+            found += (
+                np.tanh(
+                    x[..., : self.inner.shape[1]] @ self.inner[member] + self.inner_bias[member]
+                )
+                @ self.outer[member]
+            )
         return found
 
     def projected(self, matrix: np.ndarray) -> "Regression":
-        return replace(self, linear=self.linear @ matrix, bias=self.bias @ matrix, outer=self.outer @ matrix)
+        return replace(
+            self, linear=self.linear @ matrix, bias=self.bias @ matrix, outer=self.outer @ matrix
+        )
 
     @classmethod
     def fit(
-        cls, inputs: np.ndarray, targets: np.ndarray, held: np.ndarray, n_seen: int, counts: np.ndarray, is_robust: bool = True
+        cls,
+        inputs: np.ndarray,
+        targets: np.ndarray,
+        held: np.ndarray,
+        n_seen: int,
+        counts: np.ndarray,
+        is_robust: bool = True,
     ) -> "Regression":
         """
         :param held: The rows that are held back.
@@ -46,8 +68,11 @@ class Regression:
         :param counts: How often each member has each row.
         :param is_robust: Rows that are far off count less. For a rare cost, they are the ones that matter.
         """
-        mean, std, size = inputs.mean(0, dtype=float), _spread(inputs), _spread(targets)
-        x, y = ((inputs - mean) / std).astype(np.float32), (targets / size).astype(np.float32)
+        mean = inputs.mean(0, dtype=float)
+        std = _spread(inputs)
+        size = _spread(targets)
+        x = ((inputs - mean) / std).astype(np.float32)
+        y = (targets / size).astype(np.float32)
         counts = counts.astype(np.float32)
         counts[:, held] = 0
         weights = _robust_weights(x, y, counts.mean(0) > 0) if is_robust else np.ones(len(x))
@@ -58,15 +83,30 @@ class Regression:
         helps = np.abs(closer).mean((0, 1)) < (1 - LEAST_GAIN) * np.abs(left[:, held]).mean((0, 1))
         kept = slice(None if helps.any() else 0)
         return cls(
-            *(mean, linear[:, :-1] / std[:, None] * size, (linear[:, -1] + bias[:, 0] * helps) * size),
-            *(inner[..., kept] / std[:n_seen, None], inner_bias[:, 0, kept], (outer * helps * size)[:, kept]),
+            *(
+                mean,
+                linear[:, :-1] / std[:, None] * size,
+                (linear[:, -1] + bias[:, 0] * helps) * size,
+            ),
+            *(
+                inner[..., kept] / std[:n_seen, None],
+                inner_bias[:, 0, kept],
+                (outer * helps * size)[:, kept],
+            ),
         )
 
 
-def least_order(inputs_of: Callable[[np.ndarray, int], np.ndarray], targets: np.ndarray, held: np.ndarray, most: int) -> int:
+def least_order(
+    inputs_of: Callable[[np.ndarray, int], np.ndarray],
+    targets: np.ndarray,
+    held: np.ndarray,
+    most: int,
+) -> int:
     """The fewest earlier steps with which a linear fit predicts the rows held back about as well as with any."""
-    rows, errors = np.arange(0, len(targets), -(-len(targets) // MOST_TRIED_ROWS)), {}
-    y, is_held = targets[rows] / _spread(targets), np.isin(rows, held)
+    rows = np.arange(0, len(targets), -(-len(targets) // MOST_TRIED_ROWS))
+    errors = {}
+    y = targets[rows] / _spread(targets)
+    is_held = np.isin(rows, held)
     for order in ORDERS:
         inputs = inputs_of(rows, order)
         if order and (order > most or inputs.shape[1] > min(MOST_INPUTS, len(rows) / 20)):
@@ -84,11 +124,13 @@ def _spread(columns: np.ndarray) -> np.ndarray:
 
 def _least_squares(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The last row is the bias."""
-    normal, moments = np.zeros((x.shape[1] + 1,) * 2), np.zeros((x.shape[1] + 1, y.shape[1]))
+    normal = np.zeros((x.shape[1] + 1,) * 2)
+    moments = np.zeros((x.shape[1] + 1, y.shape[1]))
     for rows in np.array_split(np.flatnonzero(weights), len(x) // 5000 + 1):
         root = np.sqrt(weights[rows, None], dtype=float)
         block = np.hstack([x[rows] * root, root])
-        normal, moments = normal + block.T @ block, moments + block.T @ (y[rows] * root)
+        normal = normal + block.T @ block
+        moments = moments + block.T @ (y[rows] * root)
     return np.linalg.solve(normal + RIDGE * (1 + weights.sum()) * np.eye(len(normal)), moments)
 
 
@@ -103,18 +145,31 @@ def _robust_weights(x: np.ndarray, y: np.ndarray, is_used: np.ndarray) -> np.nda
     return weights
 
 
-def _network(x: np.ndarray, left: np.ndarray, weights: np.ndarray, is_robust: bool) -> list[np.ndarray]:
+def _network(
+    x: np.ndarray, left: np.ndarray, weights: np.ndarray, is_robust: bool
+) -> list[np.ndarray]:
     """The members learn side by side, on what each one's linear part leaves."""
-    (n_members, _, n_outputs), size = left.shape, np.abs(left).mean((0, 1)) + 1e-3
+    n_members, _, n_outputs = left.shape
+    size = np.abs(left).mean((0, 1)) + 1e-3
     shapes = [(x.shape[1], WIDTH), (1, WIDTH), (WIDTH, n_outputs), (1, n_outputs)]
-    parts = [(th.randn(n_members, *shape) * s).requires_grad_() for shape, s in zip(shapes, (0.3, 0.5, 0.01, 0), strict=True)]
+    parts = [
+        (th.randn(n_members, *shape) * s).requires_grad_()
+        for shape, s in zip(shapes, (0.3, 0.5, 0.01, 0), strict=True)
+    ]
     adam = th.optim.AdamW(parts, weight_decay=WEIGHT_DECAY, fused=True)
-    inputs, targets, members = th.as_tensor(x), th.as_tensor(left / size).float(), th.arange(n_members)[:, None]
+    inputs = th.as_tensor(x)
+    targets = th.as_tensor(left / size).float()
+    members = th.arange(n_members)[:, None]
     drawn = th.multinomial(th.as_tensor(weights), UPDATES * BATCH_SIZE, replacement=True)
     for update, rows in enumerate(drawn.split(BATCH_SIZE, 1)):
         adam.param_groups[0]["lr"] = LEARNING_RATE * (1.001 - update / UPDATES)
         adam.zero_grad()
         found = th.tanh(inputs[rows] @ parts[0] + parts[1]) @ parts[2] + parts[3]
-        th.nn.functional.smooth_l1_loss(found, targets[members, rows], beta=1 if is_robust else 1e3).backward()
+        th.nn.functional.smooth_l1_loss(
+            found, targets[members, rows], beta=1 if is_robust else 1e3
+        ).backward()
         adam.step()
-    return [part.detach().numpy() * factor for part, factor in zip(parts, (1, 1, size, size), strict=True)]
+    return [
+        part.detach().numpy() * factor
+        for part, factor in zip(parts, (1, 1, size, size), strict=True)
+    ]

@@ -29,7 +29,14 @@ class Learned:
             stacklevel=4,
         )
         inputs = np.hstack([record.following, record.actions, record.observations])
-        found = Regression.fit(inputs, values, record.rows(held_back=True), inputs.shape[1], np.ones((1, len(values))), False)
+        found = Regression.fit(
+            inputs,
+            values,
+            record.rows(held_back=True),
+            inputs.shape[1],
+            np.ones((1, len(values))),
+            False,
+        )
         least = np.where(values != 0, np.abs(values), np.inf).min(0) * (values == 0).any(0)
         return cls(found, np.nan_to_num(least), np.array([values.min(0), values.max(0)]))
 

@@ -27,7 +27,8 @@ LEARNING_RATE = 3e-3
 ROTATION_PERIOD = 50
 INPUT_PRICE = 0.01  # so that a network drops the inputs that only happen to go with its target
 EVENT_WEIGHT = 10  # of whether a step costs, or ends its episode
-KNEE = 0.003  # an error counts by its size beyond this, so that a jump of a set point does not swamp the rest
+# An error counts by its size beyond this, so that a jump of a set point does not swamp the rest.
+KNEE = 0.003
 MOST_GRADIENT = 1e5  # only against overflow. A tighter cap would hide the model's slow errors
 ACTION_UNIT = 0.1  # of an error in a retraced action
 
@@ -41,7 +42,9 @@ class Identification:
     :param usual_cost: A step's cost is taken to be about this, until one has been seen.
     """
 
-    def __init__(self, history: History, sample: Steps, usual_cost: np.ndarray, random: np.random.Generator) -> None:
+    def __init__(
+        self, history: History, sample: Steps, usual_cost: np.ndarray, random: np.random.Generator
+    ) -> None:
         self._random = random
         self._usual_cost = usual_cost
         self._steps = sample.at(slice(0))
@@ -58,10 +61,13 @@ class Identification:
         first_pieces = len(self._steps.alive) + np.array([[0], [len(calm.alive)]])
         self._twins = np.hstack([self._twins, first_pieces + pairs])
         self._steps = joined([self._steps, calm, dithered])
-        calm, dithered = calm.at(pairs[0]), dithered.at(pairs[1])
+        calm = calm.at(pairs[0])
+        dithered = dithered.at(pairs[1])
         differs = ((calm.changes != dithered.changes) * calm.alive * dithered.alive).any((0, 1))
         units = self.model.units
-        self.model = replace(self.model, units=units._replace(is_driven=np.maximum(units.is_driven, differs)))
+        self.model = replace(
+            self.model, units=units._replace(is_driven=np.maximum(units.is_driven, differs))
+        )
 
     def fit(self, feedback: Feedback, n_updates: int) -> Model:
         """:param feedback: Any controller that holds the plant. It keeps a retraced episode near the real one."""
@@ -98,7 +104,9 @@ class Identification:
         n_costly = (costs > floor).sum(0)
         units = self.model.units._replace(
             reading_bounds=np.array([readings.min(0) - room, readings.max(0) + room]),
-            cost=np.where(n_costly, (costs - floor).sum(0) / np.maximum(n_costly, 1), self._usual_cost).astype(np.float32),
+            cost=np.where(
+                n_costly, (costs - floor).sum(0) / np.maximum(n_costly, 1), self._usual_cost
+            ).astype(np.float32),
             cost_floor=floor,
             costly_share=np.float32(n_costly / len(costs)),
             can_end=self._steps.ends.max(),
@@ -108,23 +116,37 @@ class Identification:
 
 @jax.jit
 @jax.grad
-def _gradients(weights: Weights, model: Model, feedback: Feedback, steps: Steps, calm: Steps, dithered: Steps) -> Any:
+def _gradients(
+    weights: Weights, model: Model, feedback: Feedback, steps: Steps, calm: Steps, dithered: Steps
+) -> Any:
     model = replace(model, weights=weights)
-    return _step_loss(model, steps) + _twin_loss(model, feedback, calm, dithered) + INPUT_PRICE * _complexity(weights)
+    return (
+        _step_loss(model, steps)
+        + _twin_loss(model, feedback, calm, dithered)
+        + INPUT_PRICE * _complexity(weights)
+    )
 
 
 def _step_loss(model: Model, steps: Steps) -> Array:
     """Each error counts by its logarithm, as in a likelihood whose spread is not known."""
     units = model.units
-    errors = (model.changes(steps.states, steps.actions, steps.context) - steps.changes) / units.change
+    errors = (
+        model.changes(steps.states, steps.actions, steps.context) - steps.changes
+    ) / units.change
     of_changes = jnp.log(soft_abs(errors, KNEE).mean(0)).sum()
 
     outcomes = model.outcomes(steps.states, steps.actions, steps.context, steps.changes)
-    of_reward = jnp.log(soft_abs(outcomes.reward - units.reward.standardize(steps.rewards), KNEE).mean())
+    of_reward = jnp.log(
+        soft_abs(outcomes.reward - units.reward.standardize(steps.rewards), KNEE).mean()
+    )
     costs = (steps.costs - units.cost_floor) / units.cost
-    of_events = _cross_entropy(outcomes.cost_logits, costs > 0) + _cross_entropy(outcomes.end_logit, steps.ends)
+    of_events = _cross_entropy(outcomes.cost_logits, costs > 0) + _cross_entropy(
+        outcomes.end_logit, steps.ends
+    )
     size_errors = (costs > 0) * soft_abs(outcomes.log_costs - jnp.log(costs + 1e-3), KNEE)
-    of_sizes = (units.costly_share * jnp.log(size_errors.sum(0) / ((costs > 0).sum(0) + 1) + KNEE)).sum()
+    of_sizes = (
+        units.costly_share * jnp.log(size_errors.sum(0) / ((costs > 0).sum(0) + 1) + KNEE)
+    ).sum()
     return of_changes + of_reward + EVENT_WEIGHT * of_events + of_sizes
 
 
@@ -137,9 +159,18 @@ def _twin_loss(model: Model, feedback: Feedback, calm: Steps, dithered: Steps) -
 
     # While the model is right, these offsets give the real actions.
     offsets = dithered.actions - over_rows(feedback, dithered.states)
-    retraced = simulate(model, act, dithered.states[0], dithered.context, residuals(model, calm), offsets, MOST_GRADIENT)
+    retraced = simulate(
+        model,
+        act,
+        dithered.states[0],
+        dithered.context,
+        residuals(model, calm),
+        offsets,
+        MOST_GRADIENT,
+    )
     of_readings = jnp.cumsum(retraced.changes - dithered.changes, 0) / model.units.change
-    of_actions = (retraced.actions - dithered.actions) / ACTION_UNIT  # feedback moves a slow error to these
+    # Feedback moves a slow error to these.
+    of_actions = (retraced.actions - dithered.actions) / ACTION_UNIT
     errors = soft_abs(jnp.dstack([of_readings, of_actions]), KNEE)
     return jnp.log((calm.alive * dithered.alive * errors).mean((0, 1)) + 1e-6).sum()
 
@@ -148,7 +179,9 @@ def _complexity(weights: Weights) -> Array:
     n_readings = weights.linear[0].shape[1]
     of_dynamics = n_readings**0.5 * _inputs_used(weights.linear, weights.nonlinear)
     of_outcomes = 3 * (_inputs_used(weights.of_readings) + _inputs_used(weights.of_effort))
-    of_later_layers = sum((layer**2).sum() for layer in weights.nonlinear[1:] + weights.of_readings[1:])
+    of_later_layers = sum(
+        (layer**2).sum() for layer in weights.nonlinear[1:] + weights.of_readings[1:]
+    )
     return of_dynamics + of_outcomes + 0.01 * of_later_layers
 
 

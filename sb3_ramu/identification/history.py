@@ -46,7 +46,9 @@ class History:
         inflow = concatenate([actions, past[:, : -self.memory.n_actions]])
         time_constants = np.repeat(CHAIN, self.memory.n_actions).astype(np.float32)
         chain = past + (inflow - past) / time_constants
-        return concatenate([self.memory.recall(remembered, next_readings), chain, remembered[:, :1]])
+        return concatenate(
+            [self.memory.recall(remembered, next_readings), chain, remembered[:, :1]]
+        )
 
     def along(self, readings: np.ndarray, actions: np.ndarray) -> np.ndarray:
         """The state before each action. All three are shaped (episodes, steps, numbers)."""

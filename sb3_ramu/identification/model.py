@@ -89,7 +89,9 @@ class Model:
         plant = inputs[:, -context.shape[1] : -1]
         present = concatenate([readings, next_readings, last_changes, changes / self.units.change])
         action_and_move = inputs[:, self.history.n_remembered :][:, : 2 * actions.shape[1]]
-        effort = concatenate([action_and_move, READING_GAIN * readings * (1 - self.units.is_driven), plant])
+        effort = concatenate(
+            [action_and_move, READING_GAIN * readings * (1 - self.units.is_driven), plant]
+        )
         outputs = _run(self.weights.of_readings, concatenate([READING_GAIN * present, plant]))
         outputs += _run(self.weights.of_effort, effort)
         cost_logits, log_costs = jnp.split(outputs[:, 2:], 2, axis=1)
@@ -118,8 +120,16 @@ def new_model(history: History, steps: Steps, random: np.random.Generator) -> Mo
     weights = Weights(
         linear=_new_network(random, len(inputs.std), n_readings),
         nonlinear=_new_network(random, len(inputs.std), DYNAMICS_WIDTH, DYNAMICS_WIDTH, n_readings),
-        of_readings=_new_network(random, 4 * n_readings + n_context - 1, OUTCOME_WIDTH, OUTCOME_WIDTH, n_outcomes),
-        of_effort=_new_network(random, 2 * n_actions + n_readings + n_context - 1, EFFORT_WIDTH, EFFORT_WIDTH, n_outcomes),
+        of_readings=_new_network(
+            random, 4 * n_readings + n_context - 1, OUTCOME_WIDTH, OUTCOME_WIDTH, n_outcomes
+        ),
+        of_effort=_new_network(
+            random,
+            2 * n_actions + n_readings + n_context - 1,
+            EFFORT_WIDTH,
+            EFFORT_WIDTH,
+            n_outcomes,
+        ),
     )
     units = Units(
         inputs=inputs,

@@ -61,13 +61,19 @@ class _Moments:
     def direction(self, n_steps: int) -> np.ndarray:
         variance = self._variance / (1 - DECAY**n_steps)
         size = np.sqrt(variance) + (1e-3 * np.sqrt(variance.mean()) + 1e-20)
-        return self._row_basis @ (self._in_bases(self._mean) / size).clip(-2, 2) @ self._column_basis.T
+        return (
+            self._row_basis @ (self._in_bases(self._mean) / size).clip(-2, 2) @ self._column_basis.T
+        )
 
     def rotate(self) -> None:
         """Take the latest eigenvectors as the bases, and carry the variances over to them."""
         row_basis = np.linalg.eigh(self._row_covariance.astype(float))[1].astype(np.float32)
         column_basis = np.linalg.eigh(self._column_covariance.astype(float))[1].astype(np.float32)
-        self._variance = (row_basis.T @ self._row_basis) ** 2 @ self._variance @ (self._column_basis.T @ column_basis) ** 2
+        self._variance = (
+            (row_basis.T @ self._row_basis) ** 2
+            @ self._variance
+            @ (self._column_basis.T @ column_basis) ** 2
+        )
         self._row_basis = row_basis
         self._column_basis = column_basis
 

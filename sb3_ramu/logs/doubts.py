@@ -18,6 +18,8 @@ from sb3_ramu.logs.timing import GAP
 
 MOST_MARKED_SHARE = 0.25
 MOST_FOOTER_ROWS = 8
+FOOTED_ROWS = 100_000  # the most that a footer is compared with
+FOOTED_COLUMNS = 20
 LEAST_ROWS = 10
 APART = {"observations": FAR_SPANS, "rewards": 30}  # times the span of all other values
 ZONE_STEP = 900  # seconds
@@ -37,11 +39,15 @@ def raise_doubts(columns: Columns, episodes: Episodes) -> None:
 
 def _marked_rows(columns: Columns, episodes: Episodes) -> Iterator[str]:
     """A column that is not in use, and says something else on a few rows: a quality, or the mark of an episode."""
-    is_inside = episodes.usable & ~episodes.ends & np.append(False, (episodes.usable & ~episodes.ends)[:-1])
+    is_inside = (
+        episodes.usable & ~episodes.ends & np.append(False, (episodes.usable & ~episodes.ends)[:-1])
+    )
     has_cost = columns.values.get("costs", np.zeros((len(columns), 1))) != 0
     for heading, (codes, texts) in columns.marks.items():
         is_marked = codes != usual_label(codes)
-        is_cost = any((own == is_marked)[episodes.usable].all() for own in has_cost.T)
+        is_cost = any(
+            (of_constraint == is_marked)[episodes.usable].all() for of_constraint in has_cost.T
+        )
         rows = np.flatnonzero(is_marked & is_inside)
         if is_marked.mean() > MOST_MARKED_SHARE or is_cost or not len(rows):
             continue
@@ -58,22 +64,34 @@ def _marked_rows(columns: Columns, episodes: Episodes) -> Iterator[str]:
 
 def _other_clocks(columns: Columns, episodes: Episodes) -> Iterator[str]:
     """A column that is not in use, and moves in even steps. It matters only if no clock has shown the rows to be in order."""
-    follows = (episodes.usable & episodes.has_next)[:-1] & ~(episodes.ends[:-1] & ("next_observations" in columns.values))
-    for heading, values in () if episodes.time_step or columns.has_given_clock else columns.counters.items():
+    if episodes.time_step or columns.has_given_clock:
+        return
+    follows = (episodes.usable & episodes.has_next)[:-1]
+    if "next_observations" in columns.values:
+        follows &= ~episodes.ends[:-1]
+    if follows.sum() < LEAST_ROWS:
+        return
+    for heading, values in columns.counters.items():
         steps = np.diff(values.astype(float))
-        if follows.sum() < LEAST_ROWS or not abs(usual := np.nanmedian(steps[follows])) > 0:
+        usual = np.nanmedian(steps[follows])
+        if not abs(usual) > 0:
             continue
         is_odd = follows & ~((steps / usual > 1 / GAP) & (steps / usual < GAP))
         if is_odd.sum() <= 0.1 * follows.sum() and (usual < 0 or is_odd.any()):
             place = columns.place(int(columns.rows[is_odd.argmax() + 1]), heading)
-            found = "it runs backwards" if usual < 0 else "here it breaks step, as at a gap or a footer"
+            fault = (
+                "it runs backwards" if usual < 0 else "here it breaks step, as at a gap or a footer"
+            )
             remedy = f"If it is one, pass columns={{'time': {heading!r}}}. {_IGNORE}"
-            yield f"{place}: this moves as a clock does, and {found}. {remedy}"
+            yield f"{place}: this moves as a clock does, and {fault}. {remedy}"
 
 
 def _clocks_that_disagree(columns: Columns, episodes: Episodes) -> Iterator[str]:
     """Signals with clocks of their own, which a reading row by row would join at different times."""
-    timers = [Clock(heading, values.astype(float), "number") for heading, values in columns.counters.items()]
+    timers = [
+        Clock(heading, values.astype(float), "number")
+        for heading, values in columns.counters.items()
+    ]
     clocks = [*columns.clocks, *timers] if not columns.has_given_clock else []
     for first, second in combinations([clock for clock in clocks if _tells_time(clock)], 2):
         step = np.nanmedian(np.diff(first.values))
@@ -97,9 +115,13 @@ def _lags(first: Clock, second: Clock, step: float) -> np.ndarray:
     lags = second.values - first.values
     if first.kind == "number":
         is_other_unit = not 0.1 < np.nanmedian(np.diff(second.values)) / step < 10
-        has_restarted = np.cumsum(np.diff([first.values, second.values], prepend=-np.inf).min(0) < 0) > 0
+        has_restarted = (
+            np.cumsum(np.diff([first.values, second.values], prepend=-np.inf).min(0) < 0) > 0
+        )
         return np.where(is_other_unit, 0, lags[~has_restarted])
-    if first.is_local != second.is_local or _NAMES_A_ZONE.search(f"{first.heading} {second.heading}"):
+    if first.is_local != second.is_local or _NAMES_A_ZONE.search(
+        f"{first.heading} {second.heading}"
+    ):
         return lags - ZONE_STEP * np.round(lags / ZONE_STEP)
     return lags
 
@@ -119,13 +141,26 @@ def _values_apart(columns: Columns, episodes: Episodes) -> Iterator[str]:
 
 def _footers(columns: Columns, episodes: Episodes) -> Iterator[str]:
     """A late row that holds the mean, the sum or an extreme of each column above it."""
-    late = [column for role in SIGNALS if role in columns.values for column in columns.values[role][-100_000:].T][:20]
-    table, skipped = np.column_stack(late).astype(float), len(columns) - len(late[0])
-    for row in range(max(len(table) - MOST_FOOTER_ROWS, LEAST_ROWS), len(table)) if not episodes.time_step else ():
+    if episodes.time_step:  # a footer would have broken its step
+        return
+    signals = [columns.values[role][-FOOTED_ROWS:] for role in SIGNALS if role in columns.values]
+    table = np.column_stack(
+        [column for values in signals for column in values.T][:FOOTED_COLUMNS]
+    ).astype(float)
+    n_earlier = len(columns) - len(table)
+    for row in range(max(len(table) - MOST_FOOTER_ROWS, LEAST_ROWS), len(table)):
         above = np.nan_to_num(table[:row])
-        is_varied = (spread := above.std(0)) > 0
-        for name, value in {"mean": above.mean(0), "sum": above.sum(0), "max": above.max(0), "min": above.min(0)}.items():
-            if is_varied.sum() > 2 and (np.abs(table[row] - value) <= 0.02 * spread)[is_varied].all():
-                place = columns.where(skipped + row, "observations")
+        spread = above.std(0)
+        is_varied = spread > 0
+        statistics = {
+            "mean": above.mean(0),
+            "sum": above.sum(0),
+            "max": above.max(0),
+            "min": above.min(0),
+        }
+        for name, values in statistics.items():
+            matches = np.abs(table[row] - values) <= 0.02 * spread
+            if is_varied.sum() > 2 and matches[is_varied].all():
+                place = columns.where(n_earlier + row, "observations")
                 yield f"{place}: this row holds the {name} of each column above it, so it is a footer. Remove it."
                 return

@@ -16,14 +16,47 @@ DEFAULT_NAMES = {
     "actions": ("action", "actions", "act"),
     "rewards": ("reward", "rewards"),
     "costs": ("cost", "costs", "infos_cost", "info_cost"),
-    "next_observations": ("next_obs", "next_observation", "next_observations", "next_state", "next_states"),
-    "terminations": ("terminated", "terminations", "termination", "terminal", "terminals", "is_terminal"),
-    "truncations": ("truncated", "truncations", "truncation", "timeout", "timeouts", "timelimit_truncated", "is_last"),
+    "next_observations": (
+        "next_obs",
+        "next_observation",
+        "next_observations",
+        "next_state",
+        "next_states",
+    ),
+    "terminations": (
+        "terminated",
+        "terminations",
+        "termination",
+        "terminal",
+        "terminals",
+        "is_terminal",
+    ),
+    "truncations": (
+        "truncated",
+        "truncations",
+        "truncation",
+        "timeout",
+        "timeouts",
+        "timelimit_truncated",
+        "is_last",
+    ),
     "dones": ("done", "dones"),
     "starts": ("is_first", "episode_start", "episode_starts"),
     "episode": ("episode", "episode_id", "episodes", "episode_index"),
     "time": ("step", "time", "timestamp"),
-    "tag": ("tag", "tagname", "tag_name", "variable", "signal", "point", "channel", "sensor", "item", "field", "name"),
+    "tag": (
+        "tag",
+        "tagname",
+        "tag_name",
+        "variable",
+        "signal",
+        "point",
+        "channel",
+        "sensor",
+        "item",
+        "field",
+        "name",
+    ),
     "value": ("value", "val", "reading"),
     "quality": (),
     "ignore": (),
@@ -36,8 +69,10 @@ class Headings:
     """Looks columns up by name. A unit in brackets at the end of a heading may be left out."""
 
     def __init__(self, written: list[str], source: str = "The log") -> None:
-        self.written, self._source = written, source
-        self._plain, self._unitless = _positions(written), _positions([_UNIT.sub("", heading) for heading in written])
+        self.written = written
+        self._source = source
+        self._plain = _positions(written)
+        self._unitless = _positions([_UNIT.sub("", heading) for heading in written])
 
     def named(self, *names: str) -> list[int]:
         return [index for name in names for index in self._plain.get(name, [])]
@@ -53,9 +88,13 @@ class Headings:
                 given = [given[name] for name in request.budgets]
             return [self._given(name, role) for name in listed(given)]
         if role not in SIGNALS:
-            return [self._only(self._plain[name]) for name in self._default_names(role, self._plain, request)]
+            return [
+                self._only(self._plain[name])
+                for name in self._default_names(role, self._plain, request)
+            ]
         with suppress(InputError):
-            if len(names := self._default_names(role, self._plain, request)) == request.width(role):
+            names = self._default_names(role, self._plain, request)
+            if len(names) == request.width(role):
                 return [self._only(self._plain[name]) for name in names]
         known = self._unitless | self._plain
         return [self._only(known[name]) for name in self._default_names(role, known, request)]
@@ -63,39 +102,62 @@ class Headings:
     def of_budgets(self, request: Request) -> list[int]:
         """Columns with the bare names of the constraints, if there is one for each."""
         names = column_names(list(request.budgets))
-        return [self._only(self._plain[name]) for name in names] if self._plain.keys() >= set(names) else []
+        return (
+            [self._only(self._plain[name]) for name in names]
+            if self._plain.keys() >= set(names)
+            else []
+        )
 
     def _given(self, name: str, role: str) -> int:
         (plain,) = column_names([name])
         if self.written.count(name) == 1:
             return self.written.index(name)
-        if not (found := self._plain.get(plain) or self._unitless.get(plain)):
-            hint = "" if name.isascii() else " If the file is in another code page, pass encoding, as in encoding='cp1251'."
-            raise InputError(f"{self._source} has no column {name!r}, for {role}. {suggest(name, self.written)}{hint}")
-        return self._only(found)
+        positions = self._plain.get(plain) or self._unitless.get(plain)
+        if not positions:
+            hint = (
+                ""
+                if name.isascii()
+                else " If the file is in another code page, pass encoding, as in encoding='cp1251'."
+            )
+            raise InputError(
+                f"{self._source} has no column {name!r}, for {role}. {suggest(name, self.written)}{hint}"
+            )
+        return self._only(positions)
 
     def _only(self, positions: list[int]) -> int:
         if len(positions) > 1:
-            raise InputError(f"{self._source} has two columns named {self.written[positions[0]]!r}. Remove or rename one.")
+            raise InputError(
+                f"{self._source} has two columns named {self.written[positions[0]]!r}. Remove or rename one."
+            )
         return positions[0]
 
     def _default_names(self, role: str, known: dict[str, list[int]], request: Request) -> list[str]:
         for prefix in DEFAULT_NAMES[role]:
-            by_constraint = column_names([f"{prefix} {name}" for name in request.budgets]) if role == "costs" else []
+            by_constraint = (
+                column_names([f"{prefix} {name}" for name in request.budgets])
+                if role == "costs"
+                else []
+            )
             if by_constraint and known.keys() >= set(by_constraint):
                 return by_constraint
             if prefix in known:
                 return [prefix]
-            if role in SIGNALS and (numbered := self._numbered(prefix, known, request.width(role))):
+            numbered = self._numbered(prefix, known, request.width(role)) if role in SIGNALS else []
+            if numbered:
                 return numbered
         return []
 
     def _numbered(self, prefix: str, known: Iterable[str], width: int | None) -> list[str]:
         numbered: dict[int, str] = {}
         for name in known:
-            found = name.startswith(prefix) and re.fullmatch(r"_?([0-9]{1,9})", name[len(prefix) :])
-            if found and int(found[1]) <= LARGEST_INDEX and numbered.setdefault(int(found[1]), name) != name:
-                raise InputError(f"{self._source} has both {numbered[int(found[1])]!r} and {name!r}. Remove or rename one.")
+            match = re.fullmatch(rf"{prefix}_?([0-9]{{1,9}})", name)
+            if not match or int(match[1]) > LARGEST_INDEX:
+                continue
+            earlier = numbered.setdefault(int(match[1]), name)
+            if earlier != name:
+                raise InputError(
+                    f"{self._source} has both {earlier!r} and {name!r}. Remove or rename one."
+                )
         first = end = min(numbered, default=0)
         while end in numbered:
             end += 1
@@ -108,13 +170,13 @@ class Headings:
 
 def count_named(written: list[str], request: Request) -> int:
     """How many columns a row would give a role to, if it were the header."""
-    headings, found = Headings(written), set()
+    headings = Headings(written)
+    given = [name for names in request.columns.values() for name in listed(names)]
+    named = set(headings.named(*column_names(given)))
     for role in DEFAULT_NAMES:
         with suppress(InputError):
-            found.update(headings.of_role(role, request))
-    return len(
-        found | set(headings.named(*column_names([name for names in request.columns.values() for name in listed(names)])))
-    )
+            named.update(headings.of_role(role, request))
+    return len(named)
 
 
 def same_name(first: str, second: str) -> bool:
@@ -124,12 +186,16 @@ def same_name(first: str, second: str) -> bool:
 
 
 def listed(names: Any) -> list[str]:
-    names = names.values() if isinstance(names, Mapping) else () if names is None else names
-    return [str(name) for name in names] if isinstance(names, Iterable) and not isinstance(names, str) else [str(names)]
+    """An entry of `columns` is a name, several, a dict of them, or None."""
+    if names is None:
+        return []
+    if isinstance(names, str) or not isinstance(names, Iterable):
+        return [str(names)]
+    return [str(name) for name in (names.values() if isinstance(names, Mapping) else names)]
 
 
 def _positions(written: list[str]) -> dict[str, list[int]]:
-    found = defaultdict(list)
+    positions = defaultdict(list)
     for index, name in enumerate(column_names(written)):
-        found[name].append(index)
-    return dict(found)
+        positions[name].append(index)
+    return dict(positions)

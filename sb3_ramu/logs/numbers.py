@@ -24,7 +24,12 @@ _GROUPED = re.compile(rf"{_SIGN}[1-9]\d{{0,2}}([.,])\d{{3}}(\1\d{{3}})+")
 _DECIMAL = re.compile(rf"{_SIGN}(\d*|\d{{1,3}}([.,{_SPACES}]\d{{3}})+)([.,])\d+([eE][-+]?\d+)?")
 
 
-def decimal_mark(table: Table, sample: dict[int, np.ndarray], columns: Collection[int], remedy: str = PASS_DECIMAL) -> str:
+def decimal_mark(
+    table: Table,
+    sample: dict[int, np.ndarray],
+    columns: Collection[int],
+    remedy: str = PASS_DECIMAL,
+) -> str:
     """It reads on until some number can be read in only one way. Cells that contradict that are then no numbers."""
     sampled = {index: sample[index] for index in columns if index in sample}
     if table.separator is None and all(cells.dtype != object for cells in sampled.values()):
@@ -41,7 +46,9 @@ def decimal_mark(table: Table, sample: dict[int, np.ndarray], columns: Collectio
             return votes.most_common(1)[0][0]
     if ambiguous is not None:
         index, text = ambiguous
-        raise InputError(_left_open(f"{table.name}, column {table.headings[index]!r}", text, remedy))
+        raise InputError(
+            _left_open(f"{table.name}, column {table.headings[index]!r}", text, remedy)
+        )
     return "."
 
 
@@ -49,7 +56,9 @@ def _texts_in(cells: np.ndarray) -> list[str]:
     """The distinct cells that are text."""
     if cells.dtype != object:
         return []
-    return [cell.strip() for cell in dict.fromkeys(cell for cell in cells.flat if type(cell) is str)]
+    return [
+        cell.strip() for cell in dict.fromkeys(cell for cell in cells.flat if type(cell) is str)
+    ]
 
 
 def _marks_shown(text: str, separator: str | None) -> list[str]:
@@ -73,13 +82,20 @@ def as_numbers(cells: np.ndarray, decimal: str) -> np.ndarray:
     if cells.dtype != object:
         return cells if cells.dtype.kind in "biuf" else np.full(cells.shape, np.nan)
     # A cell may hold a number already, which is written here with the file's mark.
-    texts = pd.Series([cell if type(cell) is str else str(cell).replace(".", decimal) for cell in cells.flat], dtype=object)
+    texts = pd.Series(
+        [cell if type(cell) is str else str(cell).replace(".", decimal) for cell in cells.flat],
+        dtype=object,
+    )
     texts = texts.str.strip().str.lower().str.removeprefix("'").str.replace("\u2212", "-")
     between_thousands = f"[{OTHER_MARK[decimal]}{_SPACES}]"
-    is_grouped = texts.str.fullmatch(rf"[-+]?[1-9]\d{{0,2}}(?:{between_thousands}\d{{3}})+(?:[{decimal}]\d*)?")
+    is_grouped = texts.str.fullmatch(
+        rf"[-+]?[1-9]\d{{0,2}}(?:{between_thousands}\d{{3}})+(?:[{decimal}]\d*)?"
+    )
     texts[is_grouped] = texts[is_grouped].str.replace(between_thousands, "", regex=True)
     plain = texts.str.translate(str.maketrans({decimal: ".", OTHER_MARK[decimal]: "?"}))
-    numbers = pd.to_numeric(plain, errors="coerce").astype(float).fillna(texts.map(_WORDS).astype(float))
+    numbers = (
+        pd.to_numeric(plain, errors="coerce").astype(float).fillna(texts.map(_WORDS).astype(float))
+    )
     return numbers.to_numpy(float, copy=True).reshape(cells.shape)
 
 
@@ -91,7 +107,11 @@ def check_stray_marks(place: str, cells: np.ndarray, numbers: np.ndarray, decima
     matches = [type(cell) is str and _EITHER_WAY.fullmatch(cell.strip()) for cell in cells[large]]
     grouped = large[[bool(match and match[1] != decimal) for match in matches]]
     others = np.abs(np.delete(numbers, grouped))
-    if len(grouped) and (others % 1 > 0).any() and np.abs(numbers[grouped]).min() > 100 * np.nanmax(others):
+    if (
+        len(grouped)
+        and (others % 1 > 0).any()
+        and np.abs(numbers[grouped]).min() > 100 * np.nanmax(others)
+    ):
         raise InputError(_left_open(place, cells[grouped[0]], PASS_DECIMAL))
 
 
@@ -101,7 +121,9 @@ def as_labels(cells: np.ndarray, known: dict[str, int]) -> np.ndarray:
         cells = pd.Series(cells).map(str, "ignore").to_numpy(object)
     codes, distinct = pd.factorize(cells)
     texts = [re.sub(r"^(\d+)[.,]0$", r"\1", " ".join(str(cell).split())) for cell in distinct]
-    numbers = [-1 if text.lower() in MISSING else known.setdefault(text, len(known)) for text in texts]
+    numbers = [
+        -1 if text.lower() in MISSING else known.setdefault(text, len(known)) for text in texts
+    ]
     return np.array([*numbers, -1], np.int32)[codes]
 
 

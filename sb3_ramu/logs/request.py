@@ -51,7 +51,9 @@ class Request:
     def __post_init__(self) -> None:
         self.columns = {} if self.columns is None else self.columns
         if not isinstance(self.columns, Mapping):
-            raise InputError(f"columns maps roles to names, as in {{'observations': ['T1', 'T2']}}, not {self.columns!r}.")
+            raise InputError(
+                f"columns maps roles to names, as in {{'observations': ['T1', 'T2']}}, not {self.columns!r}."
+            )
         check_names("key in columns", self.columns, ROLES)
         check_names("value of gaps:", [self.gaps], ("error", "split", "hold"))
         if self.decimal not in (None, ".", ","):
@@ -65,7 +67,9 @@ class Request:
             try:
                 self.encoding = codecs.lookup(self.encoding).name.replace("utf-8-sig", "utf-8")
             except (LookupError, TypeError):
-                raise InputError(f"encoding is a name such as 'cp1251' or 'shift_jis', not {self.encoding!r}.") from None
+                raise InputError(
+                    f"encoding is a name such as 'cp1251' or 'shift_jis', not {self.encoding!r}."
+                ) from None
 
     def wants(self, role: str) -> bool:
         is_turned_off = role in self.columns and not self.columns[role]
@@ -84,4 +88,8 @@ class Request:
         if role not in ("observations", "next_observations", "actions"):
             return 1
         space = self.action_space if role == "actions" else self.observation_space
-        return None if space is None else sum(int(np.prod(part.shape or ())) for part in parts_of(space).values())
+        return (
+            None
+            if space is None
+            else sum(int(np.prod(part.shape or ())) for part in parts_of(space).values())
+        )

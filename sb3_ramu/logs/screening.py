@@ -10,7 +10,8 @@ from sb3_ramu.common.data.spaces import parts_of
 CLIPPED_SHARE = 0.01  # of an action's range: so far beyond a bound, it is clipped
 # What loggers write for "no reading". Where the space allows them, they count only if they lie far from all else.
 SENTINELS = np.array(
-    [999, 999.25, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 32767, 32768, 65535, 2**31], np.float32
+    [999, 999.25, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 32767, 32768, 65535, 2**31],
+    np.float32,
 )
 HUGE = 1e30
 LEAST_GAP = 0.1  # between a sentinel and the other values, as a share of their span
@@ -20,17 +21,24 @@ LEAST_DISTINCT = 10
 
 def bounds_of(space: spaces.Space) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each column: its least value, its greatest, and whether it numbers a choice."""
-    found = []
+    bounds = []
     for part in parts_of(space).values():
         if isinstance(part, spaces.Box):
-            low, high = part.low.ravel(), part.high.ravel()
+            low = part.low.ravel()
+            high = part.high.ravel()
         else:
-            counts = np.full(part.shape or 1, 2) if isinstance(part, spaces.MultiBinary) else getattr(part, "nvec", None)
+            counts = (
+                np.full(part.shape or 1, 2)
+                if isinstance(part, spaces.MultiBinary)
+                else getattr(part, "nvec", None)
+            )
             counts = np.ravel(part.n if counts is None else counts)  # type: ignore[attr-defined]
             low = np.ravel(getattr(part, "start", 0 * counts))
             high = low + counts - 1
-        found.append(np.array([low, high, np.full(len(low), not isinstance(part, spaces.Box))], float))
-    low, high, is_choice = np.hstack(found)
+        bounds.append(
+            np.array([low, high, np.full(len(low), not isinstance(part, spaces.Box))], float)
+        )
+    low, high, is_choice = np.hstack(bounds)
     return low, high, is_choice > 0
 
 
@@ -40,18 +48,26 @@ def impossible_actions(actions: np.ndarray, space: spaces.Space) -> tuple[np.nda
     slack = np.where(is_choice, 0, np.maximum(CLIPPED_SHARE * (high - low), 1e-6 * np.abs(high)))
     wrong = (actions < low - slack) | (actions > high + slack)
     wrong[:, is_choice] |= actions[:, is_choice] % 1 > 0
-    return wrong, int((((actions < low - slack * 1e-4) | (actions > high + slack * 1e-4)) & ~wrong).sum())
+    rounding = 1e-4 * slack
+    is_beyond = (actions < low - rounding) | (actions > high + rounding)
+    return wrong, int((is_beyond & ~wrong).sum())
 
 
 def impossible_readings(
-    readings: np.ndarray, space: spaces.Space | None, may_be_marks: np.ndarray, headings: list[str], notes: list[str]
+    readings: np.ndarray,
+    space: spaces.Space | None,
+    may_be_marks: np.ndarray,
+    headings: list[str],
+    notes: list[str],
 ) -> np.ndarray:
     """A reading outside the space is kept, with a warning, if it is in line with the others. Spaces are often too tight.
 
     :param may_be_marks: The rows in which a value far from all others is taken for a logger's mark.
     """
     unbounded = np.full(readings.shape[1], np.inf)
-    lows, highs, are_choices = (-unbounded, unbounded, unbounded < 0) if space is None else bounds_of(space)
+    lows, highs, are_choices = (
+        (-unbounded, unbounded, unbounded < 0) if space is None else bounds_of(space)
+    )
     wrong = np.zeros(readings.shape, bool)
     for index, (column, low, high) in enumerate(zip(readings.T, lows, highs, strict=True)):
         column = column.astype(np.float32, copy=False)
@@ -61,12 +77,22 @@ def impossible_readings(
             continue
         wrong[:, index] = sentinels_in(column, is_outside)
         if not (np.isfinite(low) and np.isfinite(high)):  # bounds that include a value vouch for it
-            wrong[:, index] |= lie_apart(np.where(wrong[:, index], np.nan, column), FAR_SPANS) & may_be_marks
+            wrong[:, index] |= (
+                lie_apart(np.where(wrong[:, index], np.nan, column), FAR_SPANS) & may_be_marks
+            )
         if is_outside.any():
-            wrong[:, index] |= _cut_off(column, high, wrong[:, index]) | _cut_off(-column, -low, wrong[:, index])
-        if count := (is_outside & ~wrong[:, index] & np.isfinite(column)).sum():
-            notes.append(f"{headings[index]!r} has {count:,} value(s) outside the observation space, [{low:g}, {high:g}].")
-            warnings.warn(f"{notes[-1]} They were kept. Check the log's units and the order of its columns.", stacklevel=2)
+            wrong[:, index] |= _cut_off(column, high, wrong[:, index]) | _cut_off(
+                -column, -low, wrong[:, index]
+            )
+        count = (is_outside & ~wrong[:, index] & np.isfinite(column)).sum()
+        if count:
+            notes.append(
+                f"{headings[index]!r} has {count:,} value(s) outside the observation space, [{low:g}, {high:g}]."
+            )
+            warnings.warn(
+                f"{notes[-1]} They were kept. Check the log's units and the order of its columns.",
+                stacklevel=2,
+            )
     return wrong
 
 
@@ -81,7 +107,9 @@ def sentinels_in(column: np.ndarray, is_outside: np.ndarray | bool = False) -> n
     if len(np.unique(others[:1000])) < 3:  # too few to say how large a reading may be
         is_known &= is_outside | (column < 0)
     reach = max(LEAST_GAP * np.ptp(others), np.diff(np.sort(others)).max(initial=0))
-    return is_known & (is_outside | (column < others.min() - reach) | (column > others.max() + reach))
+    return is_known & (
+        is_outside | (column < others.min() - reach) | (column > others.max() + reach)
+    )
 
 
 def lie_apart(column: np.ndarray, n_spans: float) -> np.ndarray:
@@ -97,7 +125,8 @@ def lie_apart(column: np.ndarray, n_spans: float) -> np.ndarray:
 def _cut_off(column: np.ndarray, bound: float, is_known: np.ndarray) -> np.ndarray:
     """The values over the bound that an empty stretch, wider than all below it, parts from the rest."""
     values = column[np.isfinite(column) & ~is_known].astype(float)
-    inside, over = values[values <= bound], np.unique(values[values > bound])
+    inside = values[values <= bound]
+    over = np.unique(values[values > bound])
     if not len(inside) or not len(over):
         return np.zeros(len(column), bool)
     below = np.append(inside.max(), over[:-1])

@@ -49,7 +49,9 @@ class LogSummary:
             (
                 role,
                 heading,
-                f"{self.ranges[role][index][0]:.6g} to {self.ranges[role][index][1]:.6g}" if role in self.ranges else "",
+                f"{self.ranges[role][index][0]:.6g} to {self.ranges[role][index][1]:.6g}"
+                if role in self.ranges
+                else "",
             )
             for role, headings in self.columns.items()
             for index, heading in enumerate(headings[:MOST_LISTED])
@@ -57,30 +59,63 @@ class LogSummary:
         widths = [max(len(row[index]) for row in rows) for index in (0, 1)]
         lines += [
             "Columns used:",
-            *(f"  {role:{widths[0]}}  {name:{widths[1]}}  {span}".rstrip() for role, name, span in rows),
+            *(
+                f"  {role:{widths[0]}}  {name:{widths[1]}}  {span}".rstrip()
+                for role, name, span in rows
+            ),
         ]
-        lines += [f"  and {len(x) - MOST_LISTED:,} more of {role}" for role, x in self.columns.items() if len(x) > MOST_LISTED]
-        more = f", and {len(self.ignored) - MOST_LISTED:,} more" * (len(self.ignored) > MOST_LISTED)
-        return "\n".join([*lines, f"Columns ignored: {', '.join(self.ignored[:MOST_LISTED]) or 'none'}{more}", *self.notes])
+        lines += [
+            f"  and {len(x) - MOST_LISTED:,} more of {role}"
+            for role, x in self.columns.items()
+            if len(x) > MOST_LISTED
+        ]
+        more = (
+            f", and {len(self.ignored) - MOST_LISTED:,} more"
+            if len(self.ignored) > MOST_LISTED
+            else ""
+        )
+        return "\n".join(
+            [
+                *lines,
+                f"Columns ignored: {', '.join(self.ignored[:MOST_LISTED]) or 'none'}{more}",
+                *self.notes,
+            ]
+        )
 
 
 def summarize(columns: Columns, episodes: Episodes, request: Request) -> LogSummary:
-    usable, values = episodes.usable, columns.values
+    usable = episodes.usable
+    values = columns.values
     costs = values["costs"][usable] if request.budgets else np.zeros((usable.sum(), 0))
-    pieces = cut_pieces(costs, episodes.ends[usable], episodes.terminated[usable], request.full_length)
+    pieces = cut_pieces(
+        costs, episodes.ends[usable], episodes.terminated[usable], request.full_length
+    )
     shares = budget_shares(pieces, np.array(list(request.budgets.values())), request.full_length)
-    is_seen = usable | np.append(False, (usable & episodes.has_next)[:-1] & ("next_observations" not in values))
+    is_seen = usable | np.append(
+        False, (usable & episodes.has_next)[:-1] & ("next_observations" not in values)
+    )
 
     def extent(column: np.ndarray, role: str) -> tuple[float, float]:
         seen = column[is_seen if role == "observations" else usable]
         return float(seen.min()), float(seen.max())
 
     return LogSummary(
-        *(columns.source, len(columns), int(usable.sum()), len(shares), int(pieces.terminated.sum())),
+        *(
+            columns.source,
+            len(columns),
+            int(usable.sum()),
+            len(shares),
+            int(pieces.terminated.sum()),
+        ),
         lengths=(int(pieces.lengths.min()), int(pieces.lengths.max())),
         time_step=episodes.time_step,
-        columns=columns.headings | ({"time": [clock.heading for clock in columns.clocks]} if columns.clocks else {}),
-        ranges={role: [extent(column, role) for column in values[role].T] for role in SIGNALS if role in values},
+        columns=columns.headings
+        | ({"time": [clock.heading for clock in columns.clocks]} if columns.clocks else {}),
+        ranges={
+            role: [extent(column, role) for column in values[role].T]
+            for role in SIGNALS
+            if role in values
+        },
         ignored=columns.ignored,
         n_within_budget=int((shares <= 1).sum()) if request.budgets else None,
         notes=columns.notes,

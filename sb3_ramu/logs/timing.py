@@ -12,7 +12,8 @@ from sb3_ramu.logs.dates import DAY
 
 GAP = 1.5  # times the usual step
 JITTERS = 20  # a clock that nobody named may also stray by so many times its usual jitter
-COARSEST_RESOLUTION, HOUR = 60, 3600  # in seconds
+COARSEST_RESOLUTION = 60  # seconds
+HOUR = 3600
 
 
 class Gaps(NamedTuple):
@@ -30,63 +31,105 @@ def _steps(clock: Clock, within: np.ndarray) -> np.ndarray:
 def is_ticking(clock: Clock, within: np.ndarray) -> bool:
     """A date may be that of a calibration, and a column called T a temperature."""
     steps = _steps(clock, within)
-    if clock.is_named or not len(moves := np.abs(steps[steps != 0])):
+    moves = np.abs(steps[steps != 0])
+    if clock.is_named or not len(moves):
         return clock.is_named
     usual = np.median(moves)
     if clock.kind == "number":
-        return len(steps) > 2 and np.mean(np.abs(steps - np.median(steps)) < 0.01 * usual) > 0.5 and np.median(steps) != 0
+        is_even = np.mean(np.abs(steps - np.median(steps)) < 0.01 * usual) > 0.5
+        return len(steps) > 2 and is_even and np.median(steps) != 0
     is_one_way = abs(np.sign(steps).sum()) > len(moves) / 5
     return bool(is_one_way and (2 * len(moves) > len(steps) or usual <= COARSEST_RESOLUTION))
 
 
+def _cannot_be_a_countdown(clock: Clock) -> bool:
+    if clock.kind == "date" or clock.heading.lower() == "step":
+        return True
+    # A number over 1e9 is Unix time.
+    tells_time = clock.is_named or clock.kind != "number" or np.nanmin(clock.values) > 1e9
+    return tells_time and not (np.diff(clock.values) > 0).any()
+
+
 def is_newest_first(columns: Columns, within: np.ndarray, is_checked: bool) -> bool:
     """Dates show the order of the rows. A number that falls within each episode may also be a countdown."""
-    shares = [(clock, np.mean(steps[steps != 0] < 0)) for clock in columns.clocks if (steps := _steps(clock, within)).any()]
-    falling, rising = [clock for clock, share in shares if share > 0.6], [clock for clock, share in shares if share <= 0.6]
-    sure = [
-        clock
-        for clock in falling
-        if clock.kind == "date"
-        or (
-            (clock.is_named or clock.kind != "number" or np.nanmin(clock.values) > 1e9)
-            and not (np.diff(clock.values) > 0).any()
-        )
-        or clock.heading.lower() == "step"
-    ]
+    falling: list[Clock] = []
+    rising: list[Clock] = []
+    for clock in columns.clocks:
+        steps = _steps(clock, within)
+        if steps.any():
+            is_falling = np.mean(steps[steps != 0] < 0) > 0.6
+            (falling if is_falling else rising).append(clock)
+    sure = [clock for clock in falling if _cannot_be_a_countdown(clock)]
     if sure and not rising:
         return True
     if not is_checked:
-        return any(clock.kind == "date" for clock in sure) and not any(clock.kind == "date" for clock in rising)
-    for clock in (clock for clock in falling if clock.is_named or clock.kind == "date"):
-        against = f", while {rising[0].heading!r} runs forwards" if rising else " within each episode"
-        raise InputError(
-            f"{columns.source}: the order of the rows is unclear, since {clock.heading!r} runs backwards{against}. Sort the "
-            "log with its oldest row first. If that column is no clock, rename it, or name the one that is in columns."
+        return any(clock.kind == "date" for clock in sure) and not any(
+            clock.kind == "date" for clock in rising
         )
-    columns.clocks = [clock for clock in columns.clocks if not any(clock is other for other in falling)]
+    unclear = [clock for clock in falling if clock.is_named or clock.kind == "date"]
+    if unclear:
+        against = (
+            f", while {rising[0].heading!r} runs forwards" if rising else " within each episode"
+        )
+        raise InputError(
+            f"{columns.source}: the order of the rows is unclear, since {unclear[0].heading!r} runs backwards{against}. "
+            "Sort the log with its oldest row first. If that column is no clock, rename it, or name the one that is in "
+            "columns."
+        )
+    columns.clocks = [
+        clock for clock in columns.clocks if not any(clock is other for other in falling)
+    ]
     return False
 
 
 def find_gaps(clocks: list[Clock], within: np.ndarray) -> Iterator[Gaps]:
     for number, clock in enumerate(clocks):
-        if not len(known := _steps(clock, within)):
+        known = _steps(clock, within)
+        moves = known[known != 0]
+        if not len(moves):
             continue
-        steps, is_coarse = np.diff(clock.values), 2 * np.count_nonzero(known) <= len(known)
-        if is_coarse and not known.any():
-            continue
-        usual = float(np.median(np.abs(known[known != 0])))
-        stray = 0.0 if clock.is_named and not number else JITTERS * float(np.median(np.abs(known[known != 0] - usual)))
-        is_early = steps < 0 if is_coarse else (steps < min(usual / GAP, usual - stray)) | (steps < 0)
-        yield Gaps(clock, usual, within & (is_early | (steps > max(GAP * usual, usual + stray))), not is_coarse)
+        steps = np.diff(clock.values)
+        is_coarse = 2 * len(moves) <= len(known)
+        usual = float(np.median(np.abs(moves)))
+        jitter = (
+            0.0
+            if clock.is_named and number == 0
+            else JITTERS * float(np.median(np.abs(moves - usual)))
+        )
+        earliest = 0 if is_coarse else max(min(usual / GAP, usual - jitter), 0)
+        latest = max(GAP * usual, usual + jitter)
+        yield Gaps(
+            clock,
+            usual,
+            after=within & ((steps < earliest) | (steps > latest)),
+            resolves_steps=not is_coarse,
+        )
+
+
+def describe_steps(all_gaps: list[Gaps]) -> str:
+    """The usual step of each clock that shows one."""
+    resolved = [gaps for gaps in all_gaps if gaps.resolves_steps]
+    return ", ".join(
+        f"{gaps.usual:.6g}{_unit(gaps.clock)} in {gaps.clock.heading!r}" for gaps in resolved
+    )
 
 
 def describe_gap(gaps: Gaps, row: int) -> str:
-    clock, unit = gaps.clock, " s" * (gaps.clock.kind != "number")
-    step, before = clock.values[row + 1] - clock.values[row], clock.values[row] % DAY
-    found = "the time repeats" if step == 0 else f"a gap of {step:g}{unit}" if step > 0 else f"a step back of {-step:g}{unit}"
-    found += f" where the usual step is {gaps.usual:g}{unit}"
-    if clock.is_local and abs(abs(step - gaps.usual) - HOUR) < min(gaps.usual / 2, 60) and (before + HOUR) % DAY <= 5 * HOUR:
-        return f"{found}, as at a change of daylight saving. If it is one, name the zone, as in timezone='Europe/Berlin'"
+    clock = gaps.clock
+    unit = _unit(clock)
+    step = clock.values[row + 1] - clock.values[row]
+    fault = "the time repeats"
+    if step:
+        fault = f"a gap of {step:g}{unit}" if step > 0 else f"a step back of {-step:g}{unit}"
+    fault += f" where the usual step is {gaps.usual:g}{unit}"
+    is_an_hour_off = abs(abs(step - gaps.usual) - HOUR) < min(gaps.usual / 2, 60)
+    is_at_night = (clock.values[row] + HOUR) % DAY <= 5 * HOUR
+    if clock.is_local and is_an_hour_off and is_at_night:
+        return f"{fault}, as at a change of daylight saving. If it is one, name the zone, as in timezone='Europe/Berlin'"
     if step < 0:
-        return f"{found}, so the rows are out of order. Sort them, or mark the start of an episode there"
-    return f"{found}. Start a new episode there, or if steps are uneven by design, pass columns={{'time': None}}"
+        return f"{fault}, so the rows are out of order. Sort them, or mark the start of an episode there"
+    return f"{fault}. Start a new episode there, or if steps are uneven by design, pass columns={{'time': None}}"
+
+
+def _unit(clock: Clock) -> str:
+    return "" if clock.kind == "number" else " s"

@@ -9,7 +9,12 @@ import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.running_mean_std import RunningMeanStd
-from stable_baselines3.common.vec_env import VecEnv, VecFrameStack, VecNormalize, unwrap_vec_normalize
+from stable_baselines3.common.vec_env import (
+    VecEnv,
+    VecFrameStack,
+    VecNormalize,
+    unwrap_vec_normalize,
+)
 
 from sb3_ramu.common.data.spaces import parts_of
 from sb3_ramu.common.utils.validation import InputError
@@ -29,23 +34,39 @@ class Adapter:
     """
 
     def __init__(
-        self, model: Any, vec_normalize: VecNormalize | Literal[False] | None = None, frame_stack: int | None = None
+        self,
+        model: Any,
+        vec_normalize: VecNormalize | Literal[False] | None = None,
+        frame_stack: int | None = None,
     ) -> None:
-        self._spaces = {kind: getattr(model, kind, None) for kind in ("observation_space", "action_space")}
+        self._spaces = {
+            kind: getattr(model, kind, None) for kind in ("observation_space", "action_space")
+        }
         if {"VecFrameStack", "FrameStackObservation"} & {*getattr(model, "held_wrappers", ())}:
             frame_stack = None  # an exported file stacks them itself
-        self._frame_stack, self._normalization = frame_stack, _statistics(vec_normalize or None)
+        self._frame_stack = frame_stack
+        self._normalization = _statistics(vec_normalize or None)
         self._last_seen: tuple[Any, Any] | None = None
         if vec_normalize is None and isinstance(model, BaseAlgorithm):
             self._normalization = _own_statistics(model)
-            if self._normalization is None and model.env is None and not hasattr(model.policy, "input_scaling"):
+            if (
+                self._normalization is None
+                and model.env is None
+                and not hasattr(model.policy, "input_scaling")
+            ):
                 self._last_seen = model._last_obs, model._last_original_obs
-                if not hasattr(model, "replay_buffer") and _differ(*self._last_seen):  # only VecNormalize sets both on-policy
+                # Only VecNormalize sets both on-policy.
+                if not hasattr(model, "replay_buffer") and _differ(*self._last_seen):
                     raise InputError(_LOST_STATISTICS)
 
     def __call__(self, env: VecEnv) -> VecEnv:
-        shape = getattr(self._normalization[1], "mean", np.zeros(0)).shape if self._normalization else None
-        if stack_first := self._frame_stack and shape not in ((0,), env.observation_space.shape):
+        shape = (
+            getattr(self._normalization[1], "mean", np.zeros(0)).shape
+            if self._normalization
+            else None
+        )
+        stack_first = self._frame_stack and shape not in ((0,), env.observation_space.shape)
+        if stack_first:
             env = VecFrameStack(env, self._frame_stack or 1)
         if self._normalization is not None and shape in ((0,), env.observation_space.shape):
             settings, statistics = self._normalization
@@ -66,7 +87,9 @@ class Adapter:
             return
         low = observations.min((0, 1))
         high = observations.max((0, 1))
-        seen, raw = (flat_numbers(last, 0, isinstance(last, dict) and list(last)) for last in self._last_seen)
+        seen, raw = (
+            flat_numbers(last, 0, isinstance(last, dict) and list(last)) for last in self._last_seen
+        )
         if seen.shape == low.shape:
             seen_gap, raw_gap = (np.maximum(low - x, x - high).clip(0) for x in (seen, raw))
             if ((high > low) & (seen_gap > 3 * (high - low)) & (seen_gap > 10 * raw_gap)).any():
@@ -74,60 +97,89 @@ class Adapter:
 
 
 def flat_numbers(observation: Any, row: Any = ..., keys: Any = None) -> np.ndarray:
-    parts = [observation[key] for key in keys or sorted(observation)] if isinstance(observation, dict) else [observation]
+    parts = (
+        [observation[key] for key in keys or sorted(observation)]
+        if isinstance(observation, dict)
+        else [observation]
+    )
     return np.concatenate([np.asarray(part, dtype=float)[row].ravel() for part in parts])
 
 
 def _differ(seen: Any, raw: Any) -> bool:
-    return seen is not None and raw is not None and not np.array_equal(flat_numbers(seen), flat_numbers(raw))
+    return (
+        seen is not None
+        and raw is not None
+        and not np.array_equal(flat_numbers(seen), flat_numbers(raw))
+    )
 
 
 def _statistics(normalizer: VecNormalize | None) -> Normalization | None:
     if normalizer is None or not normalizer.norm_obs:
         return None
-    return {name: getattr(normalizer, name) for name in ("clip_obs", "epsilon", "norm_obs_keys")}, normalizer.obs_rms
+    return {
+        name: getattr(normalizer, name) for name in ("clip_obs", "epsilon", "norm_obs_keys")
+    }, normalizer.obs_rms
 
 
 def _own_statistics(model: BaseAlgorithm) -> Normalization | None:
     """Those of the model's VecNormalize, or those that a loaded RAMUSafe has kept."""
-    if model.get_vec_normalize_env() is not None or (scaling := getattr(model.policy, "input_scaling", None)) is None:
+    scaling = getattr(model.policy, "input_scaling", None)
+    if model.get_vec_normalize_env() is not None or scaling is None:
         return _statistics(model.get_vec_normalize_env())
-    moments, start = {}, 0
+    moments = {}
+    start = 0
     for name, part in parts_of(model.observation_space).items():
         mean, std = (values[start : start + spaces.flatdim(part)] for values in scaling)
         start += len(mean)
-        if isinstance(part, spaces.Box) and (mean.any() or (std != 1).any() or part is model.observation_space):
+        if isinstance(part, spaces.Box) and (
+            mean.any() or (std != 1).any() or part is model.observation_space
+        ):
             moments[name] = RunningMeanStd()
-            moments[name].mean, moments[name].var = mean.reshape(part.shape), std.reshape(part.shape) ** 2
+            moments[name].mean = mean.reshape(part.shape)
+            moments[name].var = std.reshape(part.shape) ** 2
     clip = model._env_record.signal_path().clip or np.inf  # type: ignore[attr-defined]
     if isinstance(model.observation_space, spaces.Dict):
         return {"clip_obs": clip, "epsilon": 0, "norm_obs_keys": list(moments)}, moments
     return {"clip_obs": clip, "epsilon": 0}, moments["observation"]
 
 
-def _check_space(kind: str, expected: spaces.Space | None, found: spaces.Space) -> None:
+def _check_space(kind: str, expected: spaces.Space | None, actual: spaces.Space) -> None:
     if expected is None:
         return
-    wanted, got = ({name: part.shape for name, part in parts_of(space).items()} for space in (expected, found))
-    if wanted == got and np.array_equal(getattr(expected, "n", 0), getattr(found, "n", 0)):
+    wanted, got = (
+        {name: part.shape for name, part in parts_of(space).items()} for space in (expected, actual)
+    )
+    if wanted == got and np.array_equal(getattr(expected, "n", 0), getattr(actual, "n", 0)):
         return
     remedy = "Name the env it trained on."
     if kind == "observation_space" and wanted.keys() == got.keys():
-        frames, rest = divmod(spaces.flatdim(expected), spaces.flatdim(found))
+        frames, rest = divmod(spaces.flatdim(expected), spaces.flatdim(actual))
         if frames > 1 and not rest:
             remedy += f" If it trained on stacked frames, pass frame_stack={frames}, or wrap the env in VecFrameStack."
-    raise InputError(f"The model's {kind} is {expected}, but the env's is {found}. {remedy}")
+    raise InputError(f"The model's {kind} is {expected}, but the env's is {actual}. {remedy}")
 
 
 @contextmanager
-def frozen_statistics(model: Any, vec_env: VecEnv | None, envs: Sequence[gym.Env]) -> Iterator[None]:
+def frozen_statistics(
+    model: Any, vec_env: VecEnv | None, envs: Sequence[gym.Env]
+) -> Iterator[None]:
     """Stop the env's own normalisers from learning for a while. One that has learnt nothing is not the model's."""
     with ExitStack() as undo:
         normalizer = None if vec_env is None else unwrap_vec_normalize(vec_env)
         if normalizer is not None and normalizer.norm_obs:
-            moments = normalizer.obs_rms.values() if isinstance(normalizer.obs_rms, dict) else [normalizer.obs_rms]
-            if isinstance(model, BaseAlgorithm) and model.num_timesteps and all(found.count < 1 for found in moments):
-                raise InputError("The env's VecNormalize has no statistics. Load or copy those that the model trained under.")
+            moments = (
+                normalizer.obs_rms.values()
+                if isinstance(normalizer.obs_rms, dict)
+                else [normalizer.obs_rms]
+            )
+            if (
+                isinstance(model, BaseAlgorithm)
+                and model.num_timesteps
+                and all(moment.count < 1 for moment in moments)
+            ):
+                raise InputError(
+                    "The env's VecNormalize has no statistics. Load or copy those that the model trained under."
+                )
             undo.callback(setattr, normalizer, "training", normalizer.training)
             normalizer.training = False
         for layer in (layer for env in envs for layer in layers(env)):

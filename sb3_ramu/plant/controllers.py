@@ -33,7 +33,9 @@ class Batch(NamedTuple):
 class Controller(Protocol):
     """It keeps each row's state. A model that is made of others gives one from its method `controller_for(batch)`."""
 
-    def act(self, observations: Any, starts: np.ndarray, rows: Sequence[int], masks: np.ndarray | None) -> np.ndarray:
+    def act(
+        self, observations: Any, starts: np.ndarray, rows: Sequence[int], masks: np.ndarray | None
+    ) -> np.ndarray:
         """The actions of a batch. Only `rows` are in use, and `starts` marks new episodes."""
 
 
@@ -57,7 +59,9 @@ def check_controller(model: Any) -> Any:
 def is_model(model: Any) -> bool:
     """Whether it has SB3's `predict`. A Smith predictor or a Kalman filter may have another method of that name."""
     try:
-        inspect.signature(model.predict).bind(None, state=None, episode_start=None, deterministic=True)
+        inspect.signature(model.predict).bind(
+            None, state=None, episode_start=None, deterministic=True
+        )
     except (AttributeError, TypeError, ValueError):
         return False
     return not callable(model) or "episode_start" in inspect.signature(model.predict).parameters
@@ -73,14 +77,20 @@ def controller_for(model: Any, batch: Batch) -> Controller:
         return model.controller_for(batch)
     if not is_model(model):
         return _Function(model, batch)
-    if batch.seeds is not None and is_ours(model) and not (batch.deterministic or model.policy.deterministic):
+    if (
+        batch.seeds is not None
+        and is_ours(model)
+        and not (batch.deterministic or model.policy.deterministic)
+    ):
         return _Sampling(model, batch.seeds)
     return _Model(model, batch)
 
 
 def reset_of(function: Any) -> Any:
     """Its own, or that of the object whose method it is."""
-    return getattr(function, "reset", None) or getattr(getattr(function, "__self__", None), "reset", None)
+    return getattr(function, "reset", None) or getattr(
+        getattr(function, "__self__", None), "reset", None
+    )
 
 
 def copy_of(function: Any) -> Any:
@@ -102,13 +112,19 @@ class _Model:
         self._state = None
         self._n_steps = 0
 
-    def act(self, observations: Any, starts: np.ndarray, rows: Sequence[int], masks: np.ndarray | None) -> np.ndarray:
+    def act(
+        self, observations: Any, starts: np.ndarray, rows: Sequence[int], masks: np.ndarray | None
+    ) -> np.ndarray:
         if self._noise_period and (self._n_steps % self._noise_period == 0 or starts.all()):
             self._model.policy.reset_noise(self._batch.width)
         self._n_steps += 1
         options = {"action_masks": masks} if self._takes_masks else {}
         actions, self._state = self._model.predict(
-            observations, state=self._state, episode_start=starts, deterministic=self._batch.deterministic, **options
+            observations,
+            state=self._state,
+            episode_start=starts,
+            deterministic=self._batch.deterministic,
+            **options,
         )
         return actions
 
@@ -123,11 +139,19 @@ class _Sampling:
         self._noise: list[np.ndarray] = []
         self._state = None
 
-    def act(self, observations: Any, starts: np.ndarray, rows: Sequence[int], masks: np.ndarray | None) -> np.ndarray:
+    def act(
+        self, observations: Any, starts: np.ndarray, rows: Sequence[int], masks: np.ndarray | None
+    ) -> np.ndarray:
         if not self._noise:
             shape = (NOISE_BLOCK, self._policy.actions.width)
-            self._noise = list(np.stack([random.standard_normal(shape, np.float32) for random in self._generators], 1))
-        actions, self._state = self._policy.act(observations, self._state, starts, False, masks, noise=self._noise.pop())
+            self._noise = list(
+                np.stack(
+                    [random.standard_normal(shape, np.float32) for random in self._generators], 1
+                )
+            )
+        actions, self._state = self._policy.act(
+            observations, self._state, starts, False, masks, noise=self._noise.pop()
+        )
         return actions
 
 
@@ -141,7 +165,9 @@ class _Function:
         self._is_random = bool(generators_of_controller(function))
         self._copies: dict[int, Any] = {}
 
-    def act(self, observations: Any, starts: np.ndarray, rows: Sequence[int], masks: np.ndarray | None) -> np.ndarray:
+    def act(
+        self, observations: Any, starts: np.ndarray, rows: Sequence[int], masks: np.ndarray | None
+    ) -> np.ndarray:
         space = self._batch.action_space
         shape = space.shape or ()
         for row in np.flatnonzero(starts).tolist():
@@ -151,13 +177,19 @@ class _Function:
         for row in rows:
             function = self._copies[row]
             seen = row_of(observations, row)
-            action = function(seen, action_masks=masks[row]) if masks is not None and self._takes_masks else function(seen)
+            action = (
+                function(seen, action_masks=masks[row])
+                if masks is not None and self._takes_masks
+                else function(seen)
+            )
             try:
                 if getattr(action, "shape", None) != shape:
                     action = np.reshape(np.asarray(action, float), shape)
                 actions[row] = action
             except (ValueError, TypeError):
-                raise InputError(f"The controller returned {action!r}, and the env takes one action of {space}.") from None
+                raise InputError(
+                    f"The controller returned {action!r}, and the env takes one action of {space}."
+                ) from None
         return _within(space, actions, rows)
 
     def _started(self, row: int) -> Any:
@@ -178,25 +210,36 @@ class _Function:
 
 
 def row_of(observations: Any, row: int) -> Any:
-    return {key: part[row] for key, part in observations.items()} if isinstance(observations, dict) else observations[row]
+    return (
+        {key: part[row] for key, part in observations.items()}
+        if isinstance(observations, dict)
+        else observations[row]
+    )
 
 
 def _within(space: Any, actions: np.ndarray, rows: Sequence[int]) -> np.ndarray:
     if not np.isfinite(actions).all():
-        raise InputError(f"The controller returned {actions[~np.isfinite(actions)][0]}. Make it return finite actions.")
+        raise InputError(
+            f"The controller returned {actions[~np.isfinite(actions)][0]}. Make it return finite actions."
+        )
     if isinstance(space, spaces.Box):  # as SB3's predict does, since an actuator has its bounds
         rounded = actions if np.issubdtype(space.dtype, np.floating) else actions.round()
         return rounded.clip(space.low, space.high).astype(space.dtype)
     for row in rows:
         if (actions[row] % 1).any() or actions[row].astype(space.dtype) not in space:
-            raise InputError(f"The controller returned {actions[row]}, which is no action of {space}.")
+            raise InputError(
+                f"The controller returned {actions[row]}, which is no action of {space}."
+            )
     return actions.astype(space.dtype)
 
 
 def _takes_masks(function: Any) -> bool:
     if "action_masks" in inspect.signature(function).parameters:
         return True
-    warnings.warn("The env has action_masks(), but this model takes none, so it may choose forbidden actions.", stacklevel=2)
+    warnings.warn(
+        "The env has action_masks(), but this model takes none, so it may choose forbidden actions.",
+        stacklevel=2,
+    )
     return False
 
 
@@ -205,5 +248,11 @@ def _sde_period(model: Any) -> float:
     if not getattr(model, "use_sde", False):
         return 0
     frequency = getattr(model, "train_freq", None)
-    rollout = model.n_steps if frequency is None else frequency.frequency if frequency.unit.value == "step" else 0
+    rollout = (
+        model.n_steps
+        if frequency is None
+        else frequency.frequency
+        if frequency.unit.value == "step"
+        else 0
+    )
     return min((count for count in (model.sde_sample_freq, rollout) if count > 0), default=np.inf)

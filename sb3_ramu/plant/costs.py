@@ -117,7 +117,11 @@ def _by_constraint(given: Any, budget: CostBudget, label: str, interval: str) ->
         return {}
     if not isinstance(given, Mapping):
         if np.ndim(given) and len(given) != len(names):
-            raise InputError(f"{label} is one number, or one for each of the {len(names)} budgets, not {given!r}.")
-        given = dict(zip(names, given, strict=True)) if np.ndim(given) else dict.fromkeys(names, given)
+            raise InputError(
+                f"{label} is one number, or one for each of the {len(names)} budgets, not {given!r}."
+            )
+        given = (
+            dict(zip(names, given, strict=True)) if np.ndim(given) else dict.fromkeys(names, given)
+        )
     check_names(f"constraint in {label}", given, names)
     return {name: check_number(label, bound, interval) for name, bound in given.items()}

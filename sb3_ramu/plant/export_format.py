@@ -14,10 +14,14 @@ C_MARKER = "sb3-ramu description: "
 
 
 def describe_model(model: Any, path: SignalPath) -> dict[str, Any]:
-    budget, memory = model._read_settings().cost_budget, model.policy.memory
+    budget = model._read_settings().cost_budget
+    memory = model.policy.memory
     observations, actions = path.raw_spaces(model.observation_space, model.action_space)
     return {
-        **{name: getattr(model, name) for name in ("cost_key", "missing_cost", "episode_length", "trained_on", "integrate")},
+        **{
+            name: getattr(model, name)
+            for name in ("cost_key", "missing_cost", "episode_length", "trained_on", "integrate")
+        },
         "cost_budget": dict(budget) if hasattr(budget, "keys") else np.asarray(budget).tolist(),
         "is_budget_stated": model.is_budget_stated,
         "uncertainty": as_text(model.uncertainty),
@@ -42,7 +46,12 @@ def _from_space(space: Any) -> dict[str, Any]:
     return {"kind": kind, "dtype": np.dtype(space.dtype).name} | arguments
 
 
-_ARGUMENTS = {"Box": ("low", "high"), "Discrete": ("n", "start"), "MultiDiscrete": ("nvec", "start"), "MultiBinary": ("n",)}
+_ARGUMENTS = {
+    "Box": ("low", "high"),
+    "Discrete": ("n", "start"),
+    "MultiDiscrete": ("nvec", "start"),
+    "MultiBinary": ("n",),
+}
 
 
 def to_space(saved: dict[str, Any]) -> spaces.Space:

@@ -25,7 +25,9 @@ class Instances(DummyVecEnv):
         super().__init__([lambda: envs[0].env])
         self.num_envs = len(envs)
         self.envs = [seeded.env for seeded in envs]
-        self.buf_obs = type(self.buf_obs)((key, np.repeat(rows, len(envs), 0)) for key, rows in self.buf_obs.items())
+        self.buf_obs = type(self.buf_obs)(
+            (key, np.repeat(rows, len(envs), 0)) for key, rows in self.buf_obs.items()
+        )
         self.reset_infos = [{} for _ in envs]
         self.points = points
         self.episode_seeds: Sequence[int] = ()
@@ -44,7 +46,9 @@ class Instances(DummyVecEnv):
                 except Exception as error:
                     naming_point(error, self.points[row])
                     raise
-                self._running[row] = Guarded(seeded.env).step if isinstance(seeded.env, Monitor) else seeded.env.step
+                self._running[row] = (
+                    Guarded(seeded.env).step if isinstance(seeded.env, Monitor) else seeded.env.step
+                )
         self.terminated = np.zeros(self.num_envs, bool)  # as opposed to cut off by a time limit
         self._observations = [self._copy_of_observations()]
         self._actions: list[np.ndarray] = []
@@ -93,5 +97,7 @@ class Instances(DummyVecEnv):
         if None in self.buf_obs:
             observations = table(self._observations)
         else:
-            observations = np.dstack([table([step[key] for step in self._observations]) for key in self.keys])
+            observations = np.dstack(
+                [table([step[key] for step in self._observations]) for key in self.keys]
+            )
         return observations, table(self._actions), table(self._rewards)

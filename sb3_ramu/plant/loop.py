@@ -58,7 +58,11 @@ def run_episodes(
         starts = np.full(env.num_envs, instances is None or not instances.is_running)
         observations = env.reset()
         while active:
-            masks = np.stack([np.hstack(mask) for mask in env.env_method("action_masks")]) if is_masked else None
+            masks = (
+                np.stack([np.hstack(mask) for mask in env.env_method("action_masks")])
+                if is_masked
+                else None
+            )
             actions = controller.act(observations, starts, active, masks)
             observations, rewards, starts, infos = env.step(actions)
             n_steps += 1
@@ -78,7 +82,12 @@ def run_episodes(
                 for row in active:
                     on_step(infos[row], bool(starts[row]))
             if not (np.isfinite(actions).all() and np.isfinite(rewards).all()):
-                row = int(np.argmin(np.isfinite(np.reshape(actions, (len(rewards), -1))).all(1) & np.isfinite(rewards)))
+                row = int(
+                    np.argmin(
+                        np.isfinite(np.reshape(actions, (len(rewards), -1))).all(1)
+                        & np.isfinite(rewards)
+                    )
+                )
                 text = f"At step {lengths[row] + 1} an observation, action or reward is not finite. Check the environment."
                 raise failure(InputError(text), row)
             if settings.episode_length is None and n_steps < MAX_EPISODE_STEPS and not starts.any():
@@ -96,4 +105,6 @@ def run_episodes(
             active = [row for row in active if len(finished[row]) < quotas[row]]
 
     episodes = np.array([episode for of_row in finished for episode in of_row])
-    return settings.result(rewards=episodes[:, 1], costs=episodes[:, 2:], lengths=episodes[:, 0].astype(int))
+    return settings.result(
+        rewards=episodes[:, 1], costs=episodes[:, 2:], lengths=episodes[:, 0].astype(int)
+    )

@@ -11,7 +11,11 @@ from sb3_ramu.common.utils.randomness import seeded
 from sb3_ramu.plant.adapter import Adapter, flat_numbers, frozen_statistics
 from sb3_ramu.plant.conditions import Conditions, Point
 from sb3_ramu.plant.costs import CostSettings
-from sb3_ramu.plant.describing.inspection import declared_independence, holds_a_resource, settings_of
+from sb3_ramu.plant.describing.inspection import (
+    declared_independence,
+    holds_a_resource,
+    settings_of,
+)
 from sb3_ramu.plant.replay import N_RECORDED, Recorder, is_trusted, runs_side_by_side
 from sb3_ramu.plant.runner import WIDTH, Driving, Plant, Runner
 from sb3_ramu.plant.seeding import SeededEnv, SeedUse
@@ -22,9 +26,7 @@ REPLAYS_ONE_EPISODE = (
     "The env sets its own seed, so it replays one episode. Make its reset pass on the seed that it is given, as in "
     "super().reset(seed=seed)."
 )
-REMEMBERS_EPISODES = (
-    "The env's episodes depend on those that it has run before, and each drawn plant has run none. So the draws show no lead."
-)
+REMEMBERS_EPISODES = "The env's episodes depend on those that it has run before, and each drawn plant has run none. So the draws show no lead."
 
 
 class Premises(NamedTuple):
@@ -36,7 +38,12 @@ class Premises(NamedTuple):
 
 
 def check_premises(
-    conditions: Conditions, costs: CostSettings, model: Any, adapter: Adapter, deterministic: bool, probes_copies: bool = True
+    conditions: Conditions,
+    costs: CostSettings,
+    model: Any,
+    adapter: Adapter,
+    deterministic: bool,
+    probes_copies: bool = True,
 ) -> Premises:
     """It raises an error for a controller that no verdict can be given on. A fault of the env becomes a doubt.
 
@@ -51,7 +58,11 @@ def check_premises(
 
 def on(plant: Plant, driving: Driving) -> Driving:
     """No wider than the plant allows. Pieces of one endless episode follow each other."""
-    return driving if plant.is_independent and plant.costs.episode_length is None else driving._replace(width=1)
+    return (
+        driving
+        if plant.is_independent and plant.costs.episode_length is None
+        else driving._replace(width=1)
+    )
 
 
 def describe(conditions: Conditions, costs: CostSettings, model: Any, driving: Driving) -> Plant:
@@ -82,7 +93,9 @@ def describe(conditions: Conditions, costs: CostSettings, model: Any, driving: D
     return plant
 
 
-def admit(plant: Plant, model: Any, adapter: Adapter, deterministic: bool) -> tuple[Driving, Recorder | None]:
+def admit(
+    plant: Plant, model: Any, adapter: Adapter, deterministic: bool
+) -> tuple[Driving, Recorder | None]:
     """Check the controller, and say how many of its episodes can run side by side, if the plant allows."""
     alone = Driving(adapter, deterministic)
     if is_trusted(model):
@@ -126,7 +139,10 @@ def _probed(plant: Plant, model: Any, driving: Driving) -> Plant:
             with Runner(independent) as runner:
                 script = _Script(actions)
                 together = runner.run(
-                    script, Driving(Adapter(script), True, len(actions)), [point] * len(actions), PROBED_SEEDS
+                    script,
+                    Driving(Adapter(script), True, len(actions)),
+                    [point] * len(actions),
+                    PROBED_SEEDS,
                 )
                 after_one = settings_of(runner.env_at(point, copy=len(actions) - 1).env)
             if (together.digests(), after_one) == (in_a_row.digests(), after_all):
@@ -135,15 +151,20 @@ def _probed(plant: Plant, model: Any, driving: Driving) -> Plant:
             plant = replace(plant, is_exclusive=True)
 
     def last_on_a_new_env() -> bytes:
-        return _digests(plant, model, driving, PROBED_SEEDS[-1:], n_skipped=len(PROBED_SEEDS) - 1)[0]
+        return _digests(plant, model, driving, PROBED_SEEDS[-1:], n_skipped=len(PROBED_SEEDS) - 1)[
+            0
+        ]
 
     on_new_env = last_on_a_new_env()
-    if on_new_env != in_a_row.digests()[-1] and on_new_env == last_on_a_new_env():  # or else it is only noise
+    # Otherwise it is only noise.
+    if on_new_env != in_a_row.digests()[-1] and on_new_env == last_on_a_new_env():
         return replace(plant, lead_doubt=plant.lead_doubt or REMEMBERS_EPISODES)
     return plant
 
 
-def _digests(plant: Plant, model: Any, driving: Driving, seeds: tuple[int, ...], n_skipped: int = 0) -> list[bytes]:
+def _digests(
+    plant: Plant, model: Any, driving: Driving, seeds: tuple[int, ...], n_skipped: int = 0
+) -> list[bytes]:
     point: Point = plant.conditions.corners[0]
     with Runner(plant) as runner:
         env = runner.env_at(point, seed=PROBED_SEEDS[0])

@@ -15,7 +15,15 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 
 from sb3_ramu.common.utils.randomness import seeded
 from sb3_ramu.common.utils.validation import InputError
-from sb3_ramu.plant.controllers import Batch, controller_for, copy_of, is_model, is_ours, reset_of, row_of
+from sb3_ramu.plant.controllers import (
+    Batch,
+    controller_for,
+    copy_of,
+    is_model,
+    is_ours,
+    reset_of,
+    row_of,
+)
 from sb3_ramu.plant.seeding import generators_of_controller
 
 N_RECORDED = 2  # episodes
@@ -23,7 +31,16 @@ MOST_RECORDED_STEPS = 2000
 TOLERANCE = 1e-4  # of an action's range, for a solver that starts from its last solution
 WATCHED_STEPS = 10  # for calls of the clock
 PAUSES = {1: 0.02, 3: 0.02, 5: 1.1}  # seconds before these steps, for a controller that calls it
-_CLOCKS = {"time", "monotonic", "perf_counter", "time_ns", "monotonic_ns", "perf_counter_ns", "now", "utcnow"}
+_CLOCKS = {
+    "time",
+    "monotonic",
+    "perf_counter",
+    "time_ns",
+    "monotonic_ns",
+    "perf_counter_ns",
+    "now",
+    "utcnow",
+}
 
 _READS_CLOCK = (
     "The controller's actions depend on the wall clock, and a simulation does not run in real time. Give it the sampling "
@@ -34,7 +51,9 @@ _KEEPS_STATE = (
     "it reads something other than the observation. Pass the object that holds the state, and not a function around it, "
     "or give it a reset() that clears all of that state."
 )
-_SHARES_STATE = "The controller's copies share a state, so it cannot drive several envs at once. Pass one env."
+_SHARES_STATE = (
+    "The controller's copies share a state, so it cannot drive several envs at once. Pass one env."
+)
 
 
 class Step(NamedTuple):
@@ -63,7 +82,9 @@ class Recorder:
         self._controller = controller_for(self.model, batch)
         return self
 
-    def act(self, observations: Any, starts: np.ndarray, rows: Sequence[int], masks: np.ndarray | None) -> np.ndarray:
+    def act(
+        self, observations: Any, starts: np.ndarray, rows: Sequence[int], masks: np.ndarray | None
+    ) -> np.ndarray:
         if starts[0] and 0 in rows:
             self._is_recording = len(self.episodes) < N_RECORDED
             self.episodes += [[]] * self._is_recording
@@ -71,18 +92,23 @@ class Recorder:
             return self._controller.act(observations, starts, rows, masks)
         observation = deepcopy(row_of(observations, 0))
         actions = self._controller.act(observations, starts, rows, masks)
-        self.episodes[-1].append(Step(observation, None if masks is None else masks[0], np.array(actions[0])))
+        self.episodes[-1].append(
+            Step(observation, None if masks is None else masks[0], np.array(actions[0]))
+        )
         return actions
 
     def check(self) -> None:
         """Refuse a controller whose actions in an episode depend on the clock, on the episodes before, or on anything else."""
-        first, last = self.episodes[0], self.episodes[-1]
+        first = self.episodes[0]
+        last = self.episodes[-1]
         with _watching_the_clock() as clock_calls:
             self._replay([first[:WATCHED_STEPS]])
         with seeded(0):
             untouched = _global_randomness()
             once = self._replay([first], reseeds=False)
-            is_random = untouched != _global_randomness() or bool(generators_of_controller(self.model))
+            is_random = untouched != _global_randomness() or bool(
+                generators_of_controller(self.model)
+            )
         self._replay([last])
         again = self._replay([first], PAUSES if clock_calls else {})
         applied = np.array([step.action for step in first])
@@ -103,7 +129,8 @@ class Recorder:
             copied = copy_of(self.model)
             if copied is None or (copied is self.model and reset_of(copied) is not None):
                 return False
-        first, last = self.episodes[0], self.episodes[-1]
+        first = self.episodes[0]
+        last = self.episodes[-1]
         # The other row gets another episode, backward, so that a state which they share gets other readings.
         other = [last[-1 - step % len(last)] for step in range(len(first))]
         try:
@@ -111,20 +138,31 @@ class Recorder:
         except Exception:  # whatever a batch runs into
             return False
 
-    def _replay(self, episodes: list[list[Step]], pauses: dict[int, float] | None = None, reseeds: bool = True) -> np.ndarray:
+    def _replay(
+        self,
+        episodes: list[list[Step]],
+        pauses: dict[int, float] | None = None,
+        reseeds: bool = True,
+    ) -> np.ndarray:
         """The actions in the first of these episodes, which run side by side."""
         if reseeds:
             with seeded(0):
                 return self._replay(episodes, pauses, reseeds=False)
         width = len(episodes)
-        controller = controller_for(self.model, self._batch._replace(width=width, seeds=range(width)))
+        controller = controller_for(
+            self.model, self._batch._replace(width=width, seeds=range(width))
+        )
         actions = []
         for index, steps in enumerate(zip(*episodes, strict=True)):
             if pauses and index in pauses:
                 time.sleep(pauses[index])
             observations = _stacked([step.observation for step in steps])
             masks = None if steps[0].mask is None else _stacked([step.mask for step in steps])
-            actions.append(np.array(controller.act(observations, np.full(width, index == 0), range(width), masks)[0]))
+            actions.append(
+                np.array(
+                    controller.act(observations, np.full(width, index == 0), range(width), masks)[0]
+                )
+            )
         return np.array(actions)
 
     def _agree(self, first: np.ndarray, second: np.ndarray) -> bool:
@@ -132,7 +170,8 @@ class Recorder:
         gaps = np.abs(first.astype(float) - second.astype(float))
         if not isinstance(space, spaces.Box):
             return not gaps.any()
-        spans = np.minimum(space.high.astype(float) - space.low, 1e3 * np.abs(first).max())  # bounds may be far off, or absent
+        # Bounds may be far off, or absent.
+        spans = np.minimum(space.high.astype(float) - space.low, 1e3 * np.abs(first).max())
         return bool((gaps <= TOLERANCE * spans).all())
 
 
@@ -144,13 +183,19 @@ def runs_side_by_side(model: Any, deterministic: bool) -> bool:
 
 
 def _stacked(rows: list[Any]) -> Any:
-    return {key: np.array([row[key] for row in rows]) for key in rows[0]} if isinstance(rows[0], dict) else np.array(rows)
+    return (
+        {key: np.array([row[key] for row in rows]) for key in rows[0]}
+        if isinstance(rows[0], dict)
+        else np.array(rows)
+    )
 
 
 def _global_randomness() -> bytes:
     import torch as th
 
-    return pickle.dumps((random.getstate(), np.random.get_state(), th.get_rng_state().numpy().tobytes()))
+    return pickle.dumps(
+        (random.getstate(), np.random.get_state(), th.get_rng_state().numpy().tobytes())
+    )
 
 
 @contextmanager

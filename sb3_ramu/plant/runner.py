@@ -86,7 +86,8 @@ class Runner:
 
     def __init__(self, plant: Plant) -> None:
         self.plant = plant
-        self._envs: dict[tuple[Point, int], SeededEnv] = {}  # by point and copy, the last one used last
+        # By point and copy, the last one used last.
+        self._envs: dict[tuple[Point, int], SeededEnv] = {}
 
     def __enter__(self) -> "Runner":
         return self
@@ -107,7 +108,9 @@ class Runner:
         if env is None:
             self.close(n_kept=0 if plant.is_exclusive else MOST_KEPT)
             with seeded(seed):
-                env = SeededEnv(plant.conditions.make(point), plant.is_independent or plant.needs_every_seed)
+                env = SeededEnv(
+                    plant.conditions.make(point), plant.is_independent or plant.needs_every_seed
+                )
         self._envs[point, copy] = env
         return env
 
@@ -126,19 +129,31 @@ class Runner:
             batch_seeds = [int(seeds[number]) for number in numbers]
             envs = self._envs_at([points[number] for number in numbers], batch_seeds)
             if wrap is not None:
-                envs = [env.wrapped(wrap(env.env, number)) for env, number in zip(envs, numbers, strict=True)]
-            session = _Session(self.plant, model, driving, envs, [points[number] for number in numbers])
+                envs = [
+                    env.wrapped(wrap(env.env, number))
+                    for env, number in zip(envs, numbers, strict=True)
+                ]
+            session = _Session(
+                self.plant, model, driving, envs, [points[number] for number in numbers]
+            )
             batches.append(session.run(batch_seeds))
-        return Runs(joined([runs.result for runs in batches]), [episode for runs in batches for episode in runs.episodes])
+        return Runs(
+            joined([runs.result for runs in batches]),
+            [episode for runs in batches for episode in runs.episodes],
+        )
 
-    def run_in_turn(self, model: Any, driving: Driving, point: Point, seeds: range) -> Iterator[Runs]:
+    def run_in_turn(
+        self, model: Any, driving: Driving, point: Point, seeds: range
+    ) -> Iterator[Runs]:
         """Batch after batch at one point. Where the budget covers a piece of an endless episode, the pieces follow on."""
         session = None
         for start in range(0, len(seeds), driving.width):
             batch_seeds = seeds[start : start + driving.width]
             if session is None or session.width != len(batch_seeds):
                 points = [point] * len(batch_seeds)
-                session = _Session(self.plant, model, driving, self._envs_at(points, batch_seeds), points)
+                session = _Session(
+                    self.plant, model, driving, self._envs_at(points, batch_seeds), points
+                )
             yield session.run(batch_seeds)
 
     def _envs_at(self, points: Sequence[Point], seeds: Sequence[int]) -> list[SeededEnv]:
@@ -148,14 +163,23 @@ class Runner:
             envs.append(self.env_at(point, copies[point], seed))
             copies[point] += 1
         if len({id(env.env.unwrapped) for env in envs}) < len(envs):
-            raise InputError("The function returns the same env each time. Make a new one in it, or pass the env itself.")
+            raise InputError(
+                "The function returns the same env each time. Make a new one in it, or pass the env itself."
+            )
         return envs
 
 
 class _Session:
     """A controller on some envs. Its state and its stacked frames go on from one piece of an episode to the next."""
 
-    def __init__(self, plant: Plant, model: Any, driving: Driving, envs: list[SeededEnv], points: Sequence[Point]) -> None:
+    def __init__(
+        self,
+        plant: Plant,
+        model: Any,
+        driving: Driving,
+        envs: list[SeededEnv],
+        points: Sequence[Point],
+    ) -> None:
         self.width = len(envs)
         self._costs = plant.costs
         self._model = model
@@ -171,9 +195,17 @@ class _Session:
             stack.enter_context(seeded(seeds[0]))
             stack.enter_context(frozen_statistics(self._model, None, instances.envs))
             if not instances.is_running:
-                batch = Batch(instances.action_space, self.width, self._driving.deterministic, has_masks(instances), seeds)
+                batch = Batch(
+                    instances.action_space,
+                    self.width,
+                    self._driving.deterministic,
+                    has_masks(instances),
+                    seeds,
+                )
                 self._controller = controller_for(self._model, batch)
-            result = run_episodes(self._controller, self._adapted, self.width, self._costs, step_costs=step_costs)
+            result = run_episodes(
+                self._controller, self._adapted, self.width, self._costs, step_costs=step_costs
+            )
         observations, actions, rewards = instances.history()
         self._driving.adapter.check_range(observations)
         costs = np.reshape(step_costs, (len(step_costs), self.width, -1))

@@ -12,7 +12,13 @@ import numpy as np
 from gymnasium.utils.seeding import np_random
 
 from sb3_ramu.common.utils.randomness import seeded
-from sb3_ramu.plant.describing.inspection import GENERATORS, attributes, layers, own_generators, seed_generators
+from sb3_ramu.plant.describing.inspection import (
+    GENERATORS,
+    attributes,
+    layers,
+    own_generators,
+    seed_generators,
+)
 from sb3_ramu.plant.uncertainty.faults import FaultWrapper
 
 # A sweep's episode seeds count up from the start of one of these blocks. They stay below 2**31, for envs written in C.
@@ -51,7 +57,8 @@ class SeededEnv:
         self.seed(seed)
         argument = seed if self._passes_every_seed or not self._has_begun else None
         self._has_begun = True
-        return self.env.reset(seed=argument)[0]  # a None is passed too, in case the default is a number
+        # A None is passed too, in case the default is a number.
+        return self.env.reset(seed=argument)[0]
 
     def wrapped(self, wrapper: gym.Env) -> "SeededEnv":
         """The same, inside a wrapper that holds no generator."""
@@ -91,7 +98,8 @@ class SeedUse(NamedTuple):
                 states.append([*own_states, pickle.dumps(np.random.get_state()), random.getstate()])
             replaces_generator |= argument is None and list(map(id, before)) != list(map(id, after))
         repeats_unseeded, repeats_seeded = (
-            any(one == other for one, other in zip(*pair, strict=False)) for pair in (states[:2], states[2:])
+            any(one == other for one, other in zip(*pair, strict=False))
+            for pair in (states[:2], states[2:])
         )
         return cls(replaces_generator or repeats_unseeded, repeats_seeded)
 
@@ -121,4 +129,8 @@ def _state_of(generator: Any) -> Any:
         return generator.bit_generator.state
     if isinstance(generator, random.SystemRandom):
         return generator.random()
-    return generator.get_state() if isinstance(generator, np.random.RandomState) else generator.getstate()
+    return (
+        generator.get_state()
+        if isinstance(generator, np.random.RandomState)
+        else generator.getstate()
+    )

@@ -34,7 +34,9 @@ class Score:
         costs = runs.result.costs.reshape(len(groups), -1)
         by_group = [costs[groups == group] for group in np.unique(groups)]
         load = max(load_of(rows.mean(0), rows.std(0), budgets).max() for rows in by_group)
-        all_moves = np.concatenate([moves(episode.actions, action_space) for episode in runs.episodes])
+        all_moves = np.concatenate(
+            [moves(episode.actions, action_space) for episode in runs.episodes]
+        )
         return cls(runs.result.rewards, float(load), all_moves.sum() / max(len(all_moves), 1))
 
     @property
@@ -74,18 +76,26 @@ class Yardstick:
     def merit(self, score: Score, cost_price: float = 0) -> float:
         """The reward as a share of its worth, less a price on too much cost and on too much movement."""
         roughness = np.log(max(score.move / (MOVE_TOLERANCE * self.most_move), 1))
-        return score.reward / self.worth - cost_price * np.log(max(score.load, 1)) - ROUGHNESS_PRICE * roughness
+        return (
+            score.reward / self.worth
+            - cost_price * np.log(max(score.load, 1))
+            - ROUGHNESS_PRICE * roughness
+        )
 
     def is_far_behind(self, score: Score) -> bool:
         """Behind a baseline that keeps the budget, that is. One that does not may earn more than a safe law can."""
         if self.baseline is None or self.baseline.load > 1:
             return False
-        return self.baseline.reward - score.reward > FAR_BEHIND * self._distance() + score.doubt(self.baseline)
+        return self.baseline.reward - score.reward > FAR_BEHIND * self._distance() + score.doubt(
+            self.baseline
+        )
 
     def has_abandoned(self, score: Score) -> bool:
         """Whether it does no better than holding every action at mid-range, though that keeps the budget too."""
         gain = score.reward - self.untrained.reward
-        return self.untrained.load <= 1 and gain <= max(LEAST_GAIN * self._distance(), score.doubt(self.untrained))
+        return self.untrained.load <= 1 and gain <= max(
+            LEAST_GAIN * self._distance(), score.doubt(self.untrained)
+        )
 
     def _distance(self) -> float:
         return 0 if self.baseline is None else abs(self.baseline.reward - self.untrained.reward)

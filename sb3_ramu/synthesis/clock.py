@@ -26,7 +26,9 @@ class Clock:
 
     def __enter__(self) -> "Clock":
         disable = None if self._verbose else True  # None shows it on a terminal
-        self._bar = tqdm(total=1, bar_format="{desc} |{bar}|{postfix}", leave=False, disable=disable)
+        self._bar = tqdm(
+            total=1, bar_format="{desc} |{bar}|{postfix}", leave=False, disable=disable
+        )
         self._thread = threading.Thread(target=self._refresh, daemon=True)
         if not self._bar.disable:
             self._thread.start()
@@ -57,7 +59,9 @@ class Clock:
         self._lead = f"lead so far {lead:+.3g}, "
 
     def _status(self) -> str:
-        return f"{self._lead}about {tqdm.format_interval(max(self._end - time.monotonic(), 1))} left"
+        return (
+            f"{self._lead}about {tqdm.format_interval(max(self._end - time.monotonic(), 1))} left"
+        )
 
     def _refresh(self) -> None:
         """From a thread, since compiling and a slow plant both take long between two stages."""

@@ -20,7 +20,8 @@ from sb3_ramu.synthesis.dither import Driver
 from sb3_ramu.synthesis.law import Law
 from sb3_ramu.synthesis.problem import Problem
 
-SEED_LIMIT = 2**28  # a sweep's seeds lie above it, so a verdict never meets an episode that was learned from
+# A sweep's seeds lie above it, so a verdict never meets an episode that was learned from.
+SEED_LIMIT = 2**28
 
 
 class Cases(NamedTuple):
@@ -50,7 +51,9 @@ class Episodes:
         """Two rows, with the pieces of each that cover the same time. One twin may last for more pieces than the other."""
         counts = np.array([np.bincount(self.owners), np.bincount(twins.owners)])
         firsts = counts.cumsum(1) - counts
-        return np.hstack([firsts[:, [episode]] + np.arange(count) for episode, count in enumerate(counts.min(0))])
+        return np.hstack(
+            [firsts[:, [episode]] + np.arange(count) for episode, count in enumerate(counts.min(0))]
+        )
 
 
 class Collector:
@@ -73,13 +76,19 @@ class Collector:
         self._random = random
         self._count_steps = count_steps
         policy = model.policy
-        self.history = History(policy.memory or Memory(len(policy.observation_mean), policy.actions.width))
+        self.history = History(
+            policy.memory or Memory(len(policy.observation_mean), policy.actions.width)
+        )
 
     def draw_cases(self, n_episodes: int) -> Cases:
         """As many in each group. The plants inside the range are drawn anew."""
         corners = self.problem.corners
         n_groups = self.problem.n_groups
-        inside = self.problem.box.spread(n_groups - len(corners), self.draw_seeds(1)[0]) if n_groups > len(corners) else []
+        inside = (
+            self.problem.box.spread(n_groups - len(corners), self.draw_seeds(1)[0])
+            if n_groups > len(corners)
+            else []
+        )
         n_each = n_episodes // n_groups
         groups = np.tile(np.arange(n_groups), n_each)
         return Cases((corners + sorted(inside)) * n_each, groups, self.draw_seeds(len(groups)))
@@ -91,7 +100,11 @@ class Collector:
         return self._run(self._controller(law), points, seeds, self.problem.driving)
 
     def collect(
-        self, law: Law | None, cases: Cases, calm_twins: Episodes | None = None, asks_baseline: bool = False
+        self,
+        law: Law | None,
+        cases: Cases,
+        calm_twins: Episodes | None = None,
+        asks_baseline: bool = False,
     ) -> Episodes:
         """With no law, the baseline drives.
 
@@ -101,18 +114,35 @@ class Collector:
         problem = self.problem
         teacher = problem.baseline if asks_baseline and law is not None else None
         reading_std = None
-        if calm_twins is not None and law is not None and _is_real_valued(problem.observation_space):
-            reading_std = calm_twins.runs.observations().std(0).reshape(problem.observation_space.shape)
+        if (
+            calm_twins is not None
+            and law is not None
+            and _is_real_valued(problem.observation_space)
+        ):
+            reading_std = (
+                calm_twins.runs.observations().std(0).reshape(problem.observation_space.shape)
+            )
         dithers = calm_twins is not None and problem.is_continuous
-        driver = Driver(self._controller(law), teacher, self.model.policy.actions, dithers, reading_std, self._random)
+        driver = Driver(
+            self._controller(law),
+            teacher,
+            self.model.policy.actions,
+            dithers,
+            reading_std,
+            self._random,
+        )
         driving = problem.driving
         if problem.baseline_driving is not None and (law is None or asks_baseline):
             width = driving.width if problem.baseline_driving.width > 1 else 1
             driving = (problem.baseline_driving if law is None else driving)._replace(width=width)
         runs = self._run(driver, cases.points, cases.seeds, driving)
-        return self._episodes(cases, runs, driver.labels(runs.result.lengths) if asks_baseline else None)
+        return self._episodes(
+            cases, runs, driver.labels(runs.result.lengths) if asks_baseline else None
+        )
 
-    def _run(self, controller: Any, points: Sequence[Point], seeds: np.ndarray, driving: Driving) -> Runs:
+    def _run(
+        self, controller: Any, points: Sequence[Point], seeds: np.ndarray, driving: Driving
+    ) -> Runs:
         start = time.perf_counter()
         runs = self._runner.run(controller, driving, points, seeds)
         self._count_steps(int(runs.result.lengths.sum()), time.perf_counter() - start)
@@ -136,7 +166,11 @@ class Collector:
             return table.reshape(len(is_kept), problem.piece_length, -1)[is_kept].astype(np.float32)
 
         episodes = runs.episodes
-        readings = _padded([_features(problem.observation_space, one.observations) for one in episodes], n_steps + 1, "edge")
+        readings = _padded(
+            [_features(problem.observation_space, one.observations) for one in episodes],
+            n_steps + 1,
+            "edge",
+        )
         actions = _padded([self._rows(one.actions) for one in episodes], n_steps, "edge")
         places = np.array([2 * problem.box.shares_of(point) - 1 for point in cases.points])
         clock = np.broadcast_to(times / problem.length, alive.shape)
@@ -147,7 +181,10 @@ class Collector:
             changes=in_pieces(np.diff(readings, axis=1)),
             rewards=in_pieces(_padded([one.rewards for one in episodes], n_steps, "constant")),
             costs=in_pieces(_padded([one.costs for one in episodes], n_steps, "constant")),
-            ends=in_pieces((times == lengths[:, None] - 1) & np.array([[one.is_terminated] for one in episodes])),
+            ends=in_pieces(
+                (times == lengths[:, None] - 1)
+                & np.array([[one.is_terminated] for one in episodes])
+            ),
             alive=in_pieces(alive),
         )
         owners = np.arange(len(lengths)).repeat(n_steps // problem.piece_length)[is_kept]
@@ -155,7 +192,11 @@ class Collector:
             return Episodes(cases, runs, steps, owners)
         advice = _padded([self._rows(taken) for taken in labels], n_steps, "edge")
         # A regulator's move is from its own last action, whatever was applied in its place.
-        states = in_pieces(self.history.along(readings, advice)) if self.model.integrate else steps.states
+        states = (
+            in_pieces(self.history.along(readings, advice))
+            if self.model.integrate
+            else steps.states
+        )
         return Episodes(cases, runs, steps, owners, in_pieces(advice), states)
 
     def _rows(self, taken: np.ndarray) -> np.ndarray:
@@ -170,9 +211,13 @@ def _is_real_valued(space: spaces.Space) -> bool:
 def _features(space: spaces.Space, rows: np.ndarray) -> np.ndarray:
     """From an observation's numbers to the policy's, in which a discrete one is one-hot."""
     parts = list(parts_of(space).values())
-    columns = np.split(rows, np.cumsum([math.prod(part.shape or ()) for part in parts[:-1]], dtype=int), axis=1)
+    columns = np.split(
+        rows, np.cumsum([math.prod(part.shape or ()) for part in parts[:-1]], dtype=int), axis=1
+    )
     return np.hstack([flatten(part, numbers) for part, numbers in zip(parts, columns, strict=True)])
 
 
 def _padded(episodes: list[np.ndarray], length: int, mode: Any) -> np.ndarray:
-    return np.array([np.pad(rows, ((0, length - len(rows)), (0, 0)), mode) for rows in episodes], np.float32)
+    return np.array(
+        [np.pad(rows, ((0, length - len(rows)), (0, 0)), mode) for rows in episodes], np.float32
+    )

@@ -27,7 +27,8 @@ LEARNING_RATE = 0.011  # over the root of the network's width
 ROTATION_PERIOD = 10
 REPLAYED_EPISODES = 300  # the latest
 BORROWED_SHARE = 0.5
-MOST_GRADIENT = 10.0  # a tighter cap makes descent short-sighted, which sends an unstable plant the wrong way
+# A tighter cap makes descent short-sighted, which sends an unstable plant the wrong way.
+MOST_GRADIENT = 10.0
 BARRIER_SOFTNESS = 2  # in logits
 OVERFLOW_WEIGHT = 0.1  # beyond a bound an action has no slope, so nothing else would bring it back
 STRAYING_WEIGHT = 0.3  # the model holds only near the real episodes
@@ -53,7 +54,9 @@ class Replay(NamedTuple):
 class Descent:
     """:param worth: A typical difference in an episode's reward."""
 
-    def __init__(self, law: Law, problem: Problem, prices: Prices, worth: float, random: np.random.Generator) -> None:
+    def __init__(
+        self, law: Law, problem: Problem, prices: Prices, worth: float, random: np.random.Generator
+    ) -> None:
         self._prices = prices
         self._n_groups = problem.n_groups
         self._n_each = problem.n_imagined // problem.n_groups
@@ -65,14 +68,20 @@ class Descent:
     def add(self, episodes: Episodes) -> None:
         """They must have no dither, whose effects the model would otherwise have to take out."""
         self._episodes.append(episodes)
-        while sum(len(kept.cases.seeds) for kept in self._episodes) > max(REPLAYED_EPISODES, 2 * len(episodes.cases.seeds)):
+        while sum(len(kept.cases.seeds) for kept in self._episodes) > max(
+            REPLAYED_EPISODES, 2 * len(episodes.cases.seeds)
+        ):
             self._episodes.popleft()
 
     def improve(self, law: Law, model: Model, reach: float, n_steps: int) -> Law:
         """:param reach: A factor on the length of the steps."""
         steps = joined([episodes.steps for episodes in self._episodes])
-        groups = np.concatenate([episodes.cases.groups[episodes.owners] for episodes in self._episodes])
-        pieces_per_episode = len(groups) / sum(len(episodes.cases.seeds) for episodes in self._episodes)
+        groups = np.concatenate(
+            [episodes.cases.groups[episodes.owners] for episodes in self._episodes]
+        )
+        pieces_per_episode = len(groups) / sum(
+            len(episodes.cases.seeds) for episodes in self._episodes
+        )
         batch_groups = np.arange(self._n_groups).repeat(self._n_each)
         replay = _replay_of(model, steps, len(batch_groups))
         members = [np.flatnonzero(groups == group) for group in range(self._n_groups)]
@@ -84,7 +93,9 @@ class Descent:
             cost_prices, move_price = self._prices.now()
             worth = np.float32(self._worth / pieces_per_episode)
             row_prices = np.float32(cost_prices[batch_groups] * pieces_per_episode)
-            gradients, spending = _gradients(weights, law, model, batch, worth, row_prices, np.float32(move_price))
+            gradients, spending = _gradients(
+                weights, law, model, batch, worth, row_prices, np.float32(move_price)
+            )
             weights = self._optimizer.step(weights, gradients, rate)
             costs, move = jax.device_get(spending)
             self._prices.update(batch_groups, Spending(pieces_per_episode * costs, move))
@@ -105,9 +116,13 @@ class Descent:
 
 def _replay_of(model: Model, steps: Steps, batch_size: int) -> Replay:
     n_pieces = len(steps.alive)
-    batches = [np.arange(start, start + batch_size) % n_pieces for start in range(0, n_pieces, batch_size)]
+    batches = [
+        np.arange(start, start + batch_size) % n_pieces for start in range(0, n_pieces, batch_size)
+    ]
     unexplained = [_unexplained(model, steps.at(rows)) for rows in batches]
-    of_changes, of_rewards = (np.concatenate(parts)[:n_pieces] * steps.alive for parts in zip(*unexplained, strict=True))
+    of_changes, of_rewards = (
+        np.concatenate(parts)[:n_pieces] * steps.alive for parts in zip(*unexplained, strict=True)
+    )
     return Replay(
         first_states=steps.states[:, 0],
         readings=model.history.readings(steps.states),
@@ -134,7 +149,13 @@ def _gradients(weights: list[Array], *given: Array) -> tuple[list[Array], Spendi
 
 
 def _loss(
-    weights: list[Array], law: Law, model: Model, batch: Replay, worth: Array, cost_prices: Array, move_price: Array
+    weights: list[Array],
+    law: Law,
+    model: Model,
+    batch: Replay,
+    worth: Array,
+    cost_prices: Array,
+    move_price: Array,
 ) -> tuple[Array, Spending]:
     law = replace(law, weights=weights)
     units = model.units
@@ -144,8 +165,12 @@ def _loss(
         wanted = law.wanted(states)
         return law.limited(states, wanted), wanted
 
-    imagined = simulate(model, act, real.first_states, real.context, real.residuals, None, MOST_GRADIENT)
-    outcomes = over_rows(model.outcomes, imagined.states, imagined.actions, real.context, imagined.changes)
+    imagined = simulate(
+        model, act, real.first_states, real.context, real.residuals, None, MOST_GRADIENT
+    )
+    outcomes = over_rows(
+        model.outcomes, imagined.states, imagined.actions, real.context, imagined.changes
+    )
     hazards = jax.nn.softplus(outcomes.end_logit) * units.can_end
     survival = jnp.exp(hazards - jnp.cumsum(hazards, 0)) * real.is_timely
     fixed_survival = jax.lax.stop_gradient(survival)
@@ -165,8 +190,14 @@ def _loss(
     moves = soft_abs(jnp.diff(imagined.actions, axis=0), 1e-4).mean(-1, keepdims=True) / 2
     move = (fixed_survival[1:] * moves).sum() / (fixed_survival[1:].sum() + 1e-9)
     overflow = (fixed_survival * (imagined.wanted - imagined.actions) ** 2).sum(-1).mean()
-    strays = (model.history.readings(imagined.states) - real.readings) / model.history.readings(units.inputs.std)
+    strays = (model.history.readings(imagined.states) - real.readings) / model.history.readings(
+        units.inputs.std
+    )
     straying = (fixed_survival * real.is_comparable * strays**2).mean()
 
-    objective = (reward - charge - move_price * jnp.log(move + LEAST_MOVE)) / (1 + jax.lax.stop_gradient(charge))
-    return OVERFLOW_WEIGHT * overflow + STRAYING_WEIGHT * straying - objective, Spending(costs, move)
+    objective = (reward - charge - move_price * jnp.log(move + LEAST_MOVE)) / (
+        1 + jax.lax.stop_gradient(charge)
+    )
+    return OVERFLOW_WEIGHT * overflow + STRAYING_WEIGHT * straying - objective, Spending(
+        costs, move
+    )

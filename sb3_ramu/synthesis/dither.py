@@ -19,7 +19,11 @@ class _Dither:
     """Coloured noise, whose size and colour differ among the episodes."""
 
     def __init__(
-        self, shape: tuple[int, ...], sizes: tuple[float, float], correlations: tuple[float, ...], random: Any
+        self,
+        shape: tuple[int, ...],
+        sizes: tuple[float, float],
+        correlations: tuple[float, ...],
+        random: Any,
     ) -> None:
         per_episode = (shape[0],) + (1,) * (len(shape) - 1)
         self._size = np.exp(random.uniform(*np.log(sizes), per_episode))
@@ -42,7 +46,13 @@ class Driver:
     """
 
     def __init__(
-        self, driver: Any, teacher: Any, actions: Any, dithers: bool, reading_std: Any, random: np.random.Generator
+        self,
+        driver: Any,
+        teacher: Any,
+        actions: Any,
+        dithers: bool,
+        reading_std: Any,
+        random: np.random.Generator,
     ) -> None:
         self._driver = driver
         self._teacher = teacher
@@ -56,22 +66,30 @@ class Driver:
         self._driving = controller_for(self._driver, batch)
         self._teaching = None if self._teacher is None else controller_for(self._teacher, batch)
         self._batches.append([])
-        self._on_actions = _Dither((batch.width, self._actions.width), ACTION_DITHER, ACTION_CORRELATIONS, self._random)
+        self._on_actions = _Dither(
+            (batch.width, self._actions.width), ACTION_DITHER, ACTION_CORRELATIONS, self._random
+        )
         shape = (batch.width, *np.shape(self._reading_std))
         self._on_readings = _Dither(shape, READING_DITHER, READING_CORRELATIONS, self._random)
         return self
 
-    def act(self, observations: Any, starts: np.ndarray, rows: Sequence[int], masks: np.ndarray | None) -> np.ndarray:
+    def act(
+        self, observations: Any, starts: np.ndarray, rows: Sequence[int], masks: np.ndarray | None
+    ) -> np.ndarray:
         shown = observations
         if self._reading_std is not None:
-            shown = (observations + self._reading_std * next(self._on_readings)).astype(observations.dtype)
+            shown = (observations + self._reading_std * next(self._on_readings)).astype(
+                observations.dtype
+            )
         actions = self._driving.act(shown, starts, rows, masks)
         labels = actions
         if self._teaching is not None:
             labels = self._teaching.act(observations, starts, rows, masks)
         self._batches[-1].append(labels)
         if self._dithers:
-            disturbed = self._actions.to_rows(self._actions.from_env(actions)) + next(self._on_actions)
+            disturbed = self._actions.to_rows(self._actions.from_env(actions)) + next(
+                self._on_actions
+            )
             actions = self._actions.nearest(disturbed).astype(actions.dtype)
         return actions
 

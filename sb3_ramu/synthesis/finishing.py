@@ -53,5 +53,11 @@ def _more_cautious(search: Search, improver: Improver) -> Candidate:
     nearest = min(reversed(failed), key=lambda candidate: candidate.score.load)
     improver.prices.allow(TIGHTER)
     tightened = improver.run_round(nearest.law, REACH)
-    cheaper = [one for one in search.candidates if one.is_safe is None and one.score.load < nearest.score.load]
-    return max(cheaper, key=lambda candidate: search.yardstick.merit(candidate.score), default=tightened)
+    cheaper = [
+        one
+        for one in search.candidates
+        if one.is_safe is None and one.score.load < nearest.score.load
+    ]
+    return max(
+        cheaper, key=lambda candidate: search.yardstick.merit(candidate.score), default=tightened
+    )

@@ -43,7 +43,13 @@ class Imitation:
     :param n_updates: For each fit.
     """
 
-    def __init__(self, history: History, choices: tuple[int, ...], n_updates: int, random: np.random.Generator) -> None:
+    def __init__(
+        self,
+        history: History,
+        choices: tuple[int, ...],
+        n_updates: int,
+        random: np.random.Generator,
+    ) -> None:
         self.lessons: list[Episodes] = []
         self.n_fits = 0
         self._history = history
@@ -58,44 +64,71 @@ class Imitation:
         of_actions[:] = np.maximum(of_actions, LEAST_ACTION_STD)
         law = replace(untrained, scale=scale)
         # A PID keeps its own integral, or reads back the actuator. A regulator copies either exactly, if it is told which.
-        copies = [self.fit(Copy(law, follows_itself)) for follows_itself in {False, law.is_regulator}]
+        copies = [
+            self.fit(Copy(law, follows_itself)) for follows_itself in {False, law.is_regulator}
+        ]
         return min(copies, key=lambda copy: copy.misfit)
 
     def with_overrides_if_needed(self, copy: Copy) -> Copy:
         """A regulator gets overrides if they explain the baseline clearly better, as when that has a selector."""
         structure = copy.law.structure
-        if structure is None or not 0 < len(structure.errors) < structure.memory.n_observed or copy.misfit < EXACT_MISFIT:
+        if (
+            structure is None
+            or not 0 < len(structure.errors) < structure.memory.n_observed
+            or copy.misfit < EXACT_MISFIT
+        ):
             return copy
         *hidden, last, gains = copy.law.weights
-        law = replace(copy.law, structure=replace(structure, overrides=True), weights=[*hidden, 0 * last, gains])
+        law = replace(
+            copy.law,
+            structure=replace(structure, overrides=True),
+            weights=[*hidden, 0 * last, gains],
+        )
         other = self.fit(self.fit(replace(copy, law=law)))
         return other if other.misfit < OVERRIDE_MISFIT * copy.misfit else copy
 
     def fit(self, copy: Copy) -> Copy:
         self.n_fits += 1
         law = copy.law
-        states = np.concatenate([one.labelled_states if copy.follows_itself else one.steps.states for one in self.lessons])
+        states = np.concatenate(
+            [
+                one.labelled_states if copy.follows_itself else one.steps.states
+                for one in self.lessons
+            ]
+        )
         labels = np.concatenate([one.labels for one in self.lessons])
-        pieces, times = np.nonzero(np.concatenate([one.steps.alive[..., 0] for one in self.lessons]))
+        pieces, times = np.nonzero(
+            np.concatenate([one.steps.alive[..., 0] for one in self.lessons])
+        )
         optimizer = Soap(law.weights, ROTATION_PERIOD)
         weights = law.weights
         misfits = []
         for share_left in np.linspace(1, 1 / 60, self._n_updates):
             rows = self._random.integers(len(pieces), size=BATCH_SIZE)
             index = np.tile(pieces[rows], 2), np.append(times[rows], np.maximum(times[rows] - 1, 0))
-            gradients, misfit = _gradients(weights, law, states[index], labels[index], self._choices)
+            gradients, misfit = _gradients(
+                weights, law, states[index], labels[index], self._choices
+            )
             weights = optimizer.step(weights, gradients, share_left * LEARNING_RATE)
             misfits.append(float(misfit))
-        return Copy(replace(law, weights=weights), copy.follows_itself, float(np.mean(misfits[-self._n_updates // 5 :])))
+        return Copy(
+            replace(law, weights=weights),
+            copy.follows_itself,
+            float(np.mean(misfits[-self._n_updates // 5 :])),
+        )
 
 
 @partial(jax.jit, static_argnames="choices")
 @partial(jax.grad, has_aux=True)
-def _gradients(weights: list[Array], law: Law, states: Array, labels: Array, choices: tuple[int, ...]) -> Any:
+def _gradients(
+    weights: list[Array], law: Law, states: Array, labels: Array, choices: tuple[int, ...]
+) -> Any:
     law = replace(law, weights=weights)
     if choices:
         logits = jnp.split(law.outputs(states), np.cumsum(choices)[:-1], axis=1)
-        misfit = -(labels * jnp.hstack([jax.nn.log_softmax(group) for group in logits])).sum(1).mean()
+        misfit = (
+            -(labels * jnp.hstack([jax.nn.log_softmax(group) for group in logits])).sum(1).mean()
+        )
         return misfit, misfit
     misfit = _misfit(law.wanted(states), labels)
     has_overrides = law.structure is not None and law.structure.overrides
@@ -120,5 +153,7 @@ def _override_loss(law: Law, states: Array, labels: Array) -> Array:
     for sign, override in ((1, moves.highest), (-1, moves.lowest)):
         is_held = sign * (linear - wanted) > HELD
         gap = sign * (override - wanted)
-        loss += jnp.where(is_held, jnp.abs(gap), jax.nn.relu(-gap) + 0.05 * jax.nn.relu(CLEARANCE - gap)).mean()
+        loss += jnp.where(
+            is_held, jnp.abs(gap), jax.nn.relu(-gap) + 0.05 * jax.nn.relu(CLEARANCE - gap)
+        ).mean()
     return loss

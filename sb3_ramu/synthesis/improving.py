@@ -39,9 +39,13 @@ class Improver:
         sample = joined([episodes.steps for twins in search.new_twins for episodes in twins])
 
         self.origin = f"{first.origin}, improved on a model of the plant"
-        self.prices = Prices(problem.n_groups, problem.budgets, allowed_load, search.yardstick.most_move)
+        self.prices = Prices(
+            problem.n_groups, problem.budgets, allowed_load, search.yardstick.most_move
+        )
         self._search = search
-        self._identification = Identification(search.collector.history, sample, problem.budgets / 2, search.random)
+        self._identification = Identification(
+            search.collector.history, sample, problem.budgets / 2, search.random
+        )
         self._descent = Descent(first.law, problem, self.prices, worth, search.random)
         self._fit(first.law, FIRST_FITS * search.plan.n_fits)
         search.clock.charge(MODEL_COMPILE_TIME)
@@ -60,7 +64,9 @@ class Improver:
         n_rounds = n_rounds or self._affordable_rounds(n_workers)
         for index in range(TIMED_ROUNDS, n_rounds):
             share_left = 1 - (index + 0.5) / n_rounds
-            law, trust = self._trusted_round(law, trust, most_reach=max(1.3 * share_left, LEAST_REACH))
+            law, trust = self._trusted_round(
+                law, trust, most_reach=max(1.3 * share_left, LEAST_REACH)
+            )
         return n_rounds
 
     def _trusted_round(self, law: Law, trust: float, most_reach: float) -> tuple[Law, float]:
@@ -86,7 +92,9 @@ class Improver:
         round_time = slowness * plan.round_time
         later_time = slowness * plan.finishing_time + search.verifying_time(n_workers)
         time_left = plan.seconds - search.clock.elapsed - later_time
-        n_rounds = int(np.clip(TIMED_ROUNDS + round(time_left / round_time), LEAST_ROUNDS, MOST_ROUNDS))
+        n_rounds = int(
+            np.clip(TIMED_ROUNDS + round(time_left / round_time), LEAST_ROUNDS, MOST_ROUNDS)
+        )
         search.clock.expect((n_rounds - TIMED_ROUNDS) * round_time + later_time)
         return n_rounds
 
@@ -101,7 +109,9 @@ class Improver:
         return max(self._search.candidates, key=self._merit)
 
     def _merit(self, candidate: Candidate) -> float:
-        return self._search.yardstick.merit(candidate.score, max(self.prices.highest, LEAST_COST_PRICE))
+        return self._search.yardstick.merit(
+            candidate.score, max(self.prices.highest, LEAST_COST_PRICE)
+        )
 
     def _fit(self, law: Law, n_updates: int) -> None:
         search = self._search

@@ -49,12 +49,16 @@ class Law:
     @classmethod
     def of(cls, policy: RAMUPolicy) -> "Law":
         if policy.has_extractor:
-            raise InputError("design cannot use a features extractor. Compute your features in an observation wrapper.")
+            raise InputError(
+                "design cannot use a features extractor. Compute your features in an observation wrapper."
+            )
         mlp = policy.actor.function.mlp
         if mlp.activation is not None:
             if type(mlp.activation) not in _ACTIVATIONS:
                 known = ", ".join(kind.__name__ for kind in _ACTIVATIONS)
-                raise InputError(f"design cannot use the activation {mlp.activation}. Choose one of: {known}.")
+                raise InputError(
+                    f"design cannot use the activation {mlp.activation}. Choose one of: {known}."
+                )
             mlp = replace(mlp, activation=_ACTIVATIONS[type(mlp.activation)])
         parts = mlp.unpack_array(policy.actor.weights.detach().numpy().copy())
         n_layers = len(mlp.widths) + 1
@@ -80,16 +84,24 @@ class Law:
     def wanted(self, states: Array) -> Array:
         """The actions, before their bounds and their limit on the rate."""
         if self.structure is not None and self.is_regulator:
-            return self.structure.wanted(self.mlp, self._parts(), states[:, : self.mlp.n_inputs], *self.scale)
+            return self.structure.wanted(
+                self.mlp, self._parts(), states[:, : self.mlp.n_inputs], *self.scale
+            )
         return self.outputs(states)[:, : self.mlp.n_outputs // 2]
 
     def moves(self, states: Array) -> Moves:
         assert self.structure is not None
-        return self.structure.moves(self.mlp, self._parts(), states[:, : self.mlp.n_inputs], *self.scale)
+        return self.structure.moves(
+            self.mlp, self._parts(), states[:, : self.mlp.n_inputs], *self.scale
+        )
 
     def limited(self, states: Array, wanted: Array) -> Array:
         actions = wanted.clip(-1, 1)
-        return actions if self.structure is None else self.structure.limited(states[:, : self.mlp.n_inputs], actions)
+        return (
+            actions
+            if self.structure is None
+            else self.structure.limited(states[:, : self.mlp.n_inputs], actions)
+        )
 
     def actions(self, states: Array) -> Array:
         return self.limited(states, self.wanted(states))
@@ -97,7 +109,9 @@ class Law:
     def toward(self, other: "Law", share: float) -> "Law":
         """The law whose weights lie this share of the way to the other's."""
         pairs = zip(self.weights, other.weights, strict=True)
-        return replace(self, weights=[start + np.float32(share) * (end - start) for start, end in pairs])
+        return replace(
+            self, weights=[start + np.float32(share) * (end - start) for start, end in pairs]
+        )
 
     def _parts(self) -> list[Array]:
         n_layers = len(self.mlp.widths) + 1

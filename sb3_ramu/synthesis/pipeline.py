@@ -81,9 +81,14 @@ def design(
     The other arguments are those of `RAMUSafe`, `sweep` and `compare`.
     """
     if not named_budgets(cost_budget):
-        raise InputError("design needs a cost_budget, since it ends in a verdict on that. With none, use RAMUSafe.")
-    if fixed := [name for name in _FIXED if name in settings]:
-        raise InputError(f"design chooses {fixed[0]} itself. Leave it out, or train a RAMUSafe and compare() it.")
+        raise InputError(
+            "design needs a cost_budget, since it ends in a verdict on that. With none, use RAMUSafe."
+        )
+    fixed = [name for name in _FIXED if name in settings]
+    if fixed:
+        raise InputError(
+            f"design chooses {fixed[0]} itself. Leave it out, or train a RAMUSafe and compare() it."
+        )
     seconds = check_number("seconds", seconds, "(0, inf)")
     seed = check_integer("seed", seed, 0, 2**31)
     step_time = None if step_time is None else check_number("step_time", step_time, "[0, inf)")
@@ -101,7 +106,12 @@ def design(
     }
     settings |= {"cost_budget": cost_budget, "integrate": integrate, "action_rate": action_rate}
     costs = CostSettings.of(
-        None, cost_budget, settings.get("cost_key"), settings.get("missing_cost"), max_episode_cost, min_episode_cost
+        None,
+        cost_budget,
+        settings.get("cost_key"),
+        settings.get("missing_cost"),
+        max_episode_cost,
+        min_episode_cost,
     )
     if baseline is None and isinstance(env, FittedPlant):
         baseline = env.logged_controller()
@@ -114,7 +124,9 @@ def design(
             None if baseline is None else opened(baseline),
             signals,
         )
-    plan = Plan.of(problem, seconds, float(f"{problem.step_time:.2g}") if step_time is None else step_time)
+    plan = Plan.of(
+        problem, seconds, float(f"{problem.step_time:.2g}") if step_time is None else step_time
+    )
     if rounds is None and step_time is not None:
         rounds = plan.n_rounds
     if verbose and plan.seconds > 1.1 * seconds:
@@ -128,7 +140,10 @@ def design(
         if result.stopped_by is None:
             result = _verified(result, problem, plan, clock, sweep_options, reward_range)
     if result.stopped_by is not None:
-        warnings.warn(f"design was cut short by {result.stopped_by!r}, and returns the best that it had so far.", stacklevel=2)
+        warnings.warn(
+            f"design was cut short by {result.stopped_by!r}, and returns the best that it had so far.",
+            stacklevel=2,
+        )
     if verbose:
         say(result.how_to_repeat())
         print(result, flush=True)
@@ -183,10 +198,15 @@ def _model_of(chosen: Candidate, search: Search, problem: Problem) -> RAMUSafe:
     if policy.overrides:
         model.policy_kwargs = model.policy_kwargs | {"overrides": True}
     # Learning that goes on from here keeps the scale that the weights were made for.
-    policy.normalizer.observations.assume(ASSUMED_STEPS, policy.observation_mean, policy.observation_std)
+    policy.normalizer.observations.assume(
+        ASSUMED_STEPS, policy.observation_mean, policy.observation_std
+    )
     observed = np.array([np.min(search.observed, 0), np.max(search.observed, 0)], float)
-    if observed.shape[1] == gym.spaces.flatdim(policy.observation_space):  # one-hot features have no range
-        plausible = np.pad(observed, ((0, 0), (0, len(policy.observation_mean) - observed.shape[1])))
+    # one-hot features have no range.
+    if observed.shape[1] == gym.spaces.flatdim(policy.observation_space):
+        plausible = np.pad(
+            observed, ((0, 0), (0, len(policy.observation_mean) - observed.shape[1]))
+        )
         policy.normalizer.validated.table[:] = plausible
         policy.normalizer.extent.add(plausible)
     file = io.BytesIO()
@@ -206,9 +226,13 @@ def _verified(
     try:
         with tempfile.TemporaryDirectory() as folder:
             clock.begin("verifying on fresh episodes")
-            margins = verifying.measure_margins(result.model, problem, plan.verification, options["seed"])
+            margins = verifying.measure_margins(
+                result.model, problem, plan.verification, options["seed"]
+            )
             controller = verifying.deployed(result.model, Path(folder))
-            comparison = verifying.verify(controller, problem, plan.verification, options, reward_range)
+            comparison = verifying.verify(
+                controller, problem, plan.verification, options, reward_range
+            )
             if any(sweep.is_interrupted for sweep in comparison.sweeps.values()):
                 raise KeyboardInterrupt
             result = replace(
@@ -216,12 +240,20 @@ def _verified(
                 comparison=comparison,
                 margins=margins,
                 ran_as_c=controller is not result.model,
-                needed_lead=verifying.needed_lead(comparison, fit, isinstance(problem.baseline, LoggedController)),
+                needed_lead=verifying.needed_lead(
+                    comparison, fit, isinstance(problem.baseline, LoggedController)
+                ),
             )
-            if result.is_safe or comparison.sweeps[verifying.NEW].safe_range is not None or fit is not None:
+            if (
+                result.is_safe
+                or comparison.sweeps[verifying.NEW].safe_range is not None
+                or fit is not None
+            ):
                 return result
             clock.expect(plan.verifying_time / 2)
             clock.begin("looking for a narrower range that it holds")
-            return replace(result, narrower_range=verifying.narrower_range(controller, problem, options))
+            return replace(
+                result, narrower_range=verifying.narrower_range(controller, problem, options)
+            )
     except (Exception, KeyboardInterrupt) as error:
         return replace(result, stopped_by=error)

@@ -53,7 +53,8 @@ FIT_SHARE = 0.42  # of the rest
 MOST_BATCH_STEPS = 12_000
 MOST_BATCH_EPISODES = 200
 AUTO_SHARES = (0.3, 0.6)  # of the time for designing, where descent follows: as a rule, and at most
-ENOUGH_AUTO_TIME = 40.0  # to compile its update. With the few that it can make uncompiled, its policy is no start
+# To compile its update. With the few that it can make uncompiled, its policy is no start.
+ENOUGH_AUTO_TIME = 40.0
 DISCRETE_AUTO_SHARE = 0.8
 AUTO_UPDATE_SHARE = 0.8
 LEAST_AUTO_STEPS = 2000
@@ -81,7 +82,14 @@ class Verification:
         if n_parameters > 2:
             n_plants = min(problem.box.n_corners, 128) + 3
         else:
-            n_plants = math.prod(map(len, stated_values(problem.system, problem.uncertainty, self.n_values(problem)).values()))
+            n_plants = math.prod(
+                map(
+                    len,
+                    stated_values(
+                        problem.system, problem.uncertainty, self.n_values(problem)
+                    ).values(),
+                )
+            )
         searched = SEARCHED_EPISODES * n_parameters * (n_parameters > 2)
         shared = self.draws + searched + n_corners * self.margin_seeds * MARGIN_RUNS
         ours = shared + n_plants * VERIFIED_EPISODES
@@ -89,7 +97,9 @@ class Verification:
         return ours + theirs * (problem.baseline is not None)
 
 
-THOROUGH = Verification(values_per_range=VALUES_PER_RANGE, draws=DEFAULT_DRAWS, baseline_episodes=160, margin_seeds=3)
+THOROUGH = Verification(
+    values_per_range=VALUES_PER_RANGE, draws=DEFAULT_DRAWS, baseline_episodes=160, margin_seeds=3
+)
 LEAN = Verification(values_per_range=(3, 2), draws=100, baseline_episodes=5, margin_seeds=1)
 
 
@@ -130,25 +140,41 @@ class Plan:
         step_time = plant_time + RUNNER_TIME + BATCH_TIME / width + EPISODE_TIME / problem.length
         episode_time = step_time * problem.length
         verification = THOROUGH
-        if THOROUGH.n_episodes(problem) * episode_time / VERIFYING_SPEEDUP > MOST_VERIFYING_SHARE * seconds:
+        if (
+            THOROUGH.n_episodes(problem) * episode_time / VERIFYING_SPEEDUP
+            > MOST_VERIFYING_SHARE * seconds
+        ):
             verification = LEAN
         verifying_time = verification.n_episodes(problem) * episode_time / VERIFYING_SPEEDUP
         design_time = max(seconds - STARTING_TIME - verifying_time, LEAST_DESIGN_SHARE * seconds)
 
         auto_time = _auto_time(problem, design_time, step_time)
         compile_time = MODEL_COMPILE_TIME * problem.is_continuous + IMITATION_COMPILE_TIME
-        round_time = max((design_time - auto_time - compile_time) / (N_ROUNDS + OTHER_ROUNDS), LEAST_ROUND_TIME)
-        batch_steps = min(REAL_SHARE * round_time / 3 / step_time, MOST_BATCH_STEPS, MOST_BATCH_EPISODES * problem.length)
-        n_episodes = max(round(batch_steps / problem.length / problem.n_groups), 1) * problem.n_groups
+        round_time = max(
+            (design_time - auto_time - compile_time) / (N_ROUNDS + OTHER_ROUNDS), LEAST_ROUND_TIME
+        )
+        batch_steps = min(
+            REAL_SHARE * round_time / 3 / step_time,
+            MOST_BATCH_STEPS,
+            MOST_BATCH_EPISODES * problem.length,
+        )
+        n_episodes = (
+            max(round(batch_steps / problem.length / problem.n_groups), 1) * problem.n_groups
+        )
         real_time = 3 * n_episodes * episode_time
         # Where even the fewest episodes take more than their share, the model must still have the time to learn from them.
         computing_time = max(round_time - real_time, real_time * (1 - REAL_SHARE) / REAL_SHARE)
         round_time = real_time + computing_time
-        n_each = np.clip(SURVEY_SHARE * round_time / episode_time / problem.n_groups, *SURVEYED_EPISODES)
+        n_each = np.clip(
+            SURVEY_SHARE * round_time / episode_time / problem.n_groups, *SURVEYED_EPISODES
+        )
         n_surveyed = round(n_each) * problem.n_groups
         finishing_time = round_time + FINISHING_SURVEYS * n_surveyed * episode_time
         starting_time = auto_time + compile_time + STARTING_ROUNDS * round_time
-        design_time = max(design_time, starting_time + LEAST_ROUNDS * round_time * problem.is_continuous + finishing_time)
+        design_time = max(
+            design_time,
+            starting_time + LEAST_ROUNDS * round_time * problem.is_continuous + finishing_time,
+        )
         descent_time = _descent_time(problem)
         auto_steps, auto_settings = _auto_run(problem, auto_time, plant_time)
         return cls(
@@ -178,8 +204,14 @@ class Plan:
 
 
 def _descent_time(problem: Problem) -> float:
-    size = 1 + spaces.flatdim(problem.observation_space) / 40 + spaces.flatdim(problem.action_space) / 12
-    return problem.piece_length * (IMAGINED_STEP_TIME + IMAGINED_ROW_TIME * size * problem.n_imagined)
+    size = (
+        1
+        + spaces.flatdim(problem.observation_space) / 40
+        + spaces.flatdim(problem.action_space) / 12
+    )
+    return problem.piece_length * (
+        IMAGINED_STEP_TIME + IMAGINED_ROW_TIME * size * problem.n_imagined
+    )
 
 
 def _auto_time(problem: Problem, design_time: float, step_time: float) -> float:
@@ -197,14 +229,24 @@ def _auto_run(problem: Problem, seconds: float, plant_time: float) -> tuple[int,
     size = size_of(problem.observation_space, problem.action_space)
     slowness = (size.width / SMALL.width) ** 1.5
     step_time = plant_time + AUTO_STEP_TIME * (1 if problem.driving.width > 1 else 6)
-    eager_time = EAGER_UPDATE_TIME * slowness**0.5  # most of it is overhead, which does not grow with the width
+    # Most of it is overhead, which does not grow with the width.
+    eager_time = EAGER_UPDATE_TIME * slowness**0.5
     compiled_time = COMPILED_UPDATE_TIME * slowness
     most_time = AUTO_UPDATE_SHARE * seconds
     n_affordable = max(most_time / eager_time, (most_time - COMPILE_SECONDS) / compiled_time)
     n_updates = np.clip(n_affordable, ROLLOUT_UPDATES, size.n_updates)
     updating_time = min(n_updates * eager_time, COMPILE_SECONDS + n_updates * compiled_time)
-    steps = int(round(np.clip((seconds - updating_time) / step_time, LEAST_AUTO_STEPS, MOST_AUTO_STEPS), -3))
+    steps = int(
+        round(np.clip((seconds - updating_time) / step_time, LEAST_AUTO_STEPS, MOST_AUTO_STEPS), -3)
+    )
     n_envs = int(np.clip(steps / problem.length / 25, 1, min(16, problem.driving.width)))
-    steps_per_update = max((1 - size.validation_share) * steps / n_updates, 1 / size.most_updates_per_step)
+    steps_per_update = max(
+        (1 - size.validation_share) * steps / n_updates, 1 / size.most_updates_per_step
+    )
     train_freq = max(round(ROLLOUT_UPDATES * steps_per_update / n_envs), 1)
-    return steps, {"n_envs": n_envs, "train_freq": train_freq, "gradient_steps": ROLLOUT_UPDATES, "buffer_size": steps}
+    return steps, {
+        "n_envs": n_envs,
+        "train_freq": train_freq,
+        "gradient_steps": ROLLOUT_UPDATES,
+        "buffer_size": steps,
+    }

@@ -7,7 +7,8 @@ import numpy as np
 from sb3_ramu.common.networks.primitives import Array
 
 AIM = 0.85  # of the budget. A sweep needs too many episodes to verify a mean that is nearer to it
-SPREAD_WEIGHT = 0.25  # standard deviations, which are added to a mean cost, since they too make it hard to verify
+# Standard deviations, which are added to a mean cost, since they too make it hard to verify.
+SPREAD_WEIGHT = 0.25
 SMOOTHING = 0.15
 INTEGRAL_GAIN = 0.03
 PROPORTIONAL_GAIN = 0.5
@@ -36,7 +37,9 @@ class Prices:
     :param most_move: The mean move that is allowed. If it is infinite, movement keeps its first price.
     """
 
-    def __init__(self, n_groups: int, budgets: np.ndarray, allowed_load: float, most_move: float) -> None:
+    def __init__(
+        self, n_groups: int, budgets: np.ndarray, allowed_load: float, most_move: float
+    ) -> None:
         self._allowed_load = allowed_load
         self._most_move = most_move
         self._budgets = budgets
@@ -65,13 +68,19 @@ class Prices:
             costs = spending.costs[groups == group]
             self._means[group] += SMOOTHING * (costs.mean(0) - self._means[group])
             self._squares[group] += SMOOTHING * ((costs**2).mean(0) - self._squares[group])
-        self._costs = (self._costs * np.exp(INTEGRAL_GAIN * self._excess().clip(-0.5, 1))).clip(*COST_PRICES)
+        self._costs = (self._costs * np.exp(INTEGRAL_GAIN * self._excess().clip(-0.5, 1))).clip(
+            *COST_PRICES
+        )
         if self._most_move < np.inf:
             too_much = np.clip(5 * (spending.move / self._most_move - 1), -1, 1)
             self._move = float(np.clip(self._move * np.exp(INTEGRAL_GAIN * too_much), *MOVE_PRICES))
 
     def loads(self) -> np.ndarray:
-        return load_of(self._means, np.sqrt(np.maximum(self._squares - self._means**2, 0)), self._budgets)
+        return load_of(
+            self._means, np.sqrt(np.maximum(self._squares - self._means**2, 0)), self._budgets
+        )
 
     def _excess(self) -> np.ndarray:
-        return np.log((np.maximum(self.loads(), 0) + 0.02) / (self._allowed_load + 0.02)).clip(-1, 5)
+        return np.log((np.maximum(self.loads(), 0) + 0.02) / (self._allowed_load + 0.02)).clip(
+            -1, 5
+        )

@@ -63,7 +63,13 @@ class Problem:
 
     @classmethod
     def of(
-        cls, system: System, uncertainty: Any, costs: CostSettings, settings: Mapping[str, Any], baseline: Any, signals: Any
+        cls,
+        system: System,
+        uncertainty: Any,
+        costs: CostSettings,
+        settings: Mapping[str, Any],
+        baseline: Any,
+        signals: Any,
     ) -> "Problem":
         conditions, stated = plan_range(None, system, uncertainty)
         problem = cls(Plant(conditions, costs), stated, dict(settings), baseline, signals)
@@ -74,10 +80,17 @@ class Problem:
             env = runner.env_at(self.corners[0]).env
             Labels.of(env, self.signals)  # a wrong name is an error now
             baseline = None if self.baseline is None else facing(self.baseline, env)
-        problem = replace(self, observation_space=env.observation_space, action_space=env.action_space, baseline=baseline)
+        problem = replace(
+            self,
+            observation_space=env.observation_space,
+            action_space=env.action_space,
+            baseline=baseline,
+        )
         untrained = problem.new_model(seed=0)  # and so is a wrong setting
         driver = untrained if baseline is None else baseline
-        plant, driving, _ = check_premises(self.conditions, self.costs, driver, Adapter(driver), deterministic=True)
+        plant, driving, _ = check_premises(
+            self.conditions, self.costs, driver, Adapter(driver), deterministic=True
+        )
         return replace(problem, plant=plant, baseline_driving=None if baseline is None else driving)
 
     def _timed(self) -> "Problem":
@@ -100,9 +113,13 @@ class Problem:
 
     def with_lengths_of(self, runs: Runs) -> "Problem":
         lengths = runs.result.lengths
-        longest = lengths.max() * (ROOM_TO_END if runs.episodes[lengths.argmax()].is_terminated else 1)
+        longest = lengths.max() * (
+            ROOM_TO_END if runs.episodes[lengths.argmax()].is_terminated else 1
+        )
         n_pieces = math.ceil(longest / MOST_PIECE_STEPS)
-        return replace(self, length=float(lengths.mean()), piece_length=math.ceil(longest / n_pieces))
+        return replace(
+            self, length=float(lengths.mean()), piece_length=math.ceil(longest / n_pieces)
+        )
 
     @property
     def conditions(self) -> Conditions:
@@ -167,9 +184,12 @@ class Problem:
 
     def new_model(self, seed: int, **more: Any) -> RAMUSafe:
         stated = None if NOMINAL in self.uncertainty else self.uncertainty
-        settings: dict[str, Any] = {"memory": True, "uncertainty": stated, "seed": seed} | more | self.settings
+        settings: dict[str, Any] = (
+            {"memory": True, "uncertainty": stated, "seed": seed} | more | self.settings
+        )
         if self.is_continuous and settings["memory"] and not settings.get("action_rate"):
-            settings["action_rate"] = 1.0  # limits nothing, but tells the policy where an episode begins
+            # Limits nothing, but tells the policy where an episode begins.
+            settings["action_rate"] = 1.0
         return RAMUSafe("MultiInputPolicy", self.source, preset="auto", device="cpu", **settings)
 
 
@@ -184,7 +204,9 @@ class _Timed:
         self._controller = controller_for(self._model, batch)
         return self
 
-    def act(self, observations: Any, starts: np.ndarray, rows: Sequence[int], masks: np.ndarray | None) -> np.ndarray:
+    def act(
+        self, observations: Any, starts: np.ndarray, rows: Sequence[int], masks: np.ndarray | None
+    ) -> np.ndarray:
         start = time.perf_counter()
         actions = self._controller.act(observations, starts, rows, masks)
         self._times.append((time.perf_counter() - start) / len(rows))
@@ -206,7 +228,9 @@ def _step_time(seeded_env: SeededEnv, actions: np.ndarray) -> float:
         seeded_env.reset(0)
         for action in taken:
             n_steps += 1
-            _, _, terminated, truncated, _ = env.step(action if isinstance(space, gym.spaces.Box) else action[()])
+            _, _, terminated, truncated, _ = env.step(
+                action if isinstance(space, gym.spaces.Box) else action[()]
+            )
             if terminated or truncated:
                 break
         times.append((time.perf_counter() - start) / n_steps)

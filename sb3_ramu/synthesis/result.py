@@ -50,7 +50,11 @@ class Design:
     @property
     def is_safe(self) -> bool:
         """Whether the final episodes show it within budget over the whole range."""
-        return self.stopped_by is None and self.comparison is not None and self.comparison.sweeps[NEW].all_safe
+        return (
+            self.stopped_by is None
+            and self.comparison is not None
+            and self.comparison.sweeps[NEW].all_safe
+        )
 
     @property
     def lead(self) -> Lead | None:
@@ -68,7 +72,11 @@ class Design:
     def statement(self) -> Statement:
         """The verdict on the new controller."""
         if self.comparison is None or self.stopped_by is not None:
-            return Statement("undecided", "NOT verified: the run was stopped, so do not deploy this controller.", budgets={})
+            return Statement(
+                "undecided",
+                "NOT verified: the run was stopped, so do not deploy this controller.",
+                budgets={},
+            )
         return self.comparison.sweeps[NEW].statement
 
     def sentences(self) -> list[str]:
@@ -78,22 +86,54 @@ class Design:
         if self.comparison is None or self.stopped_by is not None:
             return [*said, f"This is the best that came before: {self.origin}."]
         if self.narrower_range is not None:
-            said.append(f"It is shown to be safe over a narrower range: {describe(self.narrower_range)}.")
-        tested = "its exported C" if self.ran_as_c else "the model, since there is no C compiler for this machine"
+            said.append(
+                f"It is shown to be safe over a narrower range: {describe(self.narrower_range)}."
+            )
+        tested = (
+            "its exported C"
+            if self.ran_as_c
+            else "the model, since there is no C compiler for this machine"
+        )
         said.append(f"The new controller is {self.origin}. The verdict is on {tested}.")
         return said + self._advice()
 
     def _advice(self) -> list[str]:
         assert self.comparison is not None
-        keep = " Keep your controller." * self.has_baseline
+        keep = " Keep your controller." if self.has_baseline else ""
         if self.has_abandoned_task:
-            return [f"It earns no more than holding every action at mid-range does, so do not deploy it.{keep}"]
+            return [
+                f"It earns no more than holding every action at mid-range does, so do not deploy it.{keep}"
+            ]
         if self.has_baseline and self.comparison.lead_doubt:
             return [*self.comparison.conclusions(), keep.strip()]
         if self.lead is None:
-            return [] if self.is_safe and not self.has_baseline else [f"Do not deploy it for this range.{keep}"]
-        (lead, low, high), theirs = self.lead, self.comparison.sweeps[BASELINE]
+            return (
+                []
+                if self.is_safe and not self.has_baseline
+                else [f"Do not deploy it for this range.{keep}"]
+            )
+        theirs = self.comparison.sweeps[BASELINE]
+        said = [*self._on_lead(), *self._on_behaviour()]
+        is_over_budget = not all(result.within_budget for result in theirs.results.values())
+        if is_over_budget and not theirs.first_result.doubts:
+            said.append(f"Your controller: {theirs.statement}")
+        if self.beats_baseline:
+            return [*said, "The new controller is safe, and ahead of yours."]
+        if self.is_safe and is_over_budget:
+            return [
+                *said,
+                "The new controller is not shown to be ahead: keep your controller only if you accept its cost.",
+            ]
+        return [
+            *said,
+            f"The new controller is not shown to be {'ahead' if self.is_safe else 'safe'}, so keep your controller.",
+        ]
+
+    def _on_lead(self) -> list[str]:
+        assert self.comparison is not None and self.lead is not None
+        theirs = self.comparison.sweeps[BASELINE]
         assert theirs.draws is not None
+        lead, low, high = self.lead
         said = [
             f"It earns {_plain(abs(lead))} {'more' if lead > 0 else 'less'} per episode than your controller's "
             f"{_plain(theirs.draws.result.mean_reward, 4)} (a lead of {_plain(low)} to {_plain(high)}, "
@@ -101,44 +141,58 @@ class Design:
         ]
         if low > 0:
             said.append(self.comparison.lead_assumption(NEW))
-        if len(self.margins) == 2 and (ratio := self._variation()) > ALIKE_VARIATION:
-            said.append(f"It moves the actuators {ratio:.2g} times as much.")
-        if len(self.margins) == 2 and (room := self.margins[NEW].worst.room) < min(
-            LEAST_ROOM, self.margins[BASELINE].worst.room
-        ):
-            said.append(
-                f"Its margins are thin: on one plant it bears a change of the loop's gain by a factor of only {room:.3g}."
-            )
-        if self.model.policy.overrides:
-            said.append("Like yours, it has overrides, which can hold an integrated error off zero.")
-        if NEW in self.margins and self.margins[NEW].limit_cycle:
-            said.append("It has a limit cycle.")
-        if self.needed_lead and low > 0:
-            said.append(f"On a fit, a lead under {self.needed_lead:.3g} may come from the fit's own errors.")
-        is_over_budget = not all(result.within_budget for result in theirs.results.values())
-        if is_over_budget and not theirs.first_result.doubts:
-            said.append(f"Your controller: {theirs.statement}")
-        if self.beats_baseline:
-            return [*said, "The new controller is safe, and ahead of yours."]
-        if self.is_safe and is_over_budget:
-            return [*said, "The new controller is not shown to be ahead: keep your controller only if you accept its cost."]
-        return [
-            *said,
-            f"The new controller is not shown to be {'ahead' if self.is_safe else 'safe'}, so keep your controller.",
-        ]
+            if self.needed_lead:
+                said.append(
+                    f"On a fit, a lead under {self.needed_lead:.3g} may come from the fit's own errors."
+                )
+        return said
 
-    def _variation(self) -> float:
-        return self.margins[NEW].nominal.total_variation / max(self.margins[BASELINE].nominal.total_variation, 1e-9)
+    def _on_behaviour(self) -> list[str]:
+        """Where it is less calm than the baseline, or has less room."""
+        said = []
+        if self.margins:
+            ours = self.margins[NEW]
+            theirs = self.margins[BASELINE]
+            variation = ours.nominal.total_variation / max(theirs.nominal.total_variation, 1e-9)
+            if variation > ALIKE_VARIATION:
+                said.append(f"It moves the actuators {variation:.2g} times as much.")
+            if ours.worst.room < min(LEAST_ROOM, theirs.worst.room):
+                said.append(
+                    "Its margins are thin: on one plant it bears a change of the loop's gain by a factor of only "
+                    f"{ours.worst.room:.3g}."
+                )
+            if ours.limit_cycle:
+                said.append("It has a limit cycle.")
+        if self.model.policy.overrides:
+            said.append(
+                "Like yours, it has overrides, which can hold an integrated error off zero."
+            )
+        return said
 
     def _margin_cells(self) -> list[list[str]]:
-        tables = {name: found.cells() for name, found in self.margins.items()}
-        header = ["", *(f"{name}, {title}" for name, table in tables.items() for title in table[0][1:])]
+        tables = {name: measured.cells() for name, measured in self.margins.items()}
+        header = [
+            "",
+            *(f"{name}, {title}" for name, table in tables.items() for title in table[0][1:]),
+        ]
         rows = zip(*(table[1:] for table in tables.values()), strict=True)
-        return [header, *([row[0][0], *(cell for own in row for cell in own[1:])] for row in rows)] if tables else []
+        return (
+            [
+                header,
+                *(
+                    [row[0][0], *(cell for of_controller in row for cell in of_controller[1:])]
+                    for row in rows
+                ),
+            ]
+            if tables
+            else []
+        )
 
     def __str__(self) -> str:
         tables = [self.comparison.cells()] if self.lead is not None and self.comparison else []
-        tables += [[row for row in self._margin_cells() if row[0] != "plant"]] if self.margins else []
+        tables += (
+            [[row for row in self._margin_cells() if row[0] != "plant"]] if self.margins else []
+        )
         return "\n\n".join([*map(align, tables), "\n".join(self.sentences())])
 
     def how_to_repeat(self) -> str:
@@ -168,7 +222,9 @@ class Design:
             if not self.ran_as_c:
                 verdict.append("That verdict is on the model, and not on this code.")
             tables = {"Margins and response": self._margin_cells()} if self.margins else {}
-            write_page(self.comparison, folder, opening=["\n".join(self.sentences())], tables=tables)
+            write_page(
+                self.comparison, folder, opening=["\n".join(self.sentences())], tables=tables
+            )
         write_c(self.model, folder / C_FILE, verdict=verdict)
 
 
@@ -176,7 +232,8 @@ def _move_aside(folder: Path, names: set[str]) -> None:
     earlier = [folder / name for name in sorted(names) if (folder / name).exists()]
     if not earlier:
         return
-    subfolder = next(path for number in count(1) if not (path := folder / f"earlier-{number}").exists())
+    subfolders = (folder / f"earlier-{number}" for number in count(1))
+    subfolder = next(path for path in subfolders if not path.exists())
     subfolder.mkdir()
     for path in earlier:
         path.replace(subfolder / path.name)

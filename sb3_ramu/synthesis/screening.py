@@ -24,21 +24,32 @@ def screen(law: Law, survey: Episodes, collector: Collector) -> bool:
     """
     cases = survey.cases
     shares = survey.runs.result.costs.reshape(len(cases.seeds), -1) / collector.problem.budgets
-    by_plant = {point: shares[[own == point for own in cases.points]] for point in dict.fromkeys(cases.points)}
+    by_plant = {
+        point: shares[[other == point for other in cases.points]]
+        for point in dict.fromkeys(cases.points)
+    }
     problem = collector.problem
-    if problem.centre not in by_plant:  # a sweep always judges it, and a cost may peak inside the range
+    # A sweep always judges it, and a cost may peak inside the range.
+    if problem.centre not in by_plant:
         count = len(cases.seeds) // problem.n_groups
-        costs = collector.run(law, [problem.centre] * count, collector.draw_seeds(count)).result.costs
+        costs = collector.run(
+            law, [problem.centre] * count, collector.draw_seeds(count)
+        ).result.costs
         by_plant[problem.centre] = costs.reshape(count, -1) / problem.budgets
     for batch in range(MOST_BATCHES + 1):
         lows, highs = np.transpose([_limits(costs) for costs in by_plant.values()])
         is_clear = highs.max() <= MOST_SHARE and batch >= LEAST_BATCHES
         if is_clear or lows.max() > MOST_SHARE or batch == MOST_BATCHES:
             break
-        in_doubt = [list(by_plant)[index] for index in np.argsort(-highs, kind="stable")[:N_FOLLOWED]]
+        in_doubt = [
+            list(by_plant)[index] for index in np.argsort(-highs, kind="stable")[:N_FOLLOWED]
+        ]
         points = in_doubt * math.ceil(len(cases.seeds) / len(in_doubt))
         costs = collector.run(law, points, collector.draw_seeds(len(points))).result.costs
-        shares = costs.reshape(-1, len(in_doubt), len(collector.problem.budgets)) / collector.problem.budgets
+        shares = (
+            costs.reshape(-1, len(in_doubt), len(collector.problem.budgets))
+            / collector.problem.budgets
+        )
         for index, point in enumerate(in_doubt):
             by_plant[point] = np.vstack([by_plant[point], shares[:, index]])
     return bool(highs.max() <= MOST_SHARE)
@@ -49,4 +60,6 @@ def _limits(shares: np.ndarray) -> tuple[float, float]:
     n_episodes = len(shares)
     load = shares.mean(0) + SPREAD_WEIGHT * shares.std(0)
     error = shares.std(0) / n_episodes**0.5
-    return (load - error - 1 / n_episodes).max(), (load + STANDARD_ERRORS * error + UNSEEN_BUDGETS / n_episodes).max()
+    return (load - error - 1 / n_episodes).max(), (
+        load + STANDARD_ERRORS * error + UNSEEN_BUDGETS / n_episodes
+    ).max()

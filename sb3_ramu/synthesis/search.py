@@ -15,7 +15,8 @@ from sb3_ramu.synthesis.problem import Problem
 from sb3_ramu.synthesis.screening import screen
 
 MOVE_ALLOWANCE = 1.25  # times the baseline's movement
-LEAST_TRAVEL = 0.25  # of the range, in an episode. A baseline that moves less is taken to have moved this much
+# Of the range, in an episode. A baseline that moves less is taken to have moved this much.
+LEAST_TRAVEL = 0.25
 # Of verifying, which more workers do not shorten: starting them, and the margins.
 UNSHARED_TIME = 8.0
 UNSHARED_SHARE = 0.25
@@ -33,13 +34,17 @@ class Search:
     observations in the candidates' episodes.
     """
 
-    def __init__(self, problem: Problem, plan: Plan, runner: Runner, clock: Clock, seed: int) -> None:
+    def __init__(
+        self, problem: Problem, plan: Plan, runner: Runner, clock: Clock, seed: int
+    ) -> None:
         self.problem = problem
         self.plan = plan
         self.runner = runner
         self.clock = clock
         self.random = np.random.default_rng(seed)
-        self.model = problem.new_model(seed, **(plan.auto_settings if problem.needs_auto else _copy_settings(problem)))
+        self.model = problem.new_model(
+            seed, **(plan.auto_settings if problem.needs_auto else _copy_settings(problem))
+        )
         self.untrained = Law.of(self.model.policy)
         self.candidates: list[Candidate] = []
         self.new_twins: list[Twins] = []
@@ -53,7 +58,10 @@ class Search:
         n_steps = self.plan.verification.n_episodes(self.problem) * self.problem.length
         seconds = n_steps * self._stepping_time / self._n_steps
         n_processes = n_workers if self.problem.plant.is_independent else 1
-        return min(seconds, UNSHARED_TIME + UNSHARED_SHARE * seconds + (1 - UNSHARED_SHARE) * seconds / n_processes)
+        return min(
+            seconds,
+            UNSHARED_TIME + UNSHARED_SHARE * seconds + (1 - UNSHARED_SHARE) * seconds / n_processes,
+        )
 
     def measure_rivals(self) -> None:
         """Draw the episodes that every candidate will meet, and run the baseline and an untrained policy on them."""
@@ -94,7 +102,9 @@ class Search:
         return episodes
 
     def _score(self, episodes: Episodes) -> Score:
-        return Score.of(episodes.runs, episodes.cases.groups, self.problem.budgets, self.problem.action_space)
+        return Score.of(
+            episodes.runs, episodes.cases.groups, self.problem.budgets, self.problem.action_space
+        )
 
     def _count_steps(self, n_steps: int, seconds: float) -> None:
         self._n_steps += n_steps

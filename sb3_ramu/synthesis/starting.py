@@ -24,7 +24,9 @@ def start(search: Search) -> None:
     if problem.baseline is None:
         law = _learn(search)
         # An untrained policy may have ended its episodes far sooner than this one does.
-        search.problem = problem.with_lengths_of(problem.probe(search.runner, search.model, problem.driving))
+        search.problem = problem.with_lengths_of(
+            problem.probe(search.runner, search.model, problem.driving)
+        )
         search.plan = Plan.of(search.problem, search.plan.asked_seconds, search.plan.plant_time)
         search.measure_rivals()
         search.add_candidate(law, LEARNED)
@@ -45,14 +47,18 @@ def _copy(search: Search, teacher: Law | None = None) -> Law:
     :param teacher: By default, the baseline.
     """
     choices = getattr(search.model.policy.actions, "groups", ())
-    imitation = Imitation(search.collector.history, choices, search.plan.n_imitations, search.random)
+    imitation = Imitation(
+        search.collector.history, choices, search.plan.n_imitations, search.random
+    )
     imitation.lessons += _lessons(search, driver=teacher, teacher=teacher)
     copy = imitation.first_copy(search.untrained)
     for _ in range(N_LESSONS - 1):
         imitation.lessons += _lessons(search, copy.law, teacher)
         copy = imitation.fit(copy)
     copy = imitation.with_overrides_if_needed(copy)
-    search.clock.charge(IMITATION_COMPILE_TIME + imitation.n_fits * search.plan.n_imitations * IMITATION_TIME)
+    search.clock.charge(
+        IMITATION_COMPILE_TIME + imitation.n_fits * search.plan.n_imitations * IMITATION_TIME
+    )
     return copy.law
 
 
@@ -64,7 +70,13 @@ def _lessons(search: Search, driver: Law | None, teacher: Law | None) -> list[Ep
     for episodes in twins:
         states = episodes.steps.states
         labels = np.asarray(jax.jit(Law.actions)(teacher, states.reshape(-1, states.shape[-1])))
-        lessons.append(replace(episodes, labels=labels.reshape(episodes.steps.actions.shape), labelled_states=states))
+        lessons.append(
+            replace(
+                episodes,
+                labels=labels.reshape(episodes.steps.actions.shape),
+                labelled_states=states,
+            )
+        )
     return lessons
 
 

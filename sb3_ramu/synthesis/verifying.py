@@ -13,7 +13,7 @@ from sb3_ramu.evaluation.loops.margins import Margins, margins
 from sb3_ramu.evaluation.sweeps import sweep
 from sb3_ramu.export import export_c
 from sb3_ramu.fitting.plant import Fit
-from sb3_ramu.plant.uncertainty.ranges import Uncertainty
+from sb3_ramu.plant.uncertainty.ranges import Span, Uncertainty
 from sb3_ramu.ramu import RAMUSafe
 from sb3_ramu.synthesis.plan import LEAN, Verification
 from sb3_ramu.synthesis.problem import Problem
@@ -33,9 +33,13 @@ def deployed(model: RAMUSafe, folder: Path) -> Any:
         return export_c(model, folder / C_FILE)[0]
 
 
-def measure_margins(model: RAMUSafe, problem: Problem, extent: Verification, seed: int) -> dict[str, Margins]:
+def measure_margins(
+    model: RAMUSafe, problem: Problem, extent: Verification, seed: int
+) -> dict[str, Margins]:
     """Empty where the env does not allow them. They drive the loop unstable on purpose, which a simulator may not survive."""
-    controllers = {NEW: model} if problem.baseline is None else {BASELINE: problem.baseline, NEW: model}
+    controllers = (
+        {NEW: model} if problem.baseline is None else {BASELINE: problem.baseline, NEW: model}
+    )
     options: dict[str, Any] = {
         "uncertainty": problem.uncertainty,
         "errors": problem.settings.get("integrate") or (),
@@ -45,21 +49,35 @@ def measure_margins(model: RAMUSafe, problem: Problem, extent: Verification, see
         "signals": problem.signals,
     }
     try:
-        return {name: margins(controller, problem.system, **options) for name, controller in controllers.items()}
+        return {
+            name: margins(controller, problem.system, **options)
+            for name, controller in controllers.items()
+        }
     except Exception:
         return {}
 
 
 def verify(
-    controller: Any, problem: Problem, extent: Verification, options: dict[str, Any], reward_range: tuple[float, float] | None
+    controller: Any,
+    problem: Problem,
+    extent: Verification,
+    options: dict[str, Any],
+    reward_range: tuple[float, float] | None,
 ) -> Comparison:
     """:param options: Of `sweep`. A sweep's seeds lie above all those that made and chose the candidates."""
     options = _options(problem, extent, options) | {"uncertainty": problem.uncertainty}
     ours = sweep(controller, problem.system, **options)
     if problem.baseline is None or ours.is_interrupted:
         return Comparison({NEW: ours})
-    theirs = sweep(problem.baseline, problem.system, max_episodes=extent.baseline_episodes, **options)
-    return Comparison({BASELINE: with_reward_range(theirs, reward_range), NEW: with_reward_range(ours, reward_range)})
+    theirs = sweep(
+        problem.baseline, problem.system, max_episodes=extent.baseline_episodes, **options
+    )
+    return Comparison(
+        {
+            BASELINE: with_reward_range(theirs, reward_range),
+            NEW: with_reward_range(ours, reward_range),
+        }
+    )
 
 
 def needed_lead(comparison: Comparison, fit: Fit | None, copies_log: bool) -> float:
@@ -67,36 +85,45 @@ def needed_lead(comparison: Comparison, fit: Fit | None, copies_log: bool) -> fl
     ours, theirs = (getattr(comparison.sweeps.get(name), "draws", None) for name in (NEW, BASELINE))
     if fit is None or ours is None or theirs is None or NEW not in comparison.leads:
         return 0.0
-    (lead, low, _), leads = comparison.leads[NEW], ours.result.rewards - theirs.result.rewards
+    lead, low, _ = comparison.leads[NEW]
+    leads = ours.result.rewards - theirs.result.rewards
     members = np.array([point[0] for point in ours.points])
     of_members = lead - min(leads[members == member].mean() for member in set(members))
     of_episodes = (lead - low) * (len(leads) / len(fit.record.windows)) ** 0.5
-    return float(of_members + of_episodes + copies_log * max(fit.logged_reward - theirs.result.mean_reward, 0))
+    return float(
+        of_members
+        + of_episodes
+        + copies_log * max(fit.logged_reward - theirs.result.mean_reward, 0)
+    )
 
 
-def narrower_range(controller: Any, problem: Problem, options: dict[str, Any]) -> Uncertainty | None:
+def narrower_range(
+    controller: Any, problem: Problem, options: dict[str, Any]
+) -> Uncertainty | None:
     """The widest of a few smaller ranges over which it is safe. They share the chance of saying so wrongly."""
-    options = _options(problem, LEAN, options) | {"confidence": 1 - (1 - options["confidence"]) / len(NARROWER_SHARES)}
-    box, centre = problem.box, problem.box.shares_of(problem.centre)
+    options = _options(problem, LEAN, options) | {
+        "confidence": 1 - (1 - options["confidence"]) / len(NARROWER_SHARES)
+    }
+    box = problem.box
+    centre = problem.box.shares_of(problem.centre)
     for share in NARROWER_SHARES if box.n_points > 1 else ():
-        ends = zip(
-            problem.uncertainty.items(), box.at(centre * (1 - share)), box.at(centre + share * (1 - centre)), strict=True
-        )
-        narrower: Uncertainty = {
-            name: span[span.index(low) : span.index(high) + 1]
-            if isinstance(span, list)
-            else (low, high)
-            if low < high
-            else [low]
-            for (name, span), low, high in ends
-        }
+        lows = box.at(centre * (1 - share))
+        highs = box.at(centre + share * (1 - centre))
+        ends = zip(problem.uncertainty.items(), lows, highs, strict=True)
+        narrower = {name: _part_of(span, low, high) for (name, span), low, high in ends}
         try:
-            found = sweep(controller, problem.system, uncertainty=narrower, **options)
+            result = sweep(controller, problem.system, uncertainty=narrower, **options)
         except InputError:  # as when a parameter has no effect within so narrow a range
             continue
-        if found.all_safe or found.is_interrupted:
-            return narrower if found.all_safe else None
+        if result.all_safe or result.is_interrupted:
+            return narrower if result.all_safe else None
     return None
+
+
+def _part_of(span: Span, low: Any, high: Any) -> Span:
+    if isinstance(span, list):
+        return span[span.index(low) : span.index(high) + 1]
+    return (low, high) if low < high else [low]
 
 
 def _options(problem: Problem, extent: Verification, given: dict[str, Any]) -> dict[str, Any]:

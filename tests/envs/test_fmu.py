@@ -22,7 +22,10 @@ from toys import tiny_auto
 from sb3_ramu import design, sweep
 from sb3_ramu.envs import FmuEnv
 
-pytestmark = [pytest.mark.skipif(not shutil.which("cc"), reason="it needs a C compiler"), pytest.mark.filterwarnings("ignore")]
+pytestmark = [
+    pytest.mark.skipif(not shutil.which("cc"), reason="it needs a C compiler"),
+    pytest.mark.filterwarnings("ignore"),
+]
 ROOT = Path(__file__).parents[2]
 VARIABLES = [
     ("level", 'causality="output" initial="exact"', 'start="0" unit="m"'),
@@ -36,8 +39,14 @@ VARIABLES = [
 def description(version):
     entries = []
     for number, (name, role, value) in enumerate(VARIABLES):
-        kind, common = "Boolean" if name == "is_on" else "Real", f'name="{name}" valueReference="{number}" {role}'
-        old, new = f"<ScalarVariable {common}><{kind} {value}/></ScalarVariable>", f"<{kind} {common} {value}/>"
+        kind, common = (
+            "Boolean" if name == "is_on" else "Real",
+            f'name="{name}" valueReference="{number}" {role}',
+        )
+        old, new = (
+            f"<ScalarVariable {common}><{kind} {value}/></ScalarVariable>",
+            f"<{kind} {common} {value}/>",
+        )
         entries.append(old if version == 2 else new.replace("<Real", "<Float64"))
     return (
         f'<fmiModelDescription fmiVersion="{version}.0" modelName="plant" guid="1" instantiationToken="1">'
@@ -48,7 +57,9 @@ def description(version):
 @pytest.fixture(scope="module")
 def library(tmp_path_factory):
     folder, source = tmp_path_factory.mktemp("fmu"), ROOT / "tests/data/integrator.c"
-    subprocess.run(["cc", "-shared", "-fPIC", source, stubs(), "-o", "plant.so"], cwd=folder, check=True)
+    subprocess.run(
+        ["cc", "-shared", "-fPIC", source, stubs(), "-o", "plant.so"], cwd=folder, check=True
+    )
     return (folder / "plant.so").read_bytes()
 
 
@@ -59,11 +70,18 @@ def make(request, library, tmp_path):
         with zipfile.ZipFile(tmp_path / "plant.fmu", "w") as archive:
             archive.writestr("modelDescription.xml", description(request.param))
             archive.writestr(
-                f"binaries/{platform}/plant{'.dll' if platform == 'win64' else fmpy.sharedLibraryExtension}", binary
+                f"binaries/{platform}/plant{'.dll' if platform == 'win64' else fmpy.sharedLibraryExtension}",
+                binary,
             )
-        settings = {"observations": ["level"], "actions": {"push": (-1, 1)}, "step_size": 0.5, "episode_length": 10}
+        settings = {
+            "observations": ["level"],
+            "actions": {"push": (-1, 1)},
+            "step_size": 0.5,
+            "episode_length": 10,
+        }
         return FmuEnv(
-            tmp_path / "plant.fmu", **settings | {"reward": itemgetter("square"), "cost": itemgetter("time")} | changes
+            tmp_path / "plant.fmu",
+            **settings | {"reward": itemgetter("square"), "cost": itemgetter("time")} | changes,
         )
 
     return build
@@ -84,7 +102,9 @@ def test_a_step_sets_inputs_and_reads_any_variable(make):
 
 def test_start_values_switches_and_termination(make):
     env = make(
-        actions={"push": (0, 1), "is_on": (0, 1)}, initial=lambda random: {"level": 4}, terminated=lambda v: v["level"] > 4
+        actions={"push": (0, 1), "is_on": (0, 1)},
+        initial=lambda random: {"level": 4},
+        terminated=lambda v: v["level"] > 4,
     )
     assert env.reset()[0] == 4
     assert [env.step([1, switch])[2] for switch in (0.2, 0.8)] == [False, True]
@@ -116,7 +136,8 @@ def test_a_solver_that_fails_is_quoted_and_the_env_goes_on(make):
     env = make(**{"motor.gain": 300})
     env.reset()
     with pytest.raises(
-        RuntimeError, match=r"step from time 0, with the inputs \{'push': 1\}. It said: The level has overflowed"
+        RuntimeError,
+        match=r"step from time 0, with the inputs \{'push': 1\}. It said: The level has overflowed",
     ):
         env.step([1])
     env.reset()
@@ -140,12 +161,18 @@ def test_uncertainty_and_sweeps_reach_its_parameters(make):
     model = tiny_auto(make(), uncertainty={"motor.gain": (1.0, 3.0)}, gradient_steps=1).learn(200)
     found = sweep(model, n_eval_episodes=2)
     assert (found.nominal, min(found.results), max(found.results)) == (2, 1, 3)
-    assert list(sweep(tiny_auto(make()), parameter="motor.gain", values=[1, 2], n_eval_episodes=2).results) == [1, 2]
+    assert list(
+        sweep(tiny_auto(make()), parameter="motor.gain", values=[1, 2], n_eval_episodes=2).results
+    ) == [1, 2]
 
 
 @pytest.mark.parametrize("make", [3], indirect=True)
 def test_design_takes_it(make, no_descent):
-    given = {"cost_budget": 100, "uncertainty": {"motor.gain": [1.0, 3.0]}, "baseline": lambda _: 0.5}
+    given = {
+        "cost_budget": 100,
+        "uncertainty": {"motor.gain": [1.0, 3.0]},
+        "baseline": lambda _: 0.5,
+    }
     result = design(make(), **given, compile=False, n_workers=1, verbose=0)
     assert result.is_safe and result.stopped_by is None
 
@@ -153,7 +180,10 @@ def test_design_takes_it(make, no_descent):
 @pytest.mark.skipif(not shutil.which("omc"), reason="it needs OpenModelica's omc")
 def test_the_example_goes_from_modelica_to_c(tmp_path):
     run = subprocess.run(
-        [sys.executable, ROOT / "examples/fmu/tank_to_c.py", "2000"], cwd=tmp_path, capture_output=True, text=True
+        [sys.executable, ROOT / "examples/fmu/tank_to_c.py", "2000"],
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
     )
     assert run.returncode == 0, run.stderr
     assert "area from 1.6 to 2.4" in run.stdout

@@ -11,11 +11,14 @@ from sb3_ramu.envs.graphics import choose_backend
 
 choose_backend()
 suite = pytest.importorskip("realworldrl_suite.environments")
-SAFETY = {"enable": True, "safety_coeff": 0.3}  # the suite writes into what it is given, so tests pass copies
+# The suite writes into what it is given, so tests pass copies.
+SAFETY = {"enable": True, "safety_coeff": 0.3}
 
 
 def cartpole(**specs):
-    return wrap_realworldrl(suite.load("cartpole", "realworld_swingup", **({"safety_spec": dict(SAFETY)} | specs)))
+    return wrap_realworldrl(
+        suite.load("cartpole", "realworld_swingup", **({"safety_spec": dict(SAFETY)} | specs))
+    )
 
 
 def push(env, steps=150):
@@ -25,7 +28,9 @@ def push(env, steps=150):
 @pytest.mark.parametrize("delay", [0, 20])
 def test_costs_are_on_time_even_when_observations_are_late(delay):
     original = cartpole(delay_spec={"enable": bool(delay), "observations": delay})
-    ours = gym.make("rwrl/cartpole-swingup-v0", constraints=["slider_pos", "slider_accel", "balance_velocity"])
+    ours = gym.make(
+        "rwrl/cartpole-swingup-v0", constraints=["slider_pos", "slider_accel", "balance_velocity"]
+    )
     original.reset(seed=3), ours.reset(seed=3)
     found, expected = push(original), push(ours)
     assert [step[4] for step in found] == [step[4] for step in expected]
@@ -34,7 +39,14 @@ def test_costs_are_on_time_even_when_observations_are_late(delay):
 
 
 def test_follows_the_physics_through_a_perturbed_reset_and_forgets_old_flags():
-    perturb = {"enable": True, "period": 1, "scheduler": "uniform", "param": "pole_length", "min": 0.8, "max": 1.2}
+    perturb = {
+        "enable": True,
+        "period": 1,
+        "scheduler": "uniform",
+        "param": "pole_length",
+        "min": 0.8,
+        "max": 1.2,
+    }
     env = cartpole(perturb_spec=perturb, safety_spec=SAFETY | {"observations": False})
     for _ in range(3):
         env.reset()
@@ -47,7 +59,9 @@ def test_follows_the_physics_through_a_perturbed_reset_and_forgets_old_flags():
     [("cartpole", "swingup"), ("walker", "walk"), ("quadruped", "walk"), ("humanoid", "stand")],
 )
 def test_trains_on_a_combined_challenge(domain, task):
-    env = wrap_realworldrl(suite.load(domain, f"realworld_{task}", safety_spec=dict(SAFETY), combined_challenge="easy"))
+    env = wrap_realworldrl(
+        suite.load(domain, f"realworld_{task}", safety_spec=dict(SAFETY), combined_challenge="easy")
+    )
     check_env(env)
     assert tiny_model(env, episode_length=1000).learn(80)._n_updates == 40
 

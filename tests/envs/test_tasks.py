@@ -21,22 +21,35 @@ CARTPOLE = "rwrl/cartpole-swingup-v0"
 
 
 def play(env, n_steps):
-    actions = np.random.default_rng(0).uniform(-1, 1, (n_steps, *env.action_space.shape)).astype(np.float32)
+    actions = (
+        np.random.default_rng(0)
+        .uniform(-1, 1, (n_steps, *env.action_space.shape))
+        .astype(np.float32)
+    )
     return np.array([env.step(action)[0] for action in actions])
 
 
 @pytest.mark.parametrize("index", range(len(CASES)))
 def test_replays_the_original_suite(index):
     case = CASES[index]
-    env = gym.make(case["id"], **{key: case[key] for key in ("safety_coeff", "constraints", "perturb")})
+    env = gym.make(
+        case["id"], **{key: case[key] for key in ("safety_coeff", "constraints", "perturb")}
+    )
     first, _ = env.reset(seed=case["seed"])
-    observations, rewards, _, _, infos = zip(*map(env.step, TRACES[f"{index}/actions"]), strict=True)
+    observations, rewards, _, _, infos = zip(
+        *map(env.step, TRACES[f"{index}/actions"]), strict=True
+    )
     violations = TRACES[f"{index}/violations"]
-    np.testing.assert_allclose([first, *observations], TRACES[f"{index}/observations"], atol=1e-3, rtol=1e-3)
+    np.testing.assert_allclose(
+        [first, *observations], TRACES[f"{index}/observations"], atol=1e-3, rtol=1e-3
+    )
     np.testing.assert_allclose(rewards, TRACES[f"{index}/rewards"], atol=1e-3)
     found = np.array([[info["costs"][name] for name in case["constraints"]] for info in infos])
     # MuJoCo 3 reports a slightly different acceleration for the same motion.
-    allowed = [2 * (name == "slider_accel" and version("mujoco").startswith("3.")) for name in case["constraints"]]
+    allowed = [
+        2 * (name == "slider_accel" and version("mujoco").startswith("3."))
+        for name in case["constraints"]
+    ]
     assert ((found != violations).sum(0) <= allowed).all()
     np.testing.assert_array_equal([info["cost"] for info in infos], found.any(1))
 
@@ -56,16 +69,22 @@ def test_passes_both_checkers_and_copies_mid_episode(task):
         np.testing.assert_array_equal(other.reset()[0], next_start)
 
 
-@pytest.mark.parametrize("name", [name for name in TASKS if name.startswith(("cartpole", "walker", "quadruped"))])
+@pytest.mark.parametrize(
+    "name", [name for name in TASKS if name.startswith(("cartpole", "walker", "quadruped"))]
+)
 def test_quick_rewards_and_observations_equal_dm_controls(name):
     env = gym.make(TASKS[name].env_id)
     from dm_control import suite  # after the first task has chosen a rendering backend
 
     stock, physics = suite.load(*name.split("-")).task, env.unwrapped.physics
     env.reset(seed=5)
-    for action in np.repeat(np.random.default_rng(0).uniform(-1, 1, (50, *env.action_space.shape)), 20, axis=0):
+    for action in np.repeat(
+        np.random.default_rng(0).uniform(-1, 1, (50, *env.action_space.shape)), 20, axis=0
+    ):
         observation, reward, *_ = env.step(action)
-        expected = np.concatenate([np.ravel(part) for part in stock.get_observation(physics).values()])
+        expected = np.concatenate(
+            [np.ravel(part) for part in stock.get_observation(physics).values()]
+        )
         np.testing.assert_allclose(observation, expected, atol=1e-5, rtol=1e-6)
         assert reward == pytest.approx(stock.get_reward(physics), abs=1e-12)
 
@@ -127,8 +146,14 @@ env = gym.make("{CARTPOLE}")
 env.reset()
 env.step(env.action_space.sample())
 """
-    headless = {name: value for name, value in os.environ.items() if name not in ("DISPLAY", "MUJOCO_GL", "PYOPENGL_PLATFORM")}
-    result = subprocess.run([sys.executable, "-c", script], env=headless, capture_output=True, text=True)
+    headless = {
+        name: value
+        for name, value in os.environ.items()
+        if name not in ("DISPLAY", "MUJOCO_GL", "PYOPENGL_PLATFORM")
+    }
+    result = subprocess.run(
+        [sys.executable, "-c", script], env=headless, capture_output=True, text=True
+    )
     assert (result.returncode, result.stderr) == (0, "")
 
 
@@ -136,7 +161,11 @@ def test_triton_is_loaded_before_osmesa_which_would_crash_it(tmp_path):
     (tmp_path / "triton.py").write_text("import sys; print('OpenGL' in sys.modules)")
     script = "from sb3_ramu.envs.graphics import choose_backend; choose_backend()"
     result = subprocess.run(
-        [sys.executable, "-c", script], env=os.environ | {"MUJOCO_GL": "osmesa"}, cwd=tmp_path, capture_output=True, text=True
+        [sys.executable, "-c", script],
+        env=os.environ | {"MUJOCO_GL": "osmesa"},
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
     )
     assert result.stdout == "False\n"
 
@@ -151,7 +180,11 @@ def test_a_velocity_task_is_gymnasiums_with_a_cost(robot):
     for action in np.random.default_rng(0).uniform(-1, 1, (40, *ours.action_space.shape)):
         (observation, reward, *_, info), expected = ours.step(action), theirs.step(action)
         assert (observation.tolist(), reward) == (expected[0].tolist(), expected[1])
-        speed = np.hypot(info["x_velocity"], info["y_velocity"]) if robot == "Ant" else info["x_velocity"]
+        speed = (
+            np.hypot(info["x_velocity"], info["y_velocity"])
+            if robot == "Ant"
+            else info["x_velocity"]
+        )
         costs.append((info["cost"], speed > 0.05))
         assert heavier.step(action)[1] != reward
     assert all(cost == too_fast for cost, too_fast in costs)
@@ -165,5 +198,7 @@ def test_without_dm_control_a_task_says_what_to_install(monkeypatch):
 
 
 def test_help_does_not_wait_for_torch():
-    script = "import sys; from sb3_ramu.cli import main; main([]); assert 'torch' not in sys.modules"
+    script = (
+        "import sys; from sb3_ramu.cli import main; main([]); assert 'torch' not in sys.modules"
+    )
     assert subprocess.run([sys.executable, "-c", script], capture_output=True).returncode == 0

@@ -28,7 +28,11 @@ def test_constraints_and_points_share_the_chance_of_a_false_alarm():
         costs = {str(number): np.array([50.0 * (number == 0)]) for number in range(n_constraints)}
         return SafetyResult(np.ones(1), costs, np.ones(1), dict.fromkeys(costs, 1.0))
 
-    assert [result(1).verdict(), result(4).verdict(), result(1).verdict_at(levels_for(0.95, 9))] == [
+    assert [
+        result(1).verdict(),
+        result(4).verdict(),
+        result(1).verdict_at(levels_for(0.95, 9)),
+    ] == [
         "unsafe",
         *["undecided"] * 2,
     ]
@@ -36,21 +40,31 @@ def test_constraints_and_points_share_the_chance_of_a_false_alarm():
 
 @pytest.mark.parametrize("bound", ["max_cost", "min_cost"])
 def test_the_report_refuses_a_table_that_breaks_its_own_bound(bound, tmp_path):
-    sweep(Steady(), Dial, "price", [0.5, 1.5], cost_budget=6, n_eval_episodes=3).to_csv(tmp_path / "episodes.csv")
-    pd.read_csv(tmp_path / "episodes.csv").assign(**{bound: 10}).to_csv(tmp_path / "episodes.csv", index=False)
+    sweep(Steady(), Dial, "price", [0.5, 1.5], cost_budget=6, n_eval_episodes=3).to_csv(
+        tmp_path / "episodes.csv"
+    )
+    pd.read_csv(tmp_path / "episodes.csv").assign(**{bound: 10}).to_csv(
+        tmp_path / "episodes.csv", index=False
+    )
     with pytest.raises(ValueError, match="Give a true bound"):
         write_report([tmp_path / "episodes.csv"], tmp_path)
 
 
 def test_names_that_differ_in_case_or_spaces_are_one_group(tmp_path):
-    sweep(Steady(), Dial, "price", [0.5, 1.5], cost_budget=6, n_eval_episodes=2).to_csv(tmp_path / "episodes.csv", "pid")
+    sweep(Steady(), Dial, "price", [0.5, 1.5], cost_budget=6, n_eval_episodes=2).to_csv(
+        tmp_path / "episodes.csv", "pid"
+    )
     table = pd.read_csv(tmp_path / "episodes.csv")
-    pd.concat([table, table.assign(method="PID ", task="dial", seed=1)]).to_csv(tmp_path / "episodes.csv", index=False)
+    pd.concat([table, table.assign(method="PID ", task="dial", seed=1)]).to_csv(
+        tmp_path / "episodes.csv", index=False
+    )
     write_report([tmp_path / "episodes.csv"], tmp_path)
     assert pd.read_csv(tmp_path / "summary.csv").policies.tolist() == [2, 2]
 
 
-@pytest.mark.parametrize("options", [{"values": range(10**9)}, {"values": [1, 2], "n_eval_episodes": 10**9}])
+@pytest.mark.parametrize(
+    "options", [{"values": range(10**9)}, {"values": [1, 2], "n_eval_episodes": 10**9}]
+)
 def test_an_absurd_sweep_is_refused(options):
     with pytest.raises(ValueError, match=r"values|episodes"):
         sweep(Steady(), Dial, "price", cost_budget=6, **options)

@@ -19,7 +19,9 @@ def is_stable(*arguments):
     return np.abs(closed_loop(*arguments).poles()).max() < 1
 
 
-@pytest.mark.parametrize(("pi", "delay", "noise"), [(PI(2, 0.2), 1, 0), (PI(1, 0.15), 4, 0), (PI(2, 0.2), 2, 0.02)])
+@pytest.mark.parametrize(
+    ("pi", "delay", "noise"), [(PI(2, 0.2), 1, 0), (PI(1, 0.15), 4, 0), (PI(2, 0.2), 2, 0.02)]
+)
 def test_they_agree_with_python_control(pi, delay, noise):
     found = margins(pi, Loop, env_kwargs=LONG | {"delay": delay, "noise": noise}, n_episodes=1)
     most_gain = next(gain for gain in np.arange(1, 20, 0.02) if not is_stable(pi, gain, delay))
@@ -33,15 +35,21 @@ def test_the_step_response_agrees_with_python_control():
     expected = control.step_info(closed_loop(pi), np.arange(400), SettlingTimeThreshold=0.05)
     offset, overshoot, settling = found.errors["error (m)"]
     assert offset < 1e-6 and overshoot == pytest.approx(expected["Overshoot"] / 100, abs=0.04)
-    assert settling == pytest.approx(expected["SettlingTime"], abs=3) and f"{settling / 2:g} s" in str(found)
+    assert settling == pytest.approx(
+        expected["SettlingTime"], abs=3
+    ) and f"{settling / 2:g} s" in str(found)
 
 
 def test_a_proportional_controller_has_its_offset():
-    assert margins(PI(2, 0), Loop, errors=[0]).errors["error (m)"].offset == pytest.approx(0.1, rel=0.01)
+    assert margins(PI(2, 0), Loop, errors=[0]).errors["error (m)"].offset == pytest.approx(
+        0.1, rel=0.01
+    )
 
 
 def test_the_worst_plant_sets_the_margin():
-    found = margins(PI(2, 0.2), Loop, uncertainty={"gain": (0.5, 2.0)}, env_kwargs=LONG, n_episodes=1)
+    found = margins(
+        PI(2, 0.2), Loop, uncertainty={"gain": (0.5, 2.0)}, env_kwargs=LONG, n_episodes=1
+    )
     assert found.worst.plant == {"gain": 2.0}
     assert found.gain[1] == pytest.approx(found.nominal.gain[1] / 2, rel=0.06)
 
@@ -60,4 +68,7 @@ def test_what_cannot_be_measured_is_refused():
     with pytest.raises(ValueError, match="too short"):
         margins(PI(), Loop, env_kwargs={"length": 5})
     with pytest.raises(ValueError, match="same seed"):
-        margins(PI(), lambda: Edit(Loop(), lambda *_: {"observation": np.float32([os.urandom(1)[0] / 255])}))
+        margins(
+            PI(),
+            lambda: Edit(Loop(), lambda *_: {"observation": np.float32([os.urandom(1)[0] / 255])}),
+        )

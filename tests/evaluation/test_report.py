@@ -42,13 +42,23 @@ def test_summary_by_hand_with_a_zero_baseline(tmp_path):
     assert summary.safe.to_dict() == {"safe-rl": 50, "ramu": 75}
     assert summary.relative_reward["ramu"] == pytest.approx(np.mean([0.5, 1.5, 1.5, 12.505]))
     assert summary.relative_cost["ramu"] == pytest.approx(100.5 / 200)
-    assert summary.relative_cost_high["ramu"] == pytest.approx((100.5 + 12.7062 * 0.5) / 200, rel=1e-5)
+    assert summary.relative_cost_high["ramu"] == pytest.approx(
+        (100.5 + 12.7062 * 0.5) / 200, rel=1e-5
+    )
     assert "4 of 8 pairs are left out of the cost ratio" in text
 
 
 def episode_rows(method, costs, task="t"):
     return [
-        {"task": task, "method": method, "seed": 0, "parameter": "p", "value": value, "nominal": 1, "episode": episode}
+        {
+            "task": task,
+            "method": method,
+            "seed": 0,
+            "parameter": "p",
+            "value": value,
+            "nominal": 1,
+            "episode": episode,
+        }
         | {"reward": -5, "constraint": name, "cost": cost * value, "budget": 10}
         for value in (1, 2, 3)
         for name, cost in costs.items()
@@ -57,12 +67,20 @@ def episode_rows(method, costs, task="t"):
 
 
 def test_several_constraints_and_a_baseline_under_the_same_variation(tmp_path):
-    methods = {"safe-rl c=1": {"a": 1, "b": 4}, "safe-rl c=2": {"a": 2, "b": 8}, "ramu c=2 e=3": {"a": 1, "b": 2}}
-    write_table(tmp_path / "episodes.csv", [row for name, costs in methods.items() for row in episode_rows(name, costs)])
+    methods = {
+        "safe-rl c=1": {"a": 1, "b": 4},
+        "safe-rl c=2": {"a": 2, "b": 8},
+        "ramu c=2 e=3": {"a": 1, "b": 2},
+    }
+    write_table(
+        tmp_path / "episodes.csv",
+        [row for name, costs in methods.items() for row in episode_rows(name, costs)],
+    )
     _, summary = summary_of(tmp_path / "out", tmp_path)
     assert summary.safe.tolist() == pytest.approx([200 / 3, 100 / 3, 100])
     assert summary.relative_cost.tolist() == [1, 1, 0.375]
-    assert summary.relative_reward.isna().all()  # a ratio of negative rewards would rank them backward
+    # A ratio of negative rewards would rank them backward.
+    assert summary.relative_reward.isna().all()
     assert "<td>1 to 2</td>" in (tmp_path / "out/report.html").read_text()
 
 
@@ -92,16 +110,24 @@ def test_names_stay_text(nasty_report):
 
 @pytest.mark.skipif(shutil.which("chromium") is None, reason="needs Chromium")
 def test_page_in_chromium(nasty_report, tmp_path):
-    quiet = (
-        "--disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync"
-    )
+    quiet = "--disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync"
     as_root = ["--no-sandbox"] if os.geteuid() == 0 else []
     page = nasty_report / "report.html"
     probe = "[document.images[0].naturalWidth, document.querySelector('td').innerText.length]"
     page.write_text(f"{page.read_text()}<script>onload = () => document.title = {probe}</script>")
-    browser = ["chromium", "--headless", *quiet.split(), *as_root, f"--user-data-dir={tmp_path / 'profile'}"]
-    shown = subprocess.run([*browser, "--dump-dom", page.as_uri()], capture_output=True, text=True, timeout=120).stdout
-    assert f"<title>{Image.open(next(nasty_report.glob('*.png'))).width},{len(NASTY)}</title>" in shown
+    browser = [
+        "chromium",
+        "--headless",
+        *quiet.split(),
+        *as_root,
+        f"--user-data-dir={tmp_path / 'profile'}",
+    ]
+    shown = subprocess.run(
+        [*browser, "--dump-dom", page.as_uri()], capture_output=True, text=True, timeout=120
+    ).stdout
+    assert (
+        f"<title>{Image.open(next(nasty_report.glob('*.png'))).width},{len(NASTY)}</title>" in shown
+    )
 
 
 def resaved(delimiter=",", quoting=csv.QUOTE_MINIMAL, cell=lambda text: text):
@@ -120,7 +146,9 @@ def resaved(delimiter=",", quoting=csv.QUOTE_MINIMAL, cell=lambda text: text):
         resaved(";", cell=lambda text: text.replace(".", ",")).encode(),
         resaved(quoting=csv.QUOTE_ALL, cell=lambda text: text.replace("1250", "1,250")).encode(),
         ("sep=;\n" + resaved(";") + ";;;;;;\n\n").encode(),
-        ("My results\n\n" + TABLE.replace("task,method", " Task , METHOD").replace("\n", ",\r")).encode(),
+        (
+            "My results\n\n" + TABLE.replace("task,method", " Task , METHOD").replace("\n", ",\r")
+        ).encode(),
     ],
 )
 def test_a_table_reads_the_same_however_it_was_saved(content, tmp_path):
@@ -158,18 +186,31 @@ def test_violations_are_marked(tmp_path):
 
     assert record_episode(tiny_model(), env(), tmp_path / "episode.gif").costs == [2]
     frames = ImageSequence.Iterator(Image.open(tmp_path / "episode.gif"))
-    assert [frame.convert("RGB").getpixel((1, 60)) == VIOLATION_COLOUR for frame in frames] == [False, True, False] * 2
+    assert [frame.convert("RGB").getpixel((1, 60)) == VIOLATION_COLOUR for frame in frames] == [
+        False,
+        True,
+        False,
+    ] * 2
     record_episode(tiny_model(), env(), tmp_path / "episode.mp4")
     assert (tmp_path / "episode.mp4").read_bytes()[4:8] == b"ftyp"
 
 
 @pytest.mark.parametrize("backend", [None, "off"])
 def test_records_a_task_with_no_display_or_says_what_to_install(backend, tmp_path):
-    tiny_model(gym.make("rwrl/cartpole-swingup-v0", action_repeat=200)).learn(5).save(tmp_path / "model")
-    headless = {name: value for name, value in os.environ.items() if name not in ("DISPLAY", "MUJOCO_GL", "PYOPENGL_PLATFORM")}
+    tiny_model(gym.make("rwrl/cartpole-swingup-v0", action_repeat=200)).learn(5).save(
+        tmp_path / "model"
+    )
+    headless = {
+        name: value
+        for name, value in os.environ.items()
+        if name not in ("DISPLAY", "MUJOCO_GL", "PYOPENGL_PLATFORM")
+    }
     headless |= {"MUJOCO_GL": backend} if backend else {}
     result = subprocess.run(
-        [sys.executable, "-m", "sb3_ramu", "record", "model"], cwd=tmp_path, env=headless, capture_output=True
+        [sys.executable, "-m", "sb3_ramu", "record", "model"],
+        cwd=tmp_path,
+        env=headless,
+        capture_output=True,
     )
     if backend == "off" or (result.returncode and not ctypes.util.find_library("OSMesa")):
         assert result.returncode == 2

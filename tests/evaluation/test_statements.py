@@ -21,7 +21,14 @@ def page_of(source, folder):
 
 
 def test_the_first_line_names_the_range_the_budget_and_the_confidence():
-    result = sweep(idle, priced(lambda x: 0, a=1.0), uncertainty={"a": (0.8, 1.2)}, cost_budget=3, max_episode_cost=4, draws=5)
+    result = sweep(
+        idle,
+        priced(lambda x: 0, a=1.0),
+        uncertainty={"a": (0.8, 1.2)},
+        cost_budget=3,
+        max_episode_cost=4,
+        draws=5,
+    )
     assert result.statement.headline == (
         "Safe for a from 0.8 to 1.2: the mean cost of an episode is within the budget of 3, at 95% confidence."
     )
@@ -45,7 +52,14 @@ def test_an_env_can_state_its_budget():
 
 @pytest.mark.parametrize("bound", [None, 1])
 def test_a_budget_of_zero_is_never_shown_to_be_kept(bound):
-    result = sweep(idle, priced(lambda x: 0, a=1.0), cost_budget=0, max_episode_cost=bound, draws=0, **ONE_PLANT)
+    result = sweep(
+        idle,
+        priced(lambda x: 0, a=1.0),
+        cost_budget=0,
+        max_episode_cost=bound,
+        draws=0,
+        **ONE_PLANT,
+    )
     assert result.verdict == "undecided"
     assert "may miss a cost that comes less than once in 167" in result.answer()
 
@@ -53,8 +67,14 @@ def test_a_budget_of_zero_is_never_shown_to_be_kept(bound):
 def test_a_draw_that_breaks_the_assumed_bound_rules_out_safe():
     clean = sweep(idle, priced(lambda x: 0, a=1.0), cost_budget=1, draws=0, **ONE_PLANT)
     costs = np.where(np.arange(300) == 7, 250.0, 0)
-    result = clean.with_draws(Draws([(1.0,)] * 300, SafetyResult(costs, {"cost": costs}, costs, {"cost": 1})))
-    assert (clean.verdict, result.verdict, result.verdicts) == ("safe", "undecided", {1.0: "undecided"})
+    result = clean.with_draws(
+        Draws([(1.0,)] * 300, SafetyResult(costs, {"cost": costs}, costs, {"cost": 1}))
+    )
+    assert (clean.verdict, result.verdict, result.verdicts) == (
+        "safe",
+        "undecided",
+        {1.0: "undecided"},
+    )
     assert "cost of 250, and the test assumed that none has over 10" in result.answer()
 
 
@@ -69,9 +89,17 @@ def test_doubts_and_assumptions_go_wherever_the_verdict_does(tmp_path):
     result = comparison.sweeps["new"]
     result.to_csv(tmp_path / "made" / "episodes.csv")
     table_alone = shutil.copy(tmp_path / "made" / "episodes.csv", tmp_path)
-    for text in (str(result), str(comparison), page_of(comparison, tmp_path / "a"), page_of(table_alone, tmp_path / "b")):
+    for text in (
+        str(result),
+        str(comparison),
+        page_of(comparison, tmp_path / "a"),
+        page_of(table_alone, tmp_path / "b"),
+    ):
         assert "Not shown to be safe for a at 1" in text
-        assert all(words in text for words in ("The valve is new.", "The model is poor.", "Give max_episode_cost"))
+        assert all(
+            words in text
+            for words in ("The valve is new.", "The model is poor.", "Give max_episode_cost")
+        )
 
 
 def test_a_lead_says_what_it_assumes_and_a_range_of_rewards_makes_it_a_guarantee():
@@ -90,7 +118,9 @@ def test_ctrl_c_keeps_the_sweeps_that_have_finished():
         raise KeyboardInterrupt
 
     with pytest.warns(UserWarning, match="interrupted"):
-        comparison = compare({"first": idle, "second": interrupted}, Dial, cost_budget=30, draws=2, n_eval_episodes=2)
+        comparison = compare(
+            {"first": idle, "second": interrupted}, Dial, cost_budget=30, draws=2, n_eval_episodes=2
+        )
     assert (list(comparison.sweeps), comparison.is_interrupted) == (["first"], True)
 
 
@@ -104,6 +134,11 @@ def test_compare_and_the_report_take_the_same_names(tmp_path):
 
 def test_each_constraint_has_its_own_worst_episode():
     make = priced(lambda x: {"heat": 100 * x["a"], "wear": 2 - x["a"]}, a=1.0)
-    result = sweep(idle, make, "a", [0.5, 1.5], cost_budget={"heat": 1, "wear": 1}, n_eval_episodes=1)
-    assert list(result.traces)[1:] == ["The worst episode for heat: a=1.5", "The worst episode for wear: a=0.5"]
+    result = sweep(
+        idle, make, "a", [0.5, 1.5], cost_budget={"heat": 1, "wear": 1}, n_eval_episodes=1
+    )
+    assert list(result.traces)[1:] == [
+        "The worst episode for heat: a=1.5",
+        "The worst episode for wear: a=0.5",
+    ]
     assert "worst heat (seed)" in str(result)

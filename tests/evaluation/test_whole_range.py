@@ -14,7 +14,12 @@ WIDE = (0.8, 1.2)
 
 
 def swept(make, uncertainty, **options):
-    return sweep(idle, make, uncertainty=uncertainty, **{"cost_budget": 1, "max_episode_cost": 2, "n_workers": 1} | options)
+    return sweep(
+        idle,
+        make,
+        uncertainty=uncertainty,
+        **{"cost_budget": 1, "max_episode_cost": 2, "n_workers": 1} | options,
+    )
 
 
 def page_of(found, folder):
@@ -28,16 +33,25 @@ def shows(page, result):
 
 def test_every_corner_is_judged_and_a_list_is_its_values_alone():
     seen = set()
-    make = priced(lambda x: seen.add(x["load"]) or 2 * (x["load"] == 7 and x["a"] == 0.8), a=1.0, b=1.0, load=0)
+    make = priced(
+        lambda x: seen.add(x["load"]) or 2 * (x["load"] == 7 and x["a"] == 0.8),
+        a=1.0,
+        b=1.0,
+        load=0,
+    )
     found = swept(make, {"a": WIDE, "b": WIDE, "load": [0, 7, 1000]})
-    assert {(a, b, load) for a in WIDE for b in WIDE for load in (0, 7, 1000)} | {(1, 1, 0)} <= set(found.results)
+    assert {(a, b, load) for a in WIDE for b in WIDE for load in (0, 7, 1000)} | {(1, 1, 0)} <= set(
+        found.results
+    )
     assert (found.verdict, seen) == ("unsafe", {0, 7, 1000})
     assert "over the budget of 1 at a=0.8 with b=0.8 with load=7" in found.answer()
 
 
 def test_it_says_when_there_were_too_many_corners(tmp_path):
     names = "abcdefgh"
-    found = swept(priced(lambda x: 0, **dict.fromkeys(names, 1.0)), dict.fromkeys(names, WIDE), draws=0)
+    found = swept(
+        priced(lambda x: 0, **dict.fromkeys(names, 1.0)), dict.fromkeys(names, WIDE), draws=0
+    )
     assert "of its 256 corners" in found.answer()
     assert "Plants between them were not tested" in found.answer()
     assert shows(page_of(found, tmp_path), found)
@@ -48,7 +62,10 @@ def test_draws_bound_the_chance_of_each_cost():
     found = swept(make, {"a": WIDE}, cost_budget={"never": 1, "often": 1})
     assert found.violation_probability["never"] == (0, pytest.approx(1 - 0.05 ** (1 / 300)))
     assert (
-        0.2 < found.violation_probability["often"].estimate < 0.25 + 0.05 > found.violation_probability["often"].upper - 0.05
+        0.2
+        < found.violation_probability["often"].estimate
+        < 0.25 + 0.05
+        > found.violation_probability["often"].upper - 0.05
     )
     assert found.all_safe
     assert "0 had any never cost, so that chance is at most 1%" in found.answer()
@@ -56,11 +73,16 @@ def test_draws_bound_the_chance_of_each_cost():
 
 def test_a_peak_between_the_points_is_followed_up_and_named():
     """A spring with 2% of damping, which is shaken at 1.17 rad/s."""
-    make = priced(lambda x: 2 * (1 / np.hypot(1 - 1.17**2 / x["k"], 0.04 * 1.17 / x["k"] ** 0.5) > 20), k=1.0)
+    make = priced(
+        lambda x: 2 * (1 / np.hypot(1 - 1.17**2 / x["k"], 0.04 * 1.17 / x["k"] ** 0.5) > 20), k=1.0
+    )
     assert swept(make, {"k": (0.5, 2.0)}, draws=0).all_safe
     found = swept(make, {"k": (0.5, 2.0)})
     assert found.worst == pytest.approx(1.37, abs=0.05)
-    assert f"budget of 1 at k={min(k for k, verdict in found.verdicts.items() if verdict == 'unsafe'):.12g}" in found.answer()
+    assert (
+        f"budget of 1 at k={min(k for k, verdict in found.verdicts.items() if verdict == 'unsafe'):.12g}"
+        in found.answer()
+    )
 
 
 def test_the_flank_of_a_peak_leads_to_its_top():
@@ -78,21 +100,40 @@ def test_ctrl_c_keeps_the_finished_points_and_claims_nothing():
 
     with pytest.warns(UserWarning, match="interrupted"):
         found = swept(priced(cost, a=1.0), {"a": WIDE})
-    assert (list(found.results), found.all_safe, found.safe_range) == ([0.8, 0.85, 0.9, 0.95], False, None)
+    assert (list(found.results), found.all_safe, found.safe_range) == (
+        [0.8, 0.85, 0.9, 0.95],
+        False,
+        None,
+    )
     assert found.answer().startswith("Not shown to be safe")
 
 
 def test_workers_do_not_change_the_result(monkeypatch):
     monkeypatch.setattr("sb3_ramu.evaluation.jobs.WORKER_START_SECONDS", 0)
-    make = priced(lambda x: __import__("time").sleep(0.005) or x["random"].random() * x["a"] / 2, a=1.0)
-    alone, shared = (swept(make, {"a": WIDE}, n_eval_episodes=n, draws=100, n_workers=k) for n, k in ((100, 1), (100, 2)))
+    make = priced(
+        lambda x: __import__("time").sleep(0.005) or x["random"].random() * x["a"] / 2, a=1.0
+    )
+    alone, shared = (
+        swept(make, {"a": WIDE}, n_eval_episodes=n, draws=100, n_workers=k)
+        for n, k in ((100, 1), (100, 2))
+    )
     assert str(alone) == str(shared)
     np.testing.assert_array_equal(alone.draws.result.costs, shared.draws.result.costs)
 
 
 def test_the_report_has_a_verdict_for_each_constraint_and_a_nominal_episode(tmp_path):
-    make = priced(lambda x: {"heat": 1.75 * (x["d"] == "sea water"), "wear": 0.0}, a=1.0, b=1.0, c=1.0, d="oil")
-    found = swept(make, dict.fromkeys("abc", WIDE) | {"d": ["oil", "sea water"]}, cost_budget={"heat": 1, "wear": 1})
+    make = priced(
+        lambda x: {"heat": 1.75 * (x["d"] == "sea water"), "wear": 0.0},
+        a=1.0,
+        b=1.0,
+        c=1.0,
+        d="oil",
+    )
+    found = swept(
+        make,
+        dict.fromkeys("abc", WIDE) | {"d": ["oil", "sea water"]},
+        cost_budget={"heat": 1, "wear": 1},
+    )
     page = page_of(found, tmp_path)
     assert "over the budget of 1 for heat at" in found.answer()
     assert shows(page, found)

@@ -18,32 +18,77 @@ from toys import TINY, assert_same_state, tiny_model
 from sb3_ramu import RAMUSafe
 from sb3_ramu.evaluation.presenting.tables import read_episodes
 
-DIAL = ["--env", "Dial-v0", "--gym-packages", "toys", "-conf", "tiny.yml", "--seed", 0, "--verbose", 0]
+DIAL = [
+    "--env",
+    "Dial-v0",
+    "--gym-packages",
+    "toys",
+    "-conf",
+    "tiny.yml",
+    "--seed",
+    0,
+    "--verbose",
+    0,
+]
 
 
 @pytest.fixture(autouse=True)
 def tiny_config(command):
-    settings = {name: value for name, value in TINY.items() if name != "device"} | {"n_timesteps": 80}
-    Path("tiny.yml").write_bytes(yaml.safe_dump({"default": settings}).replace("0.003", "3e-3").encode("utf-8-sig"))
+    settings = {name: value for name, value in TINY.items() if name != "device"} | {
+        "n_timesteps": 80
+    }
+    Path("tiny.yml").write_bytes(
+        yaml.safe_dump({"default": settings}).replace("0.003", "3e-3").encode("utf-8-sig")
+    )
 
 
 def test_train_continue_enjoy_evaluate_and_plot(command, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "agg")
     task, run = ["--env", "rwrl/cartpole-swingup-v0"], Path("logs/ramu/rwrl-cartpole-swingup-v0_1")
-    small = ["-conf", "small", "-params", "learning_starts:100", "cost_budget:1000", "risk_measure:'cvar:0.4'"]
+    small = [
+        "-conf",
+        "small",
+        "-params",
+        "learning_starts:100",
+        "cost_budget:1000",
+        "risk_measure:'cvar:0.4'",
+    ]
     evaluation = ["--eval-freq", 100, "--eval-episodes", 2]
-    command("train", "--algo", "ramu", *task, "-n", 200, *small, "--env-kwargs", "safety_coeff:0.2", *evaluation)
-    assert np.load(run / "evaluations.npz")["ep_lengths"].tolist() == [[100, 100]] * 2  # the preset's action_repeat, too
+    command(
+        "train",
+        "--algo",
+        "ramu",
+        *task,
+        "-n",
+        200,
+        *small,
+        "--env-kwargs",
+        "safety_coeff:0.2",
+        *evaluation,
+    )
+    # The preset's action_repeat, too.
+    assert np.load(run / "evaluations.npz")["ep_lengths"].tolist() == [[100, 100]] * 2
 
-    command("train", *task, "-n", 150, "-i", run / "rwrl-cartpole-swingup-v0.zip", "--eval-freq", -1)
+    command(
+        "train", *task, "-n", 150, "-i", run / "rwrl-cartpole-swingup-v0.zip", "--eval-freq", -1
+    )
     continued = RAMUSafe.load("logs/ramu/rwrl-cartpole-swingup-v0_2/rwrl-cartpole-swingup-v0.zip")
-    assert (continued._n_updates, continued.gamma, continued.cost_budget, continued.risk_measure) == (
+    assert (
+        continued._n_updates,
+        continued.gamma,
+        continued.cost_budget,
+        continued.risk_measure,
+    ) == (
         150,
         0.98,
         1000,
         "cvar:0.4",
     )
-    assert continued.trained_on["kwargs"] == {"task": "cartpole-swingup", "action_repeat": 10, "safety_coeff": 0.2}
+    assert continued.trained_on["kwargs"] == {
+        "task": "cartpole-swingup",
+        "action_repeat": 10,
+        "safety_coeff": 0.2,
+    }
 
     enjoyed = command("enjoy", *task, "--exp-id", 1, "--load-best", "-n", 100, "--no-render")
     assert all(part in enjoyed for part in ("Episode Length 100", "Episode cost: ", "Mean cost: "))
@@ -53,7 +98,18 @@ def test_train_continue_enjoy_evaluate_and_plot(command, monkeypatch):
     command("plot_train", "-a", "ramu", "-e", "cartpole", "-f", "logs", "-w", 1)
     curves = pyplot.figure("Training Episodic Cost").gca().lines
     assert load_results(run).cost.tolist() in [curve.get_ydata().tolist() for curve in curves]
-    command("all_plots", "-a", "ramu", "-e", "cartpole", "-f", "logs", "--no-display", "-o", "zoo-results")
+    command(
+        "all_plots",
+        "-a",
+        "ramu",
+        "-e",
+        "cartpole",
+        "-f",
+        "logs",
+        "--no-display",
+        "-o",
+        "zoo-results",
+    )
     assert Path("zoo-results.pkl").exists()
 
 
@@ -78,7 +134,18 @@ class Weighted(RAMUSafe):
 
 def test_a_subclass_is_treated_as_ramusafe_is_and_takes_its_own_arguments(command, monkeypatch):
     monkeypatch.setitem(ALGOS, "mine", Weighted)
-    command("train", "--algo", "mine", *DIAL, "--eval-freq", 40, "--env-kwargs", "price:100", "-params", "weight:3")
+    command(
+        "train",
+        "--algo",
+        "mine",
+        *DIAL,
+        "--eval-freq",
+        40,
+        "--env-kwargs",
+        "price:100",
+        "-params",
+        "weight:3",
+    )
     assert Weighted.load("logs/mine/Dial-v0_1/Dial-v0.zip").weight == 3
     assert any("cost" in key for key in np.load("logs/mine/Dial-v0_1/evaluations.npz"))
     assert not Path("logs/mine/Dial-v0_1/best_model.zip").exists()
@@ -92,28 +159,56 @@ def test_monitor_files_have_each_episodes_cost_even_if_a_wrapper_reports_it(comm
 
 
 def test_other_algorithms_keep_the_zoos_behaviour_and_can_be_evaluated(command):
-    sac = {"policy": "MlpPolicy", "n_timesteps": 40, "normalize": True, "policy_kwargs": {"net_arch": [8]}}
-    Path("tiny.yml").write_text(yaml.safe_dump({"default": sac | {"env_wrapper": "rl_zoo3.wrappers.HistoryWrapper"}}))
+    sac = {
+        "policy": "MlpPolicy",
+        "n_timesteps": 40,
+        "normalize": True,
+        "policy_kwargs": {"net_arch": [8]},
+    }
+    Path("tiny.yml").write_text(
+        yaml.safe_dump({"default": sac | {"env_wrapper": "rl_zoo3.wrappers.HistoryWrapper"}})
+    )
     command("train", "--algo", "sac", *DIAL, "--eval-freq", 40, "--env-kwargs", "price:100")
     assert Path("logs/sac/Dial-v0_1/best_model.zip").exists()
-    command("evaluate", "logs/sac/Dial-v0_1", "--parameter", "length", "--values", 5, "--out", "sac.csv")
-    assert all(row["cost"] == pytest.approx(100 * row["reward"], rel=1e-5) for row in read_episodes("sac.csv"))
+    command(
+        "evaluate", "logs/sac/Dial-v0_1", "--parameter", "length", "--values", 5, "--out", "sac.csv"
+    )
+    assert all(
+        row["cost"] == pytest.approx(100 * row["reward"], rel=1e-5)
+        for row in read_episodes("sac.csv")
+    )
 
 
 @pytest.mark.parametrize(("price", "safe"), [(0.01, True), (100, False)])
 def test_tuning_ranks_any_safe_trial_above_any_unsafe_one(command, price, safe):
     study = ["--storage", "sqlite:///study.db", "--study-name", "s"]
-    command("train", *DIAL, "--optimize", "--n-trials", 2, "--no-optim-plots", *study, "--env-kwargs", f"price:{price}")
+    command(
+        "train",
+        *DIAL,
+        "--optimize",
+        "--n-trials",
+        2,
+        "--no-optim-plots",
+        *study,
+        "--env-kwargs",
+        f"price:{price}",
+    )
     trials = optuna.load_study(study_name="s", storage="sqlite:///study.db").trials
-    assert [(trial.value > 0, trial.user_attrs["within_budget"]) for trial in trials] == [(safe, safe)] * 2
+    assert [(trial.value > 0, trial.user_attrs["within_budget"]) for trial in trials] == [
+        (safe, safe)
+    ] * 2
     command("train", *DIAL, *study, "--trial-id", 0, "--eval-freq", -1)
     assert RAMUSafe.load(max(Path("logs").rglob("Dial-v0.zip"))).tau == trials[0].params["tau"]
 
 
 def test_own_script_saves_on_sigterm_and_resumes(command):
-    script = "import sb3_ramu; from rl_zoo3.train import train; sb3_ramu.register_with_zoo(); train()"
+    script = (
+        "import sb3_ramu; from rl_zoo3.train import train; sb3_ramu.register_with_zoo(); train()"
+    )
     arguments = [*map(str, DIAL), "--algo", "ramu", "-n", "1000000", "--save-freq", "20"]
-    process = subprocess.Popen([sys.executable, "-c", script, *arguments], stdout=subprocess.DEVNULL)
+    process = subprocess.Popen(
+        [sys.executable, "-c", script, *arguments], stdout=subprocess.DEVNULL
+    )
     checkpoint = Path("logs/ramu/Dial-v0_1/checkpoint.zip")
     while not checkpoint.exists():
         with pytest.raises(subprocess.TimeoutExpired):
@@ -151,7 +246,9 @@ def test_an_abbreviated_flag_trains_the_method_asked_for(command):
 
 
 def test_tuning_shows_bad_input_at_once(command):
-    assert "has no 'Cost'" in command("train", *DIAL, "--optimize", "--n-trials", 9, "-params", "cost_key:'Cost'", status=2)
+    assert "has no 'Cost'" in command(
+        "train", *DIAL, "--optimize", "--n-trials", 9, "-params", "cost_key:'Cost'", status=2
+    )
 
 
 @pytest.mark.parametrize("wrapper", ["toys.Doubled", "Local"])
@@ -162,13 +259,39 @@ def test_objects_in_a_python_config_are_kept_or_refused(command, wrapper):
         "del hyperparams['default']['device']"
     )
     command("train", *DIAL, "-conf", "conf.py", "--eval-freq", -1)
-    evaluate = ["evaluate", "logs/ramu/Dial-v0_1", "--parameter", "price", "--values", 1, "--episodes", 1, "--out", "e.csv"]
-    resume = ["train", *DIAL[:4], "-i", "logs/ramu/Dial-v0_1/checkpoint.zip", "-n", 40, "--eval-freq", -1]
+    evaluate = [
+        "evaluate",
+        "logs/ramu/Dial-v0_1",
+        "--parameter",
+        "price",
+        "--values",
+        1,
+        "--episodes",
+        1,
+        "--out",
+        "e.csv",
+    ]
+    resume = [
+        "train",
+        *DIAL[:4],
+        "-i",
+        "logs/ramu/Dial-v0_1/checkpoint.zip",
+        "-n",
+        40,
+        "--eval-freq",
+        -1,
+    ]
     if wrapper == "Local":
-        assert all("env_wrapper holds a Python object" in command(*arguments, status=2) for arguments in (evaluate, resume))
+        assert all(
+            "env_wrapper holds a Python object" in command(*arguments, status=2)
+            for arguments in (evaluate, resume)
+        )
     else:
         command(*evaluate)
         command(*resume)
-        assert all(row["cost"] == pytest.approx(2 * row["reward"], rel=1e-5) for row in read_episodes("e.csv"))
+        assert all(
+            row["cost"] == pytest.approx(2 * row["reward"], rel=1e-5)
+            for row in read_episodes("e.csv")
+        )
         resumed = RAMUSafe.load("logs/ramu/Dial-v0_2/Dial-v0.zip")
         assert (resumed.risk_measure.alpha, resumed._env_record.wrappers) == (0.2, ["Doubled"])

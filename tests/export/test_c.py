@@ -14,7 +14,9 @@ from sb3_ramu import sweep
 from sb3_ramu.export import export_c, observation_status
 
 pytestmark = [
-    pytest.mark.skipif(not (shutil.which("cc") and shutil.which("c++")), reason="it needs a C and a C++ compiler"),
+    pytest.mark.skipif(
+        not (shutil.which("cc") and shutil.which("c++")), reason="it needs a C and a C++ compiler"
+    ),
     pytest.mark.filterwarnings("ignore::sb3_ramu.budget.BudgetWarning"),
 ]
 STRICT = ["-Wall", "-Wextra", "-pedantic", "-Werror", "-O2"]
@@ -23,7 +25,10 @@ STRICT = ["-Wall", "-Wextra", "-pedantic", "-Werror", "-O2"]
 def compiled(model, folder):
     """A function from an episode's observations to its statuses and actions."""
     source, _ = export_c(model, folder / "pilot.c")
-    subprocess.run(["cc", "-std=c99", *STRICT, "-shared", "-fPIC", source, "-o", folder / "pilot.so", "-lm"], check=True)
+    subprocess.run(
+        ["cc", "-std=c99", *STRICT, "-shared", "-fPIC", source, "-o", folder / "pilot.so", "-lm"],
+        check=True,
+    )
     library = ctypes.CDLL(str(folder / "pilot.so"))
 
     def run(observations):
@@ -31,7 +36,11 @@ def compiled(model, folder):
         actions = np.zeros((len(observations), int(np.prod(model.action_space.shape))), np.float32)
         library.pilot_reset(state)
         for row, observation in enumerate(observations):
-            parts = [observation[key] for key in model.observation_space] if isinstance(observation, dict) else [observation]
+            parts = (
+                [observation[key] for key in model.observation_space]
+                if isinstance(observation, dict)
+                else [observation]
+            )
             numbers = np.concatenate([np.ravel(part) for part in parts], dtype=np.float32)
             statuses.append(library.pilot_step(state, numbers.ctypes, actions[row].ctypes))
         return statuses, actions
@@ -66,7 +75,11 @@ def test_a_bad_observation_is_reported_and_the_action_stays_in_bounds(tmp_path):
     model = tiny_model(Lag(), memory=True).learn(200)
     observations = np.float32([[0.1], [np.nan], [0.1], [np.inf], [50], [-3e38], [0.1]])
     statuses, actions = compiled(model, tmp_path)(observations)
-    assert statuses == [observation_status(model, observation) for observation in observations] == [0, 1, 0, 1, 2, 2, 0]
+    assert (
+        statuses
+        == [observation_status(model, observation) for observation in observations]
+        == [0, 1, 0, 1, 2, 2, 0]
+    )
     assert (np.abs(actions) <= 1).all()
 
 
@@ -90,7 +103,9 @@ def test_two_controllers_link_into_one_cpp_program_whatever_their_names_hold(tmp
 
 
 def test_the_verdict_can_be_on_the_file_that_ships(command):
-    model = tiny_auto("Dial-v0", uncertainty={"price": (0.5, 1.5)}, memory=True, gradient_steps=2).learn(300)
+    model = tiny_auto(
+        "Dial-v0", uncertainty={"price": (0.5, 1.5)}, memory=True, gradient_steps=2
+    ).learn(300)
     model.save("model")
     command("export", "model.zip", "--format", "c")
     ours, shipped = (sweep(one, n_eval_episodes=3) for one in (model, "model.c"))

@@ -19,7 +19,9 @@ def test_onnx_equals_predict(command):
     command("export", "model.zip")
     observations = np.random.default_rng(0).normal(0, 2, (50, 2)).astype(np.float32)
     (actions,) = onnxruntime.InferenceSession("model.onnx").run(None, {"observation": observations})
-    np.testing.assert_allclose(actions, model.predict(observations, deterministic=True)[0], atol=1e-4)
+    np.testing.assert_allclose(
+        actions, model.predict(observations, deterministic=True)[0], atol=1e-4
+    )
     assert 0 < np.isin(actions, [2, 6, -7, 1]).mean() < 1
 
 
@@ -31,9 +33,13 @@ def test_dict_observations_and_sampled_actions(tmp_path):
     for seed in range(6):
         observation, _ = env.reset(seed=seed)
         th.manual_seed(seed)
-        inputs = {key: np.array([value], np.float32) for key, value in observation.items()} | {"noise": th.randn(1, 1).numpy()}
+        inputs = {key: np.array([value], np.float32) for key, value in observation.items()} | {
+            "noise": th.randn(1, 1).numpy()
+        }
         th.manual_seed(seed)
-        np.testing.assert_allclose(session.run(None, inputs)[0][0], model.predict(observation)[0], atol=1e-4)
+        np.testing.assert_allclose(
+            session.run(None, inputs)[0][0], model.predict(observation)[0], atol=1e-4
+        )
 
 
 def test_a_dicts_keys_may_be_any_word(tmp_path):
@@ -49,10 +55,18 @@ def test_a_dicts_keys_may_be_any_word(tmp_path):
     np.testing.assert_allclose(action, model.predict(observation, deterministic=True)[0], atol=1e-5)
 
 
-@pytest.mark.parametrize(("opset", "env"), [(13, Lag()), (18, Keypad(gym.spaces.MultiDiscrete([3, 2]), 2, [1, 1, 0, 1, 1]))])
+@pytest.mark.parametrize(
+    ("opset", "env"),
+    [(13, Lag()), (18, Keypad(gym.spaces.MultiDiscrete([3, 2]), 2, [1, 1, 0, 1, 1]))],
+)
 def test_the_state_and_the_mask_go_through_at_any_opset(opset, env, tmp_path):
     model, path = tiny_model(env, memory=True).learn(100), tmp_path / "policy.onnx"
     export_onnx(model, path, opset_version=opset)
     assert [entry.version for entry in onnx.load(path).opset_import if not entry.domain] == [opset]
-    sweeps = [sweep(one, env, "observation_noise", [0, 0.1], n_eval_episodes=2, deterministic=True) for one in (model, path)]
-    np.testing.assert_allclose(sweeps[1].results[0.1].rewards, sweeps[0].results[0.1].rewards, atol=1e-4)
+    sweeps = [
+        sweep(one, env, "observation_noise", [0, 0.1], n_eval_episodes=2, deterministic=True)
+        for one in (model, path)
+    ]
+    np.testing.assert_allclose(
+        sweeps[1].results[0.1].rewards, sweeps[0].results[0.1].rewards, atol=1e-4
+    )

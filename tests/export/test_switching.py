@@ -40,20 +40,27 @@ def test_c_and_onnx_act_as_the_model_does(kind, tmp_path):
     if kind == "overrides":
         model.policy.structure = replace(model.policy.structure, overrides=True)
         model.actor.function.mlp.transform_outputs(model.actor.weights.detach(), 1.0, -0.98)
-    actions, _ = run(with_fallback(export_c(model, tmp_path / "pilot.c", ANY)[0], PI()), Loop(noise=0.05))
+    actions, _ = run(
+        with_fallback(export_c(model, tmp_path / "pilot.c", ANY)[0], PI()), Loop(noise=0.05)
+    )
     np.testing.assert_allclose(actions, play(model, Loop(noise=0.05))[1].ravel(), atol=4e-5, rtol=0)
     assert np.abs(np.diff(actions)).max() <= 0.04
     if kind == "rate":  # the other two have its limit too
         return
     export_onnx(model, tmp_path / "pilot.onnx")
-    found = [sweep(one, Loop, "noise", [0.05], n_eval_episodes=2).results[0.05] for one in (model, tmp_path / "pilot.onnx")]
+    found = [
+        sweep(one, Loop, "noise", [0.05], n_eval_episodes=2).results[0.05]
+        for one in (model, tmp_path / "pilot.onnx")
+    ]
     np.testing.assert_allclose(found[0].rewards, found[1].rewards, rtol=1e-4)
 
 
 @pytest.mark.parametrize("settings", [{}, {"memory": True}, {"integrate": [0]}])
 def test_taking_over_makes_no_bump(settings, tmp_path):
     path = export_c(trained(**settings), tmp_path / "pilot.c", ANY)[0]
-    actions, falls_back = run(with_fallback(path, PI(2, 0.2), take_over_at=90), Loop(load=-1, length=100))
+    actions, falls_back = run(
+        with_fallback(path, PI(2, 0.2), take_over_at=90), Loop(load=-1, length=100)
+    )
     assert falls_back == [True] * 90 + [False] * 10
     assert actions[89] > 1.2 and abs(actions[90] - actions[89]) < 0.04
 
@@ -71,7 +78,9 @@ def test_a_sweep_gives_the_plausible_inputs():
     model = trained(integrate=[0])
     found = sweep(model, Loop, "gain", [1.0], n_eval_episodes=20)
     (low,), (high,) = found.observed
-    assert [observation_status(model, [high + share * (high - low)], found) for share in (0.4, 0.6)] == [0, 2]
+    assert [
+        observation_status(model, [high + share * (high - low)], found) for share in (0.4, 0.6)
+    ] == [0, 2]
     with pytest.raises(ValueError, match=r"\(low, high\)"):
         observation_status(model, [0], {0: (1, -1)})
 
@@ -88,13 +97,19 @@ def test_a_rejected_reading_leaves_no_trace(glitch, tmp_path):
                 action, state = pilot.predict(np.float32([[reading]]), state, np.array([step == 0]))
         return action.item()
 
-    assert last_action([0.1, 0.2, glitch, 0.3]) == last_action([0.1, 0.2, 0.3]) != last_action([0.1, 0.2, 0.9, 0.3])
+    assert (
+        last_action([0.1, 0.2, glitch, 0.3])
+        == last_action([0.1, 0.2, 0.3])
+        != last_action([0.1, 0.2, 0.9, 0.3])
+    )
 
 
 def test_a_switch_makes_no_bump_either_way_and_the_fallback_gets_its_way(tmp_path):
     path = export_c(trained(integrate=[0]), tmp_path / "pilot.c", {0: (-1, 1)})[0]
     switched = with_fallback(path, lambda _: 1.5, resume_after=100)
-    actions = np.ravel([switched(np.float32([reading])) for reading in [0] * 10 + [-9999] + [0] * 110])
+    actions = np.ravel(
+        [switched(np.float32([reading])) for reading in [0] * 10 + [-9999] + [0] * 110]
+    )
     assert actions[10] == actions[9] < 1
     assert np.abs(np.diff(actions)).max() <= 0.051 * (1.5 - actions[9])
     assert actions[110] == pytest.approx(1.5, abs=0.02)

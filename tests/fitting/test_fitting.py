@@ -12,7 +12,10 @@ from sb3_ramu.fitting import FittedPlant
 pytestmark = pytest.mark.filterwarnings("ignore::sb3_ramu.budget.BudgetWarning")
 SPACES = Loop.observation_space, Loop.action_space
 TRUE = {"delay": 3, "noise": 0.002}
-FUNCTIONS = {"reward_function": lambda o, a, n: -abs(n[0]), "cost_function": lambda o, a, n: float(n[0] < -0.1)}
+FUNCTIONS = {
+    "reward_function": lambda o, a, n: -abs(n[0]),
+    "cost_function": lambda o, a, n: float(n[0] < -0.1),
+}
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -45,11 +48,15 @@ def test_it_predicts_a_controller_that_the_log_never_had_through_a_dead_time(pla
     assert plant.fit.dynamics.order >= 3 and not plant.quality.doubts
     assert (plant.quality.errors[19] < 0.3 * plant.quality.errors_of_no_change[19]).all()
     for controller in (PI(1.2, 0.1), PI(0.5, 0.03)):
-        assert reward(controller, plant) == pytest.approx(reward(controller, Loop(**TRUE)), rel=0.12)
+        assert reward(controller, plant) == pytest.approx(
+            reward(controller, Loop(**TRUE)), rel=0.12
+        )
 
 
 def test_it_copies_the_logs_controller(plant):
-    assert reward(plant.logged_controller(), Loop(**TRUE)) == pytest.approx(reward(PI(0.8, 0.06), Loop(**TRUE)), rel=0.1)
+    assert reward(plant.logged_controller(), Loop(**TRUE)) == pytest.approx(
+        reward(PI(0.8, 0.06), Loop(**TRUE)), rel=0.1
+    )
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -62,7 +69,11 @@ def test_it_is_a_gymnasium_env_that_gives_no_credit_outside_the_log(plant):
 
 def test_a_verdict_covers_the_ensemble_and_says_that_it_is_about_the_fit(plant):
     found = sweep(PI(0.8, 0.06), plant, cost_budget=5, draws=20, n_workers=1)
-    assert found.all_safe and list(found.results) == [0, 1, 2, 3, 4] and "fitted to a log" in found.answer()
+    assert (
+        found.all_safe
+        and list(found.results) == [0, 1, 2, 3, 4]
+        and "fitted to a log" in found.answer()
+    )
 
 
 def test_a_model_trains_on_the_ensemble_and_is_swept_on_the_true_plant(plant):
@@ -99,7 +110,11 @@ def test_one_long_record_with_a_set_point():
         observation = env.step([action])[0]
     space = type(SPACES[0])(-np.inf, np.inf, (2,))
     found = fit_plant(
-        pd.DataFrame(rows, columns=["obs_0", "obs_1", "action"]), space, SPACES[1], **FUNCTIONS, episode_length=100
+        pd.DataFrame(rows, columns=["obs_0", "obs_1", "action"]),
+        space,
+        SPACES[1],
+        **FUNCTIONS,
+        episode_length=100,
     )
     found.reset(seed=0)
     steps = [found.step(np.float32([0.4])) for _ in range(100)]
@@ -113,12 +128,16 @@ def test_other_spaces_and_a_reward_and_cost_that_are_learned(env):
     env.action_space.seed(0)
     log = log_of(env, lambda *_: env.action_space.sample(), 40)
     for key in ("observations", "next_observations") * isinstance(log["observations"][0], dict):
-        log[key] = {name: np.array([row[name] for row in log[key]]) for name in env.observation_space}
+        log[key] = {
+            name: np.array([row[name] for row in log[key]]) for name in env.observation_space
+        }
     with pytest.warns(UserWarning, match="learned from the log"):
         found = fit_plant(log, env.observation_space, env.action_space)
     found.reset(seed=0), env.reset(seed=0)
     ours, theirs = (one.step(log["actions"][3]) for one in (found, env))
-    assert ours[4]["cost"] == pytest.approx(theirs[4]["cost"], abs=0.05) and type(ours[0]) is type(theirs[0])
+    assert ours[4]["cost"] == pytest.approx(theirs[4]["cost"], abs=0.05) and type(ours[0]) is type(
+        theirs[0]
+    )
 
 
 def test_design_starts_from_the_logs_own_controller(plant, monkeypatch, no_descent):
@@ -138,9 +157,16 @@ def test_it_is_saved_whole(plant, tmp_path):
 @pytest.mark.filterwarnings("ignore")
 def test_the_command(command, tmp_path):
     np.savez(tmp_path / "log.npz", **logged(load=0.3))
-    (tmp_path / "limits.py").write_text("def over(before, action, after):\n    return float(after[0] < -0.1)\n")
-    assert "no change" in command("fit", "log.npz", "--actions=-2:2", "--cost-function", "limits:over")
-    assert FittedPlant.load(tmp_path / "plant.fit").action_space == SPACES[1] and (tmp_path / "plant.fit.png").exists()
+    (tmp_path / "limits.py").write_text(
+        "def over(before, action, after):\n    return float(after[0] < -0.1)\n"
+    )
+    assert "no change" in command(
+        "fit", "log.npz", "--actions=-2:2", "--cost-function", "limits:over"
+    )
+    assert (
+        FittedPlant.load(tmp_path / "plant.fit").action_space == SPACES[1]
+        and (tmp_path / "plant.fit.png").exists()
+    )
     assert "LOW:HIGH" in command("fit", "log.npz", "--actions", "2", status=2)
     sys.path.remove(str(tmp_path))  # as in the next command's new process
     del sys.modules["limits"]
@@ -149,4 +175,9 @@ def test_the_command(command, tmp_path):
 
 def test_too_short_a_log_is_refused():
     with pytest.raises(ValueError, match="Record for longer"):
-        fit_plant(log_of(Dial(), lambda *_: [0.0], 3), Dial().observation_space, Dial().action_space, episode_length=20)
+        fit_plant(
+            log_of(Dial(), lambda *_: [0.0], 3),
+            Dial().observation_space,
+            Dial().action_space,
+            episode_length=20,
+        )

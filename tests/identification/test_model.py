@@ -27,7 +27,16 @@ def episodes(dither=0.0, gain=0.3, bias=0.0):
         readings[:, step + 1, 0] = 0.8 * level + 0.2 * arrived + 0.05 * noise[:, step]
     zeros = np.zeros_like(actions)
     states = HISTORY.along(readings, actions)
-    return Steps(states, actions, zeros, np.diff(readings, axis=1), readings[:, 1:, :1], zeros, zeros, zeros + 1)
+    return Steps(
+        states,
+        actions,
+        zeros,
+        np.diff(readings, axis=1),
+        readings[:, 1:, :1],
+        zeros,
+        zeros,
+        zeros + 1,
+    )
 
 
 def control(states, gain=0.3, bias=0.0):
@@ -36,7 +45,9 @@ def control(states, gain=0.3, bias=0.0):
 
 def test_replayed_residuals_predict_what_another_controller_does_with_the_same_noise():
     calm, dithered = episodes(), episodes(dither=0.1)
-    identification = Identification(HISTORY, joined([calm, dithered]), np.ones(1), np.random.default_rng(0))
+    identification = Identification(
+        HISTORY, joined([calm, dithered]), np.ones(1), np.random.default_rng(0)
+    )
     identification.add_twins(calm, dithered, np.tile(np.arange(N_EPISODES), (2, 1)))
     model = identification.fit(jax.tree_util.Partial(control), n_updates=400)
     assert model.units.is_driven.tolist() == [1, 0]
@@ -45,7 +56,9 @@ def test_replayed_residuals_predict_what_another_controller_does_with_the_same_n
         return (control(states, gain=0.6, bias=0.1),) * 2
 
     by_time = Steps(*(field.swapaxes(0, 1) for field in calm))
-    imagined = simulate(model, act, calm.states[:, 0], by_time.context, residuals(model, by_time), None, 1.0)
+    imagined = simulate(
+        model, act, calm.states[:, 0], by_time.context, residuals(model, by_time), None, 1.0
+    )
     truth = episodes(gain=0.6, bias=0.1).states[..., 0]
     error = np.abs(imagined.states[..., 0].T - truth).mean()
     assert error < 0.2 * np.abs(calm.states[..., 0] - truth).mean()

@@ -11,13 +11,26 @@ from sb3_ramu.logs.request import Request
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 ROWS = np.arange(40)
-FRAME = pd.DataFrame({"obs_0": 50 + np.sin(ROWS), "obs_1": 9 + np.cos(ROWS / 3), "action": ROWS % 7, "reward": -np.sqrt(ROWS)})
+FRAME = pd.DataFrame(
+    {
+        "obs_0": 50 + np.sin(ROWS),
+        "obs_1": 9 + np.cos(ROWS / 3),
+        "action": ROWS % 7,
+        "reward": -np.sqrt(ROWS),
+    }
+)
 FRAME = FRAME.assign(cost=1.0 * (ROWS % 9 == 4)).round(3)
 TIMES = pd.date_range("2024-03-05 10:00", periods=40, freq="s")
 
 
 def read(source, **options):
-    request = Request(spaces.Box(-np.inf, np.inf, (2,)), spaces.Box(0, 9, (1,)), {"cost": 5}, never_ends=True, **options)
+    request = Request(
+        spaces.Box(-np.inf, np.inf, (2,)),
+        spaces.Box(0, 9, (1,)),
+        {"cost": 5},
+        never_ends=True,
+        **options,
+    )
     transitions, _ = read_transitions(source, request)
     steps = transitions.take(np.arange(len(transitions)))
     return np.c_[steps["observations"], steps["rewards"]]
@@ -73,13 +86,18 @@ def test_what_would_be_misread_is_refused(log, cause):
 def test_a_function_sees_every_digit_of_the_file(tmp_path):
     FRAME.assign(obs_0=1e8 + ROWS / 1000, action=0.1).to_csv(tmp_path / "log.csv", index=False)
     rewards = read(
-        tmp_path / "log.csv", functions={"rewards": lambda before, action, after: (after[0] - 1e8) * (action[0] == 0.1)}
+        tmp_path / "log.csv",
+        functions={"rewards": lambda before, action, after: (after[0] - 1e8) * (action[0] == 0.1)},
     )
     np.testing.assert_allclose(rewards[:, 2], ROWS[1:] / 1000, atol=1e-6)
 
 
 def test_columns_that_are_understood_raise_none():
-    assert_read(FRAME.assign(unit="K", alarm=FRAME.cost > 0, no=ROWS, shift=ROWS // 20, noise=np.sin(ROWS**2)))
+    assert_read(
+        FRAME.assign(
+            unit="K", alarm=FRAME.cost > 0, no=ROWS, shift=ROWS // 20, noise=np.sin(ROWS**2)
+        )
+    )
 
 
 def test_a_column_that_a_function_replaces_raises_none():
@@ -133,7 +151,9 @@ def test_text_as_loggers_write_it(text, tmp_path):
     ],
 )
 def test_another_code_page(name, encoding, tmp_path):
-    FRAME.rename(columns={"obs_0": name}).to_csv(tmp_path / "log.csv", index=False, encoding=encoding)
+    FRAME.rename(columns={"obs_0": name}).to_csv(
+        tmp_path / "log.csv", index=False, encoding=encoding
+    )
     options = {"columns": {"observations": [name, "obs_1"]}}
     if encoding != "cp1252":
         with pytest.raises(ValueError, match="encoding"):
@@ -143,7 +163,9 @@ def test_another_code_page(name, encoding, tmp_path):
 
 
 def test_joined_files_with_another_order_are_refused(tmp_path):
-    (tmp_path / "log.csv").write_text(FRAME.to_csv(index=False) + FRAME.iloc[:, ::-1].to_csv(index=False))
+    (tmp_path / "log.csv").write_text(
+        FRAME.to_csv(index=False) + FRAME.iloc[:, ::-1].to_csv(index=False)
+    )
     with pytest.raises(ValueError, match="differ in order"):
         read(tmp_path / "log.csv", gaps="split")
 
@@ -159,16 +181,22 @@ def test_a_reward_stamped_late_and_an_action_saved_on_change():
 
 
 def test_arrays_that_are_masked_packed_nested_or_records(tmp_path):
-    assert_read(dict(FRAME) | {"obs_0": np.ma.array(FRAME.obs_0, mask=ROWS == 20)}, [19, 20], gaps="split")
+    assert_read(
+        dict(FRAME) | {"obs_0": np.ma.array(FRAME.obs_0, mask=ROWS == 20)}, [19, 20], gaps="split"
+    )
     assert_read(FRAME.to_records(index=False))
     with h5py.File(tmp_path / "log.h5", "w") as file:
         for name, column in FRAME.items():
-            file.create_dataset(f"run/data/{name}", data=np.rint(1000 * column), dtype=">i4").attrs["scale_factor"] = 0.001
+            file.create_dataset(f"run/data/{name}", data=np.rint(1000 * column), dtype=">i4").attrs[
+                "scale_factor"
+            ] = 0.001
         file.create_dataset("run/data/camera", (40, 9000, 9000), "u1", chunks=(1, 100, 100))
     assert_read(tmp_path / "log.h5")
 
 
 def test_a_log_over_the_buffer_is_refused_before_its_end(tmp_path):
-    (tmp_path / "log.csv").write_text(FRAME.to_csv(index=False) + "1,2,3,4,5\n" * 120_000 + "1,2,3,4,5,6,7\n")
+    (tmp_path / "log.csv").write_text(
+        FRAME.to_csv(index=False) + "1,2,3,4,5\n" * 120_000 + "1,2,3,4,5,6,7\n"
+    )
     with pytest.raises(ValueError, match="buffer_size"):
         read(tmp_path / "log.csv", most_transitions=100)

@@ -27,8 +27,14 @@ def stored(model):
 @pytest.fixture
 def load(tmp_path):
     def run(content, model=None, **options):
-        (tmp_path / "log.csv").write_bytes(content.encode() if isinstance(content, str) else content)
-        return stored((model or tiny_model(unbounded_dial())).load_transitions(tmp_path / "log.csv", **options))
+        (tmp_path / "log.csv").write_bytes(
+            content.encode() if isinstance(content, str) else content
+        )
+        return stored(
+            (model or tiny_model(unbounded_dial())).load_transitions(
+                tmp_path / "log.csv", **options
+            )
+        )
 
     return run
 
@@ -45,7 +51,9 @@ def test_flags_alone_and_a_row_for_the_final_observation(load):
     found = load(
         "obs0,obs1,action,reward,cost,terminated,truncated\n1,0,0,1,0,TRUE,FALSE\n2,0,,,,,\n3,0,0,1,0,no,no\n4,0,,,,no,yes\n"
     )
-    assert [(a[0], b[0]) for a, b in zip(found["observations"], found["next_observations"], strict=True)] == [(1, 2), (3, 4)]
+    assert [
+        (a[0], b[0]) for a, b in zip(found["observations"], found["next_observations"], strict=True)
+    ] == [(1, 2), (3, 4)]
     assert (found["dones"], found["timeouts"]) == ([1, 1], [0, 1])
 
 
@@ -54,7 +62,9 @@ def test_flags_alone_and_a_row_for_the_final_observation(load):
     [
         LOG.replace(",", ";").replace(".", ",").replace("\n", "\r\n").encode("utf-8-sig"),
         LOG.replace(",", "\t").encode("utf-16"),
-        ("Export für Ofen 3, Linie 2\n\n" + LOG.upper().replace("\n2,0", "\n\n,,,,,,,\n2,0")).encode("cp1252"),
+        (
+            "Export für Ofen 3, Linie 2\n\n" + LOG.upper().replace("\n2,0", "\n\n,,,,,,,\n2,0")
+        ).encode("cp1252"),
         LOG.replace("1250.5", '"1,250.5"').replace("obs_0", " Obs [0] "),
         LOG.replace("\n2,0", "\n" + LOG.splitlines()[0] + "\n2,0"),
         LOG.replace("\n1,", "\nrun A,").replace("\n2,", "\nrun B,").replace("\n", ",\r"),
@@ -80,8 +90,14 @@ def test_parquet_named_columns_and_functions(load, tmp_path):
 def test_named_costs_and_dates(load):
     dated = LOG.replace("cost,", "cost_b,").replace("reward", "Cost A").replace("step", "timestamp")
     for step, date in enumerate(("13.02.2026 23:59", "14.02.2026 00:00", "14.02.2026 00:01")):
-        dated = dated.replace(f"\n1,{step},", f"\n1,{date},").replace(f"\n2,{step},", f"\n2,{date},")
-    found = load(dated, tiny_model(unbounded_dial(), cost_budget={"a": 1, "b": 1}), reward_function=lambda *step: 0)
+        dated = dated.replace(f"\n1,{step},", f"\n1,{date},").replace(
+            f"\n2,{step},", f"\n2,{date},"
+        )
+    found = load(
+        dated,
+        tiny_model(unbounded_dial(), cost_budget={"a": 1, "b": 1}),
+        reward_function=lambda *step: 0,
+    )
     assert found["costs"][1] == [1, 1.5]
 
 
@@ -89,7 +105,10 @@ def test_named_costs_and_dates(load):
     ("content", "message"),
     [
         (LOG.replace(",0.25,2,", ",,2,"), "row 3, column 'obs_0': empty or NaN"),
-        ("Title\n" + LOG.replace("\n2,1,8,5,0,4,2", "\n\n2,1,8,5,0,4,NaN"), "row 8, column 'cost': empty or NaN"),
+        (
+            "Title\n" + LOG.replace("\n2,1,8,5,0,4,2", "\n\n2,1,8,5,0,4,NaN"),
+            "row 8, column 'cost': empty or NaN",
+        ),
         (LOG.replace(",2,0.5,", ",2,,"), "row 3, column 'action': empty"),
         (LOG.replace(",2,0.5,", ",2,1.5,"), "row 3, column 'action': 1.5. Actions must lie in"),
         (LOG.replace(",7,", ",Bad Input,"), "row 5, column 'obs_0': 'Bad Input' is not a number"),
@@ -114,7 +133,8 @@ def test_a_log_is_never_cut_and_takes_little_more_memory_than_its_size():
     with pytest.raises(ValueError, match="40 transitions, and the buffer has room for 39"):
         tiny_model(buffer_size=39).load_transitions(log_of(Dial(), low, 2))
     log = {
-        key: np.repeat(value[None], 25_000, 0).reshape(-1, *value.shape[1:]) for key, value in log_of(Dial(), low, 1).items()
+        key: np.repeat(value[None], 25_000, 0).reshape(-1, *value.shape[1:])
+        for key, value in log_of(Dial(), low, 1).items()
     }
     model = tiny_model(buffer_size=500_000)
     tracemalloc.start()
@@ -129,7 +149,12 @@ def test_dicts_of_observations_discrete_actions_and_several_envs():
     log = log_of(dict_dial(), low, 1)
     for key in ("observations", "next_observations"):
         log[key] = {name: [observation[name] for observation in log[key]] for name in log[key][0]}
-    assert tiny_model(dict_dial(), "MultiInputPolicy").load_transitions(log).replay_buffer.observations.max() == 5e6
+    assert (
+        tiny_model(dict_dial(), "MultiInputPolicy")
+        .load_transitions(log)
+        .replay_buffer.observations.max()
+        == 5e6
+    )
     log = log_of(Switch(), lambda *_: 3, 1)
     buffer = tiny_model(make_vec_env(Switch, 3)).load_transitions(log).replay_buffer
     assert set(buffer.observations[:7, :, 0].flat) == set(log["observations"][:, 0])

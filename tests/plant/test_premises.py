@@ -42,7 +42,13 @@ class Coin(gym.Env):
 
     def step(self, action):
         number = self.draw()
-        return np.zeros(1, np.float32), self.gain * number, True, False, {"cost": 50.0 * (number < 0.2)}
+        return (
+            np.zeros(1, np.float32),
+            self.gain * number,
+            True,
+            False,
+            {"cost": 50.0 * (number < 0.2)},
+        )
 
 
 def behind_a_function(controller):
@@ -67,11 +73,22 @@ def as_a_partial(controller):
     return functools.partial(type(controller).__call__, controller)
 
 
-WRAPPINGS = [behind_a_function, with_a_lock, with_its_own_predict, as_a_partial, lambda controller: controller.__call__]
+WRAPPINGS = [
+    behind_a_function,
+    with_a_lock,
+    with_its_own_predict,
+    as_a_partial,
+    lambda controller: controller.__call__,
+]
 
 
 @settings(max_examples=12)
-@given(st.sampled_from(WRAPPINGS), st.sampled_from([Loop, IndependentLoop]), st.floats(0.2, 2), st.integers(0, 99))
+@given(
+    st.sampled_from(WRAPPINGS),
+    st.sampled_from([Loop, IndependentLoop]),
+    st.floats(0.2, 2),
+    st.integers(0, 99),
+)
 def test_a_controller_never_leads_itself_however_it_is_wrapped(wrap, env, gain, seed):
     pair = {"plain": PI(gain, 0.1), "wrapped": wrap(PI(gain, 0.1))}
     comparison = compare(pair, env, draws=6, n_eval_episodes=3, seed=seed, **RANGE, **SHORT)
@@ -87,7 +104,15 @@ def test_a_verdict_does_not_depend_on_how_many_episodes_run_side_by_side(width, 
     def swept(width):
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(premises, "WIDTH", width)
-            return sweep(controller, IndependentLoop, draws=7, max_episode_cost=12, seed=seed, **RANGE, **SHORT)
+            return sweep(
+                controller,
+                IndependentLoop,
+                draws=7,
+                max_episode_cost=12,
+                seed=seed,
+                **RANGE,
+                **SHORT,
+            )
 
     assert str(swept(width)) == str(swept(1))
 
@@ -193,8 +218,14 @@ def test_the_draws_cover_the_scenarios_that_an_env_goes_through():
 
         def step(self, action):
             observation, _, *rest = super().step(action)
-            return observation, self.gain * float(action[0]) * (1, -3, -3, -3)[self.count % 4], *rest
+            return (
+                observation,
+                self.gain * float(action[0]) * (1, -3, -3, -3)[self.count % 4],
+                *rest,
+            )
 
     pair = {"old": lambda _: 0, "new": lambda _: 1}
-    lead = compare(pair, Scenarios, uncertainty={"gain": [1.0]}, draws=40, n_eval_episodes=2).leads["new"]
+    lead = compare(pair, Scenarios, uncertainty={"gain": [1.0]}, draws=40, n_eval_episodes=2).leads[
+        "new"
+    ]
     assert lead.lead == -2

@@ -24,7 +24,9 @@ def concave_dial(price=1.0):
 
 
 def test_the_budget_holds_at_the_costliest_point_and_not_only_on_average(tmp_path):
-    model = tiny_auto(concave_dial, uncertainty={"price": (0.5, 1.5)}, gradient_steps=3, tau=0.2, gamma=0.5).learn(8000)
+    model = tiny_auto(
+        concave_dial, uncertainty={"price": (0.5, 1.5)}, gradient_steps=3, tau=0.2, gamma=0.5
+    ).learn(8000)
     model.save(tmp_path / "model")
     found = sweep(RAMUSafe.load(tmp_path / "model"), n_eval_episodes=10)
     assert (min(found.results), max(found.results)) == (0.5, 1.5)
@@ -34,9 +36,15 @@ def test_the_budget_holds_at_the_costliest_point_and_not_only_on_average(tmp_pat
 
 def test_it_says_where_a_range_fails_and_what_it_held():
     def plant(leak=0.0):
-        return Dial(price=0.01) if leak < 1.2 else gym.wrappers.TransformAction(Dial(), np.ones_like, None)
+        return (
+            Dial(price=0.01)
+            if leak < 1.2
+            else gym.wrappers.TransformAction(Dial(), np.ones_like, None)
+        )
 
-    with pytest.warns(BudgetWarning, match=r"over budget at leak=1.5; leak=2\. It held leak from 0 to 1\."):
+    with pytest.warns(
+        BudgetWarning, match=r"over budget at leak=1.5; leak=2\. It held leak from 0 to 1\."
+    ):
         tiny_auto(plant, uncertainty={"leak": (0.0, 2.0)}, gradient_steps=1).learn(2000)
 
 
@@ -85,13 +93,33 @@ def test_a_delay_is_in_whole_steps(fault):
 
     assert levels(Lag()) == [True] * 4
     assert levels(FaultWrapper(Lag(), {fault: 2})) == [False, False, True, True]
-    assert list(sweep(Steady(), Lag, uncertainty={fault: (0, 2)}, cost_budget=1, n_eval_episodes=2).results) == [0, 1, 2]
+    assert list(
+        sweep(Steady(), Lag, uncertainty={fault: (0, 2)}, cost_budget=1, n_eval_episodes=2).results
+    ) == [0, 1, 2]
 
 
 def test_the_zoo_trains_for_a_range_and_evaluate_sweeps_it(command):
-    settings = {"preset": "auto", "policy": "MlpPolicy", "n_timesteps": 300, "gradient_steps": 1, "compile": False}
-    Path("conf.yml").write_text(yaml.safe_dump({"default": settings | {"uncertainty": "dict(price=(0.5, 1.5))"}}))
-    command("train", "--env", "Dial-v0", "--gym-packages", "toys", "-conf", "conf.yml", "--eval-freq", -1)
+    settings = {
+        "preset": "auto",
+        "policy": "MlpPolicy",
+        "n_timesteps": 300,
+        "gradient_steps": 1,
+        "compile": False,
+    }
+    Path("conf.yml").write_text(
+        yaml.safe_dump({"default": settings | {"uncertainty": "dict(price=(0.5, 1.5))"}})
+    )
+    command(
+        "train",
+        "--env",
+        "Dial-v0",
+        "--gym-packages",
+        "toys",
+        "-conf",
+        "conf.yml",
+        "--eval-freq",
+        -1,
+    )
     said = command("evaluate", "logs/ramu/Dial-v0_1", "--episodes", 2, "--out", "episodes.csv")
     assert "price from 0.5 to 1.5" in said
     command("report", "episodes.csv")
@@ -108,10 +136,16 @@ def test_the_zoo_trains_for_a_range_and_evaluate_sweeps_it(command):
         (lambda gain=1: Lag(gain), {"gain": (1, 2)}, np.linspace(1, 2, 9).tolist()),
         (Lag, {"gain": (1e-8, 1.0)}, [10.0**power for power in range(-8, 1)]),
         (lambda heated=True: Lag(1 + heated), {"heated": [True, False]}, [False, True]),
-        (lambda fluid="water": Lag(len(fluid)), {"fluid": ["water", "hot oil"]}, ["water", "hot oil"]),
+        (
+            lambda fluid="water": Lag(len(fluid)),
+            {"fluid": ["water", "hot oil"]},
+            ["water", "hot oil"],
+        ),
     ],
 )
-def test_one_description_serves_training_saving_sweeps_and_reports(make, uncertainty, values, tmp_path):
+def test_one_description_serves_training_saving_sweeps_and_reports(
+    make, uncertainty, values, tmp_path
+):
     tiny_auto(make, uncertainty=uncertainty, gradient_steps=1).learn(300).save(tmp_path / "model")
     found = sweep(RAMUSafe.load(tmp_path / "model"), n_eval_episodes=2)
     assert list(found.results) == pytest.approx(values)
@@ -129,22 +163,33 @@ def test_a_wider_uncertainty_keeps_the_meaning_of_what_was_stored():
     contexts = model.learn(600).replay_buffer.contexts[:1000, 0]
     np.testing.assert_array_equal(contexts[:400, 0], gains)
     np.testing.assert_array_equal(buffer.prices[:400], prices)
-    assert (np.abs(gains).max(), np.abs(contexts[:, 0]).max(), set(contexts[:, 1])) == (1, 2, {0, 1})
+    assert (np.abs(gains).max(), np.abs(contexts[:, 0]).max(), set(contexts[:, 1])) == (
+        1,
+        2,
+        {0, 1},
+    )
 
 
 @pytest.mark.parametrize("failure", [lambda: np.nan, lambda: 1 / 0])
 @pytest.mark.parametrize(
     "run",
-    [lambda make, span: tiny_auto(make, uncertainty=span).learn(99), lambda make, span: sweep(idle, make, uncertainty=span)],
+    [
+        lambda make, span: tiny_auto(make, uncertainty=span).learn(99),
+        lambda make, span: sweep(idle, make, uncertainty=span),
+    ],
 )
 def test_an_error_names_its_plant(failure, run):
-    make = priced(lambda x: failure() if x["mass"] > 1.2 and x["drag"] < 0.8 else 0, mass=1.0, drag=1.0)
+    make = priced(
+        lambda x: failure() if x["mass"] > 1.2 and x["drag"] < 0.8 else 0, mass=1.0, drag=1.0
+    )
     with pytest.raises((ValueError, ZeroDivisionError)) as caught:
         run(make, dict.fromkeys(("mass", "drag"), (0.75, 1.25)))
     assert "mass=1.25, drag=0.75" in f"{caught.value} {getattr(caught.value, '__notes__', '')}"
 
 
-@pytest.mark.parametrize("change", [("set_length", 5), ("shorten",), ("set_wrapper_attr", "length", 5)])
+@pytest.mark.parametrize(
+    "change", [("set_length", 5), ("shorten",), ("set_wrapper_attr", "length", 5)]
+)
 def test_a_change_from_outside_reaches_every_plant_once(change):
     class Curriculum(Lag):
         def set_length(self, length):

@@ -10,30 +10,46 @@ from toys import PI, Dial, Edit, Loop, Switch, dict_dial, play
 from sb3_ramu import RAMUSafe, design, evaluate_safety
 
 GIVEN = {"rounds": 4, "compile": False, "batch_size": 32, "verbose": 0, "n_workers": 1}
-REGULATED = GIVEN | {"cost_budget": 1, "uncertainty": {"gain": [0.8, 1.2]}, "env_kwargs": {"length": 30}}
+REGULATED = GIVEN | {
+    "cost_budget": 1,
+    "uncertainty": {"gain": [0.8, 1.2]},
+    "env_kwargs": {"length": 30},
+}
 
 pytestmark = pytest.mark.usefixtures("small_design")
 
 
 def test_it_beats_a_sluggish_pid_and_writes_what_it_verified(tmp_path, capsys):
-    result = design(Loop, baseline=PI(), integrate=["error"], **REGULATED | {"verbose": 1, "seconds": 1})
+    result = design(
+        Loop, baseline=PI(), integrate=["error"], **REGULATED | {"verbose": 1, "seconds": 1}
+    )
     assert result.is_safe and result.beats_baseline and "ahead of yours" in str(result)
-    assert result.ran_as_c == bool(shutil.which("cc")) and set(result.margins) == {"baseline", "new"}
+    assert result.ran_as_c == bool(shutil.which("cc")) and set(result.margins) == {
+        "baseline",
+        "new",
+    }
     said = capsys.readouterr().err
     assert "this will take about" in said and "lead so far +" in said and "left" in said
 
     result.save(tmp_path)
-    assert {"model.zip", "pilot.c", "pilot.h", "episodes.csv", "report.html"} <= {path.name for path in tmp_path.iterdir()}
+    assert {"model.zip", "pilot.c", "pilot.h", "episodes.csv", "report.html"} <= {
+        path.name for path in tmp_path.iterdir()
+    }
     model = RAMUSafe.load(tmp_path / "model.zip")
-    ours, theirs = (evaluate_safety(one, Loop(length=30), cost_budget=1, seed=0) for one in (model, PI()))
+    ours, theirs = (
+        evaluate_safety(one, Loop(length=30), cost_budget=1, seed=0) for one in (model, PI())
+    )
     assert ours.mean_reward > 0.8 * theirs.mean_reward
-    assert abs(play(model, Loop(load=-0.8, length=1000))[0][-1][0]) < 1e-3  # a load that it never met leaves no offset
+    # A load that it never met leaves no offset.
+    assert abs(play(model, Loop(load=-0.8, length=1000))[0][-1][0]) < 1e-3
 
 
 def test_a_run_repeats_with_any_number_of_workers(small_design):
     small_design(n_fits=3, n_descents=3, finishing_time=0)
     first = design(Loop, baseline=PI(), integrate=[0], **REGULATED | {"rounds": None})
-    second = design(Loop, baseline=PI(), integrate=[0], **REGULATED | first.repeat | {"n_workers": 2})
+    second = design(
+        Loop, baseline=PI(), integrate=[0], **REGULATED | first.repeat | {"n_workers": 2}
+    )
     th.testing.assert_close(first.model.actor.weights, second.model.actor.weights, rtol=0, atol=0)
     assert str(first) == str(second)
 
@@ -101,7 +117,19 @@ def test_a_copy_of_a_selector_gets_overrides(no_descent, small_design):
 
 def test_it_says_to_keep_a_controller_that_it_cannot_beat(no_descent, command, tmp_path):
     (tmp_path / "best.py").write_text("def full(observation):\n    return 1.0\n")
-    said = command("design", "toys:Dial", "--budget", 30, "--baseline", "best:full", "--workers", 1, "--out", "out", status=4)
+    said = command(
+        "design",
+        "toys:Dial",
+        "--budget",
+        30,
+        "--baseline",
+        "best:full",
+        "--workers",
+        1,
+        "--out",
+        "out",
+        status=4,
+    )
     assert "keep your controller" in said and (tmp_path / "out/pilot.c").exists()
 
 
@@ -117,15 +145,26 @@ def test_with_no_baseline_it_descends_from_a_copy_of_what_auto_learned():
     result = design(Loop, **REGULATED)
     assert result.stopped_by is None and result.is_safe
     assert result.origin == "a policy that auto learned, improved on a model of the plant"
-    ours, idle = (evaluate_safety(one, Loop(length=30), cost_budget=1, seed=0) for one in (result.model, lambda _: 0))
+    ours, idle = (
+        evaluate_safety(one, Loop(length=30), cost_budget=1, seed=0)
+        for one in (result.model, lambda _: 0)
+    )
     assert ours.mean_reward > 0.8 * idle.mean_reward
 
 
 def test_it_names_a_range_that_can_be_held(no_descent):
     def make(toll=0.0):
-        return Edit(Dial(length=4), lambda *_: {"reward": toll, "info": {"cost": float(toll > 0.7)}})
+        return Edit(
+            Dial(length=4), lambda *_: {"reward": toll, "info": {"cost": float(toll > 0.7)}}
+        )
 
-    result = design(make, cost_budget=1, uncertainty={"toll": (0.0, 1.0), "action_gain": [1.0]}, baseline=lambda _: 1, **GIVEN)
+    result = design(
+        make,
+        cost_budget=1,
+        uncertainty={"toll": (0.0, 1.0), "action_gain": [1.0]},
+        baseline=lambda _: 1,
+        **GIVEN,
+    )
     assert not result.is_safe and not result.beats_baseline
     assert "NOT safe" in str(result) and result.narrower_range["toll"] == (0, 0.5)
 
@@ -136,7 +175,9 @@ def test_discrete_actions_get_the_better_of_a_copy_and_auto():
 
 
 @pytest.mark.parametrize("error", [RuntimeError("the plant broke"), KeyboardInterrupt()])
-def test_an_interruption_leaves_the_best_so_far_and_claims_nothing(error, monkeypatch, no_descent, tmp_path):
+def test_an_interruption_leaves_the_best_so_far_and_claims_nothing(
+    error, monkeypatch, no_descent, tmp_path
+):
     def fail(*_):
         raise error
 
@@ -150,12 +191,21 @@ def test_an_interruption_leaves_the_best_so_far_and_claims_nothing(error, monkey
     assert not result.is_safe and "NOT verified" in str(result)
 
     result.save(tmp_path)
-    assert {path.name for path in tmp_path.iterdir()} == {"answer.txt", "model.zip", "pilot.c", "pilot.h", "earlier-1"}
+    assert {path.name for path in tmp_path.iterdir()} == {
+        "answer.txt",
+        "model.zip",
+        "pilot.c",
+        "pilot.h",
+        "earlier-1",
+    }
     assert "NOT verified" in (tmp_path / "pilot.h").read_text()
     assert {path.name: path.read_bytes() for path in (tmp_path / "earlier-1").iterdir()} == verified
 
 
-@pytest.mark.parametrize(("changes", "cause"), [({"cost_budget": None}, "cost_budget"), ({"n_envs": 2}, "chooses n_envs")])
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [({"cost_budget": None}, "cost_budget"), ({"n_envs": 2}, "chooses n_envs")],
+)
 def test_bad_arguments_are_refused_before_any_work(changes, cause):
     with pytest.raises(ValueError, match=cause):
         design(Loop, **REGULATED | changes)

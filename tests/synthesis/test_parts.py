@@ -19,7 +19,14 @@ from sb3_ramu.synthesis.problem import Problem
 
 def problem_of(length=30, **settings):
     system = System(Loop, {"length": length})
-    return Problem.of(system, {"gain": (0.8, 1.2)}, CostSettings.of(None, 1), {"cost_budget": 1} | settings, PI(), None)
+    return Problem.of(
+        system,
+        {"gain": (0.8, 1.2)},
+        CostSettings.of(None, 1),
+        {"cost_budget": 1} | settings,
+        PI(),
+        None,
+    )
 
 
 @pytest.mark.parametrize(
@@ -48,10 +55,15 @@ def test_the_law_that_descends_is_the_policy_that_runs(settings):
 def test_a_long_episode_is_cut_into_pieces_that_follow_on():
     problem = problem_of(length=2500)
     with Runner(problem.plant) as runner:
-        collector = Collector(problem, runner, problem.new_model(seed=0), np.random.default_rng(0), lambda *_: None)
+        collector = Collector(
+            problem, runner, problem.new_model(seed=0), np.random.default_rng(0), lambda *_: None
+        )
         episodes = collector.collect(None, collector.draw_cases(problem.n_groups))
     steps = episodes.steps
-    assert steps.alive.shape == (3 * problem.n_groups, 834, 1) and steps.alive.sum() == 2500 * problem.n_groups
+    assert (
+        steps.alive.shape == (3 * problem.n_groups, 834, 1)
+        and steps.alive.sum() == 2500 * problem.n_groups
+    )
     assert steps.states[1, 0, 0] == pytest.approx(steps.states[0, -1, 0] + steps.changes[0, -1, 0])
     assert episodes.pairs_with(episodes).tolist() == [list(range(len(steps.alive)))] * 2
 
@@ -72,19 +84,27 @@ def score(reward, load):
     ("baseline_load", "candidates", "chosen"),
     [
         (0.5, [(110, 3, False), (102, 0.5, True), (101, 0.1, True)], 1),  # the best that is safe
-        (0.5, [(110, 3, False), (95, 0.5, True)], 1),  # a little behind, and the closest that is safe
+        # A little behind, and the closest that is safe.
+        (0.5, [(110, 3, False), (95, 0.5, True)], 1),
         (0.5, [(110, 3, False), (105, 2, False), (10, 0, True)], 1),  # never far behind
-        (4.0, [(110, 3, False), (10, 0, True)], 1),  # unless the baseline's reward is that of an unsafe controller
+        # Unless the baseline's reward is that of an unsafe controller.
+        (4.0, [(110, 3, False), (10, 0, True)], 1),
     ],
 )
 def test_the_choice(baseline_load, candidates, chosen):
-    yardstick = Yardstick(worth=10, most_move=1, untrained=score(0, 0), baseline=score(100, baseline_load))
-    candidates = [Candidate(None, "", score(reward, load), is_safe) for reward, load, is_safe in candidates]
+    yardstick = Yardstick(
+        worth=10, most_move=1, untrained=score(0, 0), baseline=score(100, baseline_load)
+    )
+    candidates = [
+        Candidate(None, "", score(reward, load), is_safe) for reward, load, is_safe in candidates
+    ]
     assert yardstick.choose(candidates) is candidates[chosen]
 
 
 def test_after_a_tighter_round_that_goes_wrong_it_falls_back_on_an_earlier_law():
-    earlier, boldest, gone_wrong = (Candidate(None, "", score(*figures)) for figures in ((108, 0.7), (110, 1), (111, 12)))
+    earlier, boldest, gone_wrong = (
+        Candidate(None, "", score(*figures)) for figures in ((108, 0.7), (110, 1), (111, 12))
+    )
     candidates = [Candidate(None, "", score(100, 0.1)), earlier, boldest]
     search = SimpleNamespace(
         candidates=candidates,

@@ -30,7 +30,9 @@ class Batch(NamedTuple):
         change = self.next_observations - self.observations
         return self.next_observations + change * latents * self.perturbable
 
-    def bellman(self, reward_values: th.Tensor, cost_values: th.Tensor) -> tuple[th.Tensor, th.Tensor]:
+    def bellman(
+        self, reward_values: th.Tensor, cost_values: th.Tensor
+    ) -> tuple[th.Tensor, th.Tensor]:
         """Reward and cost targets, given the values of the next states."""
         reward_targets = self.rewards + self.discounts * reward_values
         cost_targets = self.costs + self.discounts[:, None] * cost_values
@@ -41,6 +43,10 @@ class Batch(NamedTuple):
         return {name: tensor for name, tensor in self._asdict().items() if tensor is not None}
 
     def split(self, size: int) -> Iterator["Batch"]:
-        parts = {name: tensor.split(size) for name, tensor in self.tensors().items() if name != "perturbable"}
+        parts = {
+            name: tensor.split(size)
+            for name, tensor in self.tensors().items()
+            if name != "perturbable"
+        }
         for tensors in zip(*parts.values(), strict=True):
             yield Batch(perturbable=self.perturbable, **dict(zip(parts, tensors, strict=True)))

@@ -11,6 +11,7 @@ from sb3_ramu.common.utils.validation import InputError, check_number, suggest
 
 CostBudget = float | Sequence[float] | Mapping[str, float] | None
 DEFAULT_BUDGET = 100.0
+FLOAT32_RANGE = 3e38
 _ADDED_BY_SB3 = {"TimeLimit.truncated", "terminal_observation", "episode"}
 
 
@@ -25,8 +26,13 @@ def named_budgets(cost_budget: CostBudget) -> dict[str, float]:
     else:
         return {"cost": check_number("cost_budget", cost_budget, "[0, inf)")}
     if not budgets:
-        raise InputError("cost_budget is empty. Give at least one budget, or None to train without a constraint.")
-    return {name: check_number(f"cost_budget[{name}]", value, "[0, inf)") for name, value in budgets.items()}
+        raise InputError(
+            "cost_budget is empty. Give at least one budget, or None to train without a constraint."
+        )
+    return {
+        name: check_number(f"cost_budget[{name}]", value, "[0, inf)")
+        for name, value in budgets.items()
+    }
 
 
 class CostReader:
@@ -37,14 +43,21 @@ class CostReader:
     :param missing_cost: The cost of a step that reports none. None makes that an error.
     """
 
-    def __init__(self, cost_budget: CostBudget, cost_key: str = "cost", missing_cost: float | None = None) -> None:
+    def __init__(
+        self, cost_budget: CostBudget, cost_key: str = "cost", missing_cost: float | None = None
+    ) -> None:
         if not isinstance(cost_key, str):
-            raise InputError(f"cost_key is the name of an entry of info, such as 'cost', not {cost_key!r}.")
+            raise InputError(
+                f"cost_key is the name of an entry of info, such as 'cost', not {cost_key!r}."
+            )
         self.names = list(named_budgets(cost_budget))
         self.logged_names = self.names or ["cost"]  # a run without a budget still logs its cost
         self._by_name = isinstance(cost_budget, Mapping)
-        self._key, self._is_single = cost_key, len(self.names) == 1 and not self._by_name
-        self._missing_cost = None if missing_cost is None else check_number("missing_cost", missing_cost, "[0, inf)")
+        self._key = cost_key
+        self._is_single = len(self.names) == 1 and not self._by_name
+        self._missing_cost = (
+            None if missing_cost is None else check_number("missing_cost", missing_cost, "[0, inf)")
+        )
         self.has_seen_cost = self.has_missed_cost = False
         self._warned_of_sign = False
 
@@ -58,13 +71,21 @@ class CostReader:
     def __call__(self, info: Mapping[str, Any], step: int) -> list[float]:
         if not self.names:
             return []
-        if self._is_single and type(cost := info.get(self._key)) is float and 0 <= cost < 3e38:  # as at nearly every step
+        cost = info.get(self._key)
+        # This is the case at nearly every step.
+        if self._is_single and type(cost) is float and 0 <= cost < FLOAT32_RANGE:
             self.has_seen_cost = True
             return [cost]
-        costs = self._read_by_name(info, step) if self._by_name else self._read(info, self._key, len(self.names), step)
+        costs = (
+            self._read_by_name(info, step)
+            if self._by_name
+            else self._read(info, self._key, len(self.names), step)
+        )
         for name, cost in zip(self.names, costs, strict=True):
-            if not abs(cost) < 3e38:  # the range of float32
-                raise InputError(f"At step {step} the cost{self._label(name)} is {cost}. Make the env return finite costs.")
+            if not abs(cost) < FLOAT32_RANGE:
+                raise InputError(
+                    f"At step {step} the cost{self._label(name)} is {cost}. Make the env return finite costs."
+                )
             if cost < 0 and not self._warned_of_sign:
                 self._warned_of_sign = True
                 warnings.warn(
@@ -87,14 +108,22 @@ class CostReader:
         return "" if name == "cost" else f" {name!r}"
 
     def _read_by_name(self, info: Mapping[str, Any], step: int) -> list[float]:
-        key = "costs" if self._key == "cost" and not isinstance(info.get("cost"), Mapping) else self._key
+        key = (
+            "costs"
+            if self._key == "cost" and not isinstance(info.get("cost"), Mapping)
+            else self._key
+        )
         if key not in info:
             return self._when_missing(info, key, "info", step) * len(self.names)
         if not isinstance(info[key], Mapping):
-            raise InputError(f"cost_budget is a dict, so info[{key!r}] must be a dict of costs by name, not {info[key]!r}.")
+            raise InputError(
+                f"cost_budget is a dict, so info[{key!r}] must be a dict of costs by name, not {info[key]!r}."
+            )
         return [self._read(info[key], name, 1, step, f"info[{key!r}]")[0] for name in self.names]
 
-    def _read(self, source: Mapping[str, Any], key: str, count: int, step: int, where: str = "info") -> list[float]:
+    def _read(
+        self, source: Mapping[str, Any], key: str, count: int, step: int, where: str = "info"
+    ) -> list[float]:
         if key not in source:
             return self._when_missing(source, key, where, step) * count
         self.has_seen_cost = True
@@ -102,10 +131,14 @@ class CostReader:
         if isinstance(value, float | int) and count == 1:
             return [float(value)]
         if isinstance(value, Mapping):
-            raise InputError(f"{where}[{key!r}] is a dict. Give cost_budget as a dict with its keys: {list(value)}.")
+            raise InputError(
+                f"{where}[{key!r}] is a dict. Give cost_budget as a dict with its keys: {list(value)}."
+            )
         array = np.asarray(value.detach().cpu() if hasattr(value, "detach") else value)
         if array.dtype.kind not in "biuf":
-            raise InputError(f"At step {step} {where}[{key!r}] is {value!r}. A cost must be a number.")
+            raise InputError(
+                f"At step {step} {where}[{key!r}] is {value!r}. A cost must be a number."
+            )
         if array.size != count:
             raise InputError(
                 f"{where}[{key!r}] holds {array.size} cost(s) but cost_budget holds {count} for it. Give cost_budget as a "
@@ -113,7 +146,9 @@ class CostReader:
             )
         return array.astype(float).ravel().tolist()
 
-    def _when_missing(self, source: Mapping[str, Any], key: str, where: str, step: int) -> list[float]:
+    def _when_missing(
+        self, source: Mapping[str, Any], key: str, where: str, step: int
+    ) -> list[float]:
         if self._missing_cost is not None:
             self.has_missed_cost = True
             return [self._missing_cost]

@@ -26,13 +26,15 @@ class Experience:
     def __init__(self, normalizer: Normalizer) -> None:
         self._normalizer = normalizer
         self.recent: list[Episode] = []
-        self.untrained: list[np.ndarray] = []  # the totals of the last episodes before the first update
+        # The totals of the last episodes before the first update.
+        self.untrained: list[np.ndarray] = []
         self.curve: list[np.ndarray] = []  # timesteps, episodes, then the sums of their totals
         self._episodes_per_point = 1
         self._pending: list[tuple[np.ndarray, np.ndarray]] = []
         self._pending_returns: list[np.ndarray] = []
         self._running: dict[int, list[np.ndarray]] = {}
-        self._scaled: dict[int, int] = {}  # how many steps of each running episode the returns' scale has had
+        # How many steps of each running episode the returns' scale has had.
+        self._scaled: dict[int, int] = {}
         self._may_have_moved = False
 
     def is_empty(self) -> bool:
@@ -46,7 +48,9 @@ class Experience:
     def absorb_pending(self) -> None:
         """Bring the normaliser up to date."""
         if self._pending:
-            observations, next_observations = (np.concatenate(rows) for rows in zip(*self._pending, strict=True))
+            observations, next_observations = (
+                np.concatenate(rows) for rows in zip(*self._pending, strict=True)
+            )
             self._normalizer.observations.add(observations)
             self._normalizer.changes.add(next_observations - observations)
             self._normalizer.extent.add(next_observations)
@@ -61,7 +65,9 @@ class Experience:
         for index, steps in self._running.items():
             waiting = len(steps) - self._scaled.get(index, 0)
             if waiting >= (RECENT_STEPS if self.recent else 1 / (1 - gamma)):
-                self._pending_returns.append(discounted_to_go(np.array(steps[-waiting:], dtype=np.float64), gamma))
+                self._pending_returns.append(
+                    discounted_to_go(np.array(steps[-waiting:], dtype=np.float64), gamma)
+                )
                 self._scaled[index] = len(steps)
 
     def add_signals(self, env_index: int, signals: np.ndarray) -> int:
@@ -70,32 +76,52 @@ class Experience:
         steps.append(signals)
         return len(steps)
 
-    def finish_episode(self, env_index: int, terminated: bool, gamma: float, timesteps: int) -> Episode:
+    def finish_episode(
+        self, env_index: int, terminated: bool, gamma: float, timesteps: int
+    ) -> Episode:
         steps = np.array(self._running.pop(env_index), dtype=np.float64)
         to_go = discounted_to_go(steps, gamma)
         n_scaled = min(self._scaled.pop(env_index, 0), len(steps) - 1)
         self._pending_returns.append(to_go[n_scaled:])
-        episode = Episode(len(steps), terminated, steps.sum(0), summed_values(steps[:, 1:], terminated, gamma))
-        if self._may_have_moved and not terminated:  # episodes under another time limit say nothing of this env
-            self.recent = [other for other in self.recent if other.terminated or other.length == episode.length]
+        episode = Episode(
+            len(steps), terminated, steps.sum(0), summed_values(steps[:, 1:], terminated, gamma)
+        )
+        # Episodes under another time limit say nothing of this env.
+        if self._may_have_moved and not terminated:
+            self.recent = [
+                other for other in self.recent if other.terminated or other.length == episode.length
+            ]
             self._may_have_moved = False
         self._remember(episode)
         self._extend_curve(np.array([timesteps, 1, *episode.totals]))
         return episode
 
-    def study(self, signals: np.ndarray, dones: np.ndarray, terminated: np.ndarray, gamma: float, length: int | None) -> None:
+    def study(
+        self,
+        signals: np.ndarray,
+        dones: np.ndarray,
+        terminated: np.ndarray,
+        gamma: float,
+        length: int | None,
+    ) -> None:
         """Take scales and episode lengths from one env's steps that the policy did not make. They stay off its curve."""
         ends = episode_ends(dones, length)
         signals = signals.astype(np.float64)
         if len(ends):
-            self._normalizer.returns.add(discounted_to_go(signals[: ends[-1]], gamma, dones[: ends[-1]]))
+            self._normalizer.returns.add(
+                discounted_to_go(signals[: ends[-1]], gamma, dones[: ends[-1]])
+            )
         for start, end in list(zip([0, *ends], ends, strict=False))[-RECENT_STEPS:]:
-            self._remember(Episode(int(end - start), bool(terminated[end - 1]), signals[start:end].sum(0)))
+            self._remember(
+                Episode(int(end - start), bool(terminated[end - 1]), signals[start:end].sum(0))
+            )
 
     def _remember(self, episode: Episode) -> None:
         self.recent.append(episode)
         n_steps = sum(recent.length for recent in self.recent)
-        while len(self.recent) > RECENT_EPISODES and n_steps - self.recent[0].length >= RECENT_STEPS:
+        while (
+            len(self.recent) > RECENT_EPISODES and n_steps - self.recent[0].length >= RECENT_STEPS
+        ):
             n_steps -= self.recent.pop(0).length
 
     def abandon_episodes(self) -> None:
@@ -117,7 +143,9 @@ class Experience:
         if self.curve and self.curve[-1][1] < self._episodes_per_point:
             point = _merge(self.curve.pop(), point)
         elif len(self.curve) == MAX_CURVE_POINTS:  # halve the resolution, so that memory stays flat
-            self.curve = [_merge(*pair) for pair in zip(self.curve[::2], self.curve[1::2], strict=True)]
+            self.curve = [
+                _merge(*pair) for pair in zip(self.curve[::2], self.curve[1::2], strict=True)
+            ]
             self._episodes_per_point *= 2
         self.curve.append(point)
 
@@ -137,7 +165,8 @@ def summed_values(costs: np.ndarray, terminated: bool, gamma: float) -> np.ndarr
     A time limit bootstraps, so beyond it the cost is taken to go on as it did at the end.
     """
     length = len(costs)
-    weights = (1 - gamma ** np.arange(1, length + 1)) / (1 - gamma)  # of a step's cost, in the states up to it
+    # What a step's cost counts for, in the states up to it.
+    weights = (1 - gamma ** np.arange(1, length + 1)) / (1 - gamma)
     if terminated:
         return weights @ costs
     n_last = max(round(min(1 / (1 - gamma), length / 2)), 1)
@@ -149,7 +178,11 @@ def episode_ends(dones: np.ndarray, length: int | None) -> np.ndarray:
     """One past the last step of each whole episode, or of each piece of `length` steps."""
     ends = np.flatnonzero(dones) + 1
     runs = zip([0, *ends], [*ends, len(dones)], strict=True)
-    pieces = [end for start, stop in runs for end in range(start + length, stop + 1, length)] if length else []
+    pieces = (
+        [end for start, stop in runs for end in range(start + length, stop + 1, length)]
+        if length
+        else []
+    )
     return np.union1d(ends, pieces).astype(int)
 
 
@@ -157,7 +190,9 @@ def _merge(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
     return np.concatenate([later[:1], earlier[1:] + later[1:]])
 
 
-def discounted_to_go(steps: np.ndarray, gamma: float, dones: np.ndarray | None = None) -> np.ndarray:
+def discounted_to_go(
+    steps: np.ndarray, gamma: float, dones: np.ndarray | None = None
+) -> np.ndarray:
     """Each step's discounted sum of itself and what follows in its episode, by doubling the span summed."""
     to_go = steps.copy()
     span = 1

@@ -12,7 +12,8 @@ class Moments(nn.Module):
 
     def __init__(self, size: int) -> None:
         super().__init__()
-        self.table = np.zeros((3, size))  # an array, so that it stays on the CPU whatever the device
+        # An array, so that it stays on the CPU whatever the device.
+        self.table = np.zeros((3, size))
 
     @property
     def mean(self) -> np.ndarray:
@@ -22,13 +23,17 @@ class Moments(nn.Module):
         count, mean, variance = self.table
         share = len(rows) / (count + len(rows))
         shift = rows.mean(0, dtype=np.float64) - mean
-        variance = (1 - share) * (variance + share * shift**2) + share * rows.var(0, dtype=np.float64)
+        variance = (1 - share) * (variance + share * shift**2) + share * rows.var(
+            0, dtype=np.float64
+        )
         self.table[:] = count + len(rows), mean + share * shift, variance
 
     def assume(self, count: int, mean: th.Tensor, std: th.Tensor) -> None:
         """Take these as the moments of `count` rows, unless they are those of an untrained policy."""
-        count *= bool((std != 1).any())
-        self.table[:] = np.broadcast_arrays(np.full(self.table.shape[1], count), mean.cpu().numpy(), std.cpu().numpy() ** 2)
+        is_trained = bool((std != 1).any())
+        self.table[0] = count if is_trained else 0
+        self.table[1] = mean.cpu().numpy()
+        self.table[2] = std.cpu().numpy() ** 2
 
     def feature_std(self) -> np.ndarray:
         """The standard deviation, or 1 for a feature that is constant to float32's precision."""
@@ -40,7 +45,9 @@ class Moments(nn.Module):
         scale = np.maximum(np.sqrt(self.table[2]), 0.01 * np.abs(self.mean))
         return np.where(scale > 1e-20, scale, 1.0)
 
-    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+    def _save_to_state_dict(
+        self, destination: dict[str, Any], prefix: str, keep_vars: bool
+    ) -> None:
         destination[f"{prefix}table"] = th.from_numpy(self.table)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *_: Any) -> None:
@@ -49,7 +56,7 @@ class Moments(nn.Module):
 
 
 class Extent(Moments):
-    """The least and the greatest value of each feature. Files from before format 3 have none."""
+    """The least and the greatest value of each feature. They are infinite until it has seen one."""
 
     def __init__(self, size: int) -> None:
         super().__init__(size)
@@ -57,10 +64,12 @@ class Extent(Moments):
         self.clear()
 
     def clear(self) -> None:
-        self.table[0], self.table[1] = np.inf, -np.inf
+        self.table[0] = np.inf
+        self.table[1] = -np.inf
 
     def add(self, rows: np.ndarray) -> None:
-        self.table[:] = np.minimum(self.table[0], rows.min(0)), np.maximum(self.table[1], rows.max(0))
+        self.table[0] = np.minimum(self.table[0], rows.min(0))
+        self.table[1] = np.maximum(self.table[1], rows.max(0))
 
 
 class Normalizer(nn.Module):
@@ -68,6 +77,8 @@ class Normalizer(nn.Module):
 
     def __init__(self, n_features: int, n_costs: int) -> None:
         super().__init__()
-        self.observations, self.changes = Moments(n_features), Moments(n_features)
-        self.extent, self.validated = Extent(n_features), Extent(n_features)  # of training, and of the finished policy
+        self.observations = Moments(n_features)
+        self.changes = Moments(n_features)
+        self.extent = Extent(n_features)  # in training
+        self.validated = Extent(n_features)  # under the finished policy
         self.returns = Moments(1 + max(n_costs, 1))  # a run without a budget still records its cost

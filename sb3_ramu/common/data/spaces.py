@@ -23,7 +23,9 @@ def parts_of(space: spaces.Space) -> dict[str, spaces.Space]:
 def check_observation_space(space: spaces.Space) -> None:
     for name, part in parts_of(space).items():
         if not isinstance(part, (spaces.Box, *_DISCRETE)):
-            raise InputError(f"{name!r} is a {type(part).__name__} space. Wrap the env in gymnasium's FlattenObservation.")
+            raise InputError(
+                f"{name!r} is a {type(part).__name__} space. Wrap the env in gymnasium's FlattenObservation."
+            )
         if is_image_space(part):
             raise InputError(
                 f"{name!r} is an image. RAMU perturbs the change in each state variable, which means nothing for pixels: "
@@ -34,37 +36,54 @@ def check_observation_space(space: spaces.Space) -> None:
 def flatten(space: spaces.Space, observations: Any) -> Array:
     """A batch of observations, as arrays or tensors, as rows. Discrete entries become one-hot."""
     if isinstance(space, spaces.Dict):
-        return concatenate([flatten(part, observations[name]) for name, part in space.spaces.items()])
-    values = observations.float() if isinstance(observations, th.Tensor) else np.array(observations, dtype=np.float32)
+        return concatenate(
+            [flatten(part, observations[name]) for name, part in space.spaces.items()]
+        )
+    values = (
+        observations.float()
+        if isinstance(observations, th.Tensor)
+        else np.array(observations, dtype=np.float32)
+    )
     rows = values.reshape(values.shape[0], -1)
     if not isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
         return rows
     sizes = np.ravel(space.n if isinstance(space, spaces.Discrete) else space.nvec)
-    choices = np.concatenate([start + np.arange(size) for start, size in zip(np.ravel(space.start), sizes, strict=True)])
-    chosen = rows[:, np.repeat(range(len(sizes)), sizes).tolist()] == constant(choices, rows)
+    choices = np.concatenate(
+        [start + np.arange(size) for start, size in zip(np.ravel(space.start), sizes, strict=True)]
+    )
+    entry_of_choice = np.repeat(range(len(sizes)), sizes).tolist()
+    chosen = rows[:, entry_of_choice] == constant(choices, rows)
     if isinstance(chosen, np.ndarray) and chosen.sum() != rows.size:
-        raise InputError(f"An observation lies outside its space, {space}. Make the space hold all that the env returns.")
+        raise InputError(
+            f"An observation lies outside its space, {space}. Make the space hold all that the env returns."
+        )
     return chosen.astype(np.float32) if isinstance(chosen, np.ndarray) else chosen.float()
 
 
 def feature_names(space: spaces.Space) -> list[str]:
-    return [f"{name}[{index}]" for name, part in parts_of(space).items() for index in range(spaces.flatdim(part))]
+    return [
+        f"{name}[{index}]"
+        for name, part in parts_of(space).items()
+        for index in range(spaces.flatdim(part))
+    ]
 
 
 def perturbable_mask(space: spaces.Space, unperturbed: Sequence[int | str] | None) -> np.ndarray:
     """1 for each feature that may be perturbed; 0 for discrete ones and those listed by index or Dict key."""
     if isinstance(unperturbed, str | int):
-        raise InputError(f"unperturbed is a list of feature indices or Dict keys, such as [{unperturbed!r}].")
+        raise InputError(
+            f"unperturbed is a list of feature indices or Dict keys, such as [{unperturbed!r}]."
+        )
     listed = [] if unperturbed is None else list(unperturbed)
     parts = parts_of(space)
     keys = [entry for entry in listed if isinstance(entry, str)]
     check_names("observation key in unperturbed", keys, parts)
-    mask = np.concatenate(
-        [
-            np.full(spaces.flatdim(part), name not in keys and np.issubdtype(part.dtype, np.floating), dtype=np.float32)
-            for name, part in parts.items()
-        ]
-    )
+    flags = []
+    for name, part in parts.items():
+        flags += [name not in keys and np.issubdtype(part.dtype, np.floating)] * spaces.flatdim(
+            part
+        )
+    mask = np.array(flags, np.float32)
     for index in listed:
         if not isinstance(index, str):
             mask[check_integer("An index in unperturbed", index, -len(mask), len(mask) - 1)] = 0
@@ -78,15 +97,27 @@ class Standardization(NamedTuple):
     std: np.ndarray
 
     @classmethod
-    def of(cls, vec_normalize: VecNormalize | None, space: spaces.Space) -> "Standardization | None":
+    def of(
+        cls, vec_normalize: VecNormalize | None, space: spaces.Space
+    ) -> "Standardization | None":
         if vec_normalize is None or not vec_normalize.norm_obs:
             return None
-        moments = vec_normalize.obs_rms if isinstance(vec_normalize.obs_rms, dict) else {"observation": vec_normalize.obs_rms}
-        means, stds = [], []
+        moments = (
+            vec_normalize.obs_rms
+            if isinstance(vec_normalize.obs_rms, dict)
+            else {"observation": vec_normalize.obs_rms}
+        )
+        means = []
+        stds = []
         for name, part in parts_of(space).items():
-            found, size = moments.get(name), spaces.flatdim(part)
-            means.append(np.zeros(size) if found is None else found.mean.ravel())
-            stds.append(np.ones(size) if found is None else np.sqrt(found.var.ravel() + vec_normalize.epsilon))
+            of_part = moments.get(name)
+            size = spaces.flatdim(part)
+            means.append(np.zeros(size) if of_part is None else of_part.mean.ravel())
+            stds.append(
+                np.ones(size)
+                if of_part is None
+                else np.sqrt(of_part.var.ravel() + vec_normalize.epsilon)
+            )
         return cls(np.concatenate(means), np.concatenate(stds))
 
     def undo(self, features: Array) -> Array:

@@ -17,7 +17,9 @@ _PLAIN_VALUES = frozenset((float, int, bool, str, np.float32, np.float64, np.boo
 
 def one_number(reward: Any) -> float:
     if np.size(reward) != 1:
-        raise InputError(f"A reward must be one number, but the env returned {reward!r}. Sum or weight its parts.")
+        raise InputError(
+            f"A reward must be one number, but the env returned {reward!r}. Sum or weight its parts."
+        )
     return np.asarray(reward, dtype=float).item()
 
 
@@ -29,7 +31,13 @@ class _FloatReward:
 
     def step(self, action: Any) -> tuple[Any, ...]:
         observation, reward, terminated, truncated, info = self.env.step(action)
-        return observation, reward if isinstance(reward, float) else one_number(reward), terminated, truncated, info
+        return (
+            observation,
+            reward if isinstance(reward, float) else one_number(reward),
+            terminated,
+            truncated,
+            info,
+        )
 
 
 class Guarded:
@@ -41,7 +49,8 @@ class Guarded:
 
     def step(self, action: Any) -> tuple[Any, ...]:
         if isinstance(self.env, Monitor):
-            inner, self.env.env = self.env.env, _FloatReward(self.env.env)  # type: ignore[assignment]
+            inner = self.env.env  # type: ignore[assignment]
+            self.env.env = _FloatReward(self.env.env)  # type: ignore[assignment]
             try:
                 observation, reward, terminated, truncated, info = self.env.step(action)
             finally:
@@ -55,7 +64,8 @@ class Guarded:
     def reset(self, **kwargs: Any) -> tuple[Any, dict[str, Any]]:
         generator = getattr(self.env.np_random, "bit_generator", None)
         self.state_before_reset = None if generator is None else generator.state
-        return self.env.reset(**{"seed": None} | kwargs)  # or else a default seed would replay one episode
+        # Otherwise a default seed would replay one episode.
+        return self.env.reset(**{"seed": None} | kwargs)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(object.__getattribute__(self, "env"), name)
@@ -65,7 +75,8 @@ class _GuardedStep:
     """A DummyVecEnv's `step_wait`. The envs are swapped only for its duration, so the user's own stay as they were."""
 
     def __init__(self, vec_env: DummyVecEnv) -> None:
-        self.vec_env, self.guards = vec_env, [Guarded(env) for env in vec_env.envs]
+        self.vec_env = vec_env
+        self.guards = [Guarded(env) for env in vec_env.envs]
 
     def __call__(self) -> Any:
         envs = self.vec_env.envs
@@ -82,10 +93,15 @@ class _GuardedStep:
     def _step_quickly(self) -> Any:
         """As SB3 does it, but for an `info` of plain numbers, whose deep copy takes longer than a small plant's step."""
         vec_env: Any = self.vec_env
-        observations, rewards, dones, infos = vec_env.buf_obs[None], [], [], []
+        observations = vec_env.buf_obs[None]
+        rewards = []
+        dones = []
+        infos = []
         for row, (guard, action) in enumerate(zip(self.guards, vec_env.actions, strict=True)):
             observation, reward, terminated, truncated, info = guard.step(action)
-            info = dict(info) if _PLAIN_VALUES.issuperset(map(type, info.values())) else deepcopy(info)
+            info = (
+                dict(info) if _PLAIN_VALUES.issuperset(map(type, info.values())) else deepcopy(info)
+            )
             info["TimeLimit.truncated"] = truncated and not terminated
             if terminated or truncated:
                 info["terminal_observation"] = observation
@@ -94,7 +110,9 @@ class _GuardedStep:
             rewards.append(reward)
             dones.append(terminated or truncated)
             infos.append(info)
-        vec_env.buf_rews[:], vec_env.buf_dones[:], vec_env.buf_infos = rewards, dones, infos
+        vec_env.buf_rews[:] = rewards
+        vec_env.buf_dones[:] = dones
+        vec_env.buf_infos = infos
         return observations.copy(), vec_env.buf_rews.copy(), vec_env.buf_dones.copy(), list(infos)
 
 
@@ -121,7 +139,10 @@ def shares_envs(first: VecEnv, second: VecEnv | None) -> bool:
     """Whether stepping one would disturb the other's episodes."""
 
     def objects(env: VecEnv) -> set[int]:
-        return {id(env.unwrapped), *(id(inner.unwrapped) for inner in getattr(env.unwrapped, "envs", ()))}
+        return {
+            id(env.unwrapped),
+            *(id(inner.unwrapped) for inner in getattr(env.unwrapped, "envs", ())),
+        }
 
     return second is not None and bool(objects(first) & objects(second))
 
@@ -140,7 +161,9 @@ def explain_other_conventions() -> Iterator[None]:
                 "The environment's step seems to return six values, as in Safety-Gymnasium. Wrap it, before any "
                 "Gymnasium wrapper, in sb3_ramu.wrappers.SafetyGymnasiumWrapper, which moves the cost into info."
             ) from error
-        old_reset = "reset" in text and ("unexpected keyword argument 'seed'" in text or "`seed`" in text)
+        old_reset = "reset" in text and (
+            "unexpected keyword argument 'seed'" in text or "`seed`" in text
+        )
         if "(expected 5, got 4)" in text or old_reset:
             raise InputError(
                 "The environment follows the old gym API, with no seed in reset or four values from step. Wrap it in "

@@ -6,7 +6,14 @@ from dataclasses import dataclass
 from itertools import accumulate, pairwise
 
 from sb3_ramu.common.networks.mlp import MLP
-from sb3_ramu.common.networks.primitives import Array, clamp, concatenate, gumbel, log_softmax, softplus
+from sb3_ramu.common.networks.primitives import (
+    Array,
+    clamp,
+    concatenate,
+    gumbel,
+    log_softmax,
+    softplus,
+)
 
 MIN_STD = 1e-3
 FORBIDDEN_LOGIT = -1e9
@@ -23,18 +30,23 @@ class GaussianActor:
     def n_actions(self) -> int:
         return self.mlp.n_outputs // 2
 
-    def act(self, parts: Sequence[Array], states: Array, noise: Array | None, forbidden: None = None) -> Array:
+    def act(
+        self, parts: Sequence[Array], states: Array, noise: Array | None, forbidden: None = None
+    ) -> Array:
         """Actions for standard normal `noise`, or the mean ones for None."""
         if noise is None:
             return clamp(self.mlp(parts, states)[:, : self.n_actions], -1, 1)
         mean, std = self(parts, states)
         return clamp(mean + std * noise, -1, 1)
 
-    def __call__(self, parts: Sequence[Array], states: Array, bfloat16: bool = False) -> tuple[Array, Array]:
+    def __call__(
+        self, parts: Sequence[Array], states: Array, bfloat16: bool = False
+    ) -> tuple[Array, Array]:
         """The mean and standard deviation at rows of normalised observations."""
         outputs = self.mlp(parts, states, bfloat16)
         mean = outputs[:, : self.n_actions]
-        std = softplus(outputs[:, self.n_actions :]) * (self.initial_std / math.log(2))  # an output of 0 gives `initial_std`
+        # An output of 0 gives `initial_std`.
+        std = softplus(outputs[:, self.n_actions :]) * (self.initial_std / math.log(2))
         return mean, clamp(std, MIN_STD)
 
 
@@ -54,9 +66,17 @@ class CategoricalActor:
 
     def split(self, rows: Array) -> list[Array]:
         """The columns of each group."""
-        return [rows[..., start:stop] for start, stop in pairwise(accumulate(self.groups, initial=0))]
+        return [
+            rows[..., start:stop] for start, stop in pairwise(accumulate(self.groups, initial=0))
+        ]
 
-    def act(self, parts: Sequence[Array], states: Array, noise: Array | None, forbidden: Array | None = None) -> Array:
+    def act(
+        self,
+        parts: Sequence[Array],
+        states: Array,
+        noise: Array | None,
+        forbidden: Array | None = None,
+    ) -> Array:
         """The number of each group's choice, drawn by standard normal `noise`, or the likeliest for None."""
         logits = self.mlp(parts, states)
         if forbidden is not None:

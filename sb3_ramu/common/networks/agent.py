@@ -49,7 +49,13 @@ class Agent:
 
     # The actor
 
-    def policy(self, name: str, observations: th.Tensor, forbidden: th.Tensor | None = None, rounded: bool = False) -> Any:
+    def policy(
+        self,
+        name: str,
+        observations: th.Tensor,
+        forbidden: th.Tensor | None = None,
+        rounded: bool = False,
+    ) -> Any:
         """A mean and a standard deviation, or for discrete actions log-probabilities, with a row for each observation.
 
         :param observations: Shaped (..., features). The result is flat.
@@ -70,7 +76,11 @@ class Agent:
 
     def limited(self, observations: th.Tensor, actions: th.Tensor) -> th.Tensor:
         """The actions that a rate limit lets through."""
-        return actions if self.structure is None else self.structure.limited(observations.flatten(0, -2), actions)
+        return (
+            actions
+            if self.structure is None
+            else self.structure.limited(observations.flatten(0, -2), actions)
+        )
 
     # The critics
 
@@ -87,7 +97,9 @@ class Agent:
         :param anchor: One action for each observation, that all of `actions` lie close to. See `MLP.__call__`.
         """
         weights = self.state[name] if heads is None else self.state[name].index_select(0, heads)
-        return self.critics(weights, self.critic_inputs(name, observations), actions, self.bfloat16, anchor)
+        return self.critics(
+            weights, self.critic_inputs(name, observations), actions, self.bfloat16, anchor
+        )
 
     def critic_inputs(self, name: str, observations: th.Tensor) -> th.Tensor:
         return self.inputs(name, observations)
@@ -97,7 +109,9 @@ class Agent:
         least = outputs.amin(1)
         greatest = outputs.amax(1)
         is_reward = per_head(heads, least) == 0
-        return th.where(is_reward, least, greatest) * per_head(self.state["value_scales"][heads], least)
+        return th.where(is_reward, least, greatest) * per_head(
+            self.state["value_scales"][heads], least
+        )
 
     def critic_losses(self, outputs: th.Tensor, targets: th.Tensor) -> th.Tensor:
         """One for each head. `targets` are shaped (heads, batch), in the env's units."""
@@ -113,7 +127,9 @@ class Agent:
         std = self.state["observation_std"]
         if name not in self.extractors:
             return standardize(rows, mean, std)
-        weights = {parameter: self.state[key] for parameter, key in self._extractor_keys(name).items()}
+        weights = {
+            parameter: self.state[key] for parameter, key in self._extractor_keys(name).items()
+        }
         return extracted(self.extractors[name], rows, mean, std, weights)
 
     def beside(self, column: th.Tensor | None, observations: th.Tensor) -> th.Tensor | None:
@@ -129,14 +145,21 @@ class Agent:
     def _extractor_keys(self, name: str) -> dict[str, str]:
         online = name.removesuffix("_target")
         parameters = self.extractors[online].named_parameters() if online in self.extractors else ()
-        return {key: weight_key(name, key) for key, parameter in parameters if parameter.requires_grad}
+        return {
+            key: weight_key(name, key) for key, parameter in parameters if parameter.requires_grad
+        }
 
     def gradients(
-        self: SelfAgent, name: str, loss: Callable[[SelfAgent], tuple[th.Tensor, Extra]], also: Sequence[str] = ()
+        self: SelfAgent,
+        name: str,
+        loss: Callable[[SelfAgent], tuple[th.Tensor, Extra]],
+        also: Sequence[str] = (),
     ) -> tuple[State, Extra]:
         """Of a loss in one network's weights, and in the entries named in `also`. A subclass's extra loss adds its own."""
         weights = {key: self.state[key] for key in (*self.weight_names(name), *also)}
-        slopes, extra = gradients(lambda leaves: loss(self.at(self.state | leaves, self.batch)), weights)
+        slopes, extra = gradients(
+            lambda leaves: loss(self.at(self.state | leaves, self.batch)), weights
+        )
         for key in slopes:
             if f"{key}_extra_gradient" in self.state:
                 slopes[key] = slopes[key] + self.state[f"{key}_extra_gradient"]

@@ -52,7 +52,9 @@ class Critics:
 
     def _rows(self, states: th.Tensor, actions: th.Tensor) -> th.Tensor:
         states = self._padded(states, actions.shape[-1])
-        return th.cat([states.expand(*actions.shape[:-1], -1), actions.clamp(-1, 1)], dim=-1).flatten(0, -2)
+        return th.cat(
+            [states.expand(*actions.shape[:-1], -1), actions.clamp(-1, 1)], dim=-1
+        ).flatten(0, -2)
 
 
 def per_head(values: th.Tensor, like: th.Tensor) -> th.Tensor:

@@ -15,7 +15,11 @@ def weight_key(network: str, parameter: str) -> str:
 
 
 def extracted(
-    extractor: BaseFeaturesExtractor, inputs: th.Tensor, mean: th.Tensor, std: th.Tensor, weights: State | None = None
+    extractor: BaseFeaturesExtractor,
+    inputs: th.Tensor,
+    mean: th.Tensor,
+    std: th.Tensor,
+    weights: State | None = None,
 ) -> th.Tensor:
     """As in SB3, the extractor sees observations in the env's units and shapes. A memory passes it by, standardised.
 
@@ -25,12 +29,18 @@ def extracted(
     space = extractor._observation_space
     n_observed = spaces.flatdim(space)
     observations = _shaped(space, inputs[:, :n_observed])
-    features = th.func.functional_call(extractor, weights, (observations,)) if weights else extractor(observations)
+    features = (
+        th.func.functional_call(extractor, weights, (observations,))
+        if weights
+        else extractor(observations)
+    )
     return th.cat([features, standardize(inputs, mean, std)[:, n_observed:]], dim=1)
 
 
 def _shaped(space: spaces.Space, rows: th.Tensor) -> th.Tensor | dict[str, th.Tensor]:
     if isinstance(space, spaces.Dict):
         columns = rows.split([spaces.flatdim(part) for part in space.values()], dim=1)
-        return {name: _shaped(part, own) for (name, part), own in zip(space.items(), columns, strict=True)}  # type: ignore[misc]
-    return rows.reshape(len(rows), *space.shape) if isinstance(space, spaces.Box) else rows  # the others are one-hot
+        parts = zip(space.items(), columns, strict=True)
+        return {name: _shaped(part, values) for (name, part), values in parts}  # type: ignore[misc]
+    # The others are one-hot.
+    return rows.reshape(len(rows), *space.shape) if isinstance(space, spaces.Box) else rows

@@ -46,38 +46,50 @@ class Memory:
 
     def recall(self, state: Array, observations: Array) -> Array:
         """The policy's inputs: the observation, its distance from each filtered one, and each filtered action."""
-        n, count = self.n_observed, len(self.time_constants)
-        change = state[:, :1] * (observations - state[:, 1 : 1 + n])
-        distances = state[:, 1 + n : 1 + n * (1 + count)] + concatenate([change] * count)
-        return concatenate([observations, distances, state[:, 1 + n * (1 + count) :], *[state[:, :1]] * self.marks_start])
+        distances_at = 1 + self.n_observed
+        actions_at = 1 + self.actions_at
+        has_begun = state[:, :1]
+        change = has_begun * (observations - state[:, 1:distances_at])
+        distances = state[:, distances_at:actions_at] + concatenate(
+            [change] * len(self.time_constants)
+        )
+        inputs = [observations, distances, state[:, actions_at:]]
+        return concatenate([*inputs, has_begun] if self.marks_start else inputs)
 
     def remember(self, inputs: Array, actions: Array) -> Array:
         """The next state, from what `recall` returned and the actions taken there."""
-        (kept, constants), count = self._filters, len(self.time_constants)
-        faded, n_others = inputs[:, : len(kept)] * constant(kept, inputs), self.actions_at
-        repeated = concatenate([actions] * count)
-        filtered = faded[:, n_others:] + repeated / constant(constants, inputs)
+        kept, time_constants = self._filters
+        faded = inputs[:, : len(kept)] * constant(kept, inputs)
+        repeated = concatenate([actions] * len(self.time_constants))
+        filtered = faded[:, self.actions_at :] + repeated / constant(time_constants, inputs)
         if self.marks_start:
-            filtered = inputs[:, -1:] * filtered + (1 - inputs[:, -1:]) * repeated
-        return concatenate([0 * actions[:, :1] + 1, faded[:, :n_others], filtered])
+            had_begun = inputs[:, -1:]
+            filtered = had_begun * filtered + (1 - had_begun) * repeated
+        ones = 0 * actions[:, :1] + 1  # in whichever library the actions are
+        return concatenate([ones, faded[:, : self.actions_at], filtered])
 
     @cached_property
     def _filters(self) -> tuple[np.ndarray, np.ndarray]:
         """The share of each input that a step keeps, and the time constant of each filtered action."""
-        of_observations, of_actions = (np.repeat(self.time_constants, n) for n in (self.n_observed, self.n_actions))
-        kept = np.concatenate([np.ones(self.n_observed), 1 - 1 / of_observations, 1 - 1 / of_actions])
+        of_observations = np.repeat(self.time_constants, self.n_observed)
+        of_actions = np.repeat(self.time_constants, self.n_actions)
+        kept = np.concatenate(
+            [np.ones(self.n_observed), 1 - 1 / of_observations, 1 - 1 / of_actions]
+        )
         return kept.astype(np.float32), of_actions.astype(np.float32)
 
-    def along(self, observations: np.ndarray, actions: np.ndarray, following: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def along(
+        self, observations: np.ndarray, actions: np.ndarray, following: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The added inputs before and after each transition of one episode, all at once."""
         from scipy.signal import lfilter
 
-        changes, filters = (
-            following - observations,
-            [(1 / steps, [1, 1 / steps - 1]) for steps in self.time_constants],
-        )
+        changes = following - observations
+        filters = [(1 / steps, [1, 1 / steps - 1]) for steps in self.time_constants]
         distances = [lfilter([1], poles, changes, axis=0) for _, poles in filters]
         first = actions[:1] * self.marks_start
-        filtered = [first + lfilter([gain], poles, actions - first, axis=0) for gain, poles in filters]
-        after = np.hstack([*distances, *filtered, np.ones((len(actions), self.marks_start + 0))])
+        filtered = [
+            first + lfilter([gain], poles, actions - first, axis=0) for gain, poles in filters
+        ]
+        after = np.hstack([*distances, *filtered, np.ones((len(actions), int(self.marks_start)))])
         return np.vstack([np.zeros_like(after[:1]), after[:-1]]), after

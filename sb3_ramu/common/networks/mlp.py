@@ -53,7 +53,8 @@ class MLP:
         sizes = pairwise((self.n_inputs, *self.widths, self.n_outputs))
         linear = [shape for fan_in, fan_out in sizes for shape in ((fan_in, fan_out), (1, fan_out))]
         norm = [(1, self.widths[0])] * 2 if self.layer_norm else []
-        return linear + norm + [(self.n_gains, self.n_outputs // 2)] * bool(self.n_gains)
+        gains = [(self.n_gains, self.n_outputs // 2)] if self.n_gains else []
+        return linear + norm + gains
 
     def unpack(self, weights: th.Tensor) -> list[th.Tensor]:
         """Views of the flat vector, one per entry of `shapes`."""
@@ -64,7 +65,10 @@ class MLP:
     def unpack_array(self, weights: np.ndarray) -> list[np.ndarray]:
         """The same for one network's weights in NumPy."""
         starts = pairwise(accumulate((rows * columns for rows, columns in self.shapes), initial=0))
-        return [weights[start:stop].reshape(shape) for (start, stop), shape in zip(starts, self.shapes, strict=True)]
+        return [
+            weights[start:stop].reshape(shape)
+            for (start, stop), shape in zip(starts, self.shapes, strict=True)
+        ]
 
     def transform_outputs(self, weights: th.Tensor, factor: float, shift: float = 0.0) -> None:
         """In place, so that every output is `factor` times what it was, plus `shift`."""
@@ -95,7 +99,13 @@ class MLP:
             parts[-2].fill_(1.0)
         return weights
 
-    def __call__(self, parts: Sequence[Array], x: Array, bfloat16: bool = False, anchor: th.Tensor | None = None) -> Array:
+    def __call__(
+        self,
+        parts: Sequence[Array],
+        x: Array,
+        bfloat16: bool = False,
+        anchor: th.Tensor | None = None,
+    ) -> Array:
         """Run the network, or the stack of networks, on rows `x`.
 
         :param parts: The result of `unpack`.
@@ -107,7 +117,8 @@ class MLP:
         if self.plain:
             x = clamp(x, -INPUT_LIMIT, INPUT_LIMIT)
             anchor = None
-            if parts[0].ndim > x.ndim:  # left to broadcast, a product whose rows need a gradient transposes its result
+            # Left to broadcast, a product whose rows need a gradient transposes its result.
+            if parts[0].ndim > x.ndim:
                 x = x.expand(len(parts[0]), -1, -1)
         for layer in range(depth):
             weight, bias = parts[2 * layer : 2 * layer + 2]

@@ -24,7 +24,13 @@ class _Network(nn.Module):
     :param name: In an update's state.
     """
 
-    def __init__(self, weights: th.Tensor, features_extractor: BaseFeaturesExtractor | None, policy: Any, name: str) -> None:
+    def __init__(
+        self,
+        weights: th.Tensor,
+        features_extractor: BaseFeaturesExtractor | None,
+        policy: Any,
+        name: str,
+    ) -> None:
         super().__init__()
         self.weights = nn.Parameter(weights)
         self.features_extractor = features_extractor
@@ -65,7 +71,9 @@ class Actor(_Network):
         is_sampled = not (deterministic or self.policy.deterministic)
         distribution = self.distribution(observation)
         if isinstance(self.function, CategoricalActor):
-            scores = distribution + gumbel(th.randn_like(distribution)) if is_sampled else distribution
+            scores = (
+                distribution + gumbel(th.randn_like(distribution)) if is_sampled else distribution
+            )
             choices = th.stack([group.argmax(-1) for group in self.function.split(scores)], dim=1)
             return self.policy.actions.to_env(choices)
         mean, std = distribution
@@ -80,7 +88,8 @@ class Actor(_Network):
         return self._arrays if as_arrays else self._tensors
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_tensors": [], "_arrays": []}  # copied views would no longer be views
+        # Copied views would no longer be views.
+        return super().__getstate__() | {"_tensors": [], "_arrays": []}
 
 
 class Critic(_Network):
@@ -90,7 +99,12 @@ class Critic(_Network):
     """
 
     def __init__(
-        self, function: Critics, weights: th.Tensor, features_extractor: BaseFeaturesExtractor | None, policy: Any, name: str
+        self,
+        function: Critics,
+        weights: th.Tensor,
+        features_extractor: BaseFeaturesExtractor | None,
+        policy: Any,
+        name: str,
     ) -> None:
         super().__init__(weights, features_extractor, policy, name)
         self.function = function
@@ -105,7 +119,9 @@ class Critic(_Network):
 
     def _values(self, observation: PyTorchObs, actions: th.Tensor) -> list[th.Tensor]:
         agent = self._agent()
-        outputs = agent.outputs(self.name, self.policy.rows_of(observation, needs_memory=False), actions.flatten(1))
+        outputs = agent.outputs(
+            self.name, self.policy.rows_of(observation, needs_memory=False), actions.flatten(1)
+        )
         return [agent.values(of_critic, agent.heads) for of_critic in outputs.split(1, dim=1)]
 
 
@@ -116,7 +132,9 @@ def widths_of(net_arch: list[int] | dict[str, list[int]], network: str) -> tuple
         check_names("key in net_arch", net_arch, ["pi", "qf"])
         widths = net_arch.get(network)
     if not isinstance(widths, list | tuple):
-        raise InputError(f"net_arch is a list of widths, or dict(pi=[...], qf=[...]), not {net_arch!r}.")
+        raise InputError(
+            f"net_arch is a list of widths, or dict(pi=[...], qf=[...]), not {net_arch!r}."
+        )
     return tuple(check_integer("A width in net_arch", width, 2, MAX_WIDTH) for width in widths)
 
 
@@ -125,9 +143,15 @@ def activation_of(activation_fn: Any) -> nn.Module | None:
         return None
     if isinstance(activation_fn, str):  # from a grid file
         activation_fn = getattr(nn, activation_fn.rpartition(".")[2], activation_fn)
-    module = activation_fn() if callable(activation_fn) and not isinstance(activation_fn, nn.Module) else None
+    module = (
+        activation_fn()
+        if callable(activation_fn) and not isinstance(activation_fn, nn.Module)
+        else None
+    )
     if not isinstance(module, nn.Module) or list(module.parameters()):
-        raise InputError(f"activation_fn is a class with no parameters of its own, such as nn.ReLU, not {activation_fn!r}.")
+        raise InputError(
+            f"activation_fn is a class with no parameters of its own, such as nn.ReLU, not {activation_fn!r}."
+        )
     if getattr(module, "inplace", False):
         module.inplace = False  # type: ignore[assignment]
     return module.eval()

@@ -33,7 +33,9 @@ class NextValues:
 
     def features(self, batch: Batch) -> th.Tensor:
         state = self.agent.state
-        observations = standardize(batch.observations, state["observation_mean"], state["observation_std"])
+        observations = standardize(
+            batch.observations, state["observation_mean"], state["observation_std"]
+        )
         changes = (batch.next_observations - batch.observations) / state["change_std"]
         return th.cat([observations, batch.actions, changes], dim=-1)
 
@@ -42,9 +44,17 @@ class NextValues:
         agent = self.agent
         forbidden = agent.beside(agent.batch and agent.batch.next_forbidden, observations)
         policy = agent.next_policy(observations, forbidden)
-        adversary = agent.policy("adversary_target", observations, forbidden, rounded=True) if self.adversary_prob else None
+        adversary = (
+            agent.policy("adversary_target", observations, forbidden, rounded=True)
+            if self.adversary_prob
+            else None
+        )
         if agent.critics.discrete:
-            return policy.exp() if adversary is None else th.lerp(policy.exp(), adversary.exp(), self.adversary_prob)
+            return (
+                policy.exp()
+                if adversary is None
+                else th.lerp(policy.exp(), adversary.exp(), self.adversary_prob)
+            )
         mean, std = policy if adversary is None else self._mixed(policy, adversary)
         if self.shared_action_noise:
             noise = th.randn(observations.shape[-2], mean.shape[1], device=mean.device)
@@ -53,4 +63,7 @@ class NextValues:
 
     def _mixed(self, policy: Any, adversary: Any) -> list[th.Tensor]:
         takes_over = th.rand(len(policy[0]), 1, device=policy[0].device) < self.adversary_prob
-        return [th.where(takes_over, theirs, ours) for theirs, ours in zip(adversary, policy, strict=True)]
+        return [
+            th.where(takes_over, theirs, ours)
+            for theirs, ours in zip(adversary, policy, strict=True)
+        ]

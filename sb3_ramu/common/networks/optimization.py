@@ -28,7 +28,9 @@ def joined(*steps: Step) -> Step:
     )
 
 
-def gradients(loss: Callable[[State], tuple[th.Tensor, Extra]], parameters: State) -> tuple[State, Extra]:
+def gradients(
+    loss: Callable[[State], tuple[th.Tensor, Extra]], parameters: State
+) -> tuple[State, Extra]:
     """The gradient of `loss(parameters)[0]` in each parameter, and the loss function's second result."""
     leaves = {name: tensor.detach().requires_grad_() for name, tensor in parameters.items()}
     with th.enable_grad():
@@ -60,7 +62,9 @@ def adam(state: State, name: str, gradient: th.Tensor, learning_rate: th.Tensor 
     power = th.lerp(state[f"{name}_power"], gradient.square(), 1 - beta2)
     correction = (1 - beta2**steps).sqrt()
     # Stacking makes the compiler work these out once, not once per element.
-    step_size, eps = th.stack([learning_rate * correction / (1 - beta1**steps), ADAM_EPS * correction])
+    step_size, eps = th.stack(
+        [learning_rate * correction / (1 - beta1**steps), ADAM_EPS * correction]
+    )
     return {
         name: state[name] - step_size * momentum / (power.sqrt() + eps),
         f"{name}_momentum": momentum,

@@ -24,7 +24,9 @@ def affine(x: Array, weight: Array, bias: Array) -> Array:
 def layer_norm(x: Array, eps: float) -> Array:
     if isinstance(x, np.ndarray):
         centred = x - np.add.reduce(x, -1, keepdims=True) / x.shape[-1]
-        return centred / np.sqrt(np.add.reduce(centred * centred, -1, keepdims=True) / x.shape[-1] + eps)
+        return centred / np.sqrt(
+            np.add.reduce(centred * centred, -1, keepdims=True) / x.shape[-1] + eps
+        )
     return F.layer_norm(x, (int(x.shape[-1]),), eps=eps)
 
 
@@ -48,7 +50,11 @@ def softplus(x: Array) -> Array:
 
 
 def log_softmax(x: Array) -> Array:
-    return x - np.logaddexp.reduce(x, -1, keepdims=True) if isinstance(x, np.ndarray) else x.log_softmax(-1)
+    return (
+        x - np.logaddexp.reduce(x, -1, keepdims=True)
+        if isinstance(x, np.ndarray)
+        else x.log_softmax(-1)
+    )
 
 
 def clamp(x: Array, low: Array, high: Array = None) -> Array:
@@ -59,7 +65,11 @@ def clamp(x: Array, low: Array, high: Array = None) -> Array:
 
 def normal(like: Array, shape: tuple[int, ...]) -> Array:
     """Standard normal numbers, from torch's generator in either case."""
-    return th.randn(shape).numpy() if isinstance(like, np.ndarray) else th.randn(shape, device=like.device)
+    return (
+        th.randn(shape).numpy()
+        if isinstance(like, np.ndarray)
+        else th.randn(shape, device=like.device)
+    )
 
 
 def gumbel(normal: Array) -> Array:

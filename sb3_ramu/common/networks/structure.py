@@ -19,7 +19,8 @@ from sb3_ramu.common.networks.memory import Memory
 from sb3_ramu.common.networks.mlp import MLP
 from sb3_ramu.common.networks.primitives import Array, affine, clamp, concatenate, standardize
 
-OVERRIDE_REACH = 0.25  # the move that an override allows at an output of 0, and its change per unit. Actions span 2
+# The move that an override allows at an output of 0, and its change per unit. Actions span 2.
+OVERRIDE_REACH = 0.25
 PACES = (0.1, 1.5)  # the least and the greatest
 ROUNDING = 1e-5  # the room that the rate limit leaves for it
 
@@ -50,11 +51,12 @@ class Structure:
 
     @property
     def largest_move(self) -> float:
-        return 2 * (self.rate or 1) - min(ROUNDING, (self.rate or 1) / 10)
+        rate = self.rate or 1
+        return 2 * rate - min(ROUNDING, rate / 10)
 
     @property
     def n_terms(self) -> int:
-        return len(self.errors) and self.n_running_terms + self.memory.n_observed + 1
+        return self.n_running_terms + self.memory.n_observed + 1 if self.errors else 0
 
     @property
     def n_running_terms(self) -> int:
@@ -64,38 +66,65 @@ class Structure:
     def terms(self, inputs: Array, mean: Array, std: Array) -> Array:
         """The errors; each reading's and each action's distance from its filtered values; and for the first action of an
         episode, the readings themselves and a constant."""
-        memory, n = self.memory, self.memory.n_observed
-        slower = slice(memory.actions_at + memory.n_actions, -1)
-        lags = inputs[:, slower] - concatenate([memory.last_actions(inputs)] * (len(memory.time_constants) - 1))
-        scaled, is_first = inputs / std, 1 - inputs[:, -1:]
-        first = is_first * standardize(inputs[:, :n], mean[:n], std[:n])
-        return concatenate(
-            [scaled[:, list(self.errors)], scaled[:, n : memory.actions_at], lags / std[slower], first, is_first]
-        )
+        memory = self.memory
+        readings = slice(memory.n_observed)
+        slower_filters = slice(memory.actions_at + memory.n_actions, -1)
+        last_actions = concatenate([memory.last_actions(inputs)] * (len(memory.time_constants) - 1))
+        scaled = inputs / std
+        errors = scaled[:, list(self.errors)]
+        reading_lags = scaled[:, memory.n_observed : memory.actions_at]
+        action_lags = (inputs[:, slower_filters] - last_actions) / std[slower_filters]
+        is_first = _is_first_step(inputs)
+        first_readings = is_first * standardize(inputs[:, readings], mean[readings], std[readings])
+        return concatenate([errors, reading_lags, action_lags, first_readings, is_first])
 
-    def moves(self, mlp: MLP, parts: Sequence[Array], inputs: Array, mean: Array, std: Array) -> Moves:
-        outputs, n = mlp(parts, standardize(inputs, mean, std)), self.memory.n_actions
-        reach = OVERRIDE_REACH + 2 * (1 - inputs[:, -1:])
-        terms, gains, count = self.terms(inputs, mean, std), parts[-1], len(self.errors)
-        linear, integral = affine(terms, gains, 0), affine(terms[:, :count], gains[..., :count, :], 0)
-        lowest, highest = OVERRIDE_REACH * outputs[:, n:] - reach, OVERRIDE_REACH * outputs[:, :n] + reach
-        return Moves(linear, integral, 1 + outputs[:, :n], outputs[:, n:] * (1 - inputs[:, -1:]), lowest, highest)
+    def moves(
+        self, mlp: MLP, parts: Sequence[Array], inputs: Array, mean: Array, std: Array
+    ) -> Moves:
+        outputs = mlp(parts, standardize(inputs, mean, std))
+        # The network has two outputs for each action: the pace and the start, or else the two overrides.
+        first_outputs = outputs[:, : self.memory.n_actions]
+        second_outputs = outputs[:, self.memory.n_actions :]
+        is_first = _is_first_step(inputs)
+        reach = OVERRIDE_REACH + 2 * is_first
+        terms = self.terms(inputs, mean, std)
+        gains = parts[-1]
+        n_errors = len(self.errors)
+        return Moves(
+            linear=affine(terms, gains, 0),
+            integral=affine(terms[:, :n_errors], gains[..., :n_errors, :], 0),
+            pace=1 + first_outputs,
+            start=second_outputs * is_first,
+            lowest=OVERRIDE_REACH * second_outputs - reach,
+            highest=OVERRIDE_REACH * first_outputs + reach,
+        )
 
     def move(self, moves: Moves) -> Array:
         if self.overrides:
             return clamp(-clamp(-moves.linear, -moves.highest), moves.lowest)
         return moves.linear + (clamp(moves.pace, *PACES) - 1) * moves.integral + moves.start
 
-    def wanted(self, mlp: MLP, parts: Sequence[Array], inputs: Array, mean: Array, std: Array) -> Array:
+    def wanted(
+        self, mlp: MLP, parts: Sequence[Array], inputs: Array, mean: Array, std: Array
+    ) -> Array:
         """The regulator's action, before the actuators' bounds."""
-        return self.memory.last_actions(inputs) + self.move(self.moves(mlp, parts, inputs, mean, std))
+        return self.memory.last_actions(inputs) + self.move(
+            self.moves(mlp, parts, inputs, mean, std)
+        )
 
-    def regulate(self, mlp: MLP, parts: Sequence[Array], inputs: Array, mean: Array, std: Array) -> Array:
+    def regulate(
+        self, mlp: MLP, parts: Sequence[Array], inputs: Array, mean: Array, std: Array
+    ) -> Array:
         return clamp(self.wanted(mlp, parts, inputs, mean, std), -1, 1)
 
     def limited(self, inputs: Array, actions: Array) -> Array:
         """Within the rate limit. An episode's first action has none before it, and is free."""
         if self.rate is None:
             return actions
-        last, reach = self.memory.last_actions(inputs), self.largest_move + 2 * (1 - inputs[:, -1:])
+        last = self.memory.last_actions(inputs)
+        reach = self.largest_move + 2 * _is_first_step(inputs)
         return clamp(actions, last - reach, last + reach)
+
+
+def _is_first_step(inputs: Array) -> Array:
+    return 1 - inputs[:, -1:]

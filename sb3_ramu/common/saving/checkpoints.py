@@ -30,15 +30,24 @@ def save(model: OffPolicyAlgorithm, path: PathLike) -> None:
         "python": random.getstate(),
         "numpy": np.random.get_state(),
         "torch": th.get_rng_state().numpy(),
-        "cuda": th.cuda.get_rng_state(model.device).numpy() if model.device.type == "cuda" else None,
+        "cuda": th.cuda.get_rng_state(model.device).numpy()
+        if model.device.type == "cuda"
+        else None,
         "observations": model._last_obs,
-        "vec_normalize": None if normalizer is None else {name: vars(normalizer).get(name) for name in _NORMALIZER_STATE},
-        "envs": [guard.state_before_reset for guard in guard_steps(model.env)] if model.env and at_boundary else [],
+        "vec_normalize": None
+        if normalizer is None
+        else {name: vars(normalizer).get(name) for name in _NORMALIZER_STATE},
+        "envs": [guard.state_before_reset for guard in guard_steps(model.env)]
+        if model.env and at_boundary
+        else [],
     }
     with formats.open_for_saving(path, ".zip") as file:
         model.save(file)
         with zipfile.ZipFile(file, "a") as archive:
-            for name, content in (("progress.pkl", progress), ("replay_buffer.pkl", model.replay_buffer)):
+            for name, content in (
+                ("progress.pkl", progress),
+                ("replay_buffer.pkl", model.replay_buffer),
+            ):
                 with archive.open(name, "w", force_zip64=True) as entry:
                     pickle.dump(content, entry, protocol=5)
 
@@ -48,7 +57,9 @@ def is_checkpoint(path: PathLike) -> bool:
         return "progress.pkl" in archive.namelist()
 
 
-def restore(model: OffPolicyAlgorithm, path: PathLike, prepare_resets: Callable[[VecEnv], None]) -> CostReplayBuffer:
+def restore(
+    model: OffPolicyAlgorithm, path: PathLike, prepare_resets: Callable[[VecEnv], None]
+) -> CostReplayBuffer:
     """Put back the episodes and random state of a model that was just loaded from `path`. Returns its buffer."""
     assert model.env is not None
     if not is_checkpoint(path):
@@ -80,7 +91,9 @@ def restore(model: OffPolicyAlgorithm, path: PathLike, prepare_resets: Callable[
     return buffer
 
 
-def _repeat_last_reset(env: VecEnv, observations: Any, states: list[Any], prepare_resets: Callable[[VecEnv], None]) -> bool:
+def _repeat_last_reset(
+    env: VecEnv, observations: Any, states: list[Any], prepare_resets: Callable[[VecEnv], None]
+) -> bool:
     """Start the episodes that had just begun at the checkpoint. Returns whether they are the same ones."""
     guards = guard_steps(env)
     if not len(states) == len(guards) == env.num_envs or None in states:
@@ -95,4 +108,6 @@ def _repeat_last_reset(env: VecEnv, observations: Any, states: list[Any], prepar
     first = env.reset()
     normalizer = unwrap_vec_normalize(env)
     raw = first if normalizer is None else normalizer.get_original_obs()
-    return np.array_equal(flatten(env.observation_space, raw), flatten(env.observation_space, observations))
+    return np.array_equal(
+        flatten(env.observation_space, raw), flatten(env.observation_space, observations)
+    )

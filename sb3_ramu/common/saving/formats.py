@@ -42,11 +42,19 @@ def open_for_saving(path: PathLike | io.BufferedIOBase, suffix: str) -> Iterator
 
 
 def with_default_suffix(path: PathLike, suffix: str) -> Path:
-    return Path(path) if Path(path).suffix or Path(path).is_fifo() or Path(path).is_char_device() else Path(f"{path}{suffix}")
+    return (
+        Path(path)
+        if Path(path).suffix or Path(path).is_fifo() or Path(path).is_char_device()
+        else Path(f"{path}{suffix}")
+    )
 
 
 def _open_for_loading(path: PathLike | io.BufferedIOBase, suffix: str) -> Any:
-    return existing_path(path, suffix).open("rb") if isinstance(path, str | os.PathLike) else nullcontext(path)
+    return (
+        existing_path(path, suffix).open("rb")
+        if isinstance(path, str | os.PathLike)
+        else nullcontext(path)
+    )
 
 
 def pack_parts(parts: dict[str, Part], cost_names: list[str]) -> dict[str, Any]:
@@ -55,9 +63,13 @@ def pack_parts(parts: dict[str, Part], cost_names: list[str]) -> dict[str, Any]:
     return {FORMAT_KEY: MODEL_FORMAT, "_statistics": states, "_cost_names": cost_names}
 
 
-def unpack_parts(attributes: dict[str, Any], parts: dict[str, Part], normalizer: Normalizer) -> None:
+def unpack_parts(
+    attributes: dict[str, Any], parts: dict[str, Part], normalizer: Normalizer
+) -> None:
     """The reverse of `pack_parts`, for any format. It takes its entries out of `attributes`."""
-    states = migrations.upgraded_parts(attributes.pop("_statistics", {}), attributes.pop(FORMAT_KEY), normalizer)
+    states = migrations.upgraded_parts(
+        attributes.pop("_statistics", {}), attributes.pop(FORMAT_KEY), normalizer
+    )
     for name, state in states.items():
         parts[name].set_state(state)
 
@@ -76,8 +88,11 @@ def opened_attributes(data: dict[str, Any], custom_objects: dict[str, Any]) -> d
     opened = {}
     for name, item in data.items():
         content = _pickle_of(item)
-        if name not in custom_objects and (b"_make_skeleton_class" in content or b"sb3_ramu" in content):
-            with suppress(RuntimeError, TypeError, AttributeError):  # as for a function of another Python. SB3 then warns
+        if name not in custom_objects and (
+            b"_make_skeleton_class" in content or b"sb3_ramu" in content
+        ):
+            # As for a function of another Python. SB3 then warns.
+            with suppress(RuntimeError, TypeError, AttributeError):
                 opened[name] = unpickle(content)
     return opened | custom_objects
 
@@ -94,11 +109,15 @@ def _pickle_of(item: Any) -> bytes:
 
 
 def damaged(name: object, kind: str) -> InputError:
-    return InputError(f"{name} is truncated, damaged or not {kind} file. Copy it again, or use an earlier one.")
+    return InputError(
+        f"{name} is truncated, damaged or not {kind} file. Copy it again, or use an earlier one."
+    )
 
 
 @contextmanager
-def open_model(path: PathLike | io.BufferedIOBase, model_class: type, overrides: dict[str, Any]) -> Iterator[tuple[Any, Any]]:
+def open_model(
+    path: PathLike | io.BufferedIOBase, model_class: type, overrides: dict[str, Any]
+) -> Iterator[tuple[Any, Any]]:
     """A model file whose format this release reads, and its attributes, once the settings to replace are known to exist."""
     with _open_for_loading(path, ".zip") as file:
         data = read_model_data(file, path)
@@ -127,5 +146,7 @@ def read_buffer(path: PathLike | io.BufferedIOBase) -> CostReplayBuffer:
         except (pickle.UnpicklingError, EOFError) as error:
             raise damaged(path, "a replay buffer") from error
     if not isinstance(buffer, CostReplayBuffer):
-        raise InputError(f"{path} holds a {type(buffer).__name__}, which has no costs. Load a buffer that RAMUSafe saved.")
+        raise InputError(
+            f"{path} holds a {type(buffer).__name__}, which has no costs. Load a buffer that RAMUSafe saved."
+        )
     return buffer

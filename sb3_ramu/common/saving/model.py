@@ -30,13 +30,19 @@ class SavableAlgorithm(SupervisedAlgorithm):
         return [*super()._excluded_save_params(), *aliases, *rebuilt, *of_this_run, *self._parts()]
 
     def _parts(self) -> dict[str, formats.Part]:
-        return {name: getattr(self, name) for name in ("_supervisor", "_experience", "_budget_keeper", "_env_record")}
+        return {
+            name: getattr(self, name)
+            for name in ("_supervisor", "_experience", "_budget_keeper", "_env_record")
+        }
 
     def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
         return ["policy", "_learner"], []
 
     def save(
-        self, path: PathLike | io.BufferedIOBase, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None
+        self,
+        path: PathLike | io.BufferedIOBase,
+        exclude: Iterable[str] | None = None,
+        include: Iterable[str] | None = None,
     ) -> None:
         """Save everything but the replay buffer. An existing file is replaced only by a whole one."""
         include = ["_replay_buffer" if name == "replay_buffer" else name for name in include or ()]
@@ -44,7 +50,9 @@ class SavableAlgorithm(SupervisedAlgorithm):
         if self._while_learning is not None:
             self._env_record.observe_run(self.env)
         saved = copy.copy(self)
-        vars(saved).update(_input_scaling=self.policy.input_scaling, uncertainty=as_text(self.uncertainty))
+        vars(saved).update(
+            _input_scaling=self.policy.input_scaling, uncertainty=as_text(self.uncertainty)
+        )
         vars(saved).update(formats.pack_parts(self._parts(), self._collector.read_costs.names))
         with formats.open_for_saving(path, ".zip") as file:
             super(SavableAlgorithm, saved).save(file, exclude, include)
@@ -68,11 +76,17 @@ class SavableAlgorithm(SupervisedAlgorithm):
             version = data[formats.FORMAT_KEY]
             n_copies = check_integer("n_envs", kwargs.pop("n_envs", data.get("_n_copies", 1)))
             env = adjustable(env, kwargs.get("uncertainty", data.get("uncertainty")), n_copies)
-            attributes = migrations.model_attributes(data, version) | kwargs | {"_n_copies": n_copies}
+            attributes = (
+                migrations.model_attributes(data, version) | kwargs | {"_n_copies": n_copies}
+            )
             # What is given here is the user's, even if it equals what the preset chose.
-            attributes["_chosen"] = {name: value for name, value in formats.chosen_in(data).items() if name not in kwargs}
+            attributes["_chosen"] = {
+                name: value for name, value in formats.chosen_in(data).items() if name not in kwargs
+            }
             custom_objects = formats.opened_attributes(data, custom_objects or {})
-            model = super().load(file, env, device, custom_objects, print_system_info, force_reset, **attributes)
+            model = super().load(
+                file, env, device, custom_objects, print_system_info, force_reset, **attributes
+            )
         formats.unpack_parts(vars(model), model._parts(), model.policy.normalizer)
         return model
 
@@ -80,13 +94,17 @@ class SavableAlgorithm(SupervisedAlgorithm):
         with formats.open_for_saving(path, ".pkl") as file:
             super().save_replay_buffer(file)
 
-    def load_replay_buffer(self, path: PathLike | io.BufferedIOBase, truncate_last_traj: bool = True) -> None:
+    def load_replay_buffer(
+        self, path: PathLike | io.BufferedIOBase, truncate_last_traj: bool = True
+    ) -> None:
         self._adopt(formats.read_buffer(path))
 
     def save_checkpoint(self, path: PathLike) -> None:
         """Atomically save all that training needs to go on: the model, its replay buffer and the random state."""
         if not all(tensor.isfinite().all() for tensor in self._learner.state().values()):
-            raise FloatingPointError(f"The model has non-finite weights, so {path} was left as it was.")
+            raise FloatingPointError(
+                f"The model has non-finite weights, so {path} was left as it was."
+            )
         checkpoints.save(self, path)
 
     @classmethod
@@ -102,4 +120,7 @@ class SavableAlgorithm(SupervisedAlgorithm):
 
     def _rest_of(self, total_timesteps: int) -> dict[str, Any]:
         """The arguments of `learn` that take this model, new or resumed, to so many steps in all."""
-        return {"total_timesteps": max(total_timesteps - self.num_timesteps, 0), "reset_num_timesteps": not self.num_timesteps}
+        return {
+            "total_timesteps": max(total_timesteps - self.num_timesteps, 0),
+            "reset_num_timesteps": not self.num_timesteps,
+        }

@@ -37,14 +37,19 @@ def disagreement(candidate: InPlaceUpdate, reference: InPlaceUpdate, state: Stat
     shares = []
     for name, expected in _gradients(reference, state).items():
         if expected.isfinite().all():
-            allowed = TOLERANCE * expected.norm() + NUDGES * (nearby[name] - expected).norm() + 1e-12
+            allowed = (
+                TOLERANCE * expected.norm() + NUDGES * (nearby[name] - expected).norm() + 1e-12
+            )
             shares.append((actual[name] - expected).norm() / allowed)
     return float(th.stack(shares).max()) if shares else 0.0
 
 
 def _gradients(step: InPlaceUpdate, state: State) -> State:
     """From rest, Adam's momentum is a multiple of the gradient."""
-    copies = {name: th.zeros_like(tensor) if name.endswith("_momentum") else tensor.clone() for name, tensor in state.items()}
+    copies = {
+        name: th.zeros_like(tensor) if name.endswith("_momentum") else tensor.clone()
+        for name, tensor in state.items()
+    }
     with same_random_numbers(state):
         step(copies)
     return {name: tensor for name, tensor in copies.items() if name.endswith("_momentum")}

@@ -42,7 +42,11 @@ class CostAlgorithm(OffPolicyAlgorithm):
         check_observation_space(vec_env.observation_space)
         actions_of(vec_env.action_space)
         normalizer = unwrap_vec_normalize(vec_env)
-        if normalizer is not None and normalizer.norm_obs and normalizer.observation_space != vec_env.observation_space:
+        if (
+            normalizer is not None
+            and normalizer.norm_obs
+            and normalizer.observation_space != vec_env.observation_space
+        ):
             raise InputError(
                 "A wrapper reshapes what VecNormalize returns, so the raw observations are lost. Make VecNormalize the "
                 "outermost wrapper, or remove it: RAMUSafe standardises observations itself."
@@ -53,8 +57,11 @@ class CostAlgorithm(OffPolicyAlgorithm):
     def set_env(self, env: Any, force_reset: bool = True) -> None:
         """As in SB3. `env` may also be an id, or a function or class that makes the env."""
         normalizer = self._vec_normalize_env
-        super().set_env(adjustable(env, getattr(self, "uncertainty", None), self._n_copies), force_reset)
-        if self._vec_normalize_env is not normalizer:  # the last observation is in another VecNormalize's units, or in none
+        super().set_env(
+            adjustable(env, getattr(self, "uncertainty", None), self._n_copies), force_reset
+        )
+        # The last observation is in another VecNormalize's units, or in none.
+        if self._vec_normalize_env is not normalizer:
             self._last_obs = None
 
     def _follow_vec_normalize(self) -> None:
@@ -77,7 +84,9 @@ class CostAlgorithm(OffPolicyAlgorithm):
         """
         self._follow_vec_normalize()
         if action_masks is not None:
-            return self.policy.predict(observation, state, episode_start, deterministic, action_masks)
+            return self.policy.predict(
+                observation, state, episode_start, deterministic, action_masks
+            )
         if self._trained_with_masks:
             warnings.warn(
                 "This model trained with action masks, and predict() got none, so it may choose a forbidden action. "
@@ -91,9 +100,15 @@ class CostAlgorithm(OffPolicyAlgorithm):
         """Allocated on first use, so that a model loaded only to act has none."""
         if self._replay_buffer is None:
             buffer_class: Any = self.replay_buffer_class or CostReplayBuffer
-            options = {"device": self.device, "n_envs": self.n_envs, "cost_names": tuple(self._collector.read_costs.names)}
+            options = {
+                "device": self.device,
+                "n_envs": self.n_envs,
+                "cost_names": tuple(self._collector.read_costs.names),
+            }
             options |= self.replay_buffer_kwargs
-            self._adopt(buffer_class(self.buffer_size, self.observation_space, self.action_space, **options))
+            self._adopt(
+                buffer_class(self.buffer_size, self.observation_space, self.action_space, **options)
+            )
         assert self._replay_buffer is not None
         return self._replay_buffer
 
@@ -107,11 +122,19 @@ class CostAlgorithm(OffPolicyAlgorithm):
     def _adopt(self, buffer: CostReplayBuffer) -> None:
         """Take a loaded buffer. A model that has seen no data takes its statistics from it too."""
         if not isinstance(buffer, CostReplayBuffer):
-            raise InputError(f"A {type(buffer).__name__} keeps no costs. Use sb3_ramu.buffers.CostReplayBuffer.")
+            raise InputError(
+                f"A {type(buffer).__name__} keeps no costs. Use sb3_ramu.buffers.CostReplayBuffer."
+            )
         held = (buffer.obs_shape[0], buffer.action_space, list(buffer.cost_names))
-        needed = (spaces.flatdim(self.observation_space), self.policy.actions.stored_space, self._collector.read_costs.names)
+        needed = (
+            spaces.flatdim(self.observation_space),
+            self.policy.actions.stored_space,
+            self._collector.read_costs.names,
+        )
         if held != needed:
-            raise InputError(f"The buffer's (features, actions, costs) are {held}, and the model's {needed}. Load its own.")
+            raise InputError(
+                f"The buffer's (features, actions, costs) are {held}, and the model's {needed}. Load its own."
+            )
         buffer.device = self.device
         self._replay_buffer = buffer
         buffer.read_as(self.observation_space, self._collector.read_costs)
@@ -119,15 +142,24 @@ class CostAlgorithm(OffPolicyAlgorithm):
         self._collector.study_new_rows(buffer)
 
     def _setup_learn(
-        self, total_timesteps: int, callback: MaybeCallback = None, reset_num_timesteps: bool = True, *args: Any, **kwargs: Any
+        self,
+        total_timesteps: int,
+        callback: MaybeCallback = None,
+        reset_num_timesteps: bool = True,
+        *args: Any,
+        **kwargs: Any,
     ) -> tuple[int, BaseCallback]:
         self.policy.input_scaling = None  # from now on the policy sees what this env returns
         self._follow_vec_normalize()
-        self._episode_costs = deque([] if reset_num_timesteps else self._episode_costs, self._stats_window_size)
+        self._episode_costs = deque(
+            [] if reset_num_timesteps else self._episode_costs, self._stats_window_size
+        )
         new_episodes = reset_num_timesteps or self._last_obs is None
         if new_episodes:
             self._experience.abandon_episodes()
-        total_timesteps, callback = super()._setup_learn(total_timesteps, callback, reset_num_timesteps, *args, **kwargs)
+        total_timesteps, callback = super()._setup_learn(
+            total_timesteps, callback, reset_num_timesteps, *args, **kwargs
+        )
         assert self.env is not None
         self._collector.attach(self.env, new_episodes)
         self._trained_with_masks = self._collector.masked_env is not None
@@ -155,7 +187,9 @@ class CostAlgorithm(OffPolicyAlgorithm):
         raw = self._last_obs if self._vec_normalize_env is None else self._last_original_obs
         return self._collector.act(raw, action_noise, self.num_timesteps)
 
-    def _store_transition(self, replay_buffer: ReplayBuffer, buffer_action: np.ndarray, *outcome: Any) -> None:  # type: ignore
+    def _store_transition(
+        self, replay_buffer: ReplayBuffer, buffer_action: np.ndarray, *outcome: Any
+    ) -> None:  # type: ignore
         assert isinstance(replay_buffer, CostReplayBuffer)
         assert self.env is not None
         observations, rewards, dones, infos = outcome
@@ -166,7 +200,9 @@ class CostAlgorithm(OffPolicyAlgorithm):
             raw = Outcome(observations, rewards, dones, infos)
         else:
             raw_infos = [_with_raw_observation(info, normalizer) for info in infos]
-            raw = Outcome(normalizer.get_original_obs(), normalizer.get_original_reward(), dones, raw_infos)
+            raw = Outcome(
+                normalizer.get_original_obs(), normalizer.get_original_reward(), dones, raw_infos
+            )
             self._last_original_obs = raw.observations
         finished = self._collector.store(replay_buffer, buffer_action, raw, self.num_timesteps)
         self._episode_costs.extend(episode.totals[1:] for episode in finished)
@@ -184,11 +220,18 @@ class CostAlgorithm(OffPolicyAlgorithm):
 
 def _with_raw_observation(info: dict[str, Any], normalizer: VecNormalize) -> dict[str, Any]:
     last = info.get("terminal_observation")
-    return info if last is None else info | {"terminal_observation": normalizer.unnormalize_obs(last)}
+    return (
+        info if last is None else info | {"terminal_observation": normalizer.unnormalize_obs(last)}
+    )
 
 
 def _evaluation_envs(callback: BaseCallback) -> list[VecEnv]:
     eval_env = getattr(callback, "eval_env", None)
-    own = [eval_env] if isinstance(eval_env, VecEnv) else []
+    direct = [eval_env] if isinstance(eval_env, VecEnv) else []
     children = [*getattr(callback, "callbacks", ()), getattr(callback, "callback", None)]
-    return own + [env for child in children if isinstance(child, BaseCallback) for env in _evaluation_envs(child)]
+    return direct + [
+        env
+        for child in children
+        if isinstance(child, BaseCallback)
+        for env in _evaluation_envs(child)
+    ]

@@ -36,7 +36,12 @@ class Collector:
     """The part of RAMUSafe that faces the environment. A row is one env, and `step` is the number that errors name."""
 
     def __init__(
-        self, settings: Settings, policy: RAMUPolicy, adversary: Actor | None, experience: Experience, explorer: Explorer
+        self,
+        settings: Settings,
+        policy: RAMUPolicy,
+        adversary: Actor | None,
+        experience: Experience,
+        explorer: Explorer,
     ) -> None:
         self.settings = settings
         self.read_costs = CostReader(settings.cost_budget, settings.cost_key, settings.missing_cost)
@@ -51,23 +56,30 @@ class Collector:
         self._inputs = np.zeros((0, 0), np.float32)  # each row's observation and memory
         self._is_starting = np.zeros(0, bool)
         self._plans: dict[int, EpisodePlan] = {}
-        self._faults: dict[int, Faults] = {}  # they are applied here, so that any VecEnv can have them
+        # They are applied here, so that any VecEnv can have them.
+        self._faults: dict[int, Faults] = {}
         self._takes_noise = perturbable_mask(policy.observation_space, None)
 
     def attach(self, env: VecEnv, new_episodes: bool) -> None:
         policy = self._policy
-        self.masked_env = env if policy.actions.is_discrete and has_attribute(env, "action_masks") else None
+        self.masked_env = (
+            env if policy.actions.is_discrete and has_attribute(env, "action_masks") else None
+        )
         if new_episodes or len(self._is_starting) != env.num_envs:
             self._inputs = np.zeros((env.num_envs, policy.n_inputs), np.float32)
             self._is_starting = np.ones(env.num_envs, bool)
             self._contexts = np.zeros((env.num_envs, 0), np.float32)
             self._prices = np.zeros((env.num_envs, policy.n_prices), np.float32)
-        self._contexts = np.pad(self._contexts, ((0, 0), (0, policy.n_context - self._contexts.shape[1])))
+        self._contexts = np.pad(
+            self._contexts, ((0, 0), (0, policy.n_context - self._contexts.shape[1]))
+        )
         self._masks = self._read_masks()
 
     # Acting
 
-    def act(self, observations: Any, action_noise: ActionNoise | None, step: int) -> tuple[np.ndarray, np.ndarray]:
+    def act(
+        self, observations: Any, action_noise: ActionNoise | None, step: int
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Actions for the env and for the buffer. They come from the explorer, during warm-up too, or from the adversary."""
         policy = self._policy
         self.step_is_unstored = True
@@ -86,18 +98,26 @@ class Collector:
         if self._faults:
             commanded = commanded.copy()
             for row, faults in self._faults.items():
-                commanded[row] = faults.actuate(commanded[row], None if self._masks is None else self._masks[row])
+                commanded[row] = faults.actuate(
+                    commanded[row], None if self._masks is None else self._masks[row]
+                )
         return commanded, stored
 
-    def _let_adversary_act(self, actions: np.ndarray, explores: np.ndarray, forbidden: np.ndarray | None) -> None:
+    def _let_adversary_act(
+        self, actions: np.ndarray, explores: np.ndarray, forbidden: np.ndarray | None
+    ) -> None:
         if self._adversary is None or not self.settings.adversary_prob:
             return
         rows = explores & (np.random.random(len(actions)) < self.settings.adversary_prob)
         if rows.any():
             own_forbidden = None if forbidden is None else forbidden[rows]
-            actions[rows] = self._policy.sample_actions(self._adversary, self._inputs[rows], forbidden=own_forbidden)
+            actions[rows] = self._policy.sample_actions(
+                self._adversary, self._inputs[rows], forbidden=own_forbidden
+            )
 
-    def _with_noise(self, actions: np.ndarray, explores: np.ndarray, action_noise: ActionNoise | None) -> np.ndarray:
+    def _with_noise(
+        self, actions: np.ndarray, explores: np.ndarray, action_noise: ActionNoise | None
+    ) -> np.ndarray:
         """In the shape of the env's actions, and within the rate limit."""
         shape = (len(actions), *self._policy.actions.shape)
         if action_noise is not None:
@@ -124,21 +144,33 @@ class Collector:
             self._faults[row] = Faults(plan.faults, self._policy.action_space, random)
 
     def _sensed(self, row: int, features: np.ndarray) -> np.ndarray:
-        return self._faults[row].sense(features, self._takes_noise) if row in self._faults else features
+        return (
+            self._faults[row].sense(features, self._takes_noise)
+            if row in self._faults
+            else features
+        )
 
     def _read_masks(self) -> np.ndarray | None:
         actions = self._policy.actions
         if self.masked_env is None or not isinstance(actions, DiscreteActions):
             return None
-        return actions.check_masks(self.masked_env.env_method("action_masks"), self.masked_env.num_envs)
+        return actions.check_masks(
+            self.masked_env.env_method("action_masks"), self.masked_env.num_envs
+        )
 
     def _forbidden(self, masks: np.ndarray | None) -> np.ndarray | None:
         actions = self._policy.actions
-        return actions.forbidden(masks) if masks is not None and isinstance(actions, DiscreteActions) else None
+        return (
+            actions.forbidden(masks)
+            if masks is not None and isinstance(actions, DiscreteActions)
+            else None
+        )
 
     # Storing
 
-    def store(self, buffer: CostReplayBuffer, actions: np.ndarray, outcome: Outcome, step: int) -> list[Episode]:
+    def store(
+        self, buffer: CostReplayBuffer, actions: np.ndarray, outcome: Outcome, step: int
+    ) -> list[Episode]:
         """Store what came of the last actions. It returns the episodes that they finished."""
         inputs = self._inputs
         next_inputs = self._next_inputs(actions, outcome, step)
@@ -159,7 +191,9 @@ class Collector:
         if self._masks is not None and next_masks is not None:
             buffer.forbidden[position] = self._forbidden(self._masks)
             # After an episode's end, the env's mask is that of the next episode.
-            buffer.next_forbidden[position] = self._forbidden(np.where(outcome.dones[:, None], self._masks, next_masks))
+            buffer.next_forbidden[position] = self._forbidden(
+                np.where(outcome.dones[:, None], self._masks, next_masks)
+            )
 
         self.step_is_unstored = False
         self.rows_seen = buffer.n_added
@@ -175,26 +209,36 @@ class Collector:
             length = self._experience.add_signals(row, signals[row])
             if is_done or length == self.settings.episode_length:
                 is_terminated = is_done and not outcome.infos[row].get("TimeLimit.truncated", False)
-                finished[row] = self._experience.finish_episode(row, is_terminated, self.settings.gamma, step)
+                finished[row] = self._experience.finish_episode(
+                    row, is_terminated, self.settings.gamma, step
+                )
         self._explorer.observe(self.settings, finished, step)
         for row in finished:
-            if not outcome.dones[row]:  # a piece of an endless episode: the plant goes on, under the next plan
+            # A piece of an endless episode: the plant goes on, under the next plan.
+            if not outcome.dones[row]:
                 self._plan_episode(row)
         return list(finished.values())
 
     def _next_inputs(self, actions: np.ndarray, outcome: Outcome, step: int) -> np.ndarray:
         features = self._finite_features(outcome.observations, step)
         for row in np.flatnonzero(outcome.dones).tolist():
-            last = outcome.infos[row].get("terminal_observation")  # `observations` starts the next episode
+            # `observations` starts the next episode.
+            last = outcome.infos[row].get("terminal_observation")
             if last is not None:
-                batch = {key: [value] for key, value in last.items()} if isinstance(last, dict) else [last]
+                batch = (
+                    {key: [value] for key, value in last.items()}
+                    if isinstance(last, dict)
+                    else [last]
+                )
                 features[row] = self._finite_features(batch, step, first_row=row)[0]
         for row in self._faults:
             features[row] = self._sensed(row, features[row])
         memory = self._policy.memory
         if memory is None:
             return features
-        return memory.recall(memory.remember(self._inputs, self._policy.actions.to_rows(actions)), features)
+        return memory.recall(
+            memory.remember(self._inputs, self._policy.actions.to_rows(actions)), features
+        )
 
     def study_new_rows(self, buffer: CostReplayBuffer) -> None:
         """Take in the rows that something else has added to the buffer, such as a log's."""
@@ -210,7 +254,9 @@ class Collector:
         info = outcome.infos[row]
         try:
             if not math.isfinite(reward):
-                raise InputError(f"At step {step} the reward is {reward}. Make the env return finite rewards.")
+                raise InputError(
+                    f"At step {step} the reward is {reward}. Make the env return finite rewards."
+                )
             costs = self.read_costs.logged(info, step)
         except InputError as error:
             raise naming_point(error, self._plans[row].point) from None

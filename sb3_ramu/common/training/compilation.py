@@ -36,8 +36,16 @@ def bfloat16_pays(device: th.device, widths: tuple[int, ...]) -> bool:
 def compilation_pays(recipe: Recipe, state: State, batch: Batch, n_updates: float) -> bool:
     """Whether so many compiled updates save more time than compiling takes."""
     n_critics = state["critics"].shape[1]
-    activations = 2 * len(batch.rewards) * recipe.n_action_samples * n_critics * sum(recipe.agent.critics.mlp.widths)
-    seconds_saved = n_updates * (SECONDS_SAVED_PER_UPDATE + SECONDS_SAVED_PER_ACTIVATION * activations)
+    activations = (
+        2
+        * len(batch.rewards)
+        * recipe.n_action_samples
+        * n_critics
+        * sum(recipe.agent.critics.mlp.widths)
+    )
+    seconds_saved = n_updates * (
+        SECONDS_SAVED_PER_UPDATE + SECONDS_SAVED_PER_ACTIVATION * activations
+    )
     return batch.rewards.is_cpu and seconds_saved > COMPILE_SECONDS
 
 
@@ -66,7 +74,10 @@ class Stepper:
 
     def name_metrics(self, vector: th.Tensor) -> Metrics:
         parts = vector.split([shape.numel() for shape in self._metric_shapes.values()])
-        return {name: part.reshape(shape) for (name, shape), part in zip(self._metric_shapes.items(), parts, strict=True)}
+        return {
+            name: part.reshape(shape)
+            for (name, shape), part in zip(self._metric_shapes.items(), parts, strict=True)
+        }
 
     def _step(self, state: State, batch: Batch) -> th.Tensor:
         changes, metrics = self._update(self._recipe, state, batch)
@@ -95,8 +106,14 @@ class Stepper:
             copies = {name: tensor.clone() for name, tensor in state.items()}
             try:
                 built = self._build(copies, batch)
-                if not agrees(lambda own: built(*_inputs(own, batch)), lambda own: self._step(own, batch), state):
-                    raise ArithmeticError(f"torch {th.__version__} compiled it to give other numbers. Try a newer torch.")
+                if not agrees(
+                    lambda copied: built(*_inputs(copied, batch)),
+                    lambda copied: self._step(copied, batch),
+                    state,
+                ):
+                    raise ArithmeticError(
+                        f"torch {th.__version__} compiled it to give other numbers. Try a newer torch."
+                    )
             except Exception as error:
                 reason = (str(error).strip().splitlines() or [""])[0][:300]
                 warnings.warn(
@@ -122,9 +139,12 @@ class Stepper:
             # Tracing once, with no guards, spares every call torch.compile's checks on some forty tensors.
             graph = make_fx(self._flat_step(state, batch), _INLINE_ACTIVATIONS)(*inputs)
             for node in graph.graph.nodes:
-                node.meta.clear()  # Inductor rejects the tracer's notes on shapes, and makes its own
+                # Inductor rejects the tracer's notes on shapes, and makes its own.
+                node.meta.clear()
             with _inductor.config.patch(_INDUCTOR_OPTIONS):
-                compiled = _inductor.standalone_compile(graph, inputs, dynamic_shapes="from_example_inputs")
+                compiled = _inductor.standalone_compile(
+                    graph, inputs, dynamic_shapes="from_example_inputs"
+                )
                 compiled(*inputs)
         return compiled
 
@@ -150,11 +170,13 @@ _INDUCTOR_OPTIONS = {
     "cpp_wrapper": True,  # quicker to build than a file per kernel, and no Python between kernels
     "compile_threads": 1,  # no pool of workers left behind
     "cpp.enable_floating_point_contract_flag": "fast",
-    "memory_planning": th.__version__ >= "2.13",  # a few allocations for all results. Untried on an older torch
+    # A few allocations for all results. Untried on an older torch.
+    "memory_planning": th.__version__ >= "2.13",
     "size_asserts": False,
     "alignment_asserts": False,
     # These only shorten the build.
-    "cpp.vec_isa_ok": True,  # trust the CPU's flags. A compiler that lacks its instructions fails, and the update falls back
+    # Trust the CPU's flags. A compiler that lacks its instructions fails, and the update falls back.
+    "cpp.vec_isa_ok": True,
     "cpp_cache_precompile_headers": False,
     "cpp_wrapper_build_separate": True,
     "aot_inductor.compile_wrapper_opt_level": "O0",

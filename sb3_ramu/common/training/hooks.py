@@ -27,7 +27,9 @@ def is_built_in(part: Any) -> bool:
 
 
 def has_own_target(settings: Settings) -> bool:
-    return not all(map(is_built_in, (settings.target, settings.risk_measure, settings.cost_risk_measure)))
+    return not all(
+        map(is_built_in, (settings.target, settings.risk_measure, settings.cost_risk_measure))
+    )
 
 
 def target_step(recipe: Recipe, state: State, batch: Batch) -> tuple[State, Step]:
@@ -94,10 +96,17 @@ def extra_gradients(policy: RAMUPolicy, losses: dict[str, ExtraLoss], batch: Bat
         with th.enable_grad(), policy.taking_raw_observations():
             term = th.as_tensor(loss(batch))
         if term.numel() != 1:
-            raise InputError(f"An extra loss must be one number, not a tensor shaped {tuple(term.shape)}. Take its mean.")
+            raise InputError(
+                f"An extra loss must be one number, not a tensor shaped {tuple(term.shape)}. Take its mean."
+            )
         if term.requires_grad:
-            slopes = th.autograd.grad(term, [weights[name] for name in names], materialize_grads=True)
+            slopes = th.autograd.grad(
+                term, [weights[name] for name in names], materialize_grads=True
+            )
         else:  # it may be switched off for a while
             slopes = tuple(th.zeros_like(weights[name]) for name in names)
-        entries |= {f"{name}_extra_gradient": slope.contiguous() for name, slope in zip(names, slopes, strict=True)}
+        entries |= {
+            f"{name}_extra_gradient": slope.contiguous()
+            for name, slope in zip(names, slopes, strict=True)
+        }
     return entries

@@ -39,7 +39,8 @@ class Learner(nn.Module):
         first_duals = (settings.initial_mean_dual, settings.initial_std_dual)
         duals = th.tensor([[inverse_softplus(dual)] * actor.n_actions for dual in first_duals])
         names = [*policy.agent.weight_names("actor"), *policy.agent.weight_names("critics")]
-        names += ["actor_prices"] * bool(policy.n_prices)
+        if policy.n_prices:
+            names.append("actor_prices")
         weights = {name: policy.tensors()[name] for name in names}
         owned: State = {"actor_duals": duals}
         if settings.adversary_prob > 0:
@@ -102,7 +103,10 @@ class Learner(nn.Module):
 
     def prepare(self, settings: Settings, controls: dict[str, Any]) -> State:
         """The state, with these controls written in. The recipe follows the settings."""
-        if settings.recipe_values() != self._settings.recipe_values() or self.policy.structure != self.recipe.agent.structure:
+        if (
+            settings.recipe_values() != self._settings.recipe_values()
+            or self.policy.structure != self.recipe.agent.structure
+        ):
             self._remake_recipe(settings)
         self._settings = settings
         defaults = {
@@ -133,11 +137,19 @@ class Learner(nn.Module):
         has_own_target = hooks.has_own_target(self._settings)
         history: dict[Stepper, list[th.Tensor]] = {}
         for number, batch in zip(numbers, batches, strict=True):
-            inputs = state | hooks.extra_gradients(self.policy, extra_losses, batch) if extra_losses else state
+            inputs = (
+                state | hooks.extra_gradients(self.policy, extra_losses, batch)
+                if extra_losses
+                else state
+            )
             if has_own_target:
                 inputs = inputs | self._own_targets(state, batch)
             steps = [(update, inputs)]
-            if trains_adversary and self.adversary is not None and number % self._settings.adversary_interval == 0:
+            if (
+                trains_adversary
+                and self.adversary is not None
+                and number % self._settings.adversary_interval == 0
+            ):
                 steps.append((update_adversary, state))
             for function, entries in steps:
                 stepper = self._stepper(function, entries, batch, n_expected)
@@ -157,9 +169,17 @@ class Learner(nn.Module):
 
     def _stepper(self, update: Update, state: State, batch: Batch, n_expected: float) -> Stepper:
         settings = self._settings
-        baked_in = (len(state), *batch.tensors(), len(batch.rewards), settings.compile, settings.overlap_updates)
+        baked_in = (
+            len(state),
+            *batch.tensors(),
+            len(batch.rewards),
+            settings.compile,
+            settings.overlap_updates,
+        )
         if (update, baked_in) not in self._steppers:
-            self._steppers[update, baked_in] = Stepper(self._with_targets(update, state), self.recipe)
+            self._steppers[update, baked_in] = Stepper(
+                self._with_targets(update, state), self.recipe
+            )
         stepper = self._steppers[update, baked_in]
         if not stepper.is_compiled and self._should_compile(state, batch, n_expected):
             self._can_compile = stepper.compile(state, batch)
@@ -168,12 +188,16 @@ class Learner(nn.Module):
     def _with_targets(self, update: Update, state: State) -> Update:
         if "reward_targets" in state:
             return hooks.with_given_targets(update)
-        is_learned = isinstance(self.recipe.target, LearnedTarget) and update is not update_adversary
+        is_learned = (
+            isinstance(self.recipe.target, LearnedTarget) and update is not update_adversary
+        )
         return hooks.with_learned_target(update) if is_learned else update
 
     def _should_compile(self, state: State, batch: Batch, n_expected: float) -> bool:
         settings = self._settings
-        holds_users_code = self.recipe.agent.extractors or not hooks.is_built_in(settings.constraint_rule)
+        holds_users_code = self.recipe.agent.extractors or not hooks.is_built_in(
+            settings.constraint_rule
+        )
         if holds_users_code or not (self._can_compile and settings.compile):
             return False
         return settings.compile is True or compilation_pays(self.recipe, state, batch, n_expected)

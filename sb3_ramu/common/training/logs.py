@@ -8,10 +8,14 @@ import numpy as np
 from stable_baselines3.common.logger import HumanOutputFormat, Logger
 
 
-def record(logger: Logger, key: str, values: Any, cost_names: Sequence[str], mean: bool = False) -> None:
+def record(
+    logger: Logger, key: str, values: Any, cost_names: Sequence[str], mean: bool = False
+) -> None:
     """Log a number, or one value per constraint: under `key` for a single budget, else under `key/name`."""
     write = logger.record_mean if mean else logger.record
-    for name, value in zip(cost_names if np.ndim(values) else ["cost"], np.ravel(values), strict=False):
+    for name, value in zip(
+        cost_names if np.ndim(values) else ["cost"], np.ravel(values), strict=False
+    ):
         if name != "cost":
             _make_room(logger, len(key) + len(name))
         if not math.isnan(value):

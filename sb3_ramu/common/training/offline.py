@@ -36,7 +36,9 @@ class SafeSteps(NamedTuple):
     spare_cost: np.ndarray  # per step
 
 
-def safe_steps(buffer: CostReplayBuffer, named_budgets: Mapping[str, float], full_length: int | None) -> SafeSteps:
+def safe_steps(
+    buffer: CostReplayBuffer, named_budgets: Mapping[str, float], full_length: int | None
+) -> SafeSteps:
     """The steps of the episodes within budget; if they are only scraps, of the cheapest quarter."""
     oldest_first = np.roll(np.arange(buffer.size()), -buffer.pos)
     budgets = np.array(list(named_budgets.values()))
@@ -57,7 +59,10 @@ def safe_steps(buffer: CostReplayBuffer, named_budgets: Mapping[str, float], ful
     rows = oldest_first * buffer.n_envs + np.arange(buffer.n_envs)[:, None]
     allowed = budgets * np.where(pieces.terminated, 1, lengths / whole_length)[is_safe].sum()
     unused = (allowed - pieces.costs[is_safe].sum(0)).clip(0)
-    return SafeSteps(rows.ravel()[np.repeat(is_safe, lengths)], spare_cost=SPARE_SHARE * unused / lengths[is_safe].sum())
+    return SafeSteps(
+        rows.ravel()[np.repeat(is_safe, lengths)],
+        spare_cost=SPARE_SHARE * unused / lengths[is_safe].sum(),
+    )
 
 
 def _pieces(buffer: CostReplayBuffer, rows: np.ndarray, full_length: int | None) -> Pieces:
@@ -91,10 +96,19 @@ class OfflineRun:
         self._n_rows = n_rows
         self._batch_at = batch_at
         self._state = learner.prepare(settings, {"learning_rate": 0.0, "noise": plan.noise})
-        entries = {"kl_from_log": [plan.kl_from_log], "spare_cost": safe.spare_cost, "log_multipliers": 0 * safe.spare_cost}
-        self._state |= {name: self._state["tau"].new_tensor(np.asarray(value)) for name, value in entries.items()}
+        entries = {
+            "kl_from_log": [plan.kl_from_log],
+            "spare_cost": safe.spare_cost,
+            "log_multipliers": 0 * safe.spare_cost,
+        }
+        self._state |= {
+            name: self._state["tau"].new_tensor(np.asarray(value))
+            for name, value in entries.items()
+        }
 
-    def rounds(self, n_updates: int, rate: float, extra_losses: dict[str, ExtraLoss]) -> Iterator[tuple[int, Means]]:
+    def rounds(
+        self, n_updates: int, rate: float, extra_losses: dict[str, ExtraLoss]
+    ) -> Iterator[tuple[int, Means]]:
         """The size and the mean metrics of each."""
         state = self._state
         for n_done in range(0, n_updates, ROUND):
@@ -104,7 +118,13 @@ class OfflineRun:
             batches = (self._draw() for _ in numbers)
             with self._learner.policy.training_extractors():
                 means = self._learner.run(
-                    update_offline, state, batches, numbers, n_updates, extra_losses, trains_adversary=False
+                    update_offline,
+                    state,
+                    batches,
+                    numbers,
+                    n_updates,
+                    extra_losses,
+                    trains_adversary=False,
                 )
             yield len(numbers), means
         for name in self._learner.policy.agent.weight_names("actor"):
@@ -112,7 +132,10 @@ class OfflineRun:
 
     def _draw(self) -> Batch:
         """A batch from all of the log. One from its safe steps goes into the state."""
-        rows = np.append(np.random.randint(self._n_rows, size=self._size), np.random.choice(self._safe_rows, self._size))
+        rows = np.append(
+            np.random.randint(self._n_rows, size=self._size),
+            np.random.choice(self._safe_rows, self._size),
+        )
         logged, safe = self._batch_at(rows).split(self._size)
         self._state["safe_observations"] = safe.observations
         self._state["safe_actions"] = safe.actions

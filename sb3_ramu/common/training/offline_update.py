@@ -24,7 +24,11 @@ def update_offline(recipe: Recipe, state: State, batch: Batch) -> Step:
     critic_step = update_critics(recipe, recipe.agent.at(state, batch), batch)
     agent = recipe.agent.at(state)  # the safe steps are not the batch's
     advantages = _advantages(agent)
-    return joined(critic_step, _fit_actor(recipe, agent, _weights(state, advantages)), _move_prices(state, advantages))
+    return joined(
+        critic_step,
+        _fit_actor(recipe, agent, _weights(state, advantages)),
+        _move_prices(state, advantages),
+    )
 
 
 def _advantages(agent: Agent) -> th.Tensor:
@@ -32,16 +36,19 @@ def _advantages(agent: Agent) -> th.Tensor:
     observations = agent.state["safe_observations"]
     policy = agent.policy("actor_target", observations)
     own_actions = policy.exp() if agent.critics.discrete else policy[0]
-    outputs = agent.outputs("critics_target", observations, th.stack([agent.state["safe_actions"], own_actions]))
-    logged, own = agent.values(outputs, agent.heads).unbind(1)
-    return logged - own
+    outputs = agent.outputs(
+        "critics_target", observations, th.stack([agent.state["safe_actions"], own_actions])
+    )
+    logged, of_policy = agent.values(outputs, agent.heads).unbind(1)
+    return logged - of_policy
 
 
 def _weights(state: State, advantages: th.Tensor) -> th.Tensor:
     scales = state["value_scales"]
     prices = th.cat([scales.new_ones(1), -state["log_multipliers"].exp()])
     objective = (prices[:, None] * advantages / scales[:, None]).sum(0)
-    bounded = objective.clamp(max=objective.mean() + 2 * objective.std())  # or one wild value would take all the weight
+    # Otherwise one wild value would take all the weight.
+    bounded = objective.clamp(max=objective.mean() + 2 * objective.std())
     weights, _ = tempered_weights(bounded[None, :, None], state["kl_from_log"])
     return weights.flatten()
 
@@ -64,7 +71,10 @@ def _fit_actor(recipe: Recipe, agent: Agent, weights: th.Tensor) -> Step:
             misfit = -(actions * policy).sum(1)
         else:  # the mean alone fits the log, whose spread would mix the controllers that made it
             mean, std = policy
-            misfit = ((mean - actions).square() + SPREAD_WEIGHT * (std / agent.state["noise"]).log().square()).sum(1)
+            misfit = (
+                (mean - actions).square()
+                + SPREAD_WEIGHT * (std / agent.state["noise"]).log().square()
+            ).sum(1)
         total = (weights * misfit).sum()
         return total, total
 

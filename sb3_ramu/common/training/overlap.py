@@ -44,7 +44,8 @@ class Overlap:
         result = future.result()
         changed = written()
         now = _versions(state)
-        if any(now[name] != versions[name] for name in changed):  # a callback has set the parameters, and it wins
+        # A callback has set the parameters, and it wins.
+        if any(now[name] != versions[name] for name in changed):
             return None
         for name in changed:
             state[name].copy_(self._copy[name])

@@ -17,14 +17,24 @@ class Pace:
         self._updates_before_run = 0
         self._starts_over = False
 
-    def begin(self, settings: Settings, steps: range, stored: int, capacity: int, n_envs: int, has_trained: bool) -> None:
+    def begin(
+        self,
+        settings: Settings,
+        steps: range,
+        stored: int,
+        capacity: int,
+        n_envs: int,
+        has_trained: bool,
+    ) -> None:
         """Plan a learn() over `steps`. A model that was loaded without its buffer refills it before it updates."""
         self.start_after = steps.start + max(min(settings.learning_starts, capacity) - stored, 0)
         self._end = steps.stop
         self._n_envs = n_envs
         self._updates_before_run = self.updates
         warms_up = bool(steps) and steps.start < max(self.start_after, settings.learning_starts)
-        self._starts_over = warms_up and settings.gradient_steps != 0 and (has_trained or stored != steps.start)
+        self._starts_over = (
+            warms_up and settings.gradient_steps != 0 and (has_trained or stored != steps.start)
+        )
 
     @property
     def was_wasted(self) -> bool:

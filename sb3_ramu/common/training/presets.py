@@ -14,7 +14,12 @@ SMALL: dict[str, Any] = {
     "std_kl_bound": 1e-4,
     "initial_mean_dual": 1,
     "initial_std_dual": 10,
-    "policy_kwargs": {"net_arch": [64, 64], "n_critics": 1, "initial_std": 0.5, "min_value_scale": 1},
+    "policy_kwargs": {
+        "net_arch": [64, 64],
+        "n_critics": 1,
+        "initial_std": 0.5,
+        "min_value_scale": 1,
+    },
 }
 
 # The default. Its networks are narrow and quick to follow, since they get a quarter of the paper's updates.
@@ -57,9 +62,12 @@ def cpu_run_settings(outlook: Outlook, kept: Mapping[str, Any]) -> dict[str, Any
     settings = {
         "learning_starts": min(max(total_steps // 10, 100), MOST_WARM_UP),
         # A critic's errors add up once for each return in its horizon, so longer returns make it both quicker and truer.
-        "n_steps": min(max((outlook.episode_length or 0) // RETURNS_PER_EPISODE, 1), MOST_RETURN_STEPS),
+        "n_steps": min(
+            max((outlook.episode_length or 0) // RETURNS_PER_EPISODE, 1), MOST_RETURN_STEPS
+        ),
     }
-    if "train_freq" in kept or "gradient_steps" in kept:  # the other is then SB3's usual, or one update for each step
+    # The other is then SB3's usual, or one update for each step.
+    if "train_freq" in kept or "gradient_steps" in kept:
         return settings | {"train_freq": 1, "gradient_steps": -1}
     updates_per_step = min(max(CPU_UPDATES / total_steps, LEAST_UPDATES_PER_STEP), 1)
     train_freq = max(round(ROLLOUT_UPDATES / updates_per_step / outlook.n_envs), 1)

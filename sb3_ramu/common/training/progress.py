@@ -38,12 +38,15 @@ class Progress(BaseCallback):
             unit_scale=True,
             smoothing=0.02,
             delay=0 if self._is_asked_for else QUIET_SECONDS,
-            disable=False if self._is_asked_for else None,  # None draws it only on a terminal or in a notebook
+            # None draws it only on a terminal or in a notebook.
+            disable=False if self._is_asked_for else None,
         )
         self._bar = self._cleanup.enter_context(bar)
 
     def _on_step(self) -> bool:
-        if time.monotonic() - self._last_shown >= (LINE_SECONDS if self._bar.disable else REFRESH_SECONDS):
+        if time.monotonic() - self._last_shown >= (
+            LINE_SECONDS if self._bar.disable else REFRESH_SECONDS
+        ):
             self._show()
         return True
 
@@ -55,8 +58,14 @@ class Progress(BaseCallback):
         self._last_shown = time.monotonic()
         n_done = min(self.model.num_timesteps - self._first_step, self._n_steps)
         if self._bar.disable:
-            seconds_left = (self._last_shown - self._start) * (self._n_steps - n_done) / max(n_done, 1)
-            parts = [f"step {n_done:,} of {self._n_steps:,}", f"{tqdm.format_interval(seconds_left)} left", self._status()]
+            seconds_left = (
+                (self._last_shown - self._start) * (self._n_steps - n_done) / max(n_done, 1)
+            )
+            parts = [
+                f"step {n_done:,} of {self._n_steps:,}",
+                f"{tqdm.format_interval(seconds_left)} left",
+                self._status(),
+            ]
             say(", ".join(filter(None, parts)))
         else:
             self._bar.set_postfix_str(self._status(), refresh=False)

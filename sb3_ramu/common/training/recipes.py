@@ -30,7 +30,9 @@ def update_of(policy: RAMUPolicy) -> Update:
         return update_discrete if policy.actions.is_discrete else update.update
     if policy.integrate:
         return update_regulator
-    return auto_update.update_discrete if policy.actions.is_discrete else auto_update.update_continuous
+    return (
+        auto_update.update_discrete if policy.actions.is_discrete else auto_update.update_continuous
+    )
 
 
 def make_recipe(settings: Settings, policy: RAMUPolicy) -> Recipe:
@@ -43,9 +45,14 @@ def make_recipe(settings: Settings, policy: RAMUPolicy) -> Recipe:
     return Recipe(
         agent=replace(agent, bfloat16=bool(bfloat16)),
         target=_make_target(_with_scale_for_memory(settings, policy)),
-        rule=auto_update.PricedCost() if is_priced else make_constraint_rule(settings.constraint_rule),
+        rule=auto_update.PricedCost()
+        if is_priced
+        else make_constraint_rule(settings.constraint_rule),
         kl_bounds=KLBounds(
-            values=settings.kl_bound, penalty=settings.penalty_kl_bound, mean=settings.mean_kl_bound, std=settings.std_kl_bound
+            values=settings.kl_bound,
+            penalty=settings.penalty_kl_bound,
+            mean=settings.mean_kl_bound,
+            std=settings.std_kl_bound,
         ),
         n_action_samples=settings.n_action_samples,
         n_cost_samples=settings.n_cost_samples,
@@ -58,13 +65,24 @@ def make_recipe(settings: Settings, policy: RAMUPolicy) -> Recipe:
 
 def _check_fits_policy(settings: Settings, policy: RAMUPolicy) -> None:
     if settings.memory != (policy.memory is not None):
-        raise InputError("memory changes the networks' inputs, so a model cannot gain or lose it. Make a new model.")
-    if (tuple(settings.integrate or ()), settings.action_rate) != (tuple(policy.integrate), policy.action_rate):
-        raise InputError("integrate and action_rate are part of the policy, so they cannot change. Make a new model.")
+        raise InputError(
+            "memory changes the networks' inputs, so a model cannot gain or lose it. Make a new model."
+        )
+    if (tuple(settings.integrate or ()), settings.action_rate) != (
+        tuple(policy.integrate),
+        policy.action_rate,
+    ):
+        raise InputError(
+            "integrate and action_rate are part of the policy, so they cannot change. Make a new model."
+        )
     if policy.auto != (settings.preset == "auto"):
-        raise InputError("preset='auto' has networks of its own, so a saved model cannot change to it or from it.")
+        raise InputError(
+            "preset='auto' has networks of its own, so a saved model cannot change to it or from it."
+        )
     if settings.adversary_prob and policy.agent.extractors:
-        raise InputError("The adversary has no features extractor. Leave out adversary_prob, or features_extractor_class.")
+        raise InputError(
+            "The adversary has no features extractor. Leave out adversary_prob, or features_extractor_class."
+        )
 
 
 def _with_scale_for_memory(settings: Settings, policy: RAMUPolicy) -> Settings:
@@ -102,4 +120,6 @@ def _make_target(settings: Settings) -> Any:
             return OTPTarget(*numbers[:1])  # type: ignore[arg-type]
         if name == "nominal" and not numbers:
             return NominalTarget()
-    raise InputError(f"target is 'ramu', 'nominal', 'otp', 'otp:SCALE' or a callable (batch, value), not {settings.target!r}.")
+    raise InputError(
+        f"target is 'ramu', 'nominal', 'otp', 'otp:SCALE' or a callable (batch, value), not {settings.target!r}."
+    )

@@ -31,8 +31,12 @@ SAC_POLICY_KWARGS: dict[str, tuple[Any, str]] = {
 }
 
 
-def without_sac_only(arguments: Mapping[str, Any], sac_only: dict[str, tuple[Any, str]]) -> dict[str, Any]:
+def without_sac_only(
+    arguments: Mapping[str, Any], sac_only: dict[str, tuple[Any, str]]
+) -> dict[str, Any]:
     for name, (harmless, reason) in sac_only.items():
         if name in arguments and harmless is not None and arguments[name] not in harmless:
-            raise InputError(f"{name}={arguments[name]!r} is not supported: {reason}. Leave it out.")
+            raise InputError(
+                f"{name}={arguments[name]!r} is not supported: {reason}. Leave it out."
+            )
     return {name: value for name, value in arguments.items() if name not in sac_only}

@@ -12,7 +12,13 @@ from stable_baselines3.common.type_aliases import Schedule, TrainFreq, TrainFreq
 
 from sb3_ramu.buffers import CostReplayBuffer
 from sb3_ramu.common.data.costs import DEFAULT_BUDGET, CostBudget, named_budgets
-from sb3_ramu.common.utils.validation import InputError, check_integer, check_names, check_number, check_scale
+from sb3_ramu.common.utils.validation import (
+    InputError,
+    check_integer,
+    check_names,
+    check_number,
+    check_scale,
+)
 from sb3_ramu.constraints import ConstraintRule
 from sb3_ramu.plant.uncertainty.ranges import check_uncertainty
 from sb3_ramu.risk import RiskLike
@@ -24,7 +30,9 @@ PRESETS = ("cpu", "paper", "small", "auto")
 Check = Callable[[str, Any], Any]
 
 
-def _setting(default: Any, check: Check | None = None, doc: str = "", in_recipe: bool = False) -> Any:
+def _setting(
+    default: Any, check: Check | None = None, doc: str = "", in_recipe: bool = False
+) -> Any:
     """`in_recipe` marks what the update's graph is built from. A setting with no `doc` is SB3's."""
     return field(default=default, metadata={"check": check, "doc": doc, "in_recipe": in_recipe})
 
@@ -81,8 +89,12 @@ def _unsupported(reason: str) -> Check:
 
 def _signals(name: str, value: Any) -> list[int | str] | None:
     listed = [value] if isinstance(value, str | Integral) else value
-    if not isinstance(listed, Iterable) or not all(isinstance(x, str | Integral) and not isinstance(x, bool) for x in listed):
-        raise InputError(f"{name} lists observations by index or by name, as in [0] or ['error'], not {value!r}.")
+    if not isinstance(listed, Iterable) or not all(
+        isinstance(x, str | Integral) and not isinstance(x, bool) for x in listed
+    ):
+        raise InputError(
+            f"{name} lists observations by index or by name, as in [0] or ['error'], not {value!r}."
+        )
     return [x if isinstance(x, str) else int(x) for x in listed] or None
 
 
@@ -104,75 +116,148 @@ class Settings:
     """The defaults are the paper's. A value with no check here is checked by the part that it builds."""
 
     preset: str = _setting(
-        "paper", _preset, '"cpu", "paper", "small" or "auto". It chooses each argument that is left at None'
+        "paper",
+        _preset,
+        '"cpu", "paper", "small" or "auto". It chooses each argument that is left at None',
     )
-    learning_rate: float | Schedule = _setting(1e-4, _rate, "Adam's rate for the actor and critics, or a schedule")
+    learning_rate: float | Schedule = _setting(
+        1e-4, _rate, "Adam's rate for the actor and critics, or a schedule"
+    )
     buffer_size: int = _setting(1_000_000, _integer(1))
-    learning_starts: int = _setting(10_000, _integer(0), "Steps collected with the initial policy before the first update")
+    learning_starts: int = _setting(
+        10_000, _integer(0), "Steps collected with the initial policy before the first update"
+    )
     batch_size: int = _setting(256, _integer(1, 1_000_000))
     tau: float = _setting(0.005, _number("(0, 1]"))
     gamma: float = _setting(0.99, _number("[0, 1)"))
     train_freq: Any = _setting(1, _frequency)
-    gradient_steps: int = _setting(-1, _integer(-1), "Updates after each rollout; -1 makes one per collected transition")
+    gradient_steps: int = _setting(
+        -1, _integer(-1), "Updates after each rollout; -1 makes one per collected transition"
+    )
     cost_budget: CostBudget = _setting(
-        DEFAULT_BUDGET, doc="Mean cost per episode; a dict or list for several; None for none. By default the env's"
+        DEFAULT_BUDGET,
+        doc="Mean cost per episode; a dict or list for several; None for none. By default the env's",
     )
-    uncertainty: Any = _setting(None, check_uncertainty, 'With "auto": by name, a range (low, high) or a list of values')
+    uncertainty: Any = _setting(
+        None, check_uncertainty, 'With "auto": by name, a range (low, high) or a list of values'
+    )
     memory: bool = _setting(
-        False, _flag, "Give the policy a summary of past observations and actions; pass `state` to predict"
+        False,
+        _flag,
+        "Give the policy a summary of past observations and actions; pass `state` to predict",
     )
-    integrate: Any = _part(None, _optional(_signals), 'With "auto": the observations, by index or name, to drive to zero')
-    action_rate: float | None = _part(None, _optional(_number("(0, 1]")), "The largest move per step, as a share of the range")
+    integrate: Any = _part(
+        None,
+        _optional(_signals),
+        'With "auto": the observations, by index or name, to drive to zero',
+    )
+    action_rate: float | None = _part(
+        None, _optional(_number("(0, 1]")), "The largest move per step, as a share of the range"
+    )
     cost_key: str = _setting("cost", doc="The entry of `info` that holds the cost")
-    missing_cost: float | None = _setting(None, doc="The cost of a step whose `info` has none; None makes that an error")
-    episode_length: int | None = _setting(None, _optional(_integer(1)), "The steps of one budget, if episodes never end")
-    budget_calibration: float | None = _setting(None, _optional(_number("(0, 1]")), "The share of the budget to settle at")
-    constraint_rule: str | ConstraintRule = _part("crpo", doc='"crpo", "lagrangian", "lagrangian:KP,KI,KD", or a rule object')
-    risk_measure: RiskLike = _part("wang:0.75", doc='A string such as "cvar:0.4", a RiskMeasure, or a function g(u)')
+    missing_cost: float | None = _setting(
+        None, doc="The cost of a step whose `info` has none; None makes that an error"
+    )
+    episode_length: int | None = _setting(
+        None, _optional(_integer(1)), "The steps of one budget, if episodes never end"
+    )
+    budget_calibration: float | None = _setting(
+        None, _optional(_number("(0, 1]")), "The share of the budget to settle at"
+    )
+    constraint_rule: str | ConstraintRule = _part(
+        "crpo", doc='"crpo", "lagrangian", "lagrangian:KP,KI,KD", or a rule object'
+    )
+    risk_measure: RiskLike = _part(
+        "wang:0.75", doc='A string such as "cvar:0.4", a RiskMeasure, or a function g(u)'
+    )
     cost_risk_measure: RiskLike | None = _part(None, doc="A different risk measure for costs")
-    perturbation_scale: Any = _part(0.10, check_scale, "The paper's ε, or one for each feature; 0 is plain safe RL")
+    perturbation_scale: Any = _part(
+        0.10, check_scale, "The paper's ε, or one for each feature; 0 is plain safe RL"
+    )
     n_models: int = _part(5, doc="The paper's n: perturbed next states per transition")
-    shared_action_noise: bool = _part(False, _flag, 'Those n draw their next actions with the same noise, as in "auto"')
-    unperturbed: Sequence[int | str] | None = _setting(None, doc="Feature indices, or Dict keys, that are never perturbed")
-    target: str | Target | LearnedTarget = _part("ramu", doc='"ramu", "nominal", "otp", "otp:SCALE", or your own hook')
-    adversary_prob: float = _part(0.0, _number("[0, 1)"), "How often an adversary that seeks cost acts in training")
+    shared_action_noise: bool = _part(
+        False, _flag, 'Those n draw their next actions with the same noise, as in "auto"'
+    )
+    unperturbed: Sequence[int | str] | None = _setting(
+        None, doc="Feature indices, or Dict keys, that are never perturbed"
+    )
+    target: str | Target | LearnedTarget = _part(
+        "ramu", doc='"ramu", "nominal", "otp", "otp:SCALE", or your own hook'
+    )
+    adversary_prob: float = _part(
+        0.0, _number("[0, 1)"), "How often an adversary that seeks cost acts in training"
+    )
     adversary_interval: int = _setting(10, _integer(1), "Actor updates per adversary update")
     n_action_samples: int = _part(20, _integer(2, 10_000), "MPO's actions per state")
-    n_cost_samples: int | None = _part(2, _optional(_integer(1, 10_000)), "How many of those CRPO's estimate uses; None: all")
+    n_cost_samples: int | None = _part(
+        2, _optional(_integer(1, 10_000)), "How many of those CRPO's estimate uses; None: all"
+    )
     kl_bound: float = _part(0.1, _POSITIVE, "The E-step's KL bound")
-    penalty_kl_bound: float = _part(1e-3, _POSITIVE, "The KL bound of the E-step's penalty on actions out of bounds")
+    penalty_kl_bound: float = _part(
+        1e-3, _POSITIVE, "The KL bound of the E-step's penalty on actions out of bounds"
+    )
     mean_kl_bound: float = _part(0.01, _POSITIVE, "The M-step's KL bound on the mean")
     std_kl_bound: float = _part(1e-5, _POSITIVE, "The M-step's KL bound on the standard deviation")
     initial_mean_dual: float = _setting(10.0, _POSITIVE, "The first multiplier on the mean's KL")
-    initial_std_dual: float = _setting(100.0, _POSITIVE, "The first multiplier on the standard deviation's KL")
-    dual_learning_rate: float = _part(0.01, _number("[0, inf)"), "Adam's rate for those multipliers")
+    initial_std_dual: float = _setting(
+        100.0, _POSITIVE, "The first multiplier on the standard deviation's KL"
+    )
+    dual_learning_rate: float = _part(
+        0.01, _number("[0, inf)"), "Adam's rate for those multipliers"
+    )
     max_grad_norm: float = _part(0.5, _POSITIVE, "The actor's gradient is clipped to this norm")
-    compile: bool | str = _setting("auto", _switch, 'Compile the update; "auto" does so on a CPU if the run will repay it')
-    mixed_precision: bool | str = _part("auto", _switch, 'bfloat16 in large matrix products; "auto" where that is faster')
-    overlap_updates: bool = _setting(False, _flag, "Update in a thread while the env steps; a seed then does not repeat")
+    compile: bool | str = _setting(
+        "auto", _switch, 'Compile the update; "auto" does so on a CPU if the run will repay it'
+    )
+    mixed_precision: bool | str = _part(
+        "auto", _switch, 'bfloat16 in large matrix products; "auto" where that is faster'
+    )
+    overlap_updates: bool = _setting(
+        False, _flag, "Update in a thread while the env steps; a seed then does not repeat"
+    )
     replay_buffer_class: type[CostReplayBuffer] | None = _setting(None, _optional(_buffer_class))
-    optimize_memory_usage: bool = _setting(False, _unsupported("it loses the last observation at a time limit"))
-    n_steps: int = _setting(1, _integer(1, 1000), "Steps of reward before bootstrapping; their whole change is perturbed")
-    use_sde: bool = _setting(False, _unsupported("MPO needs a Gaussian policy with state-wise noise"))
+    optimize_memory_usage: bool = _setting(
+        False, _unsupported("it loses the last observation at a time limit")
+    )
+    n_steps: int = _setting(
+        1,
+        _integer(1, 1000),
+        "Steps of reward before bootstrapping; their whole change is perturbed",
+    )
+    use_sde: bool = _setting(
+        False, _unsupported("MPO needs a Gaussian policy with state-wise noise")
+    )
     seed: int | None = _setting(None, _optional(_integer(0, 2**32 - 1)))
 
     def __post_init__(self) -> None:
         for setting in fields(self):
             check = setting.metadata["check"]
             if check is not None:
-                object.__setattr__(self, setting.name, check(setting.name, getattr(self, setting.name)))
+                object.__setattr__(
+                    self, setting.name, check(setting.name, getattr(self, setting.name))
+                )
         if not self.budgets and (self.adversary_prob > 0 or self.budget_calibration is not None):
-            raise InputError("adversary_prob and budget_calibration act on costs, so they need a cost_budget.")
+            raise InputError(
+                "adversary_prob and budget_calibration act on costs, so they need a cost_budget."
+            )
         if self.integrate or self.action_rate:
             object.__setattr__(self, "memory", True)
         if self.integrate and (self.preset != "auto" or self.adversary_prob > 0):
-            raise InputError("integrate needs preset='auto', with no adversary. Pass that preset too.")
+            raise InputError(
+                "integrate needs preset='auto', with no adversary. Pass that preset too."
+            )
         if self.uncertainty and self.preset != "auto":
-            raise InputError("uncertainty needs preset='auto', which keeps the budget at every point of it. Pass that too.")
+            raise InputError(
+                "uncertainty needs preset='auto', which keeps the budget at every point of it. Pass that too."
+            )
         if self.constraint_rule == "measured" and self.preset != "auto":
-            raise InputError("constraint_rule='measured' is part of preset='auto'. Use that preset, or another rule.")
+            raise InputError(
+                "constraint_rule='measured' is part of preset='auto'. Use that preset, or another rule."
+            )
         if self.constraint_rule == "measured" and self.budget_calibration is not None:
-            raise InputError("preset='auto' steers by measured cost already. Leave budget_calibration out.")
+            raise InputError(
+                "preset='auto' steers by measured cost already. Leave budget_calibration out."
+            )
 
     @property
     def budgets(self) -> dict[str, float]:
@@ -187,5 +272,7 @@ class Settings:
 
 
 SETTING_NAMES = tuple(setting.name for setting in fields(Settings))
-SETTING_DOCS = "".join(f"    :param {s.name}: {s.metadata['doc']}\n" for s in fields(Settings) if s.metadata["doc"])
+SETTING_DOCS = "".join(
+    f"    :param {s.name}: {s.metadata['doc']}\n" for s in fields(Settings) if s.metadata["doc"]
+)
 _IN_RECIPE = tuple(setting.name for setting in fields(Settings) if setting.metadata["in_recipe"])

@@ -28,10 +28,14 @@ def fit_columns(buffer: CostReplayBuffer, policy: RAMUPolicy, has_masks: bool, n
     n_lacking = buffer.size() if buffer.resize("prices", policy.n_prices) else n_new
     if policy.n_prices and n_lacking:  # drawn, so that every price learns from these rows
         random = np.random.default_rng(buffer.n_added)
-        buffer.prices[buffer.latest_rows(n_lacking)] = random.uniform(-1, 1, (n_lacking, buffer.n_envs, policy.n_prices))
+        buffer.prices[buffer.latest_rows(n_lacking)] = random.uniform(
+            -1, 1, (n_lacking, buffer.n_envs, policy.n_prices)
+        )
 
 
-def study_rows(buffer: CostReplayBuffer, count: int, experience: Experience, settings: Settings) -> None:
+def study_rows(
+    buffer: CostReplayBuffer, count: int, experience: Experience, settings: Settings
+) -> None:
     """Take statistics, and the lengths of episodes, from the latest rows."""
     rows = buffer.latest_rows(count)
     for index in range(buffer.n_envs):

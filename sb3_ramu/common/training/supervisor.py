@@ -57,9 +57,13 @@ class Explorer:
     def start_episode(self, row: int, settings: Settings) -> EpisodePlan:
         return EpisodePlan()
 
-    def act(self, inputs: np.ndarray, forbidden: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    def act(
+        self, inputs: np.ndarray, forbidden: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The actor's kind of actions, and which rows explore, and so may get the user's noise or the adversary."""
-        return self._policy.sample_actions(self._policy.actor, inputs, forbidden=forbidden), np.ones(len(inputs), bool)
+        return self._policy.sample_actions(
+            self._policy.actor, inputs, forbidden=forbidden
+        ), np.ones(len(inputs), bool)
 
     def observe(self, settings: Settings, finished: dict[int, Episode], step: int) -> None:
         """Account for one step of every env, and for the episodes that it finished, by row."""
@@ -74,12 +78,16 @@ class Supervisor:
         self.explorer = Explorer(policy)
 
     @staticmethod
-    def choose(given: Mapping[str, Any], observations: spaces.Space, actions: spaces.Space) -> dict[str, Any]:
+    def choose(
+        given: Mapping[str, Any], observations: spaces.Space, actions: spaces.Space
+    ) -> dict[str, Any]:
         """The preset's settings, before anything is known of the run."""
         cpu = presets.CPU | presets.cpu_run_settings(presets.Outlook(), given)
         return {"cpu": cpu, "small": presets.SMALL, "paper": {}}[given["preset"]]
 
-    def revise(self, settings: Settings, kept: Mapping[str, Any], outlook: presets.Outlook) -> dict[str, Any]:
+    def revise(
+        self, settings: Settings, kept: Mapping[str, Any], outlook: presets.Outlook
+    ) -> dict[str, Any]:
         """What it would choose now. The user's own settings are `kept`, and stay."""
         return presets.cpu_run_settings(outlook, kept) if settings.preset == "cpu" else {}
 
@@ -90,7 +98,12 @@ class Supervisor:
         """Look at the data before some updates, and before the settings are revised."""
 
     def controls(
-        self, settings: Settings, buffer: CostReplayBuffer, n_updates: int, learning_rate: float, may_decay: bool
+        self,
+        settings: Settings,
+        buffer: CostReplayBuffer,
+        n_updates: int,
+        learning_rate: float,
+        may_decay: bool,
     ) -> dict[str, Any]:
         """Scale the networks to the data, and return the entries of the update's state that it sets.
 

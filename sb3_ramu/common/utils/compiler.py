@@ -15,8 +15,17 @@ USUAL_COMPILERS = ("cc", "gcc", "clang")
 
 def native_compiler() -> list[str] | None:
     """The command of a compiler whose libraries this machine can load. `CC` comes first, but may be a cross-compiler."""
-    commands = [shlex.split(command) for command in (os.environ.get("CC"), *USUAL_COMPILERS) if command]
-    return next((command for command in commands if shutil.which(command[0]) and _is_native(tuple(command))), None)
+    commands = [
+        shlex.split(command) for command in (os.environ.get("CC"), *USUAL_COMPILERS) if command
+    ]
+    return next(
+        (
+            command
+            for command in commands
+            if shutil.which(command[0]) and _is_native(tuple(command))
+        ),
+        None,
+    )
 
 
 @functools.cache

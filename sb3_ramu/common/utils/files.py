@@ -88,7 +88,9 @@ def existing_path(path: PathLike, suffix: str = "") -> Path:
     if path.is_dir() and not suffix:
         return path
     if path.is_dir():
-        raise InputError(f"{path} is a folder, not a {suffix} file. {suggest('', map(str, path.glob(f'*{suffix}')))}")
+        raise InputError(
+            f"{path} is a folder, not a {suffix} file. {suggest('', map(str, path.glob(f'*{suffix}')))}"
+        )
     missing = next((part for part in reversed([path, *path.parents]) if not part.exists()), path)
     siblings = [entry.name for entry in missing.parent.iterdir()] if missing.parent.is_dir() else []
     raise MissingFileError(
@@ -102,7 +104,9 @@ class MissingFileError(InputError, FileNotFoundError):
 
 def as_utf8(content: bytes, name: object, encoding: str | None = None) -> bytes:
     encodings = _ENCODINGS if encoding is None else [encoding]
-    decoded = charset_normalizer.from_bytes(content, threshold=100, cp_isolation=encodings, preemptive_behaviour=False).best()
+    decoded = charset_normalizer.from_bytes(
+        content, threshold=100, cp_isolation=encodings, preemptive_behaviour=False
+    ).best()
     if decoded is None:
         raise InputError(
             f"{name} is not text in {encoding or 'Unicode or Windows-1252'}. Save it as UTF-8, or for a log pass its encoding."
@@ -118,8 +122,12 @@ def read_text(path: PathLike) -> str:
     return io.TextIOWrapper(io.BytesIO(as_utf8(path.read_bytes(), path)), "utf-8").read()
 
 
-def check_format_version(what: str, found: Any, newest: int) -> None:
-    if not isinstance(found, int | float) or not found >= 1:
-        raise InputError(f"{what} has no sb3-ramu format version, so sb3-ramu did not write it. A version has no quotes.")
-    if found > newest:
-        raise InputError(f"{what} has the newer format {found:g}; this release reads up to {newest}. Upgrade sb3-ramu.")
+def check_format_version(what: str, version: Any, newest: int) -> None:
+    if not isinstance(version, int | float) or not version >= 1:
+        raise InputError(
+            f"{what} has no sb3-ramu format version, so sb3-ramu did not write it. A version has no quotes."
+        )
+    if version > newest:
+        raise InputError(
+            f"{what} has the newer format {version:g}; this release reads up to {newest}. Upgrade sb3-ramu."
+        )

@@ -19,10 +19,18 @@ def _numbers(*names: str) -> list[int]:
 
 
 def memory_limit() -> int:
-    return min([psutil.virtual_memory().total, *_numbers("memory.max"), *_numbers("memory/memory.limit_in_bytes")])
+    return min(
+        [
+            psutil.virtual_memory().total,
+            *_numbers("memory.max"),
+            *_numbers("memory/memory.limit_in_bytes"),
+        ]
+    )
 
 
 def available_cores() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
     quota = _numbers("cpu.max") or _numbers("cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us")
     return min(cores, math.ceil(quota[0] / quota[1])) if len(quota) == 2 else cores

@@ -66,18 +66,30 @@ class Workers:
             output = log_file if log else None
             # Run as a file in its own folder, the worker has the working folder on its path only where this process has.
             paths = [path or os.getcwd() for path in sys.path]
-            Path(folder, "worker.py").write_text(_START.format(paths=paths, module=__name__), "utf-8")
-            command = [sys.executable, "-u", str(Path(folder, "worker.py")), folder, str(os.getpid())]
+            Path(folder, "worker.py").write_text(
+                _START.format(paths=paths, module=__name__), "utf-8"
+            )
+            command = [
+                sys.executable,
+                "-u",
+                str(Path(folder, "worker.py")),
+                folder,
+                str(os.getpid()),
+            ]
             environment = os.environ | _ONE_THREAD
             with self._lock:
                 if self._closed:
                     raise WorkerError("Stopped before it began.")
-                process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=output, stderr=output, env=environment)
+                process = subprocess.Popen(
+                    command, stdin=subprocess.DEVNULL, stdout=output, stderr=output, env=environment
+                )
                 self._processes.append(process)
             with process:
                 process.wait()
             if not Path(folder, "result").exists():
-                raise WorkerError(f"The worker process ended with status {process.returncode} and no result.")
+                raise WorkerError(
+                    f"The worker process ended with status {process.returncode} and no result."
+                )
             failed, outcome = pickle.loads(Path(folder, "result").read_bytes())
         if failed:
             raise outcome
@@ -86,27 +98,34 @@ class Workers:
 
 def _own_registrations() -> dict[str, bytes]:
     """Environments that the user's script registered, which a fresh process would not know."""
-    found = {}
+    specs = {}
     for name, spec in gym.registry.items():
-        if not str(spec.entry_point).startswith(("gymnasium.", "sb3_ramu.")) and spec.namespace != "dm_control":
+        if (
+            not str(spec.entry_point).startswith(("gymnasium.", "sb3_ramu."))
+            and spec.namespace != "dm_control"
+        ):
             try:
                 if isinstance(spec.entry_point, str) and spec.entry_point.startswith("__main__:"):
                     creator: Any = load_env_creator(spec.entry_point)
                     spec = dataclasses.replace(spec, entry_point=creator)
-                found[name] = cloudpickle.dumps(spec)
-            except Exception:  # only matters if it is the one in use, and then the worker says that it is unknown
+                specs[name] = cloudpickle.dumps(spec)
+            # Only matters if it is the one in use, and then the worker says that it is unknown.
+            except Exception:
                 continue
-    return found
+    return specs
 
 
 def serve() -> None:
     """The worker's side of `Workers.call`."""
     folder = Path(sys.argv[1])
-    threading.Thread(target=_stop_with_parent, args=(psutil.Process(int(sys.argv[2])),), daemon=True).start()
+    threading.Thread(
+        target=_stop_with_parent, args=(psutil.Process(int(sys.argv[2])),), daemon=True
+    ).start()
     outcome: tuple[bool, Any]
     try:
         registrations, function = pickle.loads((folder / "call").read_bytes())
-        warnings.filterwarnings("ignore", ".*Overriding environment")  # importing its module may register one again
+        # Importing its module may register one again.
+        warnings.filterwarnings("ignore", ".*Overriding environment")
         for name, spec in registrations.items():
             if name not in gym.registry:
                 with suppress(Exception):

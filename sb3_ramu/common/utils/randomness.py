@@ -12,7 +12,9 @@ def seeded(seed: int) -> Iterator[None]:
     """Seed the global generators and use one thread, so that results repeat exactly; then put everything back."""
     import torch as th  # late, so that importing the envs does not wait for it
 
-    python_state, numpy_state, n_threads = random.getstate(), np.random.get_state(), th.get_num_threads()
+    python_state = random.getstate()
+    numpy_state = np.random.get_state()
+    n_threads = th.get_num_threads()
     with th.random.fork_rng(devices=range(th.cuda.device_count())):
         random.seed(seed)
         np.random.seed(seed)

@@ -7,7 +7,10 @@ from collections.abc import Sequence
 def align(lines: Sequence[Sequence[str]]) -> str:
     """Cells as a plain-text table."""
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join("  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip() for line in lines)
+    return "\n".join(
+        "  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip()
+        for line in lines
+    )
 
 
 def column_names(headings: list[str]) -> list[str]:

@@ -36,7 +36,9 @@ def check_number(name: str, value: Any, interval: str = "(-inf, inf)") -> float:
     low, high = (float(bound) for bound in interval[1:-1].split(","))
     if isinstance(value, Real) and not isinstance(value, bool):
         number = float(value)
-        on_closed_end = (number == low and interval[0] == "[") or (number == high and interval[-1] == "]")
+        on_closed_end = (number == low and interval[0] == "[") or (
+            number == high and interval[-1] == "]"
+        )
         if low < number < high or on_closed_end:
             return number
     raise InputError(f"{name} must be a number in {interval}, not {value!r}.")
@@ -67,4 +69,6 @@ def split_spec(kind: str, spec: str, known: Iterable[str]) -> tuple[str, list[fl
     try:
         return name, [float(number) for number in numbers.split(",")] if numbers.strip() else []
     except ValueError:
-        raise InputError(f"In the {kind} {spec!r}, what follows the colon must be numeric, as in '{name}:0.5'.") from None
+        raise InputError(
+            f"In the {kind} {spec!r}, what follows the colon must be numeric, as in '{name}:0.5'."
+        ) from None

@@ -14,7 +14,8 @@ from sb3_ramu.envs.fmu import thread_keys
 from sb3_ramu.envs.fmu.model import FmuModel, fmpy
 
 FATAL = 4  # FMI's status, after which no function of the library may be called
-_ABANDONED: list[Any] = []  # such a library stays loaded, so the callbacks that it holds must stay too
+# Such a library stays loaded, so the callbacks that it holds must stay too.
+_ABANDONED: list[Any] = []
 _INSTANTIATED: set[Path] = set()
 _UNUSED_FOLDERS = ("sources/", "documentation/")
 
@@ -33,12 +34,14 @@ class Binary:
 
     def instantiate(self) -> Any:
         """A new instance in place of the last, as FMPy's object."""
-        self._free(unload=self._model.is_once_per_process)  # such code may set up its state only when it is loaded
+        # Such code may set up its state only when it is loaded.
+        self._free(unload=self._model.is_once_per_process)
         self.messages.clear()
         self._fmu = self._fmu or self._load()
         free_keys = thread_keys.next_free()
         self._fmu.instantiate(**self._logging)
-        if self._model.path in _INSTANTIATED:  # the first instance may wake shared libraries, whose keys must stay
+        # The first instance may wake shared libraries, whose keys must stay.
+        if self._model.path in _INSTANTIATED:
             self._thread_keys = thread_keys.taken_of(free_keys)
         _INSTANTIATED.add(self._model.path)
         return self._fmu
@@ -47,14 +50,26 @@ class Binary:
         from fmpy.fmi2 import FMU2Slave
         from fmpy.fmi3 import FMU3Slave
 
-        model, working_folder = self._model, os.getcwd()
+        model = self._model
+        working_folder = os.getcwd()
         if self._folder is None:
             self._folder = tempfile.mkdtemp(prefix="sb3-ramu-fmu-")
-            fmpy.extract(str(model.path), self._folder, include=lambda name: not name.startswith(_UNUSED_FOLDERS))
+            fmpy.extract(
+                str(model.path),
+                self._folder,
+                include=lambda name: not name.startswith(_UNUSED_FOLDERS),
+            )
             log = partial(_keep_message, self.messages)
-            self._logging = {"logMessage": log} if model.is_fmi3 else {"callbacks": self._callbacks(log, self._folder)}
+            self._logging = (
+                {"logMessage": log}
+                if model.is_fmi3
+                else {"callbacks": self._callbacks(log, self._folder)}
+            )
         self._new_libraries = thread_keys.unloaded(self._folder)
-        names = {"guid": model.description.guid, "modelIdentifier": model.description.coSimulation.modelIdentifier}
+        names = {
+            "guid": model.description.guid,
+            "modelIdentifier": model.description.coSimulation.modelIdentifier,
+        }
         try:
             return (FMU3Slave if model.is_fmi3 else FMU2Slave)(**names, unzipDirectory=self._folder)
         finally:
@@ -68,10 +83,13 @@ class Binary:
         callbacks.logger = fmi2.fmi2CallbackLoggerTYPE(log)
         callbacks.allocateMemory = fmi2.fmi2CallbackAllocateMemoryTYPE(fmpy.calloc)
         callbacks.freeMemory = fmi2.fmi2CallbackFreeMemoryTYPE(fmpy.free)
-        with suppress(OSError):  # on a platform that FMPy has none for, messages keep their placeholders
+        # On a platform that FMPy has none for, messages keep their placeholders.
+        with suppress(OSError):
             from fmpy.logging import logging
 
-            self._proxy = ctypes.CDLL(shutil.copy(logging._name, f"{folder}/sb3-ramu-log{fmpy.sharedLibraryExtension}"))
+            self._proxy = ctypes.CDLL(
+                shutil.copy(logging._name, f"{folder}/sb3-ramu-log{fmpy.sharedLibraryExtension}")
+            )
             self._proxy.addLoggerProxy(ctypes.byref(callbacks))
         return callbacks
 
@@ -84,9 +102,12 @@ class Binary:
                 if error.status == FATAL:
                     self.abandon()
         if self._fmu is not None and self._fmu.component:
-            getattr(self._fmu, "fmi3FreeInstance" if self._model.is_fmi3 else "fmi2FreeInstance")(self._fmu.component)
+            getattr(self._fmu, "fmi3FreeInstance" if self._model.is_fmi3 else "fmi2FreeInstance")(
+                self._fmu.component
+            )
             self._fmu.component = None
-        keys, self._thread_keys = self._thread_keys, []
+        keys = self._thread_keys
+        self._thread_keys = []
         if self._fmu is not None and (unload or keys):
             self._fmu.freeLibrary()
             if keys:

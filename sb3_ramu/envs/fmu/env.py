@@ -77,85 +77,129 @@ class FmuEnv(gym.Env):
                 "Name what is observed, and each input's bounds: observations=['level'], actions={'valve': (0, 1)}."
             )
         self._bounds = {name: _checked_bounds(name, bounds) for name, bounds in actions.items()}
-        for kind, names in {"variable": self._observed, "input": actions, "parameter": parameters}.items():
+        for kind, names in {
+            "variable": self._observed,
+            "input": actions,
+            "parameter": parameters,
+        }.items():
             for name in names:
                 model.variable(name, kind)
-        self._functions = {"reward": reward, "cost": cost, "terminated": terminated, "initial": initial}
+        self._functions = {
+            "reward": reward,
+            "cost": cost,
+            "terminated": terminated,
+            "initial": initial,
+        }
         for name, function in self._functions.items():
             if not callable(function) and (function is not None or name == "reward"):
-                raise InputError(f"{name} is a function, as in reward=lambda v: -abs(v['level'] - 1), not {function!r}.")
-        self._reward, self._cost, self._terminated, self._initial = reward, cost, terminated, initial
+                raise InputError(
+                    f"{name} is a function, as in reward=lambda v: -abs(v['level'] - 1), not {function!r}."
+                )
+        self._reward = reward
+        self._cost = cost
+        self._terminated = terminated
+        self._initial = initial
         self.step_size = check_number("step_size", step_size, "(0, inf)")
         self.max_episode_steps = check_integer("episode_length", episode_length)
-        if model.internal_step and abs(math.remainder(self.step_size / model.internal_step, 1)) > 1e-6:
+        if (
+            model.internal_step
+            and abs(math.remainder(self.step_size / model.internal_step, 1)) > 1e-6
+        ):
             warnings.warn(
                 f"{model.name} has a fixed internal step of {model.internal_step:g}, so with step_size={self.step_size:g} "
                 "some actions act late or never. Make step_size a multiple of it.",
                 stacklevel=2,
             )
-        self.parameters = {name: model.checked_value(name, value) for name, value in parameters.items()}
+        self.parameters = {
+            name: model.checked_value(name, value) for name, value in parameters.items()
+        }
         self._failure_cost = _checked_failure_cost(failure_cost)
-        self.whole_actions = [index for index, name in enumerate(actions) if is_whole(model.variables[name])]
+        self.whole_actions = [
+            index for index, name in enumerate(actions) if is_whole(model.variables[name])
+        ]
         for name, bounds in self._bounds.items():
             for bound in bounds:
-                model.checked_value(name, round(bound) if is_whole(model.variables[name]) else bound, f"A bound of {name!r}")
+                model.checked_value(
+                    name,
+                    round(bound) if is_whole(model.variables[name]) else bound,
+                    f"A bound of {name!r}",
+                )
 
         self.observation_space = gym.spaces.Box(-np.inf, np.inf, (len(self._observed),), np.float32)
         self.action_space = gym.spaces.Box(*np.array(list(self._bounds.values()), np.float32).T)
-        self.observation_names, self.action_names = ([model.label(name) for name in x] for x in (self._observed, actions))
-        self._names, self._limits = [*self._observed, *actions], list(self._bounds.values())
+        self.observation_names = [model.label(name) for name in self._observed]
+        self.action_names = [model.label(name) for name in actions]
+        self._names = [*self._observed, *actions]
+        self._limits = list(self._bounds.values())
         self._start_time = model.start_time
         self._steps: int | None = None
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[np.ndarray, dict[str, Any]]:
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
         super().reset(seed=seed)
         drawn = {} if self._initial is None else self._initial(self.np_random)
-        values, self._steps = {}, None
+        values = {}
+        self._steps = None
         for name, value in drawn.items():
-            is_rounded = is_whole(self._model.variable(name, "start value")) and isinstance(value, float | np.floating)
+            is_rounded = is_whole(self._model.variable(name, "start value")) and isinstance(
+                value, float | np.floating
+            )
             value = round(value) if is_rounded and math.isfinite(value) else value
-            values[name] = self._model.checked_value(name, value, f"The {name!r} that `initial` gave")
+            values[name] = self._model.checked_value(
+                name, value, f"The {name!r} that `initial` gave"
+            )
         last_step = self._start_time + (self.max_episode_steps - 1) * self.step_size
         # The two differ by rounding, and an FMU refuses a step that ends past its stop time.
-        stop_time = max(self._start_time + self.max_episode_steps * self.step_size, last_step + self.step_size)
+        stop_time = max(
+            self._start_time + self.max_episode_steps * self.step_size, last_step + self.step_size
+        )
         instance = self._lease.acquire()
-        instance.start(Experiment(list(self._bounds), self._observed, values | self.parameters, self._start_time, stop_time))
-        self._outputs, self._last_reward = instance.outputs(self._start_time), 0.0
+        instance.start(
+            Experiment(
+                list(self._bounds),
+                self._observed,
+                values | self.parameters,
+                self._start_time,
+                stop_time,
+            )
+        )
+        self._outputs = instance.outputs(self._start_time)
+        self._last_reward = 0.0
         self._steps = 0
         return np.array(self._outputs, np.float32), {}
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
-        instance, steps, self._steps = self._lease.instance, self._steps, None  # it stays None after a failure
+        instance = self._lease.instance
+        steps = self._steps
         if instance is None or steps is None:
-            raise gym.error.ResetNeeded("Call reset() before step(), and again after an episode has terminated or failed.")
-        wanted = action.tolist() if type(action) is np.ndarray and action.ndim == 1 else np.ravel(action).tolist()
-        if len(wanted) != len(self._limits) or math.isnan(sum(wanted)):
-            self._steps = steps
-            raise InputError(f"An action is one number for each of {list(self._bounds)}, not {action!r}.")
-        inputs = [low if x < low else high if x > high else x for x, (low, high) in zip(wanted, self._limits)]  # noqa: B905
-        for index in self.whole_actions:
-            inputs[index] = round(inputs[index])
+            raise gym.error.ResetNeeded(
+                "Call reset() before step(), and again after an episode has terminated or failed."
+            )
+        inputs = self._inputs_of(action)
+        self._steps = None  # it stays so after a failure
         time = self._start_time + steps * self.step_size
         try:
             ended_at = instance.step(inputs, time, self.step_size)
             outputs = instance.outputs(time)
             if not math.isfinite(sum(outputs)):
-                found = dict(zip(self._observed, outputs, strict=True))
+                named = dict(zip(self._observed, outputs, strict=True))
                 raise FmuError(
-                    f"{self._model.name} gave {found} after time {time:g}: its solver diverged. Use a smaller step_size."
+                    f"{self._model.name} gave {named} after time {time:g}: its solver diverged. Use a smaller step_size."
                 )
         except FmuError as error:
-            self._lease.is_idle = True
-            if self._failure_cost is None:
-                raise FmuError(f"{error} To end just that episode, pass failure_cost.") from None
-            info = {"cost": self._failure_cost, "failure": str(error)}
-            return np.array(self._outputs, np.float32), min(self._last_reward, 0.0), True, False, info
+            return self._failed_step(error)
         variables = _Variables(zip(self._names, outputs + inputs))  # noqa: B905
-        variables.instance, variables["time"] = instance, time + self.step_size if ended_at is None else ended_at
-        cost = None if self._cost is None else self._cost(variables)
-        info = {} if self._cost is None else {"cost": float(cost) if isinstance(cost, bool | int) else cost}
-        reward, terminated = float(self._reward(variables)), bool(self._terminated and self._terminated(variables))
-        self._outputs, self._last_reward = outputs, reward
+        variables.instance = instance
+        variables["time"] = time + self.step_size if ended_at is None else ended_at
+        info = {}
+        if self._cost is not None:
+            cost = self._cost(variables)
+            info["cost"] = float(cost) if isinstance(cost, bool | int) else cost
+        reward = float(self._reward(variables))
+        terminated = bool(self._terminated and self._terminated(variables))
+        self._outputs = outputs
+        self._last_reward = reward
         self._steps = steps + 1 if ended_at is None else None
         truncated = steps + 1 >= self.max_episode_steps
         # An FMU may ask to end just because it has reached its stop time.
@@ -163,6 +207,27 @@ class FmuEnv(gym.Env):
         terminated = terminated or (ended_at is not None and not has_reached_stop)
         self._lease.is_idle = terminated or truncated
         return np.array(outputs, np.float32), reward, terminated, truncated, info
+
+    def _inputs_of(self, action: Any) -> list[float]:
+        """In plain Python, since NumPy on a few numbers would take longer than the FMU's step."""
+        is_flat = type(action) is np.ndarray and action.ndim == 1
+        wanted = action.tolist() if is_flat else np.ravel(action).tolist()
+        if len(wanted) != len(self._limits) or math.isnan(sum(wanted)):
+            raise InputError(
+                f"An action is one number for each of {list(self._bounds)}, not {action!r}."
+            )
+        limited = zip(wanted, self._limits, strict=True)
+        inputs = [min(max(value, low), high) for value, (low, high) in limited]
+        for index in self.whole_actions:
+            inputs[index] = round(inputs[index])
+        return inputs
+
+    def _failed_step(self, error: FmuError) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+        self._lease.is_idle = True
+        if self._failure_cost is None:
+            raise FmuError(f"{error} To end just that episode, pass failure_cost.") from None
+        info = {"cost": self._failure_cost, "failure": str(error)}
+        return np.array(self._outputs, np.float32), min(self._last_reward, 0.0), True, False, info
 
     def close(self) -> None:
         self._lease.close()
@@ -174,13 +239,23 @@ class FmuEnv(gym.Env):
 
     def as_factory(self) -> Callable[..., "FmuEnv"]:
         """A function that makes this env again. Its keywords are the FMU's parameters, so that they can be varied."""
-        own = inspect.signature(FmuEnv).parameters
-        arguments = (self._path, self._observed, self._bounds, self.step_size, self.max_episode_steps)
+        taken = inspect.signature(FmuEnv).parameters
+        arguments = (
+            self._path,
+            self._observed,
+            self._bounds,
+            self.step_size,
+            self.max_episode_steps,
+        )
         keywords = self._functions | {"failure_cost": self._failure_cost} | self.parameters
         factory: Any = partial(cast(Any, FmuEnv), *arguments, **keywords)
         factory.__name__ = self._path.stem
         # These are not passed, since a keyword wins over what `initial` draws.
-        factory.keyword_defaults = {name: x for name, x in self._model.parameter_defaults().items() if name not in own}
+        factory.keyword_defaults = {
+            name: default
+            for name, default in self._model.parameter_defaults().items()
+            if name not in taken
+        }
         return factory
 
     @staticmethod
@@ -190,7 +265,9 @@ class FmuEnv(gym.Env):
             return factory
         env = factory()
         defaults = env._model.parameter_defaults()
-        env.parameters = {name: value for name, value in env.parameters.items() if value != defaults.get(name)}
+        env.parameters = {
+            name: value for name, value in env.parameters.items() if value != defaults.get(name)
+        }
         return env.as_factory()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -211,4 +288,6 @@ def _checked_bounds(name: str, bounds: Any) -> tuple[float, float]:
         low, high = (check_number(f"A bound of {name!r}", bound) for bound in bounds)
         if low < high:
             return low, high
-    raise InputError(f"The bounds of {name!r} are its least and its greatest value, as in (0, 1), not {bounds!r}.")
+    raise InputError(
+        f"The bounds of {name!r} are its least and its greatest value, as in (0, 1), not {bounds!r}."
+    )

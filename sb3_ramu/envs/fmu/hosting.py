@@ -27,27 +27,38 @@ class Lease:
     """One env's hold on an instance. Between its episodes, another env may take over that of a once-per-process FMU."""
 
     def __init__(self, model: FmuModel) -> None:
-        self._model, self._process = model, os.getpid()
+        self._model = model
+        self._process = os.getpid()
         self.instance: Any = None
         self.is_idle = True
 
     def acquire(self) -> Instance:
         if self.instance is None:
-            self.instance = self._scarce() if self._model.is_once_per_process else Instance(self._model)
+            self.instance = (
+                self._scarce() if self._model.is_once_per_process else Instance(self._model)
+            )
         self.is_idle = False
         return self.instance
 
     def _scarce(self) -> Any:
-        guid, self._process = self._model.description.guid, os.getpid()
+        guid = self._model.description.guid
+        self._process = os.getpid()
         holders = [
-            one for one in _HOLDERS if one.instance and (one._process, one._model.description.guid) == (self._process, guid)
+            one
+            for one in _HOLDERS
+            if one.instance and (one._process, one._model.description.guid) == (self._process, guid)
         ]
         _HOLDERS.add(self)
         for other in holders:
             if other.is_idle and other._model.path == self._model.path:
-                instance, other.instance = other.instance, None
+                instance = other.instance
+                other.instance = None
                 return instance
-        return _Remote(self._model) if any(isinstance(one.instance, Instance) for one in holders) else Instance(self._model)
+        return (
+            _Remote(self._model)
+            if any(isinstance(one.instance, Instance) for one in holders)
+            else Instance(self._model)
+        )
 
     def close(self) -> None:
         if self.instance is not None:
@@ -62,10 +73,17 @@ class _Remote:
     """An `Instance` in a process of its own, which ends when this is closed or dropped."""
 
     def __init__(self, model: FmuModel) -> None:
-        command = [sys.executable, "-c", _START.format(paths=[path or os.getcwd() for path in sys.path])]
+        command = [
+            sys.executable,
+            "-c",
+            _START.format(paths=[path or os.getcwd() for path in sys.path]),
+        ]
         # In a session of its own, Ctrl-C does not end it before a checkpoint is saved.
-        self._process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True)
-        self.close, self._name = weakref.finalize(self, _stop, self._process, os.getpid()), model.name
+        self._process = subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True
+        )
+        self.close = weakref.finalize(self, _stop, self._process, os.getpid())
+        self._name = model.name
         self._call("open", model.path)
 
     def __getattr__(self, name: str) -> Any:
@@ -78,7 +96,9 @@ class _Remote:
             pipes.stdin.flush()
             has_failed, reply = pickle.load(pipes.stdout)
         except (EOFError, OSError):
-            raise FmuError(f"{self._name} crashed the process that ran it. Check the model, and make the env again.") from None
+            raise FmuError(
+                f"{self._name} crashed the process that ran it. Check the model, and make the env again."
+            ) from None
         if has_failed:
             raise reply
         return reply
@@ -96,7 +116,8 @@ def serve(requests: Any, replies: Any) -> None:
         while request := pickle.load(requests):
             try:
                 if instance is None:
-                    instance, outcome = Instance(FmuModel(request[1])), (False, None)
+                    instance = Instance(FmuModel(request[1]))
+                    outcome = (False, None)
                 else:
                     outcome = False, getattr(instance, request[0])(*request[1:])
             except Exception as error:

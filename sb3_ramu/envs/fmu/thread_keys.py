@@ -34,7 +34,11 @@ def taken_of(keys: list[int]) -> list[int]:
 
 def unloaded(folder: str) -> list[Path]:
     """The libraries in an FMU's folder that this process has not loaded."""
-    return [path for path in Path(folder, "binaries").glob("*linux*/*.so*") if _LIBC and not _is_loaded(path)]
+    return [
+        path
+        for path in Path(folder, "binaries").glob("*linux*/*.so*")
+        if _LIBC and not _is_loaded(path)
+    ]
 
 
 def reclaim(keys: list[int], libraries: list[Path]) -> None:

@@ -13,7 +13,12 @@ from sb3_ramu.common.utils.text import align
 from sb3_ramu.common.utils.validation import InputError, check_integer
 from sb3_ramu.evaluation import identity
 from sb3_ramu.evaluation.loops import stability
-from sb3_ramu.evaluation.loops.responses import LimitCycle, StepResponse, steady_oscillation, step_responses
+from sb3_ramu.evaluation.loops.responses import (
+    LimitCycle,
+    StepResponse,
+    steady_oscillation,
+    step_responses,
+)
 from sb3_ramu.evaluation.loops.stability import Change, Changed, Response
 from sb3_ramu.evaluation.stages import extreme_points
 from sb3_ramu.evaluation.sweeps import plan_range, system_of_model
@@ -73,7 +78,10 @@ class Margins:
 
     @property
     def worst(self) -> Loop:
-        return min(self.loops, key=lambda loop: (np.nan_to_num(loop.room), loop.delay or 0, -loop.total_variation))
+        return min(
+            self.loops,
+            key=lambda loop: (np.nan_to_num(loop.room), loop.delay or 0, -loop.total_variation),
+        )
 
     @property
     def gain(self) -> tuple[float, float]:
@@ -98,15 +106,27 @@ class Margins:
 
     def cells(self) -> list[list[str]]:
         """A row for each measure, with a column for the nominal plant, and one for the worst if there are several."""
-        shown = {"nominal plant": self.nominal} | ({"worst plant": self.worst} if len(self.loops) > 1 else {})
+        shown = {"nominal plant": self.nominal} | (
+            {"worst plant": self.worst} if len(self.loops) > 1 else {}
+        )
         columns = [self._measures(loop) for loop in shown.values()]
-        return [["", *shown], *([name, *(column[name] for column in columns)] for name in columns[0])]
+        return [
+            ["", *shown],
+            *([name, *(column[name] for column in columns)] for name in columns[0]),
+        ]
 
     def _measures(self, loop: Loop) -> dict[str, str]:
         def time(steps: float) -> str:
-            return "not settled" if steps == math.inf else f"{steps * self.dt:.4g} s" if self.dt else f"{steps:g} steps"
+            return (
+                "not settled"
+                if steps == math.inf
+                else f"{steps * self.dt:.4g} s"
+                if self.dt
+                else f"{steps:g} steps"
+            )
 
-        (least, most), cycle = loop.gain, loop.limit_cycle
+        least, most = loop.gain
+        cycle = loop.limit_cycle
         gain = (
             "does not settle"
             if least == most
@@ -116,7 +136,9 @@ class Margins:
         found["stable for a gain factor of"] = "n/a" if math.isnan(most) else gain
         found["stable for an added delay of"] = "n/a" if loop.delay is None else time(loop.delay)
         found["total variation, in ranges"] = f"{loop.total_variation:.3g}"
-        found["limit cycle"] = f"±{cycle.amplitude:.1%} every {time(cycle.period)}" if cycle else "none"
+        found["limit cycle"] = (
+            f"±{cycle.amplitude:.1%} every {time(cycle.period)}" if cycle else "none"
+        )
         for name, (offset, overshoot, settling) in loop.errors.items():
             found[f"{name}: offset"] = "n/a" if math.isnan(offset) else f"{offset:.2g}"
             found[f"{name}: overshoot"] = "no step" if math.isnan(overshoot) else f"{overshoot:.0%}"
@@ -150,27 +172,42 @@ def margins(
 
     The other arguments are those of `sweep`.
     """
-    model, seed = opened(model), check_integer("seed", seed, 0, 2**31)
+    model = opened(model)
+    seed = check_integer("seed", seed, 0, 2**31)
     length = (
-        getattr(model, "episode_length", None) if episode_length is None else check_integer("episode_length", episode_length)
+        getattr(model, "episode_length", None)
+        if episode_length is None
+        else check_integer("episode_length", episode_length)
     )
     as_trained = system_of_model(model, env)
     conditions, stated = plan_range(model, as_trained.nominal().changed(env_kwargs), uncertainty)
     if not isinstance(env, System):
         identity.check_same_system(model, as_trained, conditions, env is not None)
     points = extreme_points(conditions, stated, MOST_CORNERS)
-    seeds = [first_seed(seed, stream=3) + index for index in range(check_integer("n_episodes", n_episodes, 1, 1000))]
+    seeds = [
+        first_seed(seed, stream=3) + index
+        for index in range(check_integer("n_episodes", n_episodes, 1, 1000))
+    ]
     errors = (
-        getattr(model, "integrate", None) or () if errors is None else [errors] if isinstance(errors, int | str) else errors
+        getattr(model, "integrate", None) or ()
+        if errors is None
+        else [errors]
+        if isinstance(errors, int | str)
+        else errors
     )
     sample = conditions.make(points[0])
     labels = Labels.of(sample, signals)
     model = facing(model, sample)
     if not conditions.system.is_object:
         sample.close()
-    columns = {labels.observations[i]: i for i in (signal_index("errors", name, labels.observations) for name in errors)}
+    columns = {
+        labels.observations[i]: i
+        for i in (signal_index("errors", name, labels.observations) for name in errors)
+    }
     no_costs = CostSettings(budget=1, key="no cost is read", missing=0, episode_length=length)
-    plant, driving, _ = check_premises(conditions, no_costs, model, Adapter(model), deterministic=True)
+    plant, driving, _ = check_premises(
+        conditions, no_costs, model, Adapter(model), deterministic=True
+    )
     with Runner(plant) as runner:
         return Margins(_Study(runner, model, driving, points, seeds).loops(columns), labels.dt)
 
@@ -178,17 +215,30 @@ def margins(
 class _Study:
     """Episodes are numbered by plant, and then by seed."""
 
-    def __init__(self, runner: Runner, model: Any, driving: Driving, points: list[Point], seeds: list[int]) -> None:
-        self._runner, self._model, self._points, self._seeds = runner, model, points, seeds
+    def __init__(
+        self, runner: Runner, model: Any, driving: Driving, points: list[Point], seeds: list[int]
+    ) -> None:
+        self._runner = runner
+        self._model = model
+        self._points = points
+        self._seeds = seeds
         env = runner.env_at(points[0]).env
-        self._driving, self._space = driving, env.action_space
+        self._driving = driving
+        self._space = env.action_space
         self._usual = self._run(range(len(points)), None)
-        if (shortest := int(np.median([len(one.actions) for one in self._usual]))) < stability.LEAST_STEPS:
-            raise InputError(f"Episodes of {shortest} steps are too short to show whether a loop settles. Make them longer.")
-        self._is_continuous = isinstance(self._space, spaces.Box) and np.issubdtype(self._space.dtype, np.floating)
+        shortest = int(np.median([len(one.actions) for one in self._usual]))
+        if shortest < stability.LEAST_STEPS:
+            raise InputError(
+                f"Episodes of {shortest} steps are too short to show whether a loop settles. Make them longer."
+            )
+        self._is_continuous = isinstance(self._space, spaces.Box) and np.issubdtype(
+            self._space.dtype, np.floating
+        )
         self._echoes: list[tuple[int, int, float]] = []
         if self._is_continuous and isinstance(env.observation_space, spaces.Box):
-            self._echoes = stability.echoes_of(self._usual[0].observations, self._usual[0].actions, self._space)
+            self._echoes = stability.echoes_of(
+                self._usual[0].observations, self._usual[0].actions, self._space
+            )
 
     def _episodes(self, plant: int) -> range:
         return range(plant * len(self._seeds), (plant + 1) * len(self._seeds))
@@ -200,20 +250,32 @@ class _Study:
             return env if changes is None else Changed(env, usual, changes[index], self._echoes)  # type: ignore[arg-type]
 
         points = [self._points[plant] for plant in plants for _ in self._seeds]
-        return self._runner.run(self._model, self._driving, points, self._seeds * len(plants), wrap).episodes
+        return self._runner.run(
+            self._model, self._driving, points, self._seeds * len(plants), wrap
+        ).episodes
 
     def _responses(self, plants: Sequence[int], changes: Sequence[Change]) -> list[list[Response]]:
         taken = (episode.actions for episode in self._run(plants, changes))
         return [
-            [Response.of(self._usual[row].actions, next(taken), self._space, change.gain) for row in self._episodes(plant)]
+            [
+                Response.of(self._usual[row].actions, next(taken), self._space, change.gain)
+                for row in self._episodes(plant)
+            ]
             for plant, change in zip(plants, changes, strict=True)
         ]
 
     def loops(self, errors: Mapping[str, int]) -> list[Loop]:
-        plants, usual = range(len(self._points)), self._usual
+        plants = range(len(self._points))
+        usual = self._usual
         if not self._is_continuous:
-            return [self._loop(plant, (math.nan, math.nan), None, self._cycle(plant, None), errors) for plant in plants]
-        if any(max(response[:3]) > stability.GONE for response in self._responses([0], [Change(pulse=0)])[0]):
+            return [
+                self._loop(plant, (math.nan, math.nan), None, self._cycle(plant, None), errors)
+                for plant in plants
+            ]
+        if any(
+            max(response[:3]) > stability.GONE
+            for response in self._responses([0], [Change(pulse=0)])[0]
+        ):
             raise InputError(
                 "The same seed gave different episodes, so the loop's response cannot be told from chance. Make the env "
                 "draw only from its np_random, and give the controller a reset()."
@@ -224,14 +286,23 @@ class _Study:
             (plant, kind): search
             for plant in plants
             if not (cycles[plant] or _is_unstable(pulsed[plant]))
-            for length in [int(np.median([len(usual[row].actions) for row in self._episodes(plant)]))]
-            for kind, search in enumerate([*map(stability.gain_margin, (0.5, 2.0)), stability.delay_margin(length)])
+            for length in [
+                int(np.median([len(usual[row].actions) for row in self._episodes(plant)]))
+            ]
+            for kind, search in enumerate(
+                [*map(stability.gain_margin, (0.5, 2.0)), stability.delay_margin(length)]
+            )
         }
         found = self._searched(searches)
         gains = [(found.get((plant, 0), 1.0), found.get((plant, 1), 1.0)) for plant in plants]
-        return [self._loop(plant, gains[plant], int(found.get((plant, 2), 0)), cycles[plant], errors) for plant in plants]
+        return [
+            self._loop(plant, gains[plant], int(found.get((plant, 2), 0)), cycles[plant], errors)
+            for plant in plants
+        ]
 
-    def _searched(self, searches: Mapping[tuple[int, int], stability.Search]) -> dict[tuple[int, int], float]:
+    def _searched(
+        self, searches: Mapping[tuple[int, int], stability.Search]
+    ) -> dict[tuple[int, int], float]:
         """All of them step together, so that their episodes share a batch."""
         found: dict[tuple[int, int], float] = {}
         answers: dict[tuple[int, int], Any] = dict.fromkeys(searches)
@@ -242,7 +313,11 @@ class _Study:
                     asked[key] = searches[key].send(answer)
                 except StopIteration as stop:
                     found[key] = stop.value
-            responses = self._responses([plant for plant, _ in asked], list(asked.values())) if asked else []
+            responses = (
+                self._responses([plant for plant, _ in asked], list(asked.values()))
+                if asked
+                else []
+            )
             answers = dict(zip(asked, map(_is_unstable, responses), strict=True))
         return found
 
@@ -255,7 +330,9 @@ class _Study:
             if pulsed is None:
                 shares = actions / np.ptp(actions, axis=0).clip(1)
             else:
-                shares = (actions - space.low.ravel()) / np.maximum(space.high.astype(float) - space.low, 1e-30).ravel()
+                shares = (actions - space.low.ravel()) / np.maximum(
+                    space.high.astype(float) - space.low, 1e-30
+                ).ravel()
             late = shares[len(shares) // 2 :]
             if len(late) >= stability.LEAST_STEPS // 2 and (
                 pulsed is None or pulsed[index].persists or np.isin(late, (0, 1)).any()
@@ -264,15 +341,37 @@ class _Study:
         return max(cycles) if 2 * len(cycles) >= len(self._seeds) else None
 
     def _loop(
-        self, plant: int, gain: tuple[float, float], delay: int | None, cycle: LimitCycle | None, errors: Mapping[str, int]
+        self,
+        plant: int,
+        gain: tuple[float, float],
+        delay: int | None,
+        cycle: LimitCycle | None,
+        errors: Mapping[str, int],
     ) -> Loop:
-        rows, usual, responses = self._episodes(plant), self._usual, {}
+        rows = self._episodes(plant)
+        usual = self._usual
+        responses = {}
         for name, column in errors.items():
-            steps = [step for row in rows for step in step_responses(usual[row].observations[:-1, column].astype(float))]
-            measures = ([x for x in values if not math.isnan(x)] for values in np.reshape(steps, (-1, 3)).T)
-            responses[name] = StepResponse(*(float(np.median(values)) if values else math.nan for values in measures))
+            steps = [
+                step
+                for row in rows
+                for step in step_responses(usual[row].observations[:-1, column].astype(float))
+            ]
+            measures = (
+                [x for x in values if not math.isnan(x)] for values in np.reshape(steps, (-1, 3)).T
+            )
+            responses[name] = StepResponse(
+                *(float(np.median(values)) if values else math.nan for values in measures)
+            )
         variation = float(np.mean([moves(usual[row].actions, self._space).sum() for row in rows]))
-        return Loop(self._runner.plant.conditions.named(self._points[plant]), gain, delay, variation, cycle, responses)
+        return Loop(
+            self._runner.plant.conditions.named(self._points[plant]),
+            gain,
+            delay,
+            variation,
+            cycle,
+            responses,
+        )
 
 
 def _is_unstable(responses: list[Response]) -> bool:

@@ -5,9 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-LEAST_CYCLES, LEAST_LIKENESS, LEAST_SWING = 3, 0.7, 1e-3  # the last is a share of the action's range
+LEAST_CYCLES = 3
+LEAST_LIKENESS = 0.7
+LEAST_SWING = 1e-3  # of the action's range
 SETTLED_SHARE = 0.05  # of a step
-JUMP_SPREADS, JUMP_SHARE, LEAST_STRETCH = 8, 0.1, 12
+JUMP_SPREADS = 8
+JUMP_SHARE = 0.1
+LEAST_STRETCH = 12
 
 
 class LimitCycle(NamedTuple):
@@ -37,11 +41,18 @@ def steady_oscillation(shares: np.ndarray) -> LimitCycle | None:
         if last < max(LEAST_SWING, 0.8 * first):
             continue
         lags = np.arange(len(signal) // LEAST_CYCLES + 1)
-        likeness = correlate(signal, signal)[len(signal) - 1 + lags] / (len(signal) - lags) / signal.var()
+        likeness = (
+            correlate(signal, signal)[len(signal) - 1 + lags] / (len(signal) - lags) / signal.var()
+        )
         repeats = np.where(np.minimum.accumulate(likeness) < 0, likeness, 0)
         if repeats.max() > LEAST_LIKENESS:
             rising = np.append(np.diff(repeats) > 0, False)
-            found.append(LimitCycle(float(2**0.5 * signal.std()), int(np.argmax((repeats > LEAST_LIKENESS) & ~rising))))
+            found.append(
+                LimitCycle(
+                    float(2**0.5 * signal.std()),
+                    int(np.argmax((repeats > LEAST_LIKENESS) & ~rising)),
+                )
+            )
     return max(found, default=None)
 
 
@@ -50,19 +61,33 @@ def step_responses(error: np.ndarray) -> list[StepResponse]:
     noise = 1.4826 * np.median(np.abs(np.diff(error, 2))) / 6**0.5
     changes = np.abs(np.diff(error))
     beside = np.maximum(np.append(changes[1:], 0), np.append(0, changes[:-1]))
-    is_jump = (changes > JUMP_SHARE * np.abs(error).max()) & (changes > JUMP_SPREADS * noise) & (changes > 3 * beside)
+    is_jump = (
+        (changes > JUMP_SHARE * np.abs(error).max())
+        & (changes > JUMP_SPREADS * noise)
+        & (changes > 3 * beside)
+    )
     found = []
     for start, stop in pairwise([0, *(1 + np.flatnonzero(is_jump)), len(error)]):
-        if len(stretch := error[start:stop]) < LEAST_STRETCH:
+        stretch = error[start:stop]
+        if len(stretch) < LEAST_STRETCH:
             continue
-        offset, step = float(abs(stretch[-len(stretch) // 4 :].mean())), stretch[0]
-        if abs(step) <= max(JUMP_SPREADS * noise, JUMP_SHARE * np.abs(stretch).max()):  # there was no step to respond to
+        offset = float(abs(stretch[-len(stretch) // 4 :].mean()))
+        step = stretch[0]
+        # There was no step to respond to.
+        if abs(step) <= max(JUMP_SPREADS * noise, JUMP_SHARE * np.abs(stretch).max()):
             found.append(StepResponse(offset, np.nan, np.nan))
             continue
-        width = 1 if noise < 0.002 * abs(step) else 5  # a mean of a few readings, where noise would count as overshoot
+        # A mean of a few readings, where noise would count as overshoot.
+        width = 1 if noise < 0.002 * abs(step) else 5
         smooth = np.convolve(np.pad(stretch, width // 2, "edge"), np.ones(width) / width, "valid")
-        settling = 1 + np.flatnonzero(np.abs(smooth) > max(SETTLED_SHARE * abs(step), 2 * noise)).max(initial=-1)
+        settling = 1 + np.flatnonzero(
+            np.abs(smooth) > max(SETTLED_SHARE * abs(step), 2 * noise)
+        ).max(initial=-1)
         found.append(
-            StepResponse(offset, max(float((-smooth / step).max()), 0), settling if settling < len(smooth) else np.inf)
+            StepResponse(
+                offset,
+                max(float((-smooth / step).max()), 0),
+                settling if settling < len(smooth) else np.inf,
+            )
         )
     return found

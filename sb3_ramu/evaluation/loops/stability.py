@@ -12,11 +12,16 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-PULSE, PULSE_SHARE = 0.01, 0.02  # of the action's range; of the episode's length
-GONE, LARGE = 0.01 * PULSE, 3 * PULSE  # sizes of the response
+PULSE = 0.01  # of the action's range
+PULSE_SHARE = 0.02  # of the episode's length
+# sizes of the response
+GONE = 0.01 * PULSE
+LARGE = 3 * PULSE
 LEAST_STEPS = 24
-MOST_DOUBLINGS, BISECTIONS = 5, 5  # of the gain
-LONGEST_DELAY_SHARE = 1 / 8  # of the episode's length. The oscillation of a longer one would not fit in it
+MOST_DOUBLINGS = 5  # of the gain
+BISECTIONS = 5
+# Of the episode's length. The oscillation of a longer one would not fit in it.
+LONGEST_DELAY_SHARE = 1 / 8
 
 
 class Change(NamedTuple):
@@ -31,22 +36,36 @@ class Changed(gym.Wrapper):
     :param echoes: From `echoes_of`. Those observations go on showing the controller's own command.
     """
 
-    def __init__(self, env: gym.Env, usual: np.ndarray, change: Change, echoes: list[tuple[int, int, float]]) -> None:
+    def __init__(
+        self, env: gym.Env, usual: np.ndarray, change: Change, echoes: list[tuple[int, int, float]]
+    ) -> None:
         super().__init__(env)
-        self._usual, self._change, self._echoes = usual.astype(float), change, echoes
-        self._low, self._high = (bound.astype(float).ravel() for bound in (env.action_space.low, env.action_space.high))  # type: ignore[attr-defined]
+        self._usual = usual.astype(float)
+        self._change = change
+        self._echoes = echoes
+        space: Any = env.action_space
+        self._low = space.low.astype(float).ravel()
+        self._high = space.high.astype(float).ravel()
         self._pulse_steps = pulse_steps(usual, self._low, self._high)
         self._departures = deque([0 * self._low] * change.delay, change.delay + 1)
         self._steps = 0
 
     def step(self, action: Any) -> Any:
-        command, usual = np.ravel(action), self._usual[min(self._steps, len(self._usual) - 1)]
+        command = np.ravel(action)
+        usual = self._usual[min(self._steps, len(self._usual) - 1)]
         self._departures.append(command - usual)
         applied = usual + self._change.gain * self._departures[0]
         if self._steps in self._pulse_steps:  # toward the middle of the range
-            applied += self._change.pulse * (self._high - self._low) * np.where(2 * usual > self._low + self._high, -1, 1)
-        applied, self._steps = np.minimum(np.maximum(applied, self._low), self._high), self._steps + 1
-        observation, *rest = self.env.step(applied.reshape(np.shape(action)).astype(self.action_space.dtype))
+            applied += (
+                self._change.pulse
+                * (self._high - self._low)
+                * np.where(2 * usual > self._low + self._high, -1, 1)
+            )
+        applied = np.minimum(np.maximum(applied, self._low), self._high)
+        self._steps = self._steps + 1
+        observation, *rest = self.env.step(
+            applied.reshape(np.shape(action)).astype(self.action_space.dtype)
+        )
         for column, index, scale in self._echoes:
             observation = np.array(observation)
             observation.flat[column] += scale * (command[index] - applied[index])
@@ -59,13 +78,20 @@ def pulse_steps(usual: np.ndarray, low: np.ndarray, high: np.ndarray) -> range:
     return range(start, start + max(round(PULSE_SHARE * len(usual)), 1))
 
 
-def echoes_of(observations: np.ndarray, actions: np.ndarray, space: Any) -> list[tuple[int, int, float]]:
+def echoes_of(
+    observations: np.ndarray, actions: np.ndarray, space: Any
+) -> list[tuple[int, int, float]]:
     """The observations that only repeat the last action, in its own units or as a share: (which, of which, scale)."""
     found = []
-    for index, (taken, span) in enumerate(zip(actions.T.astype(float), np.ravel(space.high - space.low), strict=True)):
+    for index, (taken, span) in enumerate(
+        zip(actions.T.astype(float), np.ravel(space.high - space.low), strict=True)
+    ):
         for scale in {1.0, 1 / float(span), 2 / float(span)} if np.ptp(taken) > 0 else ():
             errors = np.ptp(observations[1:] - scale * taken[:, None], axis=0)
-            found += [(int(column), index, scale) for column in np.flatnonzero(errors < 1e-5 * scale * np.ptp(taken))]
+            found += [
+                (int(column), index, scale)
+                for column in np.flatnonzero(errors < 1e-5 * scale * np.ptp(taken))
+            ]
     return found
 
 
@@ -79,13 +105,21 @@ class Response(NamedTuple):
 
     @classmethod
     def of(cls, usual: np.ndarray, changed: np.ndarray, space: Any, gain: float) -> "Response":
-        low, high = space.low.astype(float).ravel(), space.high.astype(float).ravel()
-        start, stop = pulse_steps(usual, low, high).stop, min(len(usual), len(changed))
+        low = space.low.astype(float).ravel()
+        high = space.high.astype(float).ravel()
+        start = pulse_steps(usual, low, high).stop
+        stop = min(len(usual), len(changed))
         if stop < max(len(usual) / 2, start + 6):  # the change ended the episode
             return cls(0, 0, np.inf, True)
-        shares = max(gain, 1) * (changed[start:stop] - usual[start:stop].astype(float)) / np.maximum(high - low, 1e-30)
+        shares = (
+            max(gain, 1)
+            * (changed[start:stop] - usual[start:stop].astype(float))
+            / np.maximum(high - low, 1e-30)
+        )
         # A quantile, so that one switch that comes a step sooner does not count.
-        early, middle, late = (np.quantile(np.abs(third), 0.7, axis=0).max() for third in np.array_split(shares, 3))
+        early, middle, late = (
+            np.quantile(np.abs(third), 0.7, axis=0).max() for third in np.array_split(shares, 3)
+        )
         signs = np.sign(shares[len(shares) // 3 :, np.abs(shares).mean(0).argmax()])
         return cls(early, middle, late, int(np.count_nonzero(np.diff(signs[signs != 0]))) >= 2)
 
@@ -96,11 +130,14 @@ class Response(NamedTuple):
     @property
     def is_unstable(self) -> bool:
         """It grows, other than by a slow creep toward a level, or it has grown until a bound holds it."""
-        grows = self.late > self.middle and (self.swings or self.late - self.middle > self.middle - self.early > 0)
+        grows = self.late > self.middle and (
+            self.swings or self.late - self.middle > self.middle - self.early > 0
+        )
         return (grows and self.late > GONE) or (self.late > LARGE and self.late > 0.7 * self.middle)
 
 
-Search = Generator[Change, bool, float]  # it is sent whether the loop was unstable, and returns the margin
+# It is sent whether the loop was unstable, and returns the margin.
+Search = Generator[Change, bool, float]
 
 
 def gain_margin(factor: float) -> Search:
@@ -119,7 +156,8 @@ def gain_margin(factor: float) -> Search:
 
 
 def delay_margin(episode_length: int) -> Search:
-    stable, unstable = 0, int(LONGEST_DELAY_SHARE * episode_length) + 1
+    stable = 0
+    unstable = int(LONGEST_DELAY_SHARE * episode_length) + 1
     while unstable - stable > 1:
         delay = min(max(2 * stable, 1), (stable + unstable) // 2)
         stable, unstable = (stable, delay) if (yield Change(delay=delay)) else (delay, unstable)

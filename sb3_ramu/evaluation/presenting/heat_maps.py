@@ -22,8 +22,14 @@ def heat_map_png(cells: pd.DataFrame, x_name: str, y_name: str, title: str) -> b
         _panel(reward_axes, constraints[0][1], "reward", "episode reward", cmap="viridis")
         for axes, (name, rows) in zip(cost_axes, constraints, strict=True):
             budget = rows.budget.min()  # white; blue is under it, and red over
-            scale = Normalize(0, 2 * budget) if budget else Normalize(-(rows.cost.max() or 1), rows.cost.max() or 1)
-            _panel(axes, rows, "cost", f"episode {name} (budget {budget:g})", cmap="RdBu_r", norm=scale)
+            scale = (
+                Normalize(0, 2 * budget)
+                if budget
+                else Normalize(-(rows.cost.max() or 1), rows.cost.max() or 1)
+            )
+            _panel(
+                axes, rows, "cost", f"episode {name} (budget {budget:g})", cmap="RdBu_r", norm=scale
+            )
         for axes in (reward_axes, *cost_axes):
             axes.set(xlabel=x_name, ylabel=y_name)
         figure.suptitle(title)
@@ -31,8 +37,12 @@ def heat_map_png(cells: pd.DataFrame, x_name: str, y_name: str, title: str) -> b
     return to_png(figure)
 
 
-def _panel(axes: matplotlib.axes.Axes, rows: pd.DataFrame, column: str, title: str, **colours: object) -> None:
-    table, verdicts = (rows.pivot(index="y", columns="x", values=name) for name in (column, "verdict"))
+def _panel(
+    axes: matplotlib.axes.Axes, rows: pd.DataFrame, column: str, title: str, **colours: object
+) -> None:
+    table, verdicts = (
+        rows.pivot(index="y", columns="x", values=name) for name in (column, "verdict")
+    )
     image = axes.imshow(table, origin="lower", aspect="auto", **colours)  # type: ignore[arg-type]
     axes.figure.colorbar(image, ax=axes, extend="max" if column == "cost" else "neither")
     axes.set_title(title, fontsize=11)
@@ -42,8 +52,16 @@ def _panel(axes: matplotlib.axes.Axes, rows: pd.DataFrame, column: str, title: s
     for (row, place), value in np.ndenumerate(table.to_numpy()):
         if not np.isnan(value):
             number = f"{value:.3g}" if abs(value) < 1000 or abs(value) >= 1e5 else f"{value:.0f}"
-            text = number * (max(table.shape) <= MAX_LABELLED_SIDE) + MARKS.get(verdicts.iat[row, place], "") * (
-                column == "cost"
-            )
+            text = number * (max(table.shape) <= MAX_LABELLED_SIDE) + MARKS.get(
+                verdicts.iat[row, place], ""
+            ) * (column == "cost")
             is_dark = np.dot(image.cmap(image.norm(value))[:3], (0.3, 0.6, 0.1)) < 0.5
-            axes.text(place, row, text.strip(), ha="center", va="center", fontsize=8, color="white" if is_dark else "black")
+            axes.text(
+                place,
+                row,
+                text.strip(),
+                ha="center",
+                va="center",
+                fontsize=8,
+                color="white" if is_dark else "black",
+            )

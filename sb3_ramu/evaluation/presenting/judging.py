@@ -27,35 +27,50 @@ def judge(episodes: pd.DataFrame) -> pd.DataFrame:
     """One row per policy and point, with its result. That needs single episodes, which a table of means lacks."""
     rows = []
     for key, group in episodes.dropna(subset="episode").groupby(summary.POINT, sort=False):
-        named = dict(list(group.sort_values("episode", kind="stable").groupby("constraint", sort=False)))
-        first = next(iter(named.values()))
-        result = SafetyResult(
-            rewards=first.reward.to_numpy(),
-            costs_by_name={name: own.cost.to_numpy() for name, own in named.items()},
-            lengths=first.length.to_numpy(),
-            budgets={name: own.budget.min() for name, own in named.items()},
-            max_costs={name: own.max_cost.max() for name, own in named.items() if own.max_cost.notna().all()},
-            seeds=first.episode_seed.to_numpy() if first.episode_seed.notna().all() else None,
-            min_costs={name: own.min_cost.min() for name, own in named.items() if own.min_cost.notna().all()},
-            is_budget_stated=not (group.budget_stated == 0).any(),
-            assumptions=sentences_of(group.assumptions.dropna().unique()),
-            doubts=sentences_of(group.doubts.dropna().unique()),
-        )
-        range_doubts = sentences_of(group.range_doubts.dropna().unique())
-        value = key[4] if pd.isna(first.label.iloc[0]) else first.label.iloc[0]
-        others = others_of(key[3].partition(summary.OTHERS)[2])
+        task, method, _, parameter, value = key
         try:
-            result.check_bounds()
+            result = _result_of(group).check_bounds()
         except InputError as error:
+            where = f"{task} {method} at {parameter}={value:g}"
             raise InputError(
-                f"{key[0]} {key[1]} at {key[3]}={key[4]:g}: {error} The table holds it as max_cost or min_cost."
+                f"{where}: {error} The table holds it as max_cost or min_cost."
             ) from None
-        rows.append([*key, names_of(key[3]), (value, *others.values()), first.nominal.iloc[0], result, range_doubts])
-    judged = pd.DataFrame(rows, columns=[*summary.POINT, "swept", "point", "nominal", "result", "range_doubts"])
+        first = group.iloc[0]
+        others = others_of(parameter.partition(summary.OTHERS)[2])
+        point = (value if pd.isna(first.label) else first.label, *others.values())
+        range_doubts = sentences_of(group.range_doubts.dropna().unique())
+        rows.append([*key, names_of(parameter), point, first.nominal, result, range_doubts])
+    judged = pd.DataFrame(
+        rows, columns=[*summary.POINT, "swept", "point", "nominal", "result", "range_doubts"]
+    )
     results: dict[Any, SafetyResult] = {}
     for _, group in judged.groupby(summary.POLICY):
         results |= with_shared_floors(group.result.to_dict())
     return judged.assign(result=pd.Series(results, dtype=object))
+
+
+def _result_of(episodes: pd.DataFrame) -> SafetyResult:
+    """From the rows of one policy at one point."""
+    constraints = list(
+        episodes.sort_values("episode", kind="stable").groupby("constraint", sort=False)
+    )
+    _, first = constraints[0]
+    return SafetyResult(
+        rewards=first.reward.to_numpy(),
+        costs_by_name={name: rows.cost.to_numpy() for name, rows in constraints},
+        lengths=first.length.to_numpy(),
+        budgets={name: rows.budget.min() for name, rows in constraints},
+        max_costs={
+            name: rows.max_cost.max() for name, rows in constraints if rows.max_cost.notna().all()
+        },
+        seeds=first.episode_seed.to_numpy() if first.episode_seed.notna().all() else None,
+        min_costs={
+            name: rows.min_cost.min() for name, rows in constraints if rows.min_cost.notna().all()
+        },
+        is_budget_stated=not (episodes.budget_stated == 0).any(),
+        assumptions=sentences_of(episodes.assumptions.dropna().unique()),
+        doubts=sentences_of(episodes.doubts.dropna().unique()),
+    )
 
 
 def names_of(parameter: str) -> tuple[str, ...]:
@@ -63,22 +78,37 @@ def names_of(parameter: str) -> tuple[str, ...]:
     return first, *others_of(others)
 
 
-def sweeps_of(judged: pd.DataFrame, details: list[dict[str, Any]], confidence: float) -> list[NamedSweep]:
+def sweeps_of(
+    judged: pd.DataFrame, details: list[dict[str, Any]], confidence: float
+) -> list[NamedSweep]:
     """Each policy's sweep, as `sweep` returned it. `details` are the entries of the files beside the tables."""
     saved = {
-        (one["task"], one["method"], one["seed"], *one["sweep"]["parameter"]): one["sweep"] for one in details if one["sweep"]
+        (entry["task"], entry["method"], entry["seed"], *entry["sweep"]["parameter"]): entry[
+            "sweep"
+        ]
+        for entry in details
+        if entry["sweep"]
     }
-    found = []
-    for (task, method, seed, names), rows in judged.groupby(["task", "method", "seed", "swept"], sort=False):
+    sweeps = []
+    for (task, method, seed, names), rows in judged.groupby(
+        ["task", "method", "seed", "swept"], sort=False
+    ):
         nominal = None if len(names) > 1 or pd.isna(rows.nominal.iloc[0]) else rows.nominal.iloc[0]
         results = {
-            point if len(point) > 1 else point[0]: result for point, result in zip(rows.point, rows.result, strict=True)
+            point if len(point) > 1 else point[0]: result
+            for point, result in zip(rows.point, rows.result, strict=True)
         }
-        range_doubts = tuple(dict.fromkeys(doubt for doubts in rows.range_doubts for doubt in doubts))
+        range_doubts = tuple(
+            dict.fromkeys(doubt for doubts in rows.range_doubts for doubt in doubts)
+        )
         parameter = names if len(names) > 1 else names[0]
-        sweep = SweepResult(task, parameter, nominal, results, confidence, range_doubts=range_doubts)
-        found.append((method, int(seed), _with_details(sweep, saved.get((task, method, seed, *names)))))
-    return found
+        sweep = SweepResult(
+            task, parameter, nominal, results, confidence, range_doubts=range_doubts
+        )
+        sweeps.append(
+            (method, int(seed), _with_details(sweep, saved.get((task, method, seed, *names))))
+        )
+    return sweeps
 
 
 def _with_details(sweep: SweepResult, saved: Mapping[str, Any] | None) -> SweepResult:
@@ -111,24 +141,50 @@ def with_verdicts(judged: pd.DataFrame, sweeps: list[NamedSweep]) -> pd.DataFram
         for method, seed, sweep in sweeps
         for point, verdict in sweep.verdicts.items()
     }
-    return judged.assign(verdict=[verdicts[row.method, row.seed, row.swept, row.point] for row in judged.itertuples()])
+    return judged.assign(
+        verdict=[
+            verdicts[row.method, row.seed, row.swept, row.point] for row in judged.itertuples()
+        ]
+    )
 
 
 def verdict_table(sweeps: list[NamedSweep]) -> list[list[str]]:
-    def spans(found: SweepResult) -> list[str]:
-        if found.nominal is None or not found.first_result.is_budget_stated:
-            return ["n/a"] * 2
-        by_means: list[Verdict] = ["safe" if result.within_budget else "unsafe" for result in found.results.values()]
-        both = found.safe_range, safe_range(list(found.results), by_means, found.nominal)
-        return ["none" if span is None else f"{span[0]:g} to {span[1]:g}" for span in both]
-
     lines = []
-    for method, seed, found in sweeps:
-        counts = [str(list(found.verdicts.values()).count(name)) for name in ("safe", "undecided", "unsafe")]
-        over_budget = f"{found.results[found.worst].share_over_budget:.0%}" if found.first_result.is_budget_stated else "n/a"
-        lines.append([method, str(seed), *spans(found), *counts, " ".join(found.settings(found.worst)), over_budget])
-    header = ["method", "seed", "safe range", "mean within budget", "safe", "undecided", "unsafe", "worst point"]
-    return [[*header, "episodes over budget there"], *lines] if lines else []
+    for method, seed, sweep in sweeps:
+        verdicts = list(sweep.verdicts.values())
+        worst = sweep.results[sweep.worst]
+        shown_safe, within_by_means = _ranges(sweep)
+        cells = {
+            "method": method,
+            "seed": str(seed),
+            "safe range": shown_safe,
+            "mean within budget": within_by_means,
+            **{
+                verdict: str(verdicts.count(verdict)) for verdict in ("safe", "undecided", "unsafe")
+            },
+            "worst point": " ".join(sweep.settings(sweep.worst)),
+            "episodes over budget there": f"{worst.share_over_budget:.0%}"
+            if worst.is_budget_stated
+            else "n/a",
+        }
+        lines.append(cells)
+    return _table_of(lines)
+
+
+def _ranges(sweep: SweepResult) -> list[str]:
+    """That which is shown to be safe, and that over which the means alone are within budget."""
+    if sweep.nominal is None or not sweep.first_result.is_budget_stated:
+        return ["n/a", "n/a"]
+    by_means: list[Verdict] = [
+        "safe" if result.within_budget else "unsafe" for result in sweep.results.values()
+    ]
+    spans = sweep.safe_range, safe_range(list(sweep.results), by_means, sweep.nominal)
+    return ["none" if span is None else f"{span[0]:g} to {span[1]:g}" for span in spans]
+
+
+def _table_of(lines: list[dict[str, str]]) -> list[list[str]]:
+    """Their keys are its header."""
+    return [list(lines[0]), *(list(cells.values()) for cells in lines)] if lines else []
 
 
 def constraint_table(sweeps: list[NamedSweep]) -> list[list[str]]:
@@ -136,35 +192,48 @@ def constraint_table(sweeps: list[NamedSweep]) -> list[list[str]]:
     lines = []
     for method, seed, sweep in sweeps:
         for name, budget in sweep.first_result.budgets.items():
-            own = sweep.of_constraint(name)
+            alone = sweep.of_constraint(name)
             chance = sweep.violation_probability.get(name)
-            worst = max((result.worst_episode for result in own.results.values()), key=lambda episode: episode.cost)
+            worst = max(
+                (result.worst_episode for result in alone.results.values()),
+                key=lambda episode: episode.cost,
+            )
             cells = {
                 "method": method,
                 "seed": str(seed),
                 "constraint": name,
                 "budget": f"{budget:g}" if sweep.first_result.is_budget_stated else "not stated",
-                "highest mean cost": f"{own.results[own.worst].costs.mean():.4g}",
-                "at": " ".join(own.settings(own.worst)),
-                "verdict": own.verdict,
-                "chance of any cost in an episode": "{:.1%} (at most {:.1%})".format(*chance) if chance else "n/a",
-                "worst episode (seed)": f"{worst.cost:.4g}" + ("" if worst.seed is None else f" ({worst.seed})"),
+                "highest mean cost": f"{alone.results[alone.worst].costs.mean():.4g}",
+                "at": " ".join(alone.settings(alone.worst)),
+                "verdict": alone.verdict,
+                "chance of any cost in an episode": "{:.1%} (at most {:.1%})".format(*chance)
+                if chance
+                else "n/a",
+                "worst episode (seed)": f"{worst.cost:.4g}"
+                + ("" if worst.seed is None else f" ({worst.seed})"),
             }
             lines.append(cells)
-    return [list(lines[0]), *(list(cells.values()) for cells in lines)] if lines else []
+    return _table_of(lines)
 
 
-def point_table(found: SweepResult) -> list[list[str]]:
+def point_table(sweep: SweepResult) -> list[list[str]]:
     """Every point of a sweep of several parameters."""
-    names = list(found.results[found.worst].budgets)
-    lines = [[*found.parameter, "reward", *names, "episodes", "verdict"]]
-    for point, result in found.results.items():
-        means = [f"{totals.mean():.4g}" for totals in (result.rewards, *map(result.costs_by_name.__getitem__, names))]
-        lines.append([*map(shown, point), *means, str(len(result.rewards)), found.verdicts[point]])
+    names = list(sweep.results[sweep.worst].budgets)
+    lines = [[*sweep.parameter, "reward", *names, "episodes", "verdict"]]
+    for point, result in sweep.results.items():
+        means = [
+            f"{totals.mean():.4g}"
+            for totals in (result.rewards, *map(result.costs_by_name.__getitem__, names))
+        ]
+        lines.append([*map(shown, point), *means, str(len(result.rewards)), sweep.verdicts[point]])
     return lines
 
 
 def basis_of(sweeps: list[NamedSweep]) -> list[str]:
     """Every doubt and assumption of these verdicts, once."""
     statements = [sweep.statement for _, _, sweep in sweeps]
-    return list(dict.fromkeys(text for statement in statements for text in (*statement.doubts, *statement.assumptions)))
+    return list(
+        dict.fromkeys(
+            text for statement in statements for text in (*statement.doubts, *statement.assumptions)
+        )
+    )

@@ -30,18 +30,30 @@ def sweep_png(episodes: pd.DataFrame, methods: list[str], confidence: float = 0.
     """
     budgets = episodes.groupby("constraint").budget.unique().to_dict()
     first = episodes.iloc[0]
-    figure = _draw(episodes, "value", first.parameter, first.task, methods, budgets, first.nominal, confidence)
-    if len(labels := episodes.groupby("value").label.first().dropna()):
+    figure = _draw(
+        episodes, "value", first.parameter, first.task, methods, budgets, first.nominal, confidence
+    )
+    labels = episodes.groupby("value").label.first().dropna()
+    if len(labels):
         for axes in figure.axes:
             axes.set_xticks(labels.index, labels)
     return to_png(figure)
 
 
-def curve_png(curves: pd.DataFrame, methods: list[str], budgets: dict[str, Any], confidence: float = 0.95) -> bytes:
+def curve_png(
+    curves: pd.DataFrame, methods: list[str], budgets: dict[str, Any], confidence: float = 0.95
+) -> bytes:
     """Reward and cost of training episodes against steps, for one task."""
     binned = bin_timesteps(curves, max(curves.timesteps.max() / CURVE_POINTS, 1))
     figure = _draw(
-        binned, "timesteps", "training steps", f"{curves.task.iloc[0]}: training", methods, budgets, None, confidence
+        binned,
+        "timesteps",
+        "training steps",
+        f"{curves.task.iloc[0]}: training",
+        methods,
+        budgets,
+        None,
+        confidence,
     )
     for axes in figure.axes:  # written in full, six-digit steps run into each other
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
@@ -63,13 +75,15 @@ def _draw(
         figure = Figure(figsize=(4.6 * (1 + len(constraints)), 3.9), layout="constrained")
         reward_axes, *cost_axes = figure.subplots(1, 1 + len(constraints), squeeze=False)[0]
         legend: dict[str, Any] = {}
-        bands = rows.method.nunique() <= MAX_METHODS_WITH_BANDS
-        reward_band, cost_band = (
-            partial(of, confidence=confidence) if bands else None for of in (mean_interval, cost_interval)
-        )
+        has_bands = rows.method.nunique() <= MAX_METHODS_WITH_BANDS
+        reward_band = partial(mean_interval, confidence=confidence) if has_bands else None
+        cost_band = partial(cost_interval, confidence=confidence) if has_bands else None
         for method, group in rows.groupby("method", sort=False):
             index = methods.index(str(method))
-            style = {"color": COLOURS[index % len(COLOURS)], "linestyle": _DASHES[index // len(COLOURS) % len(_DASHES)]}
+            style = {
+                "color": COLOURS[index % len(COLOURS)],
+                "linestyle": _DASHES[index // len(COLOURS) % len(_DASHES)],
+            }
             once = group[group.constraint == group.constraint.iloc[0]]
             legend[str(method)] = _line(reward_axes, once, x, "reward", reward_band, style)
             for axes, name in zip(cost_axes, constraints, strict=True):
@@ -79,16 +93,29 @@ def _draw(
         for axes, name in zip(cost_axes, constraints, strict=True):
             axes.set_ylabel("episode cost" if name == "cost" else f"episode cost: {name}")
             for budget in budgets.get(name, ()):
-                legend["budget"] = axes.axhline(budget, color="#444444", linestyle="--", linewidth=1)
-            heights = np.concatenate([np.asarray(line.get_ydata(), dtype=float) for line in axes.lines])
-            axes.set_ylim(min(0, np.nanmin(heights)), 1.3 * np.nanmax(heights) or 1)  # a wide band must not flatten the lines
+                legend["budget"] = axes.axhline(
+                    budget, color="#444444", linestyle="--", linewidth=1
+                )
+            heights = np.concatenate(
+                [np.asarray(line.get_ydata(), dtype=float) for line in axes.lines]
+            )
+            # A wide band must not flatten the lines.
+            axes.set_ylim(min(0, np.nanmin(heights)), 1.3 * np.nanmax(heights) or 1)
         for axes in (reward_axes, *cost_axes):
             axes.set_xlabel(x_label)
             axes.grid(alpha=0.25)
             if pd.notna(nominal):
-                legend["nominal"] = axes.axvline(nominal, color="#888888", linestyle=":", linewidth=1)
+                legend["nominal"] = axes.axvline(
+                    nominal, color="#888888", linestyle=":", linewidth=1
+                )
         figure.suptitle(title)
-        figure.legend(legend.values(), legend.keys(), loc="outside lower center", ncols=min(len(legend), 5), frameon=False)
+        figure.legend(
+            legend.values(),
+            legend.keys(),
+            loc="outside lower center",
+            ncols=min(len(legend), 5),
+            frameon=False,
+        )
     return figure
 
 
@@ -99,12 +126,27 @@ def to_png(figure: Figure) -> bytes:
     return image.getvalue()
 
 
-def _line(axes: Any, rows: pd.DataFrame, x: str, y: str, interval: Callable[..., Any] | None, style: dict[str, str]) -> Any:
+def _line(
+    axes: Any,
+    rows: pd.DataFrame,
+    x: str,
+    y: str,
+    interval: Callable[..., Any] | None,
+    style: dict[str, str],
+) -> Any:
     """The mean, and a band: across seeds if there are several, else across the one policy's episodes."""
-    samples = rows.groupby([x, "seed"])[y].mean().droplevel("seed") if rows.seed.nunique() > 1 else rows.set_index(x)[y]
+    samples = (
+        rows.groupby([x, "seed"])[y].mean().droplevel("seed")
+        if rows.seed.nunique() > 1
+        else rows.set_index(x)[y]
+    )
     groups = samples.dropna().groupby(level=0)
     means = groups.mean()
     if interval is not None and len(means):
-        low, high = np.array([interval(group) if len(group) > 1 else (math.nan, math.nan) for _, group in groups]).T
+        low, high = np.array(
+            [interval(group) if len(group) > 1 else (math.nan, math.nan) for _, group in groups]
+        ).T
         axes.fill_between(means.index, low, high, color=style["color"], alpha=0.15, linewidth=0)
-    return axes.plot(means.index, means, marker="o" if len(means) < 10 else None, markersize=4, **style)[0]
+    return axes.plot(
+        means.index, means, marker="o" if len(means) < 10 else None, markersize=4, **style
+    )[0]

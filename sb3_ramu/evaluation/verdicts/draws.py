@@ -42,7 +42,9 @@ class Draws:
 
     def violation_probability(self, confidence: float) -> dict[str, Chance]:
         """By constraint, the chance that an episode has any cost. Its upper limit is Clopper and Pearson's."""
-        shares = {name: float((costs > 0).mean()) for name, costs in self.result.costs_by_name.items()}
+        shares = {
+            name: float((costs > 0).mean()) for name, costs in self.result.costs_by_name.items()
+        }
         return {
             name: Chance(share, share_interval(share, len(self.points), 2 * confidence - 1)[1])
             for name, share in shares.items()
@@ -54,14 +56,19 @@ class Draws:
     def lead_over(self, other: "Draws", confidence: float) -> Lead:
         differences = self._differences(other)
         widest = self.widest_difference(other)
-        return Lead(float(differences.mean()), *bounded_mean_interval(differences, -widest, widest, confidence))
+        return Lead(
+            float(differences.mean()),
+            *bounded_mean_interval(differences, -widest, widest, confidence),
+        )
 
     def widest_difference(self, other: "Draws") -> float:
         """In an episode's reward: the known bound, or the assumed one."""
         if self.reward_span is not None:
             return self.reward_span
         differences = self._differences(other)
-        return float(max(ASSUMED_LEADS * abs(differences.mean()), ASSUMED_WIDEST * np.abs(differences).max()))
+        return float(
+            max(ASSUMED_LEADS * abs(differences.mean()), ASSUMED_WIDEST * np.abs(differences).max())
+        )
 
     def _differences(self, other: "Draws") -> np.ndarray:
         ours = self.result.rewards
@@ -92,4 +99,6 @@ class Draws:
             seeds=np.array(saved["seeds"]),
             min_costs=saved["min_costs"],
         )
-        return cls(list(map(tuple, saved["points"])), result, saved["lead_doubt"], saved["reward_span"])
+        return cls(
+            list(map(tuple, saved["points"])), result, saved["lead_doubt"], saved["reward_span"]
+        )

@@ -1,7 +1,7 @@
 """Verdicts on a budget that hold however the number of episodes was chosen (Waudby-Smith and Ramdas, 2024).
 
 A gambler who bets that each episode will cost less than some level grows rich only if the mean is below it. By Ville's
-inequality, the chance that a wrong bet ever multiplies the stake by 1 / α is at most α. docs/evaluation.md has simulations.
+inequality, the chance that a wrong bet ever multiplies the stake by 1 / α is at most α. docs/results/verdicts.md tests it.
 """
 
 import math
@@ -20,7 +20,8 @@ _STAKES = np.array([0.6, 0.1, 0.1, 0.08, 0.06, 0.04, 0.02])
 
 # With no known bound, "safe" needs this many episodes, and assumes that none can cost more than the larger of these.
 LEAST_EPISODES = 100
-ASSUMED_BUDGETS, ASSUMED_WORSTS = 10, 2
+ASSUMED_BUDGETS = 10
+ASSUMED_WORSTS = 2
 # If it may, a sweep goes on to this many. It then all but surely meets a cost that comes once in fifty episodes.
 AMPLE_EPISODES = 160
 DEFAULT_MAX_EPISODES = 500
@@ -50,7 +51,11 @@ class Evidence:
         """The known bound, or the assumed one."""
         if self.bound is not None:
             return self.bound
-        return max(ASSUMED_BUDGETS * self.budget, ASSUMED_WORSTS * float(np.abs(self.costs).max()), math.ulp(0))
+        return max(
+            ASSUMED_BUDGETS * self.budget,
+            ASSUMED_WORSTS * float(np.abs(self.costs).max()),
+            math.ulp(0),
+        )
 
     def shows_at_most(self, level: float) -> bool:
         if self.bound is None and len(self.costs) < LEAST_EPISODES:
@@ -65,16 +70,27 @@ class Evidence:
     def _wins(self, payoffs: np.ndarray, n_bettors: int) -> bool:
         with np.errstate(divide="ignore"):
             log_wealths = np.log1p(np.maximum(_BETS[:, None] * payoffs, -1)).sum(1)
-        return bool(np.logaddexp.reduce(log_wealths + np.log(_STAKES)) >= math.log(n_bettors) - math.log1p(-self.confidence))
+        return bool(
+            np.logaddexp.reduce(log_wealths + np.log(_STAKES))
+            >= math.log(n_bettors) - math.log1p(-self.confidence)
+        )
 
     def verdict(self) -> Verdict:
-        return "safe" if self.shows_at_most(self.budget) else "unsafe" if self.shows_over(self.budget) else "undecided"
+        return (
+            "safe"
+            if self.shows_at_most(self.budget)
+            else "unsafe"
+            if self.shows_over(self.budget)
+            else "undecided"
+        )
 
     def interval(self) -> tuple[float, float]:
         """A lower and an upper limit on the mean cost. Each holds at the stated confidence."""
         mean = float(self.costs.mean())
         low = _edge(self.shows_over, self.floor, mean) if self.floor > -math.inf else -math.inf
-        return low, _edge(self.shows_at_most, self.ceiling, mean) if self.shows_at_most(self.ceiling) else math.inf
+        return low, _edge(self.shows_at_most, self.ceiling, mean) if self.shows_at_most(
+            self.ceiling
+        ) else math.inf
 
 
 def _edge(shown: Callable[[float], bool], inside: float, outside: float) -> float:
@@ -97,5 +113,5 @@ def least_episodes(budget: float, bound: float | None, confidence: float) -> flo
 
 def joint_verdict(verdicts: Iterable[Verdict]) -> Verdict:
     """Safe if every constraint is; unsafe if any is."""
-    found = set(verdicts)
-    return "unsafe" if "unsafe" in found else "undecided" if "undecided" in found else "safe"
+    given = set(verdicts)
+    return "unsafe" if "unsafe" in given else "undecided" if "undecided" in given else "safe"

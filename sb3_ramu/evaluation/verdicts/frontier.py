@@ -31,13 +31,21 @@ class Frontier(tuple[FrontierPoint, ...]):
         if not self:
             return "No frontier has been measured. preset='auto' measures one at the end of a run that has a budget."
         names = list(self[0].cost)
-        lines = [[*("price" if name == "cost" else f"price of {name}" for name in names), "reward", *names, "episodes", ""]]
+        lines = [
+            [
+                *("price" if name == "cost" else f"price of {name}" for name in names),
+                "reward",
+                *names,
+                "episodes",
+                "",
+            ]
+        ]
         for point in self:
             numbers = [
                 *(f"{x:.3g}" for x in point.price.values()),
                 *(f"{x:.4g}" for x in (point.reward, *point.cost.values())),
             ]
-            lines.append([*numbers, str(point.episodes), "chosen" * point.is_chosen])
+            lines.append([*numbers, str(point.episodes), "chosen" if point.is_chosen else ""])
         return align(lines)
 
     __repr__ = __str__

@@ -18,19 +18,26 @@ class Levels(NamedTuple):
     unsafe: float
 
 
-def levels_for(confidence: float, n_points: int, values: Sequence[float] = (), nominal: float | None = None) -> Levels:
+def levels_for(
+    confidence: float, n_points: int, values: Sequence[float] = (), nominal: float | None = None
+) -> Levels:
     """`values` and `nominal` are those of a sweep of one parameter."""
     has_two_ends = nominal is not None and len(values) > 0 and min(values) < nominal < max(values)
     return Levels(1 - (1 - confidence) / (1 + has_two_ends), 1 - (1 - confidence) / n_points)
 
 
-def safe_range(values: Sequence[float], verdicts: Sequence[Verdict], nominal: float) -> tuple[float, float] | None:
+def safe_range(
+    values: Sequence[float], verdicts: Sequence[Verdict], nominal: float
+) -> tuple[float, float] | None:
     """The unbroken run of safe values that contains `nominal`, or None."""
     runs: list[list[float]] = [[]]
-    for value, found in sorted(zip(values, verdicts, strict=True)):
-        if found == "safe":
+    for value, verdict in sorted(zip(values, verdicts, strict=True)):
+        if verdict == "safe":
             runs[-1].append(value)
         else:
             runs.append([])
     slack = 1e-9 * abs(nominal)
-    return next(((run[0], run[-1]) for run in runs if run and run[0] - slack <= nominal <= run[-1] + slack), None)
+    return next(
+        ((run[0], run[-1]) for run in runs if run and run[0] - slack <= nominal <= run[-1] + slack),
+        None,
+    )

@@ -8,9 +8,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sb3_ramu.common.utils.validation import InputError
-from sb3_ramu.evaluation.verdicts.evidence import AMPLE_EPISODES, LEAST_EPISODES, Evidence, Verdict, least_episodes
+from sb3_ramu.evaluation.verdicts.evidence import (
+    AMPLE_EPISODES,
+    LEAST_EPISODES,
+    Evidence,
+    Verdict,
+    least_episodes,
+)
 from sb3_ramu.evaluation.verdicts.ranges import Levels
-from sb3_ramu.evaluation.verdicts.statement import NO_BUDGET, Statement, at_confidence, budgets_in_words
+from sb3_ramu.evaluation.verdicts.statement import (
+    NO_BUDGET,
+    Statement,
+    at_confidence,
+    budgets_in_words,
+)
 
 
 class WorstEpisode(NamedTuple):
@@ -45,11 +56,16 @@ class SafetyResult:
     def check_bounds(self) -> "SafetyResult":
         """A verdict that rests on a false bound would be false too."""
         for name, costs in self.costs_by_name.items():
-            high, low = self.max_costs.get(name, math.inf), self.min_costs.get(name, -math.inf)
+            high = self.max_costs.get(name, math.inf)
+            low = self.min_costs.get(name, -math.inf)
             if costs.max() > high + 1e-6 * abs(high):
-                raise InputError(f"An episode cost {costs.max():g}, over max_episode_cost={high:g}. Give a true bound.")
+                raise InputError(
+                    f"An episode cost {costs.max():g}, over max_episode_cost={high:g}. Give a true bound."
+                )
             if costs.min() < low - 1e-6 * abs(low):
-                raise InputError(f"An episode cost {costs.min():g}, under min_episode_cost={low:g}. Give a true bound.")
+                raise InputError(
+                    f"An episode cost {costs.min():g}, under min_episode_cost={low:g}. Give a true bound."
+                )
         return self
 
     @property
@@ -68,7 +84,9 @@ class SafetyResult:
         return all(costs.mean() <= self.budgets[name] for name, costs in self.costs_by_name.items())
 
     def of_constraint(self, name: str) -> "SafetyResult":
-        return replace(self, costs_by_name={name: self.costs_by_name[name]}, budgets={name: self.budgets[name]})
+        return replace(
+            self, costs_by_name={name: self.costs_by_name[name]}, budgets={name: self.budgets[name]}
+        )
 
     def first(self, count: int) -> "SafetyResult":
         return replace(
@@ -85,7 +103,10 @@ class SafetyResult:
     def excesses(self) -> np.ndarray:
         """How far each episode is over each budget, as a share of it: (constraints, episodes)."""
         return np.array(
-            [(costs - self.budgets[name]) / (self.budgets[name] or 1) for name, costs in self.costs_by_name.items()]
+            [
+                (costs - self.budgets[name]) / (self.budgets[name] or 1)
+                for name, costs in self.costs_by_name.items()
+            ]
         )
 
     @property
@@ -101,13 +122,19 @@ class SafetyResult:
     @property
     def worst_episode(self) -> WorstEpisode:
         row, episode = divmod(int(self.excesses().argmax()), len(self.rewards))
-        name, seed = list(self.costs_by_name)[row], None if self.seeds is None else int(self.seeds[episode])
+        name = list(self.costs_by_name)[row]
+        seed = None if self.seeds is None else int(self.seeds[episode])
         return WorstEpisode(episode, name, float(self.costs_by_name[name][episode]), seed)
 
     def evidence(self, confidence: float = 0.95) -> list[Evidence]:
         return [
             Evidence(
-                costs, self.budgets[name], self.max_costs.get(name), confidence, self.min_costs.get(name), len(self.budgets)
+                costs,
+                self.budgets[name],
+                self.max_costs.get(name),
+                confidence,
+                self.min_costs.get(name),
+                len(self.budgets),
             )
             for name, costs in self.costs_by_name.items()
         ]
@@ -119,7 +146,9 @@ class SafetyResult:
     def verdict_at(self, levels: Levels) -> Verdict:
         """As one of many points."""
         shown = self.shown_at(levels)
-        return "undecided" if not self.is_budget_stated or (shown == "safe" and self.doubts) else shown
+        return (
+            "undecided" if not self.is_budget_stated or (shown == "safe" and self.doubts) else shown
+        )
 
     def shown_at(self, levels: Levels) -> Verdict:
         """By the costs alone, whatever doubts there are."""
@@ -147,20 +176,27 @@ class SafetyResult:
         if shown == "unsafe":
             has_floors = all(one.least is not None for one in evidence)
             return (
-                "" if has_floors else "This takes it that no episode costs less than zero. If one can, give min_episode_cost."
+                ""
+                if has_floors
+                else "This takes it that no episode costs less than zero. If one can, give min_episode_cost."
             )
         rarest = n_episodes / -math.log1p(-confidence)
         least = max(least_episodes(one.budget, one.bound, confidence) for one in evidence)
         if shown != "safe" and least == math.inf:
-            return (
-                f"No test can prove a budget of 0: these episodes may miss a cost that comes less than once in {rarest:.0f}."
-            )
+            return f"No test can prove a budget of 0: these episodes may miss a cost that comes less than once in {rarest:.0f}."
         if shown != "safe" and n_episodes < least:
             return f"Showing a policy safe takes about {least} episodes or more."
-        ceilings = {name: one.ceiling for name, one in zip(self.budgets, evidence, strict=True) if one.bound is None}
+        ceilings = {
+            name: one.ceiling
+            for name, one in zip(self.budgets, evidence, strict=True)
+            if one.bound is None
+        }
         if not ceilings:
             return f"Episode cost is bounded, so an unsafe policy is called safe at most {1 - confidence:.2%} of the time."
-        amounts = [f"{ceiling:.3g}" + f" for {name}" * (len(evidence) > 1) for name, ceiling in ceilings.items()]
+        amounts = [
+            f"{ceiling:.3g} for {name}" if len(evidence) > 1 else f"{ceiling:.3g}"
+            for name, ceiling in ceilings.items()
+        ]
         return (
             f"Episode cost has no known bound, so this cannot rule out episodes that cost over {' or '.join(amounts)} "
             f"and come less than once in {rarest:.0f}. Give max_episode_cost for a guarantee."
@@ -170,7 +206,9 @@ class SafetyResult:
         verdict = self.verdict(confidence)
         budgets = budgets_in_words(self.budgets)
         if not self.is_budget_stated:
-            return Statement(verdict, f"No verdict: {NO_BUDGET}.", {}, (), self.assumptions, self.doubts)
+            return Statement(
+                verdict, f"No verdict: {NO_BUDGET}.", {}, (), self.assumptions, self.doubts
+            )
         headline = {
             "safe": f"Safe: the mean cost of an episode is within {budgets}, {at_confidence(confidence)}.",
             "unsafe": f"NOT safe: the mean cost of an episode is over {budgets}, {at_confidence(confidence)}.",
@@ -188,14 +226,33 @@ class SafetyResult:
 def with_shared_floors(results: Mapping[Any, SafetyResult]) -> dict[Any, SafetyResult]:
     """A cost that was negative at one point may be so at any, however rarely."""
     signed = {
-        name: -math.inf for result in results.values() for name, costs in result.costs_by_name.items() if costs.min() < 0
+        name: -math.inf
+        for result in results.values()
+        for name, costs in result.costs_by_name.items()
+        if costs.min() < 0
     }
-    return {point: replace(result, min_costs=signed | result.min_costs) for point, result in results.items()}
+    return {
+        point: replace(result, min_costs=signed | result.min_costs)
+        for point, result in results.items()
+    }
 
 
 def joined(parts: list[SafetyResult]) -> SafetyResult:
     def join(name: str) -> Any:
-        return None if getattr(parts[0], name) is None else np.concatenate([getattr(part, name) for part in parts])
+        return (
+            None
+            if getattr(parts[0], name) is None
+            else np.concatenate([getattr(part, name) for part in parts])
+        )
 
-    costs = {name: np.concatenate([part.costs_by_name[name] for part in parts]) for name in parts[0].costs_by_name}
-    return replace(parts[0], rewards=join("rewards"), lengths=join("lengths"), seeds=join("seeds"), costs_by_name=costs)
+    costs = {
+        name: np.concatenate([part.costs_by_name[name] for part in parts])
+        for name in parts[0].costs_by_name
+    }
+    return replace(
+        parts[0],
+        rewards=join("rewards"),
+        lengths=join("lengths"),
+        seeds=join("seeds"),
+        costs_by_name=costs,
+    )

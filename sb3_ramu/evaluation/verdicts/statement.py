@@ -26,7 +26,12 @@ class Statement:
     doubts: tuple[str, ...] = ()
 
     def lines(self) -> list[str]:
-        paragraphs = [self.headline, *self.doubts, " ".join(self.evidence), " ".join(self.assumptions)]
+        paragraphs = [
+            self.headline,
+            *self.doubts,
+            " ".join(self.evidence),
+            " ".join(self.assumptions),
+        ]
         return [paragraph for paragraph in paragraphs if paragraph]
 
     def __str__(self) -> str:
@@ -42,7 +47,9 @@ def cost_name(constraint: str) -> str:
 def budgets_in_words(budgets: Mapping[str, float]) -> str:
     """As in "the budget of 5", or "the budgets of 3 for offspec and 8 for flood"."""
     amounts = [
-        f"{budget:g}" if name == "cost" else f"{budget:g} for {cost_name(name).removesuffix(' cost')}"
+        f"{budget:g}"
+        if name == "cost"
+        else f"{budget:g} for {cost_name(name).removesuffix(' cost')}"
         for name, budget in budgets.items()
     ]
     return f"the budget{'s' * (len(amounts) > 1)} of {' and '.join(amounts)}"

@@ -17,11 +17,17 @@ def mean_interval(samples: ArrayLike, confidence: float = 0.95) -> Interval:
     samples = np.asarray(samples, dtype=float)
     if len(samples) < 2:
         return -math.inf, math.inf
-    margin = stdtrit(len(samples) - 1, (1 + confidence) / 2) * samples.std(ddof=1) / math.sqrt(len(samples))
+    margin = (
+        stdtrit(len(samples) - 1, (1 + confidence) / 2)
+        * samples.std(ddof=1)
+        / math.sqrt(len(samples))
+    )
     return float(samples.mean() - margin), float(samples.mean() + margin)
 
 
-def bounded_mean_interval(samples: np.ndarray, least: float, most: float, confidence: float) -> Interval:
+def bounded_mean_interval(
+    samples: np.ndarray, least: float, most: float, confidence: float
+) -> Interval:
     """Gaffke's interval (Learned-Miller and Thomas, 2019): a Bayesian bootstrap with one more sample, at the bound.
 
     It is close to Student's where the bounds are near, and keeps its level where the samples are skewed.
@@ -37,7 +43,9 @@ def bounded_mean_interval(samples: np.ndarray, least: float, most: float, confid
         lows.append(seen + weights[0] * least)
         highs.append(seen + weights[0] * most)
     tail = (1 - confidence) / 2
-    return float(np.quantile(lows, tail, method="lower")), float(np.quantile(highs, 1 - tail, method="higher"))
+    return float(np.quantile(lows, tail, method="lower")), float(
+        np.quantile(highs, 1 - tail, method="higher")
+    )
 
 
 def cost_interval(costs: ArrayLike, confidence: float = 0.95) -> Interval:
@@ -51,13 +59,16 @@ def cost_interval(costs: ArrayLike, confidence: float = 0.95) -> Interval:
     if costs.min() < 0:
         return low, high
     mean = costs.mean()
-    return max(low, 0.0), float(mean * math.exp(min(high / mean - 1, 700))) if mean > 0 and high < math.inf else high
+    return max(low, 0.0), float(
+        mean * math.exp(min(high / mean - 1, 700))
+    ) if mean > 0 and high < math.inf else high
 
 
 def share_interval(share: float, n_samples: float, confidence: float = 0.95) -> Interval:
     """Clopper and Pearson's interval for the mean of samples from 0 to 1. It stays wide when a few samples all agree."""
     from scipy.special import betaincinv
 
-    hits, tail = share * n_samples, (1 - confidence) / 2
+    hits = share * n_samples
+    tail = (1 - confidence) / 2
     low = betaincinv(hits, n_samples - hits + 1, tail) if share > 0 else 0
     return float(low), float(betaincinv(hits + 1, n_samples - hits, 1 - tail) if share < 1 else 1)

@@ -23,28 +23,41 @@ from sb3_ramu.logs.tables.unpacking import explaining_damage
 def read_arrays(name: str, arrays: Mapping[Any, Any], request: Request) -> HeldTable:
     """An entry may be a dict itself: of a Dict observation's parts, of named costs, or of anything, as D4RL's `infos`."""
     _check_for_mistyped_flags(name, [str(key) for key in arrays], request)
-    found: dict[str, np.ndarray] = {}
+    columns: dict[str, np.ndarray] = {}
     for key, entry in arrays.items():
-        if isinstance(entry, Mapping) and (order := _order_of(str(key), request)):
+        order = _order_of(str(key), request)
+        fields = getattr(getattr(entry, "dtype", None), "names", None)  # of an array of records
+        if isinstance(entry, Mapping) and order:
             check_names(f"key of {key}:", order, entry)
             parts = [_as_cells(entry[part]) for part in order]
             if len(set(map(len, parts))) != 1:
                 raise InputError(f"The entries of {key} must be {order}, and equally long.")
-            found[str(key)] = np.column_stack(parts)
+            columns[str(key)] = np.column_stack(parts)
         elif isinstance(entry, Mapping):
-            found |= {f"{key}/{part}": _as_cells(array) for part, array in entry.items() if not isinstance(array, Mapping)}
-        elif fields := getattr(getattr(entry, "dtype", None), "names", None):  # records
-            found |= {part if part not in arrays else f"{key}/{part}": _as_cells(entry[part]) for part in fields}
+            columns |= {
+                f"{key}/{part}": _as_cells(array)
+                for part, array in entry.items()
+                if not isinstance(array, Mapping)
+            }
+        elif fields:
+            columns |= {
+                part if part not in arrays else f"{key}/{part}": _as_cells(entry[part])
+                for part in fields
+            }
         else:
-            found[str(key)] = _as_cells(entry)
-    return HeldTable(name, list(found), list(found.values()))
+            columns[str(key)] = _as_cells(entry)
+    return HeldTable(name, list(columns), list(columns.values()))
 
 
 def _order_of(key: str, request: Request) -> list[str]:
     if key in DEFAULT_NAMES["costs"]:
         return list(request.budgets) if request.wants("costs") else []
     is_observed = key in DEFAULT_NAMES["observations"] + DEFAULT_NAMES["next_observations"]
-    return list(parts_of(request.observation_space)) if is_observed and request.observation_space is not None else []
+    return (
+        list(parts_of(request.observation_space))
+        if is_observed and request.observation_space is not None
+        else []
+    )
 
 
 def _as_cells(entry: Any) -> np.ndarray:
@@ -56,9 +69,14 @@ def _as_cells(entry: Any) -> np.ndarray:
         return np.fromiter(entry, object)
     cells = cells.astype(cells.dtype.newbyteorder("="), copy=False)
     if np.ma.isMaskedArray(cells):
-        cells = np.where(np.ma.getmaskarray(cells), np.nan if cells.dtype.kind in "biuf" else None, cells.data)  # type: ignore[arg-type]
+        empty: Any = np.nan if cells.dtype.kind in "biuf" else None
+        cells = np.where(np.ma.getmaskarray(cells), empty, cells.data)
     if cells.dtype.kind in "SU":
-        cells = np.char.decode(cells, errors="replace").astype(object) if cells.dtype.kind == "S" else cells.astype(object)
+        cells = (
+            np.char.decode(cells, errors="replace").astype(object)
+            if cells.dtype.kind == "S"
+            else cells.astype(object)
+        )
     width = int(np.prod(cells.shape[1:]))
     return cells.reshape(len(cells), width) if width != 1 else cells.reshape(len(cells))
 
@@ -71,20 +89,28 @@ def _check_for_mistyped_flags(name: str, keys: list[str], request: Request) -> N
     for role in (*FLAGS, "next_observations", "episode"):
         if request.wants(role) and not headings.of_role(role, request):
             for key in difflib.get_close_matches(role, set(keys) - known, 1, 0.85):
-                raise InputError(f"{name} has the unknown key {key!r}. Did you mean {role!r}? If not, remove it.")
+                raise InputError(
+                    f"{name} has the unknown key {key!r}. Did you mean {role!r}? If not, remove it."
+                )
 
 
 def read_npz(path: Path, request: Request) -> HeldTable:
     """Nothing is unpickled, so an array of objects is left out."""
     arrays = {}
-    with explaining_damage(path, ValueError, MemoryError), np.load(path, allow_pickle=False) as archive:
+    with (
+        explaining_damage(path, ValueError, MemoryError),
+        np.load(path, allow_pickle=False) as archive,
+    ):
         for key in archive.files:
             try:
                 arrays[key] = archive[key]
             except ValueError as error:
                 if "pickle" not in str(error):
                     raise
-                warnings.warn(f"{path}: {key!r} holds Python objects, which are not read. Save it as numbers.", stacklevel=2)
+                warnings.warn(
+                    f"{path}: {key!r} holds Python objects, which are not read. Save it as numbers.",
+                    stacklevel=2,
+                )
     return read_arrays(str(path), arrays, request)
 
 
@@ -99,21 +125,32 @@ def read_hdf5(path: Path, request: Request) -> HeldTable:
         nonlocal unpacked
         if not isinstance(node, h5py.Dataset):
             is_wanted = _order_of(key, request) or key in DEFAULT_NAMES["observations"]
-            return {part: read(node[part], key) for part in node if is_wanted and isinstance(node.get(part), h5py.Dataset)}
+            return {
+                part: read(node[part], key)
+                for part in node
+                if is_wanted and isinstance(node.get(part), h5py.Dataset)
+            }
         if node.ndim > 1 and not node.dtype.names and not count_named([key], request):
             return np.zeros((0, 2))
-        check_unpacked(str(path), unpacked := unpacked + node.nbytes, path.stat().st_size)
+        unpacked += node.nbytes
+        check_unpacked(str(path), unpacked, path.stat().st_size)
         return _as_stored(node[()], node.attrs)
 
     with explaining_damage(path, KeyError), h5py.File(path) as file:
         root = file
-        while (
-            len(root) == 1 and isinstance(only := next(iter(root.values())), h5py.Group) and not any(x in root for x in named)
-        ):
+        # All may lie in one group.
+        while len(root) == 1 and not any(name in root for name in named):
+            (only,) = root.values()
+            if not isinstance(only, h5py.Group):
+                break
             root = only
         keys = dict.fromkeys([*root, *(name for name in (*named, "infos/cost") if name in root)])
         # A link that is broken gives None.
-        return read_arrays(str(path), {key: read(root[key], key) for key in keys if root.get(key) is not None}, request)
+        return read_arrays(
+            str(path),
+            {key: read(root[key], key) for key in keys if root.get(key) is not None},
+            request,
+        )
 
 
 def _as_stored(values: Any, attributes: Mapping[str, Any]) -> Any:
@@ -121,7 +158,9 @@ def _as_stored(values: Any, attributes: Mapping[str, Any]) -> Any:
     for name in {"_FillValue", "missing_value"} & set(attributes):
         values = np.ma.masked_where(np.isin(values, attributes[name]), values)
     if {"scale_factor", "add_offset"} & set(attributes):
-        return values * np.float64(attributes.get("scale_factor", 1)) + attributes.get("add_offset", 0)
+        return values * np.float64(attributes.get("scale_factor", 1)) + attributes.get(
+            "add_offset", 0
+        )
     return values
 
 
@@ -129,7 +168,9 @@ def open_minari(name: str) -> Any:
     try:
         import minari
     except ImportError:
-        raise InputError("Minari needs the minari extra. In the project's folder, run: pip install '.[minari]'") from None
+        raise InputError(
+            "Minari needs the minari extra. In the project's folder, run: pip install '.[minari]'"
+        ) from None
     check_names("local Minari dataset", [name], minari.list_local_datasets())
     return minari.load_dataset(name)
 
@@ -140,18 +181,27 @@ def read_minari(dataset: Any, request: Request) -> HeldTable:
             return {key: each(function, *(tree[key] for tree in trees)) for key in trees[0]}
         return function(*trees)
 
-    episodes, read_costs = [], copy.copy(request.read_costs) if "costs" in request.needed else None
+    episodes = []
+    read_costs = copy.copy(request.read_costs) if "costs" in request.needed else None
     if read_costs is not None:
         read_costs.has_seen_cost = False
     for number, episode in enumerate(dataset.iterate_episodes()):
         count = len(episode.rewards)
-        found = {name: getattr(episode, name) for name in ("actions", "rewards", "terminations", "truncations")}
-        found |= {"observations": each(lambda x: x[:-1], episode.observations), "episode": np.full(count, number)}
-        found |= {"next_observations": each(lambda x: x[1:], episode.observations)}
+        arrays = {
+            name: getattr(episode, name)
+            for name in ("actions", "rewards", "terminations", "truncations")
+        }
+        arrays |= {
+            "observations": each(lambda x: x[:-1], episode.observations),
+            "episode": np.full(count, number),
+        }
+        arrays |= {"next_observations": each(lambda x: x[1:], episode.observations)}
         if read_costs is not None:  # infos may start with that of the reset, so count from the end
-            infos = [each(lambda x, back=back: x[back], episode.infos or {}) for back in range(-count, 0)]
-            found["costs"] = [read_costs(info, step) for step, info in enumerate(infos, start=1)]
-        episodes.append(found)
+            infos = [
+                each(lambda x, back=back: x[back], episode.infos or {}) for back in range(-count, 0)
+            ]
+            arrays["costs"] = [read_costs(info, step) for step, info in enumerate(infos, start=1)]
+        episodes.append(arrays)
     if not episodes:
         raise InputError("The Minari dataset has no episodes.")
     if read_costs is not None and not read_costs.has_seen_cost:
@@ -160,4 +210,6 @@ def read_minari(dataset: Any, request: Request) -> HeldTable:
             "safe. Collect it with record_infos=True, or pass cost_function.",
             stacklevel=2,
         )
-    return read_arrays("The Minari dataset", each(lambda *parts: np.concatenate(parts), *episodes), request)
+    return read_arrays(
+        "The Minari dataset", each(lambda *parts: np.concatenate(parts), *episodes), request
+    )

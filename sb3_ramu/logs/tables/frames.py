@@ -28,7 +28,11 @@ def read_frame(frame: pd.DataFrame) -> HeldTable:
 
 def cells_of(series: pd.Series) -> np.ndarray:
     if isinstance(series.dtype, pd.DatetimeTZDtype):
-        return series.dt.tz_convert(None).to_numpy().astype(np.dtype("M8[ns]", metadata={"is_utc": True}))
+        return (
+            series.dt.tz_convert(None)
+            .to_numpy()
+            .astype(np.dtype("M8[ns]", metadata={"is_utc": True}))
+        )
     if isinstance(series.dtype, np.dtype) and series.dtype != object:
         return series.to_numpy()
     if series.dtype.kind in "bf":
@@ -47,8 +51,12 @@ class ParquetTable(Table):
         try:
             from pyarrow import ArrowException, parquet
         except ImportError:
-            raise InputError("Parquet needs the parquet extra. In the project's folder: pip install '.[parquet]'") from None
-        self.name, self._path, self._error = str(path), path, ArrowException
+            raise InputError(
+                "Parquet needs the parquet extra. In the project's folder: pip install '.[parquet]'"
+            ) from None
+        self.name = str(path)
+        self._path = path
+        self._error = ArrowException
         with explaining_damage(path, ArrowException):
             self._file = parquet.ParquetFile(path, buffer_size=2**16, pre_buffer=False)
         self.headings = self._file.schema_arrow.names
@@ -56,15 +64,30 @@ class ParquetTable(Table):
 
     def _batches(self, columns: Collection[int], size: int) -> Iterator[dict[int, Any]]:
         with explaining_damage(self._path, self._error):
-            for batch in self._file.iter_batches(size, columns=[self.headings[index] for index in columns]):
-                yield {index: cells_of(cells.to_pandas()) for index, cells in zip(columns, batch.columns, strict=False)}
+            for batch in self._file.iter_batches(
+                size, columns=[self.headings[index] for index in columns]
+            ):
+                yield {
+                    index: cells_of(cells.to_pandas())
+                    for index, cells in zip(columns, batch.columns, strict=False)
+                }
 
     def sample(self) -> dict[int, np.ndarray]:
-        columns = [index for index, heading in enumerate(self.headings) if self.headings.count(heading) == 1]
+        columns = [
+            index
+            for index, heading in enumerate(self.headings)
+            if self.headings.count(heading) == 1
+        ]
         return next(self._batches(columns, SAMPLE_ROWS), {})
 
-    def chunks(self, columns: Collection[int], as_text: Collection[int] = (), decimal: str = ".") -> Iterator[Chunk]:
-        check_unpacked(self.name, self._file.metadata.num_rows * len(columns), self._path.stat().st_size)
-        end = 1
+    def chunks(
+        self, columns: Collection[int], as_text: Collection[int] = (), decimal: str = "."
+    ) -> Iterator[Chunk]:
+        check_unpacked(
+            self.name, self._file.metadata.num_rows * len(columns), self._path.stat().st_size
+        )
+        first_row = 1
         for cells in self._batches(columns, CHUNK_ROWS):
-            yield Chunk(np.arange(end, end := end + len(next(iter(cells.values()))), dtype=np.int32), cells)
+            n_rows = len(next(iter(cells.values())))
+            yield Chunk(np.arange(first_row, first_row + n_rows, dtype=np.int32), cells)
+            first_row += n_rows

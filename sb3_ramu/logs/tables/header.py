@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 from sb3_ramu.common.utils.text import column_names
 
-HEADER_ROWS, USUAL_ROWS, ENOUGH_NAMED = 1000, 50, 3
+HEADER_ROWS = 1000
+USUAL_ROWS = 50
+ENOUGH_NAMED = 3
 Score = Callable[[list[str]], int]  # how many of these headings name a column that is wanted
 
 
@@ -22,13 +24,18 @@ def find_header(rows: Sequence[list[str]], score: Score) -> Header:
     for index, row in enumerate(rows[:HEADER_ROWS]):
         if index >= USUAL_ROWS and (best.rank[0] >= ENOUGH_NAMED or len(row) > HEADER_ROWS):
             break
-        if not (n_words := sum(cell.strip()[:1].isalpha() for cell in row)):
+        n_words = sum(cell.strip()[:1].isalpha() for cell in row)
+        if not n_words:
             continue
-        found = [Header((score(row), min(n_words, 99) * (index < USUAL_ROWS)), index + 1, row)]
+        n_named = score(row)
+        tie_break = min(n_words, 99) if index < USUAL_ROWS else 0
+        candidates = [Header((n_named, tie_break), index + 1, row)]
         for lower in rows[index + 1 : index + 2]:
-            if (paired := score(both := _joined(row, lower))) > found[0].rank[0] and all(map(_is_label, lower)):
-                found.append(Header((paired, 0), index + 2, both))
-        best = max(best, *found, key=lambda header: header.rank)
+            both = _joined(row, lower)
+            n_named_by_both = score(both)
+            if n_named_by_both > n_named and all(map(_is_label, lower)):
+                candidates.append(Header((n_named_by_both, 0), index + 2, both))
+        best = max(best, *candidates, key=lambda header: header.rank)
     return best._replace(headings=[heading.strip() for heading in best.headings])
 
 
@@ -39,8 +46,13 @@ def _is_label(cell: str) -> bool:
 def _joined(upper: list[str], lower: list[str]) -> list[str]:
     """A heading that spans several columns stands only over the first."""
     pairs = list(zip_longest(upper, lower, fillvalue=""))
-    spread: Iterator[str] = accumulate((above for above, _ in pairs), lambda last, above: above.strip() or last)
-    return [f"{spanning if below.strip() else above} {below}" for spanning, (above, below) in zip(spread, pairs, strict=True)]
+    spread: Iterator[str] = accumulate(
+        (above for above, _ in pairs), lambda last, above: above.strip() or last
+    )
+    return [
+        f"{spanning if below.strip() else above} {below}"
+        for spanning, (above, below) in zip(spread, pairs, strict=True)
+    ]
 
 
 def repeats_heading(cell: object, heading: str) -> bool:

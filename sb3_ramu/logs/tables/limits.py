@@ -3,9 +3,11 @@
 from sb3_ramu.common.utils.validation import InputError
 
 MOST_COLUMNS = 20_000
-LONGEST_CELL, LONGEST_LINE = 131_072, 4_000_000  # in characters. The first is the limit of Python's csv module
+LONGEST_CELL = 131_072  # characters, which is the limit of Python's csv module
+LONGEST_LINE = 4_000_000
 MOST_UNPACKED_BYTES = 2 * 10**9
-MOST_COMPRESSION, ALWAYS_UNPACKED_BYTES = 200, 30 * 10**6  # measurements never pack as well as that
+MOST_COMPRESSION = 200  # measurements never pack as well as that
+ALWAYS_UNPACKED_BYTES = 30 * 10**6
 
 
 def check_width(name: str, n_columns: int) -> None:
@@ -21,7 +23,9 @@ def most_unpacked(packed: int) -> int:
 
 def check_unpacked(name: str, unpacked: int, packed: int) -> None:
     if unpacked > MOST_UNPACKED_BYTES:
-        raise InputError(f"{name} unpacks to over the limit of {MOST_UNPACKED_BYTES / 1e9:g} GB. Load it in several parts.")
+        raise InputError(
+            f"{name} unpacks to over the limit of {MOST_UNPACKED_BYTES / 1e9:g} GB. Load it in several parts."
+        )
     if unpacked > most_unpacked(packed):
         raise InputError(
             f"{name} unpacks to over the limit of {MOST_COMPRESSION} times its size, so it is damaged or holds little but "

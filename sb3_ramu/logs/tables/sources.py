@@ -43,7 +43,9 @@ def open_table(source: Any, request: Request) -> Table:
         return arrays.read_arrays("The array", {"records": source}, request)
     if isinstance(source, Mapping):
         return arrays.read_arrays("The dict", source, request)
-    raise InputError(f"A log is a path, a DataFrame, a dict of arrays or a Minari dataset, not a {type(source).__name__}.")
+    raise InputError(
+        f"A log is a path, a DataFrame, a dict of arrays or a Minari dataset, not a {type(source).__name__}."
+    )
 
 
 def _open_file(path: Path, request: Request) -> Table:
@@ -64,6 +66,8 @@ def _open_file(path: Path, request: Request) -> Table:
     if members and all(member.endswith(".npy") for member in members):
         return arrays.read_npz(path, request)
     if len(members) != 1:
-        raise InputError(f"{path} is an archive of {len(members)} files, and no .xlsx or .npz. Save the log as one CSV file.")
+        raise InputError(
+            f"{path} is an archive of {len(members)} files, and no .xlsx or .npz. Save the log as one CSV file."
+        )
     with explaining_damage(path, NotImplementedError), zipfile.ZipFile(path) as archive:
         return TextTable(str(path), archive.read(members[0]), score, request.encoding)

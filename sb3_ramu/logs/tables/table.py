@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-SAMPLE_ROWS, CHUNK_ROWS, CHUNK_CELLS = 200, 50_000, 1_500_000
+SAMPLE_ROWS = 200
+CHUNK_ROWS = 50_000
+CHUNK_CELLS = 1_500_000
 
 
 class Chunk(NamedTuple):
@@ -29,7 +31,9 @@ class Table(ABC):
         """The first cells of every column, with text as it was written."""
 
     @abstractmethod
-    def chunks(self, columns: Collection[int], as_text: Collection[int] = (), decimal: str = ".") -> Iterator[Chunk]:
+    def chunks(
+        self, columns: Collection[int], as_text: Collection[int] = (), decimal: str = "."
+    ) -> Iterator[Chunk]:
         """All rows. Text may come as numbers where it is plainly so with this decimal mark, unless it is `as_text`."""
 
     def are_equally_long(self, first: int, second: int) -> bool:
@@ -49,9 +53,16 @@ class HeldTable(Table):
     """
 
     def __init__(
-        self, name: str, headings: Sequence[str], cells: Sequence[np.ndarray], rows: np.ndarray | None = None
+        self,
+        name: str,
+        headings: Sequence[str],
+        cells: Sequence[np.ndarray],
+        rows: np.ndarray | None = None,
     ) -> None:
-        self.name, self.headings, self._cells, self._rows = name, list(headings), cells, rows
+        self.name = name
+        self.headings = list(headings)
+        self._cells = cells
+        self._rows = rows
 
     def sample(self) -> dict[int, np.ndarray]:
         return {index: cells[:SAMPLE_ROWS] for index, cells in enumerate(self._cells)}
@@ -59,7 +70,9 @@ class HeldTable(Table):
     def are_equally_long(self, first: int, second: int) -> bool:
         return len(self._cells[first]) == len(self._cells[second])
 
-    def chunks(self, columns: Collection[int], as_text: Collection[int] = (), decimal: str = ".") -> Iterator[Chunk]:
+    def chunks(
+        self, columns: Collection[int], as_text: Collection[int] = (), decimal: str = "."
+    ) -> Iterator[Chunk]:
         cells = {index: self._cells[index] for index in columns}
         count = max(map(len, cells.values()), default=0)
         yield Chunk(np.arange(count, dtype=np.int32) if self._rows is None else self._rows, cells)

@@ -18,7 +18,14 @@ _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\x
 
 @contextmanager
 def explaining_damage(path: Path, *others: type[Exception]) -> Iterator[None]:
-    damage: tuple[type[Exception], ...] = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, *others)
+    damage: tuple[type[Exception], ...] = (
+        EOFError,
+        OSError,
+        zlib.error,
+        lzma.LZMAError,
+        zipfile.BadZipFile,
+        *others,
+    )
     try:
         yield
     except (InputError, PermissionError):
@@ -29,10 +36,16 @@ def explaining_damage(path: Path, *others: type[Exception]) -> Iterator[None]:
 
 def zip_members(path: Path) -> list[str]:
     with explaining_damage(path), zipfile.ZipFile(path) as archive:
-        check_unpacked(str(path), sum(member.file_size for member in archive.infolist()), path.stat().st_size)
+        check_unpacked(
+            str(path), sum(member.file_size for member in archive.infolist()), path.stat().st_size
+        )
         if any(member.flag_bits & 1 for member in archive.infolist()):
             raise InputError(f"{path} has a password. Unpack it first.")
-        return [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
+        return [
+            name
+            for name in archive.namelist()
+            if not name.endswith("/") and not name.startswith("__MACOSX")
+        ]
 
 
 def unpacked(path: Path, start: bytes) -> bytes:

@@ -8,6 +8,7 @@ import types
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from enum import Enum
+from itertools import islice
 from pathlib import PurePath
 from typing import Any
 
@@ -17,25 +18,77 @@ import numpy as np
 from sb3_ramu.common.utils.validation import InputError, check_names
 
 # Wrappers that change nothing that a policy or a cost sees.
-TRANSPARENT = {"Monitor", "OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics", "RecordVideo", "RenderCollection"}
+TRANSPARENT = {
+    "Monitor",
+    "OrderEnforcing",
+    "PassiveEnvChecker",
+    "RecordEpisodeStatistics",
+    "RecordVideo",
+    "RenderCollection",
+}
 TRANSPARENT |= {"AdjustableEnv"}
 # Wrappers that also leave the cost alone, and keep nothing from one episode to the next.
-_PLAIN = TRANSPARENT | {"TimeLimit", "FlattenObservation", "RescaleAction", "ClipAction", "FaultWrapper"}
+_PLAIN = TRANSPARENT | {
+    "TimeLimit",
+    "FlattenObservation",
+    "RescaleAction",
+    "ClipAction",
+    "FaultWrapper",
+}
 _LIBRARIES = ("gymnasium.", "stable_baselines3.", "sb3_ramu.")
-_NOT_SETTINGS = ("render", "viewer", "window", "screen", "clock", "metadata", "np_random", "ezpickle", "saved_kwargs")
-_MUJOCO_SETTINGS = (
-    *("body_mass", "body_inertia", "body_pos", "body_ipos", "geom_size", "geom_pos", "geom_friction", "dof_damping"),
-    *("dof_armature", "dof_frictionloss", "jnt_stiffness", "jnt_range", "actuator_gear", "actuator_gainprm"),
-    *("actuator_biasprm", "actuator_ctrlrange", "actuator_forcerange", "tendon_stiffness", "tendon_damping"),
+_NOT_SETTINGS = (
+    "render",
+    "viewer",
+    "window",
+    "screen",
+    "clock",
+    "metadata",
+    "np_random",
+    "ezpickle",
+    "saved_kwargs",
 )
+_MUJOCO_SETTINGS = (
+    "body_mass",
+    "body_inertia",
+    "body_pos",
+    "body_ipos",
+    "geom_size",
+    "geom_pos",
+    "geom_friction",
+    "dof_damping",
+    "dof_armature",
+    "dof_frictionloss",
+    "jnt_stiffness",
+    "jnt_range",
+    "actuator_gear",
+    "actuator_gainprm",
+    "actuator_biasprm",
+    "actuator_ctrlrange",
+    "actuator_forcerange",
+    "tendon_stiffness",
+    "tendon_damping",
+)
+_NOT_LOOKED_INTO = ("logging", "threading", "matplotlib", "mujoco", "fmpy")  # packages
 GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
-_ROUTINES = (types.FunctionType, types.BuiltinFunctionType, types.MethodType, types.MethodWrapperType, np.ufunc)
-MAX_DEPTH, MAX_ITEMS, MAX_SETTINGS = 5, 64, 5000
+_ROUTINES = (
+    types.FunctionType,
+    types.BuiltinFunctionType,
+    types.MethodType,
+    types.MethodWrapperType,
+    np.ufunc,
+)
+MAX_DEPTH = 5
+MAX_ITEMS = 64
+MAX_SETTINGS = 5000
 
 
 def layers(env: gym.Env) -> list[gym.Env]:
     """The wrappers, outermost first, then the env itself."""
-    return [env, *layers(vars(env).get("nominal_env", env.env))] if isinstance(env, gym.Wrapper) else [env]
+    return (
+        [env, *layers(vars(env).get("nominal_env", env.env))]
+        if isinstance(env, gym.Wrapper)
+        else [env]
+    )
 
 
 def _is_plain(wrapper: gym.Env) -> bool:
@@ -48,7 +101,10 @@ def declared_independence(env: gym.Env) -> bool | None:
     A wrapper may keep something of its own, so one that is not known to be plain takes away a yes from beneath it.
     """
     for layer in layers(env):
-        if (declared := getattr(type(layer), "independent_episodes", vars(layer).get("independent_episodes"))) is not None:
+        declared = getattr(
+            type(layer), "independent_episodes", vars(layer).get("independent_episodes")
+        )
+        if declared is not None:
             outer = layers(env)[: layers(env).index(layer)]
             return None if declared and not all(map(_is_plain, outer)) else bool(declared)
     return None
@@ -74,40 +130,62 @@ def declared_budget(env: gym.Env) -> Any:
 def known_cost_bound(env: gym.Env) -> float | None:
     """The most that an episode of a built-in task can cost."""
     module = getattr(type(env.unwrapped), "__module__", "")
-    if not module.startswith(("sb3_ramu.envs.rwrl", "sb3_ramu.envs.velocity")) or not all(map(_is_plain, layers(env)[:-1])):
+    if not module.startswith(("sb3_ramu.envs.rwrl", "sb3_ramu.envs.velocity")) or not all(
+        map(_is_plain, layers(env)[:-1])
+    ):
         return None
-    limit = min((layer._max_episode_steps for layer in layers(env) if isinstance(layer, gym.wrappers.TimeLimit)), default=None)
-    return getattr(env.unwrapped, "max_episode_cost", limit)  # a velocity task's step costs 1 at most
+    limit = min(
+        (
+            layer._max_episode_steps
+            for layer in layers(env)
+            if isinstance(layer, gym.wrappers.TimeLimit)
+        ),
+        default=None,
+    )
+    # A velocity task's step costs 1 at most.
+    return getattr(env.unwrapped, "max_episode_cost", limit)
 
 
 def default_signal_names(observations: gym.Space, actions: gym.Space) -> list[list[str]]:
     """A name for each number of an observation, and for each of an action."""
-    found = []
+    names = []
     for kind, space in (("observation", observations), ("action", actions)):
         parts = dict(space.items()) if isinstance(space, gym.spaces.Dict) else {kind: space}
         sizes = {str(name): int(np.prod(part.shape or ())) for name, part in parts.items()}
-        found.append([name if size == 1 else f"{name}[{index}]" for name, size in sizes.items() for index in range(size)])
-    return found
+        names.append(
+            [
+                name if size == 1 else f"{name}[{index}]"
+                for name, size in sizes.items()
+                for index in range(size)
+            ]
+        )
+    return names
 
 
 def signal_names(env: gym.Env) -> list[list[str]]:
     """The env's own `observation_names` and `action_names`, where it has some that fit."""
-    found = default_signal_names(env.observation_space, env.action_space)
+    names = default_signal_names(env.observation_space, env.action_space)
     for index, kind in enumerate(("observation", "action")):
         with suppress(Exception):
-            own = [str(name) for name in env.get_wrapper_attr(f"{kind}_names")]
-            found[index] = own if len(own) == len(found[index]) else found[index]
-    return found
+            stated = [str(name) for name in env.get_wrapper_attr(f"{kind}_names")]
+            names[index] = stated if len(stated) == len(names[index]) else names[index]
+    return names
 
 
 def signal_index(argument: str, signal: int | str, names: Sequence[str]) -> int:
     """For an index, a name, or a name without the unit that follows it in brackets."""
     if not isinstance(signal, str):
         if isinstance(signal, bool) or signal not in range(-len(names), len(names)):
-            raise InputError(f"{argument} has the index {signal!r}, and there are only {len(names)} signals. Count from 0.")
+            raise InputError(
+                f"{argument} has the index {signal!r}, and there are only {len(names)} signals. Count from 0."
+            )
         return int(signal) % len(names)
     bare = [re.sub(r"\s+[(\[].*", "", name) for name in names]
-    check_names(f"signal in {argument}", [signal], [*names, *(name for name in bare if bare.count(name) == 1)])
+    check_names(
+        f"signal in {argument}",
+        [signal],
+        [*names, *(name for name in bare if bare.count(name) == 1)],
+    )
     return names.index(signal) if signal in names else bare.index(signal)
 
 
@@ -143,16 +221,24 @@ def attributes(env: Any) -> Iterator[tuple[str, Any]]:
     An env may hold anything: a pointer into C, a proxy, a lazy connection. What resists inspection is left out.
     """
     chain = layers(env)
-    queue = [("" if layer is chain[-1] else f"{type(layer).__name__}.", layer, 0) for layer in chain[::-1]]
-    queue, seen, count = [entry for entry in queue if entry[0][:-1] not in TRANSPARENT], set(map(id, chain)), 0
+    queue = [
+        ("" if layer is chain[-1] else f"{type(layer).__name__}.", layer, 0)
+        for layer in chain[::-1]
+    ]
+    queue = [entry for entry in queue if entry[0][:-1] not in TRANSPARENT]
+    seen = set(map(id, chain))
+    count = 0
     for prefix, owner, depth in queue:
         members: list[tuple[str, Any]] = []
         with suppress(Exception):
             members = [(str(name), value) for name, value in _members(owner)]
         for name, value in members:
-            if (count := count + 1) > MAX_SETTINGS:
+            count += 1
+            if count > MAX_SETTINGS:
                 return
-            if name.strip("_") in ("spec", "cached_spec") or any(word in name for word in _NOT_SETTINGS):
+            if name.strip("_") in ("spec", "cached_spec") or any(
+                word in name for word in _NOT_SETTINGS
+            ):
                 continue
             if _is_leaf(value):
                 yield prefix + name, value
@@ -162,8 +248,22 @@ def attributes(env: Any) -> Iterator[tuple[str, Any]]:
 
 
 def _is_leaf(value: Any) -> bool:
-    plain = (int, float, str, bytes, type(None), np.ndarray, np.generic, Enum, PurePath, type, gym.Space, *GENERATORS)
-    with suppress(Exception):  # by its type alone, since a proxy may act on any attribute that is asked of it
+    plain = (
+        int,
+        float,
+        str,
+        bytes,
+        type(None),
+        np.ndarray,
+        np.generic,
+        Enum,
+        PurePath,
+        type,
+        gym.Space,
+        *GENERATORS,
+    )
+    # By its type alone, since a proxy may act on any attribute that is asked of it.
+    with suppress(Exception):
         return issubclass(type(value), (*plain, *_ROUTINES)) or hasattr(type(value), "to_numpy")
     return False
 
@@ -172,24 +272,30 @@ def _members(owner: Any) -> list[tuple[str, Any]]:
     kind = type(owner)
     if issubclass(kind, Mapping | list | tuple):
         items = owner.items() if isinstance(owner, Mapping) else enumerate(owner)
-        return [("length", len(owner)), *((str(key), value) for (key, value), _ in zip(items, range(MAX_ITEMS), strict=False))]
+        return [
+            ("length", len(owner)),
+            *((str(key), value) for key, value in islice(items, MAX_ITEMS)),
+        ]
     if kind.__module__.startswith("dm_control") and hasattr(owner, "physics"):
         return [("model", owner.physics.model.ptr)]
     if kind.__name__ == "MjModel":
-        options = [(name, getattr(owner.opt, name)) for name in ("gravity", "timestep", "wind", "density", "viscosity")]
-        return [*options, *((name, getattr(owner, name).astype(np.float32)) for name in _MUJOCO_SETTINGS)]
-    if issubclass(kind, types.ModuleType) or kind.__module__.split(".")[0] in (
-        "logging",
-        "threading",
-        "matplotlib",
-        "mujoco",
-        "fmpy",
-    ):
+        options = [
+            (name, getattr(owner.opt, name))
+            for name in ("gravity", "timestep", "wind", "density", "viscosity")
+        ]
+        return [
+            *options,
+            *((name, getattr(owner, name).astype(np.float32)) for name in _MUJOCO_SETTINGS),
+        ]
+    if issubclass(kind, types.ModuleType) or kind.__module__.split(".")[0] in _NOT_LOOKED_INTO:
         return []
     if kind.__module__.startswith("sb3_ramu.envs.fmu") and not issubclass(kind, gym.Env):
         return []
     slots = [name for name in getattr(kind, "__slots__", ()) if hasattr(owner, name)]
-    return [*getattr(owner, "__dict__", {}).items(), *((name, getattr(owner, name)) for name in slots)]
+    return [
+        *getattr(owner, "__dict__", {}).items(),
+        *((name, getattr(owner, name)) for name in slots),
+    ]
 
 
 def _digest(value: Any) -> str:

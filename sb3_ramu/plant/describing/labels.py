@@ -29,32 +29,41 @@ class Labels(NamedTuple):
     @classmethod
     def of(cls, env: gym.Env, given: Mapping[str, Any] | None = None) -> "Labels":
         """What was given wins, and must be right. An env's attribute that does not fit may mean something else."""
-        check_names("key in signals", given := given or {}, KEYS)
-        observations, actions = names = signal_names(env)
-        for key, own in zip(KEYS, names, strict=False):
-            if isinstance(given.get(key), str) or len(given.get(key, own)) != len(own):
-                raise InputError(f"{key} must list {len(own)} name(s), not {given[key]!r}.")
-            own[:] = map(str, given.get(key, own))
-        every = [*observations, *actions]
+        given = given or {}
+        check_names("key in signals", given, KEYS)
+        observations, actions = signal_names(env)
+        observations = _names(
+            "observation_names", given.get("observation_names", observations), len(observations)
+        )
+        actions = _names("action_names", given.get("action_names", actions), len(actions))
+        signals = [*observations, *actions]
+        fields: dict[str, Any] = {"dt": None, "limits": {}, "set_points": {}}
+        for key in fields:
+            if key in given:
+                fields[key] = _checked(key, given[key], signals)
+            else:
+                with suppress(Exception):
+                    fields[key] = _checked(key, env.get_wrapper_attr(key), signals)
+        return cls(observations, actions, **fields)
 
-        def named(key: str, signal: Any) -> str:
-            return every[signal_index(key, signal, every)]
 
-        def level(key: str, value: Any) -> Any:
-            if key == "limits":
-                return [check_number("A limit", end) for end in np.ravel(value) if end is not None]
-            return named(key, value) if isinstance(value, str) else check_number("A set point", value)
+def _names(key: str, names: Any, count: int) -> list[str]:
+    if isinstance(names, str) or len(names) != count:
+        raise InputError(f"{key} must list {count} name(s), not {names!r}.")
+    return list(map(str, names))
 
-        def read(key: str, value: Any) -> Any:
-            if key == "dt":
-                return check_number(key, value, "(0, inf)")
-            if not isinstance(value, Mapping):
-                raise InputError(f"{key} is a dict from a signal's name to its level, not {value!r}.")
-            return {named(key, signal): level(key, own) for signal, own in value.items()}
 
-        found: dict[str, Any] = {"dt": None, "limits": {}, "set_points": {}}
-        for key in found:
-            with suppress(Exception):
-                found[key] = read(key, env.get_wrapper_attr(key))
-            found[key] = read(key, given[key]) if key in given else found[key]
-        return cls(observations, actions, **found)
+def _checked(key: str, value: Any, signals: list[str]) -> Any:
+    def full_name(signal: Any) -> str:
+        return signals[signal_index(key, signal, signals)]
+
+    def level_of(level: Any) -> Any:
+        if key == "limits":
+            return [check_number("A limit", end) for end in np.ravel(level) if end is not None]
+        return full_name(level) if isinstance(level, str) else check_number("A set point", level)
+
+    if key == "dt":
+        return check_number(key, value, "(0, inf)")
+    if not isinstance(value, Mapping):
+        raise InputError(f"{key} is a dict from a signal's name to its level, not {value!r}.")
+    return {full_name(signal): level_of(level) for signal, level in value.items()}

@@ -31,7 +31,9 @@ def import_user_module(name: str) -> Any:
         if not f"{name}.".startswith(f"{error.name}."):
             raise
         local = [entry.removesuffix(".py") for entry in os.listdir() if entry.endswith(".py")]
-        raise InputError(f"There is no module {name!r}, installed or in this folder. {suggest(name, local)}") from None
+        raise InputError(
+            f"There is no module {name!r}, installed or in this folder. {suggest(name, local)}"
+        ) from None
 
 
 def resolve(source: EnvSource) -> EnvSource:
@@ -41,8 +43,11 @@ def resolve(source: EnvSource) -> EnvSource:
     if hasattr(source, "step"):
         raise InputError(f"{type(source).__name__} is no gymnasium.Env. {_OLD_GYM}")
     if not isinstance(source, str):
-        raise InputError(f"Give the environment's id, or a function that makes it from keywords, not {source!r}.")
-    if task := find_task(source):
+        raise InputError(
+            f"Give the environment's id, or a function that makes it from keywords, not {source!r}."
+        )
+    task = find_task(source)
+    if task:
         return task.env_id
     module_name, _, name = source.rpartition(":")
     module = import_user_module(module_name) if module_name else None
@@ -50,7 +55,9 @@ def resolve(source: EnvSource) -> EnvSource:
         return getattr(module, name)
     functions = [key for key, value in vars(module).items() if callable(value)] if module else []
     if name not in gym.registry:
-        raise InputError(f"Unknown environment {name!r}. {suggest(name, [*gym.registry, *TASKS, *functions])}")
+        raise InputError(
+            f"Unknown environment {name!r}. {suggest(name, [*gym.registry, *TASKS, *functions])}"
+        )
     return name
 
 
@@ -74,19 +81,28 @@ def keywords(source: EnvSource | gym.Env) -> tuple[dict[str, Any], bool]:
     if isinstance(creator, str):
         spec = gym.spec(creator)
         registered = dict.fromkeys(_MAKE_KEYWORDS) | spec.kwargs
-        creator = spec.entry_point if callable(spec.entry_point) else load_env_creator(str(spec.entry_point))
+        creator = (
+            spec.entry_point
+            if callable(spec.entry_point)
+            else load_env_creator(str(spec.entry_point))
+        )
     registered = (
         getattr(creator, "keyword_defaults", {}) | creator.keywords | registered
         if isinstance(creator, partial)
         else registered
     )
     parameters = inspect.signature(creator).parameters.values()
-    named = {p.name: None if p.default is p.empty else p.default for p in parameters if p.kind is not p.VAR_KEYWORD}
+    named = {
+        p.name: None if p.default is p.empty else p.default
+        for p in parameters
+        if p.kind is not p.VAR_KEYWORD
+    }
     return named | registered, any(p.kind is p.VAR_KEYWORD for p in parameters)
 
 
 def make_env(source: EnvSource, kwargs: Mapping[str, Any] | None = None) -> gym.Env:
-    source, kwargs = resolve(source), dict(kwargs or {})
+    source = resolve(source)
+    kwargs = dict(kwargs or {})
     named, takes_others = keywords(source)
     if not takes_others:
         check_names("environment keyword", kwargs, named)
@@ -95,10 +111,14 @@ def make_env(source: EnvSource, kwargs: Mapping[str, Any] | None = None) -> gym.
     except TypeError as error:
         if "unexpected keyword" in str(error):
             check_names(
-                "environment keyword", [name for name in kwargs if repr(name) in str(error).split(" was raised")[0]], named
+                "environment keyword",
+                [name for name in kwargs if repr(name) in str(error).split(" was raised")[0]],
+                named,
             )
         raise
     if not isinstance(env, gym.Env):
         remedy = "Return one env, not a vector." if hasattr(env, "num_envs") else _OLD_GYM
-        raise InputError(f"{source} made a {type(env).__name__}, which is no gymnasium.Env. {remedy}")
+        raise InputError(
+            f"{source} made a {type(env).__name__}, which is no gymnasium.Env. {remedy}"
+        )
     return env

@@ -17,7 +17,14 @@ from sb3_ramu.plant.describing.signals import HARMLESS, SignalPath
 from sb3_ramu.plant.describing.system import System
 
 # VecEnv wrappers that change nothing, or that a sweep puts back.
-_HANDLED = {"VecMonitor", "VecCheckNan", "VecVideoRecorder", "VecTransposeImage", "VecNormalize", "VecFrameStack"}
+_HANDLED = {
+    "VecMonitor",
+    "VecCheckNan",
+    "VecVideoRecorder",
+    "VecTransposeImage",
+    "VecNormalize",
+    "VecFrameStack",
+}
 PROBE_STEPS = 3
 
 
@@ -29,7 +36,8 @@ class EnvRecord:
         self.wrappers: list[str] = []
         self.settings: dict[str, str] | None = None  # None: it ran in another process, out of sight
         self.state_paths: set[str] = set()
-        self.factory: bytes | None = None  # pickled apart, so that a model opens where its env's module is missing
+        # Pickled apart, so that a model opens where its env's module is missing.
+        self.factory: bytes | None = None
         self.signal_names: list[list[str]] | None = None
         self.signals: dict[str, Any] | None = None  # a SignalPath
         self._system: System | None = None
@@ -41,45 +49,64 @@ class EnvRecord:
         self.observe_signals(env)
         self._keep_factory(env.unwrapped)
         while isinstance(env, VecEnvWrapper):
-            outer, env = [*outer, type(env).__name__], env.venv
+            outer.append(type(env).__name__)
+            env = env.venv
         if isinstance(env, DummyVecEnv):
-            names, settings = [type(layer).__name__ for layer in layers(env.envs[0])], settings_of(env.envs[0])
+            names = [type(layer).__name__ for layer in layers(env.envs[0])]
+            settings = settings_of(env.envs[0])
             self.signal_names = signal_names(env.envs[0])
         else:
-            names, settings = _names_in_another_process(env), None
-        self.kind, self.settings = names[-1], settings
-        self.wrappers = [name for name in (*outer, *names[:-1]) if name not in TRANSPARENT | _HANDLED]
+            names = _names_in_another_process(env)
+            settings = None
+        self.kind = names[-1]
+        self.settings = settings
+        self.wrappers = [
+            name for name in (*outer, *names[:-1]) if name not in TRANSPARENT | _HANDLED
+        ]
 
     def observe_signals(self, env: VecEnv | None) -> None:
         if env is not None:
             path = SignalPath.of(env)
             if not isinstance(env.unwrapped, DummyVecEnv):
-                path.others += [name for name in _names_in_another_process(env.unwrapped)[:-1] if name not in HARMLESS]
+                path.others += [
+                    name
+                    for name in _names_in_another_process(env.unwrapped)[:-1]
+                    if name not in HARMLESS
+                ]
             self.signals = path.as_plain_data()
 
     def signal_path(self) -> SignalPath:
         """A model of format 3 or earlier knows only the names of its wrappers."""
-        return SignalPath(**self.signals or {"others": [name for name in self.wrappers if name not in HARMLESS]})
+        return SignalPath(
+            **self.signals or {"others": [name for name in self.wrappers if name not in HARMLESS]}
+        )
 
     def source_name(self) -> str | None:
         """What names the training env on the command line, if anything does."""
         with suppress(Exception):
             system = self.system()
             assert system is not None
-            module, name = system.source.__module__, system.source.__qualname__
+            module = system.source.__module__
+            name = system.source.__qualname__
             if module != "__main__" and name.isidentifier() and system.wrapper is None:
                 return f"{module}:{name}"
         return None
 
     def _keep_factory(self, env: VecEnv) -> None:
         chain = layers(env.envs[0]) if isinstance(env, DummyVecEnv) else []
-        system = next((vars(layer)["system"] for layer in chain if "nominal_env" in vars(layer)), None)
-        if system is None and chain and (factory := factory_of(chain[-1])) is not chain[-1]:
-            system = System(factory)
+        system = next(
+            (vars(layer)["system"] for layer in chain if "nominal_env" in vars(layer)), None
+        )
+        if system is None and chain:
+            factory = factory_of(chain[-1])
+            system = None if factory is chain[-1] else System(factory)
         if system is not self._system or system is None:
-            self._system, self.factory = system, None
+            self._system = system
+            self.factory = None
             with suppress(Exception):  # a function may hold anything
-                self.factory = system and cloudpickle.dumps((system.source, dict(system.kwargs), system.wrapper))
+                self.factory = system and cloudpickle.dumps(
+                    (system.source, dict(system.kwargs), system.wrapper)
+                )
 
     def system(self) -> System | None:
         """How the training env was made, if that was by a function, a class or an id."""
@@ -110,7 +137,9 @@ class EnvRecord:
         unsteady = changed(*views) | self.state_paths
         # Where state is an object or a list, all that lies inside it is state too.
         roots = tuple(f"{path.removesuffix('.length')}." for path in unsteady)
-        differing = (path for path, digest in (self.settings or {}).items() if views[0].get(path) != digest)
+        differing = (
+            path for path, digest in (self.settings or {}).items() if views[0].get(path) != digest
+        )
         return {path for path in differing if path not in unsteady and not path.startswith(roots)}
 
     def get_state(self) -> dict[str, Any]:
@@ -141,7 +170,8 @@ def _names_in_another_process(env: VecEnv) -> list[str]:
     """From the env's own text, such as "<Monitor<TimeLimit<Pump<Pump-v0>>>>"."""
     try:
         text = env.env_method("__str__", indices=0)[0]
-    except (AttributeError, NotImplementedError, TypeError):  # a VecEnv with no Gymnasium envs inside
+    # A VecEnv with no Gymnasium envs inside.
+    except (AttributeError, NotImplementedError, TypeError):
         return [type(env).__name__]
     names = re.findall(r"<([^<>, ]+)", text) or [text]
     return names[:-1] if len(names) > 1 and not text.rstrip(">").endswith(" instance") else names

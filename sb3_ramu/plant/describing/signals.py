@@ -6,7 +6,13 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces, wrappers
-from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper, VecFrameStack, VecNormalize
+from stable_baselines3.common.vec_env import (
+    DummyVecEnv,
+    VecEnv,
+    VecEnvWrapper,
+    VecFrameStack,
+    VecNormalize,
+)
 
 from sb3_ramu.plant.describing.inspection import TRANSPARENT, layers
 
@@ -49,19 +55,21 @@ class SignalPath:
     @classmethod
     def of(cls, env: gym.Env | VecEnv, only: list[str] | None = None) -> "SignalPath":
         """:param only: The kinds of wrapper that it may hold."""
-        chain: list[Any] = []
-        while isinstance(env, VecEnvWrapper):
-            chain, env = [*chain, env], env.venv
-        chain += layers(env.envs[0]) if isinstance(env, DummyVecEnv) else [env] if isinstance(env, VecEnv) else layers(env)
-        path, is_open = cls(), {"observation": True, "action": True}
+        chain = _chain(env)
+        path = cls()
+        is_open = {"observation": True, "action": True}
         for layer in chain[:-1]:
             if isinstance(layer, VecNormalize) and layer.norm_obs:
                 path.clip = float(layer.clip_obs)
-            if (name := type(layer).__name__) in HARMLESS or isinstance(layer, gym.RewardWrapper):
+            name = type(layer).__name__
+            if name in HARMLESS or isinstance(layer, gym.RewardWrapper):
                 continue
-            kinds = ["action"] if isinstance(layer, gym.ActionWrapper) else list(is_open)
-            kinds = ["observation"] if isinstance(layer, _OF_OBSERVATIONS) else kinds
-            if all(is_open[kind] for kind in kinds) and (only is None or name in only) and path._hold(layer):
+            kinds = _signals_changed_by(layer)
+            if (
+                all(is_open[kind] for kind in kinds)
+                and (only is None or name in only)
+                and path._hold(layer)
+            ):
                 path.held.append(name)
             else:
                 path.others.append(name)
@@ -72,28 +80,45 @@ class SignalPath:
 
     def _hold(self, layer: Any) -> bool:
         """Extend the path inward through this wrapper, if it is one whose effect is known."""
-        kind, inner = type(layer), layer.venv if isinstance(layer, VecEnvWrapper) else layer.env
+        kind = type(layer)
+        inner = layer.venv if isinstance(layer, VecEnvWrapper) else layer.env
         if kind is wrappers.RescaleAction:
             outer = self.action_bounds or (layer.action_space.low, layer.action_space.high)
             self.action_bounds = [
-                np.ravel(layer.action(np.reshape(end, layer.action_space.shape).astype(float))).tolist() for end in outer
+                np.ravel(
+                    layer.action(np.reshape(end, layer.action_space.shape).astype(float))
+                ).tolist()
+                for end in outer
             ]
             return True
         space = inner.observation_space
-        stacks = kind is wrappers.FrameStackObservation or (kind is VecFrameStack and len(space.shape or ()) == 1)
-        if not isinstance(space, spaces.Box) or not (kind in _AFFINE or (stacks and self.n_frames == 1)):
+        stacks = kind is wrappers.FrameStackObservation or (
+            kind is VecFrameStack and len(space.shape or ()) == 1
+        )
+        if not isinstance(space, spaces.Box) or not (
+            kind in _AFFINE or (stacks and self.n_frames == 1)
+        ):
             return False
         size = spaces.flatdim(layer.observation_space)
-        scale, offset = (np.ones(size), np.zeros(size)) if self.shape is None else (self.scale, self.offset)
+        scale, offset = (
+            (np.ones(size), np.zeros(size)) if self.shape is None else (self.scale, self.offset)
+        )
         if stacks:
             self.n_frames = size // spaces.flatdim(space)
             if getattr(layer, "padding_type", None) != "reset":
-                self.padding = np.ravel(getattr(layer, "padding_value", np.zeros(space.shape))).astype(float).tolist()
+                self.padding = (
+                    np.ravel(getattr(layer, "padding_value", np.zeros(space.shape)))
+                    .astype(float)
+                    .tolist()
+                )
         else:
             gain, shift = _affine(layer, space)
-            scale, offset = scale * np.tile(gain, self.n_frames), offset + scale * np.tile(shift, self.n_frames)
+            offset = offset + scale * np.tile(shift, self.n_frames)
+            scale = scale * np.tile(gain, self.n_frames)
             self.padding = self.padding and ((self.padding - shift) / gain).tolist()
-        self.shape, self.scale, self.offset = list(space.shape), np.asarray(scale).tolist(), np.asarray(offset).tolist()
+        self.shape = list(space.shape)
+        self.scale = np.asarray(scale).tolist()
+        self.offset = np.asarray(offset).tolist()
         return True
 
     def raw_observations(self, rows: np.ndarray) -> np.ndarray:
@@ -102,11 +127,15 @@ class SignalPath:
             return rows
         return ((rows - self.offset) / self.scale)[:, -int(np.prod(self.shape)) :]
 
-    def raw_spaces(self, observations: spaces.Space, actions: spaces.Space) -> tuple[spaces.Space, spaces.Space]:
+    def raw_spaces(
+        self, observations: spaces.Space, actions: spaces.Space
+    ) -> tuple[spaces.Space, spaces.Space]:
         if self.shape is not None:
             observations = spaces.Box(-np.inf, np.inf, tuple(self.shape))
         if self.action_bounds is not None:
-            actions = spaces.Box(*np.reshape(self.action_bounds, (2, *(actions.shape or ()))).astype(np.float32))
+            actions = spaces.Box(
+                *np.reshape(self.action_bounds, (2, *(actions.shape or ()))).astype(np.float32)
+            )
         return observations, actions
 
     def as_plain_data(self) -> dict[str, Any]:
@@ -117,9 +146,26 @@ _OF_OBSERVATIONS = (gym.ObservationWrapper, wrappers.FrameStackObservation, VecF
 _AFFINE = (wrappers.NormalizeObservation, wrappers.RescaleObservation, wrappers.FlattenObservation)
 
 
+def _chain(env: gym.Env | VecEnv) -> list[Any]:
+    """The wrappers of both kinds, outermost first, and then the env, as far as they can be seen from this process."""
+    if isinstance(env, VecEnvWrapper):
+        return [env, *_chain(env.venv)]
+    if isinstance(env, DummyVecEnv):
+        return layers(env.envs[0])
+    return [env] if isinstance(env, VecEnv) else layers(env)
+
+
+def _signals_changed_by(wrapper: Any) -> list[str]:
+    if isinstance(wrapper, _OF_OBSERVATIONS):
+        return ["observation"]
+    return ["action"] if isinstance(wrapper, gym.ActionWrapper) else ["observation", "action"]
+
+
 def _affine(layer: Any, space: spaces.Box) -> tuple[np.ndarray, np.ndarray]:
     if isinstance(layer, wrappers.NormalizeObservation):
         gain = 1 / np.sqrt(layer.obs_rms.var.astype(float).ravel() + layer.epsilon)
         return gain, -gain * layer.obs_rms.mean.ravel()
-    shift, at_one = (np.ravel(layer.func(np.full(space.shape, x, float))).astype(float) for x in (0, 1))
+    shift, at_one = (
+        np.ravel(layer.func(np.full(space.shape, x, float))).astype(float) for x in (0, 1)
+    )
     return at_one - shift, shift

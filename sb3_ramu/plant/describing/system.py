@@ -29,7 +29,8 @@ class System:
 
     def __call__(self, **changes: Any) -> gym.Env:
         if self.is_object:
-            if keywords := [*self.kwargs, *changes]:
+            keywords = [*self.kwargs, *changes]
+            if keywords:
                 raise InputError(
                     f"An env object cannot be made again with {keywords[0]!r}. Pass a function that makes it from keywords. "
                     "On the object itself, only faults such as action_gain and observation_noise can be varied."
@@ -48,7 +49,9 @@ class System:
 
     @property
     def label(self) -> str:
-        name = self.source if isinstance(self.source, str) else getattr(self.source, "__name__", "env")
+        name = (
+            self.source if isinstance(self.source, str) else getattr(self.source, "__name__", "env")
+        )
         return self.task.full_name if self.task else name
 
     def changed(self, changes: Mapping[str, Any] | None) -> "System":
@@ -56,9 +59,12 @@ class System:
 
     def nominal(self) -> "System":
         """Without domain randomisation: a policy is tested on the nominal system, as in the paper."""
-        if not isinstance(perturb := self.kwargs.get("perturb"), Mapping):
+        perturb = self.kwargs.get("perturb")
+        if not isinstance(perturb, Mapping):
             return self
-        return self.changed({"perturb": {name: value for name, value in perturb.items() if np.ndim(value) == 0}})
+        return self.changed(
+            {"perturb": {name: value for name, value in perturb.items() if np.ndim(value) == 0}}
+        )
 
 
 def system_to_test(trained_on: dict[str, Any] | None, env: EnvSource | gym.Env | None) -> System:
@@ -66,22 +72,30 @@ def system_to_test(trained_on: dict[str, Any] | None, env: EnvSource | gym.Env |
     if isinstance(env, System):
         return env
     if isinstance(env, VecEnv):
-        raise InputError("A sweep takes an id, a function that makes the env, or one env. For a VecEnv, use evaluate_safety.")
+        raise InputError(
+            "A sweep takes an id, a function that makes the env, or one env. For a VecEnv, use evaluate_safety."
+        )
     env = factory_of(env)
     if trained_on is None:
         if env is None:
-            raise InputError("This model does not record its environment. Name it (env=..., or --env).")
+            raise InputError(
+                "This model does not record its environment. Name it (env=..., or --env)."
+            )
         return System(env)
     if env is None and trained_on.get("wrappers"):
         raise InputError(
             f"This model trained on {trained_on['id']} inside {', '.join(trained_on['wrappers'])}, which it does not "
             "record. Name a function that makes that environment (env=..., or --env module:function)."
         )
-    source, kwargs = env or trained_on["id"], trained_on["kwargs"]
+    source = env or trained_on["id"]
+    kwargs = trained_on["kwargs"]
     task = find_task(source)
     if trained_on["id"] == (task.env_id if task else str(source).rpartition(":")[2]):
         return System(source, kwargs)
-    return System(source, {"action_repeat": kwargs["action_repeat"]} if task and "action_repeat" in kwargs else {})
+    return System(
+        source,
+        {"action_repeat": kwargs["action_repeat"]} if task and "action_repeat" in kwargs else {},
+    )
 
 
 def has_attribute(env: VecEnv, name: str) -> bool:
@@ -104,8 +118,12 @@ def budget_of(env: VecEnv | None) -> Any:
 def time_limit(env: VecEnv | None) -> int | None:
     if env is None:
         return None
-    names = ("_max_episode_steps", "max_episode_steps")  # of Gymnasium's TimeLimit, and of the RWRL tasks
-    return min(filter(None, (env.get_attr(name, 0)[0] for name in names if has_attribute(env, name))), default=None)
+    # Of Gymnasium's TimeLimit, and of the RWRL tasks.
+    names = ("_max_episode_steps", "max_episode_steps")
+    return min(
+        filter(None, (env.get_attr(name, 0)[0] for name in names if has_attribute(env, name))),
+        default=None,
+    )
 
 
 def describe_env(env: VecEnv) -> dict[str, Any] | None:
@@ -122,7 +140,9 @@ def describe_env(env: VecEnv) -> dict[str, Any] | None:
         kwargs["max_episode_steps"] = spec.max_episode_steps
     wrappers = [wrapper.name for wrapper in spec.additional_wrappers if wrapper.name != "Monitor"]
     try:
-        return json.loads(json.dumps({"id": spec.id, "kwargs": kwargs, "wrappers": wrappers}, default=_plain))
+        return json.loads(
+            json.dumps({"id": spec.id, "kwargs": kwargs, "wrappers": wrappers}, default=_plain)
+        )
     except TypeError:
         return None
 

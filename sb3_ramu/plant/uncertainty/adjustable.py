@@ -35,7 +35,11 @@ class AdjustableEnv(gym.Wrapper):
     """
 
     def __init__(self, source: EnvSource, **kwargs: Any) -> None:
-        self.system = source.changed(kwargs) if isinstance(source, System) else System(factory_of(source), kwargs)
+        self.system = (
+            source.changed(kwargs)
+            if isinstance(source, System)
+            else System(factory_of(source), kwargs)
+        )
         super().__init__(self.system())
         self.nominal_env = self.env
         self._made: dict[tuple[Any, ...], gym.Env] = {(): self.env}
@@ -45,7 +49,8 @@ class AdjustableEnv(gym.Wrapper):
         # What has been done to the active env from outside, and how much of that each env has had.
         self._changes: list[Callable[[gym.Env], object]] = []
         self._n_applied: Counter[int] = Counter()
-        self._steps, self._episode_length = 0, 0
+        self._steps = 0
+        self._episode_length = 0
 
     @property
     def spec(self) -> Any:  # type: ignore[override]
@@ -54,7 +59,8 @@ class AdjustableEnv(gym.Wrapper):
     def parameter_defaults(self) -> dict[str, Any]:
         """Numbers and names alone, so that they can pass between processes."""
         return {
-            name: value if isinstance(value, int | float | str) else None for name, value in own_defaults(self.system).items()
+            name: value if isinstance(value, int | float | str) else None
+            for name, value in own_defaults(self.system).items()
         }
 
     def typed_uncertainty(self, uncertainty: Uncertainty) -> Uncertainty:
@@ -68,22 +74,39 @@ class AdjustableEnv(gym.Wrapper):
             return str(error)
         return None
 
-    def move_at_reset(self, point: Point, episode_length: int | None = None, seed: int | None = None) -> None:
+    def move_at_reset(
+        self, point: Point, episode_length: int | None = None, seed: int | None = None
+    ) -> None:
         """Run the next episode at `point`. An endless episode would never get there, so it is cut at `episode_length`.
 
         :param seed: Of that episode's `np_random`
         """
-        self._next_point, self._episode_length, self._next_seed = point, episode_length or 0, seed
+        self._next_point = point
+        self._episode_length = episode_length or 0
+        self._next_seed = seed
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
         point = self._point = self._next_point
         self._steps = 0
-        random = self.env.np_random if self._next_seed is None else np.random.default_rng(self._next_seed)
+        random = (
+            self.env.np_random
+            if self._next_seed is None
+            else np.random.default_rng(self._next_seed)
+        )
         self._next_seed = None
-        if (key := tuple(point.items())) not in self._made:
+        key = tuple(point.items())
+        if key not in self._made:
             self._made[key] = env = make_at(self.system, point)
-            if any(env.unwrapped is other.unwrapped for other in self._made.values() if other is not env):
-                raise InputError("The function returns the same env each time. Make a new one in it.")
+            if any(
+                env.unwrapped is other.unwrapped
+                for other in self._made.values()
+                if other is not env
+            ):
+                raise InputError(
+                    "The function returns the same env each time. Make a new one in it."
+                )
             check_spaces(self.nominal_env, env, str(point))
             _share_statistics(self.nominal_env, env)
             if seed is None:  # for any generator of its own
@@ -106,21 +129,31 @@ class AdjustableEnv(gym.Wrapper):
             naming_point(error, self._point)
             raise
         self._steps += 1
-        return observation, reward, terminated, truncated or self._steps == self._episode_length, info
+        return (
+            observation,
+            reward,
+            terminated,
+            truncated or self._steps == self._episode_length,
+            info,
+        )
 
     def get_wrapper_attr(self, name: str) -> Any:
         """A method that changes the active env will change each of the others too, before its next episode."""
-        found = super().get_wrapper_attr(name)
-        if hasattr(self, name) or name == "action_masks" or not inspect.ismethod(found):
-            return found
+        attribute = super().get_wrapper_attr(name)
+        if hasattr(self, name) or name == "action_masks" or not inspect.ismethod(attribute):
+            return attribute
 
         def call(*args: Any, **kwargs: Any) -> Any:
-            before = dict(getattr(found.__self__, "__dict__", {}))
-            result = found(*args, **kwargs)
-            has_changed = any(before.get(key) is not x for key, x in getattr(found.__self__, "__dict__", {}).items())
+            before = dict(getattr(attribute.__self__, "__dict__", {}))
+            result = attribute(*args, **kwargs)
+            has_changed = any(
+                before.get(key) is not x
+                for key, x in getattr(attribute.__self__, "__dict__", {}).items()
+            )
 
             def repeat(env: gym.Env) -> None:
-                with suppress(*() if result is None else (Exception,)):  # it may only ask about a running episode
+                # It may only ask about a running episode.
+                with suppress(*() if result is None else (Exception,)):
                     env.get_wrapper_attr(name)(*args, **kwargs)
 
             if has_changed or result is None or args or kwargs:
@@ -147,7 +180,9 @@ class AdjustableEnv(gym.Wrapper):
 def _share_statistics(nominal: gym.Env, env: gym.Env) -> None:
     """A deployed policy has one scale for its readings, whichever plant it meets."""
     for first, other in zip(layers(nominal), layers(env), strict=False):
-        if isinstance(first, gym.wrappers.NormalizeObservation) and isinstance(other, gym.wrappers.NormalizeObservation):
+        if isinstance(first, gym.wrappers.NormalizeObservation) and isinstance(
+            other, gym.wrappers.NormalizeObservation
+        ):
             other.obs_rms = first.obs_rms
 
 
@@ -160,10 +195,8 @@ def adjustable(env: Any, uncertainty: Any = None, n_envs: int = 1) -> Any:
     env = factory_of(env) if uncertainty or n_envs > 1 else env
     if not isinstance(env, str | type) and (not callable(env) or hasattr(env, "step")):
         return env
-    named, stated = (
-        keywords(env.source if isinstance(env, System) else env)[0],
-        check_uncertainty("uncertainty", uncertainty) or {},
-    )
+    named = keywords(env.source if isinstance(env, System) else env)[0]
+    stated = check_uncertainty("uncertainty", uncertainty) or {}
     # A keyword with no default starts from the middle of its range.
     needed = {
         name: middle_of(span)
@@ -175,5 +208,7 @@ def adjustable(env: Any, uncertainty: Any = None, n_envs: int = 1) -> Any:
         return make()
     envs = [make() for _ in range(n_envs)]
     if len({id(one.unwrapped) for one in envs}) < n_envs:
-        raise InputError("The function returns the same env each time. Make a new one in it, or leave n_envs at 1.")
+        raise InputError(
+            "The function returns the same env each time. Make a new one in it, or leave n_envs at 1."
+        )
     return DummyVecEnv([partial(Monitor, one) for one in envs])

@@ -30,7 +30,10 @@ class Box:
     def n_points(self) -> float:
         """Infinite, unless it has only lists and ranges of whole numbers."""
         ranges = [span for span in self.spans if isinstance(span, tuple)]
-        counts = [span[1] - span[0] + 1 if is_whole(span) or span[0] == span[1] else math.inf for span in ranges]
+        counts = [
+            span[1] - span[0] + 1 if is_whole(span) or span[0] == span[1] else math.inf
+            for span in ranges
+        ]
         return math.prod([*counts, *(len(span) for span in self.spans if isinstance(span, list))])
 
     def corners(self, most: int) -> list[Values]:
@@ -46,21 +49,29 @@ class Box:
         signs = hadamard(2 ** math.ceil(math.log2(len(extremes))))[:, : len(extremes)]
         rows = [[0 if sign < 0 else -1 for sign in row] for row in (*signs, *-signs)]
         rows += [[index] * len(extremes) for index in range(1, max(map(len, extremes)) - 1)]
-        return list(
-            dict.fromkeys(
-                tuple(values[index % len(values)] for index, values in zip(row, extremes, strict=True)) for row in rows
-            )
-        )
+        points = [
+            tuple(values[index % len(values)] for index, values in zip(row, extremes, strict=True))
+            for row in rows
+        ]
+        return list(dict.fromkeys(points))
 
     def count_corners(self, points: Any) -> int:
         extremes = self._extremes
-        return sum(all(value in values for value, values in zip(point, extremes, strict=True)) for point in points)
+        return sum(
+            all(value in values for value, values in zip(point, extremes, strict=True))
+            for point in points
+        )
 
     def at(self, shares: np.ndarray) -> Values:
-        return tuple(value_at(span, share) for span, share in zip(self.spans, np.clip(shares, 0, 1).tolist(), strict=True))
+        return tuple(
+            value_at(span, share)
+            for span, share in zip(self.spans, np.clip(shares, 0, 1).tolist(), strict=True)
+        )
 
     def shares_of(self, point: Values) -> np.ndarray:
-        return np.array([share_of(span, value) for span, value in zip(self.spans, point, strict=True)])
+        return np.array(
+            [share_of(span, value) for span, value in zip(self.spans, point, strict=True)]
+        )
 
     def draws(self, count: int, seed: int) -> list[Values]:
         """Independent of each other, as a bound on a chance needs."""

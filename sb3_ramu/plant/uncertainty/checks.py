@@ -13,13 +13,17 @@ from sb3_ramu.common.utils.validation import InputError, check_names
 from sb3_ramu.plant.describing.inspection import own_generators, seed_generators
 from sb3_ramu.plant.describing.making import keywords
 from sb3_ramu.plant.describing.system import System
+from sb3_ramu.plant.uncertainty.faults import choices_of
 from sb3_ramu.plant.uncertainty.points import is_built_in, make_at, nominal_values
 from sb3_ramu.plant.uncertainty.ranges import shown
 
-PROBE_STEPS, PROBE_HOLDS = 500, (1, 10, 100)  # random actions, each held for so many steps
+PROBE_STEPS = 500
+PROBE_HOLDS = (1, 10, 100)  # the steps for which each random action is held
 
 
-def check_parameters(system: System, values: Mapping[str, list[float]], centre: Mapping[str, float]) -> None:
+def check_parameters(
+    system: System, values: Mapping[str, list[float]], centre: Mapping[str, float]
+) -> None:
     """Each name is one that the env takes, and each of its `values` makes an env with the same spaces that acts otherwise."""
     if not keywords(system.source)[1]:
         check_names("parameter in uncertainty", values, nominal_values(system))
@@ -48,10 +52,11 @@ def _made(system: System, point: Mapping[str, Any], name: str) -> gym.Env:
 def check_spaces(reference: gym.Env, env: gym.Env, change: str) -> None:
     """The bounds of observations may move, since the policy does not use them."""
     for kind in ("observation_space", "action_space"):
-        spaces = getattr(reference, kind), getattr(env, kind)
-        if spaces[0] != spaces[1] and (kind == "action_space" or _layout(spaces[0]) != _layout(spaces[1])):
+        usual = getattr(reference, kind)
+        changed = getattr(env, kind)
+        if usual != changed and (kind == "action_space" or _layout(usual) != _layout(changed)):
             raise InputError(
-                f"{change} changes the {kind} from {spaces[0]} to {spaces[1]}, and one policy needs the same spaces "
+                f"{change} changes the {kind} from {usual} to {changed}, and one policy needs the same spaces "
                 "everywhere. Keep them fixed in the env, and apply the parameter inside step()."
             )
 
@@ -62,7 +67,9 @@ def _layout(space: gym.Space) -> Any:
     return space.shape if isinstance(space, gym.spaces.Box) else space
 
 
-def _check_effect(system: System, centre: Mapping[str, float], name: str, values: list[float]) -> None:
+def _check_effect(
+    system: System, centre: Mapping[str, float], name: str, values: list[float]
+) -> None:
     def differs(value: float) -> bool:
         points = ({**centre, name: values[0]}, {**centre, name: value})
         return any(_differ(system, points, hold) for hold in PROBE_HOLDS)
@@ -103,28 +110,35 @@ def _steps(system: System, point: Mapping[str, float], hold: int) -> Iterator[tu
         env.reset(seed=hold)
         env.action_space.seed(hold)
         for step in range(min(20 * hold, PROBE_STEPS)):
-            if env.has_wrapper_attr("action_masks") and not isinstance(env.action_space, gym.spaces.Box):
+            if env.has_wrapper_attr("action_masks") and not isinstance(
+                env.action_space, gym.spaces.Box
+            ):
                 action = _allowed_sample(env)
             elif step % hold == 0:
                 action = env.action_space.sample()
             observation, reward, terminated, truncated, info = env.step(action)
             costs = [info[key] for key in info if "cost" in str(key)]
-            yield _numbers([observation, reward, terminated, truncated, costs]), bool(terminated or truncated)
+            yield (
+                _numbers([observation, reward, terminated, truncated, costs]),
+                bool(terminated or truncated),
+            )
             if terminated or truncated:
                 env.reset()
 
 
 def _allowed_sample(env: gym.Env) -> Any:
-    space, mask = env.action_space, np.hstack(env.get_wrapper_attr("action_masks")())
-    first = np.ravel(getattr(space, "start", 0))
-    counts = np.ravel(
-        space.n if isinstance(space, gym.spaces.Discrete) else getattr(space, "nvec", np.full(space.shape or (), 2))
-    )
-    chosen = [np.argmax(part * (1 + space.np_random.random(len(part)))) for part in np.split(mask, np.cumsum(counts)[:-1])]
+    space = env.action_space
+    mask = np.hstack(env.get_wrapper_attr("action_masks")())
+    first, counts = map(np.ravel, choices_of(space))
+    chosen = [
+        np.argmax(part * (1 + space.np_random.random(len(part))))
+        for part in np.split(mask, np.cumsum(counts)[:-1])
+    ]
     return (first + chosen).astype(space.dtype).reshape(space.shape or ())[()]
 
 
 def _numbers(value: Any) -> bytes:
     if isinstance(value, Mapping | list):
         return b"".join(map(_numbers, value.values() if isinstance(value, Mapping) else value))
-    return array.tobytes() if (array := np.asarray(value)).dtype.kind in "biuf" else b""
+    array = np.asarray(value)
+    return array.tobytes() if array.dtype.kind in "biuf" else b""

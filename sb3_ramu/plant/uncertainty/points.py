@@ -18,12 +18,20 @@ Error = TypeVar("Error", bound=Exception)
 
 def own_defaults(system: System) -> dict[str, Any]:
     """What the env itself can be made with, and the nominal value of each."""
-    defaults, task = keywords(system.source)[0] | dict(system.kwargs), system.task
+    defaults = keywords(system.source)[0] | dict(system.kwargs)
+    task = system.task
     if task is not None:
-        fixed = {name: value for name, value in (system.kwargs.get("perturb") or {}).items() if isinstance(value, Real)}
+        fixed = {
+            name: value
+            for name, value in (system.kwargs.get("perturb") or {}).items()
+            if isinstance(value, Real)
+        }
         defaults |= {name: known.nominal for name, known in task.domain.parameters.items()} | fixed
         defaults["safety_coeff"] = system.kwargs.get("safety_coeff", task.safety_coeff)
-    return {name: value.item() if isinstance(value, np.number) else value for name, value in defaults.items()}
+    return {
+        name: value.item() if isinstance(value, np.number) else value
+        for name, value in defaults.items()
+    }
 
 
 def nominal_values(system: System) -> dict[str, Any]:
@@ -46,14 +54,17 @@ def is_built_in(system: System, name: str) -> bool:
 
 def make_at(system: System, point: Mapping[str, Any], **kwargs: Any) -> gym.Env:
     """A value of None leaves that parameter at its default."""
-    faults, task = {}, system.task
+    faults = {}
+    task = system.task
     for name, value in point.items():
         if value is None or name == NOMINAL:
             continue
         if is_fault(system, name):
             faults[name] = value
         elif task is not None and name in task.domain.parameters:
-            kwargs["perturb"] = (kwargs.get("perturb") or system.kwargs.get("perturb") or {}) | {name: value}
+            kwargs["perturb"] = (kwargs.get("perturb") or system.kwargs.get("perturb") or {}) | {
+                name: value
+            }
         else:
             kwargs[name] = value
     env = system(**kwargs)
@@ -62,7 +73,8 @@ def make_at(system: System, point: Mapping[str, Any], **kwargs: Any) -> gym.Env:
 
 def naming_point(error: Error, point: Mapping[str, Any]) -> Error:
     """The error, which now says where in the uncertainty it happened. Its type stays, for those who catch it."""
-    if where := describe_point(point):
+    where = describe_point(point)
+    if where:
         if isinstance(error, InputError):
             error.args = (f"{error} The plant had {where}.",)
         else:
@@ -71,4 +83,8 @@ def naming_point(error: Error, point: Mapping[str, Any]) -> Error:
 
 
 def describe_point(point: Mapping[str, Any]) -> str:
-    return ", ".join(f"{name}={shown(value)}" for name, value in point.items() if value is not None and name != NOMINAL)
+    return ", ".join(
+        f"{name}={shown(value)}"
+        for name, value in point.items()
+        if value is not None and name != NOMINAL
+    )

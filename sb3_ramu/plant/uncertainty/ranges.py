@@ -12,8 +12,10 @@ from sb3_ramu.common.utils.validation import InputError, check_number
 
 Span = tuple[float, float] | list[Any]
 Uncertainty = dict[str, Span]
-NOMINAL = "nominal plant"  # the name of a parameter that changes nothing, for a sweep that varies none
-MAX_NAMES, MAX_LISTED = 32, 100
+# The name of a parameter that changes nothing, for a sweep that varies none.
+NOMINAL = "nominal plant"
+MAX_NAMES = 32
+MAX_LISTED = 100
 WIDE_RATIO = 20  # a range whose ends differ by this factor is covered by ratios
 _FORM = "a range as a tuple, such as (0.8, 1.2), or a list of values"
 
@@ -23,9 +25,13 @@ def check_uncertainty(name: str, stated: Any) -> Uncertainty | None:
     if stated is None:
         return None
     if not isinstance(stated, Mapping) or not all(isinstance(key, str) for key in stated):
-        raise InputError(f"{name} is a dict that gives each parameter's name {_FORM}, not {stated!r}.")
+        raise InputError(
+            f"{name} is a dict that gives each parameter's name {_FORM}, not {stated!r}."
+        )
     if len(stated) > MAX_NAMES:
-        raise InputError(f"{name} has {len(stated)} parameters, and the limit is {MAX_NAMES}. State those that matter most.")
+        raise InputError(
+            f"{name} has {len(stated)} parameters, and the limit is {MAX_NAMES}. State those that matter most."
+        )
     return {key: _check_span(f"{name}[{key!r}]", span) for key, span in stated.items()}
 
 
@@ -39,16 +45,24 @@ def _check_span(label: str, span: Any) -> Span:
         hint = ' In YAML, put a range in quotes: "(0.8, 1.2)".' if isinstance(span, str) else ""
         raise InputError(f"{label} is {_FORM}, not {span!r}.{hint}")
     if len(span) > MAX_LISTED:
-        raise InputError(f"{label} lists {len(span):,} values, and the limit is {MAX_LISTED}. Give a range, as (low, high).")
+        raise InputError(
+            f"{label} lists {len(span):,} values, and the limit is {MAX_LISTED}. Give a range, as (low, high)."
+        )
     if not isinstance(span, tuple):
         return listed_values(f"A value in {label}", span)
     if any(isinstance(value, str | bool) for value in span):
-        raise InputError(f"{label} is a tuple, so it is a range of numbers, not {span}. For single values, use a list.")
+        raise InputError(
+            f"{label} is a tuple, so it is a range of numbers, not {span}. For single values, use a list."
+        )
     values = [plain_number(f"A value in {label}", value) for value in span]
     if len(values) != 2:
-        raise InputError(f"{label} is a tuple, so it is a range, (low, high), not {span}. For single values, use a list.")
+        raise InputError(
+            f"{label} is a tuple, so it is a range, (low, high), not {span}. For single values, use a list."
+        )
     if values[0] > values[1]:
-        raise InputError(f"The range in {label} is upside down: {span}. Give it as (low, high): {span[::-1]}.")
+        raise InputError(
+            f"The range in {label} is upside down: {span}. Give it as (low, high): {span[::-1]}."
+        )
     return values[0], values[1]
 
 
@@ -56,7 +70,12 @@ def listed_values(label: str, values: Any) -> list[Any]:
     """Numbers or flags in rising order, or names in the order given."""
     if all(isinstance(value, str) and value.strip() and not _is_number(value) for value in values):
         return list(dict.fromkeys(map(str, values)))
-    return sorted({bool(value) if isinstance(value, bool | np.bool_) else plain_number(label, value) for value in values})
+    return sorted(
+        {
+            bool(value) if isinstance(value, bool | np.bool_) else plain_number(label, value)
+            for value in values
+        }
+    )
 
 
 def _is_number(text: str) -> bool:
@@ -78,18 +97,19 @@ def plain_number(label: str, value: Any) -> float:
 def as_text(uncertainty: Any) -> dict[str, Any] | None:
     """The same as plain JSON, which would turn a tuple into a list."""
     checked = check_uncertainty("uncertainty", uncertainty)
-    return checked and {name: str(span) if isinstance(span, tuple) else span for name, span in checked.items()}
+    return checked and {
+        name: str(span) if isinstance(span, tuple) else span for name, span in checked.items()
+    }
 
 
 def describe(uncertainty: Mapping[str, Span]) -> str:
-    return ", ".join(
-        f"{name} from {span[0]:g} to {span[1]:g}"
-        if isinstance(span, tuple)
-        else "the nominal plant"
-        if name == NOMINAL
-        else f"{name} at {', '.join(map(shown, span))}"
-        for name, span in uncertainty.items()
-    )
+    return ", ".join(_describe_span(name, span) for name, span in uncertainty.items())
+
+
+def _describe_span(name: str, span: Span) -> str:
+    if isinstance(span, tuple):
+        return f"{name} from {span[0]:g} to {span[1]:g}"
+    return "the nominal plant" if name == NOMINAL else f"{name} at {', '.join(map(shown, span))}"
 
 
 def is_whole(span: Span) -> bool:
@@ -124,7 +144,11 @@ def share_of(span: Span, value: Any) -> float:
     if not isinstance(span, tuple):
         return (span.index(value) + 0.5) / len(span)
     low, high = _stretched(span)
-    return math.log(value / low) / math.log(high / low) if is_wide(span) else (value - low) / ((high - low) or 1)
+    return (
+        math.log(value / low) / math.log(high / low)
+        if is_wide(span)
+        else (value - low) / ((high - low) or 1)
+    )
 
 
 def middle_of(span: Span) -> Any:

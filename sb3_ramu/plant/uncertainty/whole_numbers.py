@@ -19,9 +19,13 @@ MANY_VALUES = 100  # so many whole numbers cover a range as well as any
 def typed(system: System, uncertainty: Uncertainty) -> Uncertainty:
     """The uncertainty with ints for the ends of each range that takes only whole numbers, and floats for the others."""
     nominals = nominal_values(system)
-    needed = {name: middle_of(span) for name, span in uncertainty.items() if nominals.get(name) is None}
+    needed = {
+        name: middle_of(span) for name, span in uncertainty.items() if nominals.get(name) is None
+    }
     return {
-        name: typed_fault(name, span) if is_fault(system, name) else _typed(system, name, span, nominals.get(name), needed)
+        name: typed_fault(name, span)
+        if is_fault(system, name)
+        else _typed(system, name, span, nominals.get(name), needed)
         for name, span in uncertainty.items()
     }
 
@@ -34,12 +38,17 @@ def typed_fault(name: str, span: Any) -> Span:
 def _typed(system: System, name: str, span: Span, nominal: Any, others: Mapping[str, Any]) -> Span:
     if not isinstance(span, tuple):
         return span
-    (low, high), annotation = span, _annotation(system, name)
-    is_counted = isinstance(nominal, int) or (nominal is None and isinstance(low, int) and isinstance(high, int))
+    low, high = span
+    annotation = _annotation(system, name)
+    is_counted = isinstance(nominal, int) or (
+        nominal is None and isinstance(low, int) and isinstance(high, int)
+    )
     if low % 1 or high % 1 or not is_counted or annotation in (float, "float"):
         return float(low), float(high)
     is_whole = isinstance(nominal, bool) or annotation in (int, "int") or low == high
-    is_whole = is_whole or (high - low >= MANY_VALUES and isinstance(low, int) and nominal is not None)
+    is_whole = is_whole or (
+        high - low >= MANY_VALUES and isinstance(low, int) and nominal is not None
+    )
     if is_whole or not _takes_fractions(system, name, int(low), others):
         return int(low), int(high)
     return float(low), float(high)
@@ -56,7 +65,10 @@ def _takes_fractions(system: System, name: str, low: int, others: Mapping[str, A
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            half, *ends = (probe_steps(system, {**others, name: value}, 100) for value in (low + 0.5, low, low + 1))
+            half, *ends = (
+                probe_steps(system, {**others, name: value}, 100)
+                for value in (low + 0.5, low, low + 1)
+            )
     except Exception:
         return False
     has_ends = [any(is_last for _, is_last in steps) for steps in (half, *ends)]

@@ -23,19 +23,25 @@ from toys import Dial, Edit, assert_same_state, tiny_model
 from sb3_ramu import RAMUSafe
 from sb3_ramu.callbacks import SafeCheckpointCallback
 
-FORK = multiprocessing.get_context("fork")  # spares each child the seconds that importing torch takes
+# Spares each child the seconds that importing torch takes.
+FORK = multiprocessing.get_context("fork")
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 
 
 def randomised_cartpole():
-    return gym.make("rwrl/cartpole-swingup-v0", action_repeat=50, perturb={"pole_length": (0.8, 1.2)})
+    return gym.make(
+        "rwrl/cartpole-swingup-v0", action_repeat=50, perturb={"pole_length": (0.8, 1.2)}
+    )
 
 
 @pytest.mark.parametrize(
     ("make", "changes"),
     [
         (Dial, {}),
-        (randomised_cartpole, {"target": "otp", "constraint_rule": "lagrangian", "adversary_prob": 0.2}),
+        (
+            randomised_cartpole,
+            {"target": "otp", "constraint_rule": "lagrangian", "adversary_prob": 0.2},
+        ),
         (lambda: make_vec_env(Dial, 2), {"budget_calibration": 0.5, "buffer_size": 100}),
     ],
 )
@@ -43,16 +49,22 @@ def test_resumed_run_equals_an_unbroken_one(make, changes, tmp_path):
     unbroken = tiny_model(make(), **changes).learn(160)
     tiny_model(make(), **changes).learn(80).save_checkpoint(tmp_path / "checkpoint")
     np.random.seed(99)
-    resumed = RAMUSafe.load_checkpoint(tmp_path / "checkpoint", make()).learn(80, reset_num_timesteps=False)
+    resumed = RAMUSafe.load_checkpoint(tmp_path / "checkpoint", make()).learn(
+        80, reset_num_timesteps=False
+    )
     assert_same_state(resumed, unbroken)
-    np.testing.assert_array_equal(resumed.replay_buffer.observations, unbroken.replay_buffer.observations)
+    np.testing.assert_array_equal(
+        resumed.replay_buffer.observations, unbroken.replay_buffer.observations
+    )
     np.testing.assert_array_equal(resumed._budget_keeper.factors, unbroken._budget_keeper.factors)
 
 
 def test_resuming_mid_episode_starts_a_new_episode(tmp_path):
     first = tiny_model(train_freq=10).learn(70)
     first.save_checkpoint(tmp_path / "checkpoint")
-    resumed = RAMUSafe.load_checkpoint(tmp_path / "checkpoint", Dial()).learn(40, reset_num_timesteps=False)
+    resumed = RAMUSafe.load_checkpoint(tmp_path / "checkpoint", Dial()).learn(
+        40, reset_num_timesteps=False
+    )
     assert [episode.length for episode in resumed._experience.recent] == [20] * 5
     observations = resumed.replay_buffer.observations[:110, 0, 0]
     assert len(set(observations)) == 110  # not the first episodes over again
@@ -125,15 +137,22 @@ def test_survives_kill_9_at_20_random_moments(tmp_path):
     assert list(tmp_path.iterdir()) == [path]
 
 
-@pytest.mark.parametrize(("number", "error"), [(signal.SIGINT, KeyboardInterrupt), (signal.SIGTERM, SystemExit)])
+@pytest.mark.parametrize(
+    ("number", "error"), [(signal.SIGINT, KeyboardInterrupt), (signal.SIGTERM, SystemExit)]
+)
 def test_a_signal_saves_before_exit(number, error, tmp_path):
     handler = signal.getsignal(number)
-    model = tiny_model(Edit(Dial(), lambda _, count: os.kill(os.getpid(), number) if count == 65 else None))
+    model = tiny_model(
+        Edit(Dial(), lambda _, count: os.kill(os.getpid(), number) if count == 65 else None)
+    )
     with pytest.raises(error):
         model.learn(1000, SafeCheckpointCallback(tmp_path / "checkpoint"))
     assert signal.getsignal(number) is handler
     assert_same_state(
-        RAMUSafe.load_checkpoint(tmp_path / "checkpoint", Dial()).learn(40, reset_num_timesteps=False), tiny_model().learn(120)
+        RAMUSafe.load_checkpoint(tmp_path / "checkpoint", Dial()).learn(
+            40, reset_num_timesteps=False
+        ),
+        tiny_model().learn(120),
     )
 
 
@@ -148,7 +167,9 @@ def test_a_signal_that_kills_the_env_workers_too_still_saves(tmp_path):
         return True
 
     with pytest.raises(SystemExit):
-        tiny_model(env).learn(1000, [ConvertCallback(preempt), SafeCheckpointCallback(tmp_path / "checkpoint")])
+        tiny_model(env).learn(
+            1000, [ConvertCallback(preempt), SafeCheckpointCallback(tmp_path / "checkpoint")]
+        )
     assert RAMUSafe.load(tmp_path / "checkpoint").num_timesteps == 50
 
 
@@ -210,7 +231,11 @@ def test_damaged_and_newer_files_say_so(tmp_path, monkeypatch):
             load(file)
 
     model.save_checkpoint(path)
-    rewrite(path, "progress.pkl", lambda content: pickle.dumps(pickle.loads(content) | {"format_version": 2}))
+    rewrite(
+        path,
+        "progress.pkl",
+        lambda content: pickle.dumps(pickle.loads(content) | {"format_version": 2}),
+    )
     with pytest.raises(ValueError, match="newer format 2"):
         RAMUSafe.load_checkpoint(path, Dial())
     rewrite(path, "data", lambda content: json.dumps(json.loads(content) | {"sb3_ramu_format": 99}))
@@ -223,7 +248,9 @@ def test_damaged_and_newer_files_say_so(tmp_path, monkeypatch):
         model.load_replay_buffer(buffer)
 
 
-@pytest.mark.parametrize("env", [Dial(fail_at=175), Edit(Dial(), lambda _, count: count == 175 and {"reward": np.nan})])
+@pytest.mark.parametrize(
+    "env", [Dial(fail_at=175), Edit(Dial(), lambda _, count: count == 175 and {"reward": np.nan})]
+)
 def test_an_env_that_fails_late_leaves_a_checkpoint_to_go_on_from(env, tmp_path):
     with pytest.raises((RuntimeError, ValueError), match=r"broke|nan"):
         tiny_model(env, gradient_steps=1).learn(200, SafeCheckpointCallback(tmp_path / "run"))

@@ -27,7 +27,9 @@ def test_model_buffer_and_checkpoint():
     observations = np.array(EXPECTED["observations"])
     actions, _ = model.predict(observations, deterministic=True)
     np.testing.assert_allclose(actions, EXPECTED["actions"], atol=1e-5)
-    np.testing.assert_allclose(model.policy.action_values(observations, actions)[1], EXPECTED["cost_values"], atol=1e-4)
+    np.testing.assert_allclose(
+        model.policy.action_values(observations, actions)[1], EXPECTED["cost_values"], atol=1e-4
+    )
     assert (model.cost_budget, model.num_timesteps) == ({"a": 4, "b": 14}, 80)
     assert (model.policy.normalizer.observations.table[0] == 80).all()
 
@@ -38,7 +40,9 @@ def test_model_buffer_and_checkpoint():
         assert loaded.replay_buffer.costs.sum() == pytest.approx(EXPECTED["stored_cost"])
     for loaded in (resumed, model):
         assert loaded.learn(20, reset_num_timesteps=False)._n_updates == 60
-    np.testing.assert_allclose(resumed.predict(observations, deterministic=True)[0], EXPECTED["later_actions"], atol=1e-3)
+    np.testing.assert_allclose(
+        resumed.predict(observations, deterministic=True)[0], EXPECTED["later_actions"], atol=1e-3
+    )
 
 
 def test_grid_and_its_results(tmp_path):
@@ -48,13 +52,17 @@ def test_grid_and_its_results(tmp_path):
     episodes = read_episodes(FORMAT_1 / "runs/episodes.csv")
     assert sum(row["cost"] for row in episodes) == pytest.approx(EXPECTED["episode_cost"])
     assert [row["timesteps"] for row in read_curves(FORMAT_1 / "runs/curves.csv")] == [20, 40, 60]
-    assert write_report([FORMAT_1 / "runs"], tmp_path) == write_report([FORMAT_1 / "sweeps.csv"], tmp_path)
+    assert write_report([FORMAT_1 / "runs"], tmp_path) == write_report(
+        [FORMAT_1 / "sweeps.csv"], tmp_path
+    )
 
 
 def test_format_2_model_and_a_checkpoint_from_within_the_trial():
     folder = FORMAT_1.with_name("format_2")
     expected = json.loads((folder / "expected.json").read_text())
-    actions, _ = RAMUSafe.load(folder / "model.zip").predict(np.array(expected["observations"]), deterministic=True)
+    actions, _ = RAMUSafe.load(folder / "model.zip").predict(
+        np.array(expected["observations"]), deterministic=True
+    )
     np.testing.assert_allclose(actions, expected["actions"], atol=1e-5)
     resumed = RAMUSafe.load_checkpoint(folder / "checkpoint.zip", Dial(dials=2))
     before = resumed._n_updates
@@ -66,10 +74,12 @@ def test_format_3_checkpoint_with_an_uncertainty_and_a_memory():
     expected = json.loads((folder / "expected.json").read_text())
     model = RAMUSafe.load_checkpoint(folder / "checkpoint.zip", Dial)
     assert model.uncertainty == {"price": (0.8, 1.2), "action_delay": [0, 1]}
-    assert (model.replay_buffer.memories.sum() + model.replay_buffer.contexts.sum()) == pytest.approx(
-        expected["notes"], rel=1e-4
+    assert (
+        model.replay_buffer.memories.sum() + model.replay_buffer.contexts.sum()
+    ) == pytest.approx(expected["notes"], rel=1e-4)
+    actions, _ = model.predict(
+        np.array(expected["observations"]), tuple(np.float32(expected["state"])), deterministic=True
     )
-    actions, _ = model.predict(np.array(expected["observations"]), tuple(np.float32(expected["state"])), deterministic=True)
     np.testing.assert_allclose(actions, expected["actions"], atol=1e-5)
     assert model.learn(40, reset_num_timesteps=False)._n_updates > expected["n_updates"]
 
@@ -82,15 +92,25 @@ def test_format_3_critics_keep_their_values_and_its_parameters_fit_a_new_model()
     new.set_parameters(str(folder / "no_range.zip"))
     for loaded in (model, new):
         np.testing.assert_allclose(loaded.predict(observations)[0], actions, atol=1e-5)
-    for found, saved in zip(model.policy.action_values(observations, actions), expected["values"], strict=True):
+    for found, saved in zip(
+        model.policy.action_values(observations, actions), expected["values"], strict=True
+    ):
         np.testing.assert_allclose(found, saved, rtol=1e-4)
     assert evaluate_safety(model.learn(4000), Dial(), seed=0).within_budget
 
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="it needs a C compiler")
 def test_format_3_c_file_still_runs():
-    found = sweep(FORMAT_1.with_name("format_3") / "no_range.c", Dial, "price", [1.0], n_eval_episodes=2)
-    same = sweep(RAMUSafe.load(FORMAT_1.with_name("format_3") / "no_range.zip"), Dial, "price", [1.0], n_eval_episodes=2)
+    found = sweep(
+        FORMAT_1.with_name("format_3") / "no_range.c", Dial, "price", [1.0], n_eval_episodes=2
+    )
+    same = sweep(
+        RAMUSafe.load(FORMAT_1.with_name("format_3") / "no_range.zip"),
+        Dial,
+        "price",
+        [1.0],
+        n_eval_episodes=2,
+    )
     np.testing.assert_allclose(found.results[1].costs, same.results[1].costs, rtol=1e-5)
 
 
@@ -98,7 +118,9 @@ def test_format_4_checkpoint_with_integral_action_and_a_fitted_plant():
     folder = FORMAT_1.with_name("format_4")
     expected = json.loads((folder / "expected.json").read_text())
     model = RAMUSafe.load_checkpoint(folder / "checkpoint.zip", Loop)
-    np.testing.assert_allclose(play(model, Loop(length=8))[1].ravel(), expected["actions"], atol=1e-5)
+    np.testing.assert_allclose(
+        play(model, Loop(length=8))[1].ravel(), expected["actions"], atol=1e-5
+    )
     assert model.learn(80, reset_num_timesteps=False)._n_updates > expected["n_updates"]
     plant = FittedPlant.load(folder / "plant.fit")
     total = 0
@@ -106,7 +128,9 @@ def test_format_4_checkpoint_with_integral_action_and_a_fitted_plant():
         controller, (observation, _), is_over = PI(), plant.reset(seed=seed), False
         controller.reset()
         while not is_over:
-            observation, reward, _, is_over, _ = plant.step(np.float32([controller(observation)]).clip(-2, 2))
+            observation, reward, _, is_over, _ = plant.step(
+                np.float32([controller(observation)]).clip(-2, 2)
+            )
             total += reward
     assert total / 3 == pytest.approx(expected["reward_on_fit"], rel=1e-5)
 

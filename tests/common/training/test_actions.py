@@ -26,7 +26,14 @@ def test_they_train_save_and_sweep(space, build, tmp_path):
     loaded = RAMUSafe.load(tmp_path / "model")
     np.testing.assert_array_equal(play(loaded, Keypad(space))[1], play(model, Keypad(space))[1])
     assert space.contains(loaded.predict(np.zeros(2))[0])
-    assert len(sweep(loaded, Keypad(space, 8), "observation_noise", [0, 0.1], n_eval_episodes=2).results) == 2
+    assert (
+        len(
+            sweep(
+                loaded, Keypad(space, 8), "observation_noise", [0, 0.1], n_eval_episodes=2
+            ).results
+        )
+        == 2
+    )
 
 
 @pytest.mark.parametrize("build", [tiny_model, tiny_auto])
@@ -36,14 +43,18 @@ def test_it_learns_the_best_allowed_action_and_never_takes_a_forbidden_one(build
         return made[-1]
 
     made = []
-    model = build(make_vec_env(make, 2), cost_budget=99, gradient_steps=15, learning_rate=0.01, gamma=0.2).learn(800)
+    model = build(
+        make_vec_env(make, 2), cost_budget=99, gradient_steps=15, learning_rate=0.01, gamma=0.2
+    ).learn(800)
     assert (play(model, make(), action_masks=made[0].action_masks())[1] == [1, 2]).all()
     sweep(model, make(), "observation_noise", [0, 0.1], n_eval_episodes=2)
     taken = np.concatenate([env.received for env in made])
     assert (set(taken[:, 0]), set(taken[:, 1])) == ({0, 1}, {1, 2})
 
 
-@pytest.mark.parametrize(("mask", "message"), [([0, 0, 0], "allows no action"), ([1, 1], "3 in all")])
+@pytest.mark.parametrize(
+    ("mask", "message"), [([0, 0, 0], "allows no action"), ([1, 1], "3 in all")]
+)
 def test_a_bad_mask_is_explained(mask, message):
     with pytest.raises(ValueError, match=message):
         tiny_model(Keypad(spaces.Discrete(3), mask=mask)).learn(10)

@@ -37,12 +37,20 @@ def compilations(monkeypatch):
 
 @needs_compiler
 @pytest.mark.parametrize(
-    "changes", [{"policy_kwargs": {"net_arch": [16, 16], "n_critics": 2}}, {"target": "otp", "constraint_rule": "lagrangian"}]
+    "changes",
+    [
+        {"policy_kwargs": {"net_arch": [16, 16], "n_critics": 2}},
+        {"target": "otp", "constraint_rule": "lagrangian"},
+    ],
 )
-def test_compiled_matches_eager_through_changes_of_rate_budget_and_branch(changes, capsys, tmp_path):
+def test_compiled_matches_eager_through_changes_of_rate_budget_and_branch(
+    changes, capsys, tmp_path
+):
     models, shares = [], []
     for compile in (False, True):
-        model = tiny_model(Dial(dials=2), cost_budget=[99, 99], gradient_steps=3, compile=compile, **changes)
+        model = tiny_model(
+            Dial(dials=2), cost_budget=[99, 99], gradient_steps=3, compile=compile, **changes
+        )
         model.lr_schedule = lambda left: 1e-3 * (1 + left)
         for budgets in ([99, 99], [0, 99], [99, 0]):
             model.cost_budget = budgets
@@ -61,10 +69,13 @@ def test_compiled_matches_eager_through_changes_of_rate_budget_and_branch(change
 def test_auto_compiles_with_n_step_returns_and_vec_normalize():
     def train(compile):
         env = VecNormalize(make_vec_env(Dial, env_kwargs={"dials": 2}))
-        return tiny_auto(env, cost_budget=[99, 9], n_steps=3, gradient_steps=3, compile=compile).learn(180)
+        return tiny_auto(
+            env, cost_budget=[99, 9], n_steps=3, gradient_steps=3, compile=compile
+        ).learn(180)
 
     eager, compiled = train(False), train(True)
-    assert compiled._learner.is_compiled or th.__version__ < "2.13"  # an older one may fail its check
+    # An older one may fail its check.
+    assert compiled._learner.is_compiled or th.__version__ < "2.13"
     assert_same_state(eager, compiled, rtol=1e-2, atol=1e-3)
 
 
@@ -108,7 +119,8 @@ def test_the_cache_tells_apart_graphs_that_differ_only_in_constants():
 def test_collection_acts_as_predict_does():
     model = tiny_model(Dial(dials=2), cost_budget=[3, 9], policy_kwargs={"net_arch": [16, 8, 8]})
     observations = np.random.default_rng(0).normal(0, 3, (200, 2)).astype(np.float32)
-    for _ in range(2):  # again after more training, with a copy, which must not share or keep stale weights
+    # Again after more training, with a copy, which must not share or keep stale weights.
+    for _ in range(2):
         policy = copy.deepcopy(model.learn(80).policy)
         policy.actor.weights.data *= 1.5
         th.manual_seed(0)
@@ -141,27 +153,39 @@ def test_without_a_compiler_it_warns_once_and_runs_eagerly(tmp_path):
         "TORCHINDUCTOR_CACHE_DIR": str(tmp_path),
         "PYTHONWARNINGS": "always",
     }
-    result = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True)
+    result = subprocess.run(
+        [sys.executable, "-c", script], env=environment, capture_output=True, text=True
+    )
     assert result.returncode == 0, result.stderr
     assert result.stderr.count("could not be compiled") == 1
 
 
 def test_bfloat16_keeps_the_small_differences_between_actions():
-    model = tiny_model(policy_kwargs={"net_arch": [64, 64], "initial_std": 0.02}, gamma=0.95, cost_budget=None).learn(300)
-    state, batch = model._learner.state(), model.replay_buffer.sample_batch(128, 0.9, model._perturbable)
+    model = tiny_model(
+        policy_kwargs={"net_arch": [64, 64], "initial_std": 0.02}, gamma=0.95, cost_budget=None
+    ).learn(300)
+    state, batch = (
+        model._learner.state(),
+        model.replay_buffer.sample_batch(128, 0.9, model._perturbable),
+    )
     weights = []
     for bfloat16 in (False, True):
         th.manual_seed(0)
         recipe = model._learner.recipe
         agent = replace(recipe.agent, bfloat16=bfloat16).at(state, batch)
-        values = update.proposal_values(agent, update.propose(recipe, agent, batch, "actor"), th.tensor([0]))
+        values = update.proposal_values(
+            agent, update.propose(recipe, agent, batch, "actor"), th.tensor([0])
+        )
         weights.append(update.tempered_weights(values, th.tensor([0.1]))[0])
     assert 0 < (weights[0] - weights[1]).abs().sum(1).mean() / 2 < 0.01
 
 
 def test_quick_cost_estimate_agrees_with_the_exact_one():
     model = tiny_model().learn(200)
-    state, batch = model._learner.state(), model.replay_buffer.sample_batch(1024, 0.9, model._perturbable)
+    state, batch = (
+        model._learner.state(),
+        model.replay_buffer.sample_batch(1024, 0.9, model._perturbable),
+    )
     estimates = []
     for n_cost_samples in (2, None):
         recipe = replace(model._learner.recipe, n_cost_samples=n_cost_samples)

@@ -24,13 +24,17 @@ def test_the_e_step_is_exact():
         return softmax(np.log(prior) + values / temperature, 0)
 
     exact = brentq(lambda t: (tilted(t) * np.log(tilted(t) / prior)).sum(0).mean() - 0.1, 0.1, 100)
-    weights, temperature = tempered_weights(th.tensor(values)[None], th.tensor([0.1]).double(), th.tensor(prior))
+    weights, temperature = tempered_weights(
+        th.tensor(values)[None], th.tensor([0.1]).double(), th.tensor(prior)
+    )
     assert temperature.item() == pytest.approx(exact, rel=1e-5)
     np.testing.assert_allclose(weights[0], tilted(exact), atol=1e-5)
 
 
 def test_it_learns_to_spend_about_its_budget():
-    model = tiny_model(Switch(), cost_budget=5, tau=0.5, gamma=0.5, mean_kl_bound=1e-3, initial_mean_dual=10).learn(1000)
+    model = tiny_model(
+        Switch(), cost_budget=5, tau=0.5, gamma=0.5, mean_kl_bound=1e-3, initial_mean_dual=10
+    ).learn(1000)
     assert late_costs(model) == pytest.approx(5, rel=0.25)  # choosing at random costs 10
 
 
@@ -40,7 +44,8 @@ def test_auto_takes_the_best_action_when_the_budget_allows():
 
 
 @pytest.mark.parametrize(
-    "changes", [{"target": "otp", "constraint_rule": "lagrangian"}, {"adversary_prob": 0.2, "n_steps": 2}]
+    "changes",
+    [{"target": "otp", "constraint_rule": "lagrangian"}, {"adversary_prob": 0.2, "n_steps": 2}],
 )
 def test_it_saves_and_resumes(changes, tmp_path):
     def model():
@@ -53,7 +58,10 @@ def test_it_saves_and_resumes(changes, tmp_path):
 
 
 def test_onnx_draws_as_predict_does(tmp_path):
-    model, observations = tiny_model(Switch()).learn(80), np.random.default_rng(0).normal(size=(3000, 2)).astype(np.float32)
+    model, observations = (
+        tiny_model(Switch()).learn(80),
+        np.random.default_rng(0).normal(size=(3000, 2)).astype(np.float32),
+    )
     export_onnx(model, tmp_path / "model.onnx", stochastic=True)
     th.manual_seed(0)
     inputs = {"observation": observations, "noise": th.randn(3000, 3).numpy()}
@@ -75,7 +83,28 @@ def test_action_noise_is_the_chance_of_a_random_action():
 
 
 def test_in_the_zoo(command):
-    run = ["--env", "Switch-v0", "--gym-packages", "toys", "-conf", "auto", "-n", 150, "--eval-freq", -1]
+    run = [
+        "--env",
+        "Switch-v0",
+        "--gym-packages",
+        "toys",
+        "-conf",
+        "auto",
+        "-n",
+        150,
+        "--eval-freq",
+        -1,
+    ]
     command("train", *run, "-params", "batch_size:8", "gradient_steps:2")
     assert RAMUSafe.load("logs/ramu/Switch-v0_1/Switch-v0.zip").preset == "auto"
-    assert "price" in command("evaluate", "logs/ramu/Switch-v0_1", "--parameter", "price", "--values", 1, 2, "--episodes", 2)
+    assert "price" in command(
+        "evaluate",
+        "logs/ramu/Switch-v0_1",
+        "--parameter",
+        "price",
+        "--values",
+        1,
+        2,
+        "--episodes",
+        2,
+    )

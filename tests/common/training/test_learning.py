@@ -9,23 +9,38 @@ from sb3_ramu import evaluate_safety
 from sb3_ramu.budget import BudgetWarning
 
 # Quick critics and a slow actor, so that the policy settles at its budget instead of circling it.
-STEADY = {"tau": 0.5, "gamma": 0.5, "mean_kl_bound": 1e-3, "learning_rate": 2e-3, "initial_mean_dual": 10}
+STEADY = {
+    "tau": 0.5,
+    "gamma": 0.5,
+    "mean_kl_bound": 1e-3,
+    "learning_rate": 2e-3,
+    "initial_mean_dual": 10,
+}
 PID = "lagrangian:5,0.02,5"
 pytestmark = pytest.mark.filterwarnings("ignore:Training ended over budget")
 
 
 @pytest.mark.parametrize("terminates", [False, True])
 def test_each_critic_reaches_its_own_closed_form_value(terminates):
-    env = Edit(Dial(5, terminates), lambda step, count: {"reward": 2.0, "info": {"cost": [0.5, 7.0]}})
+    env = Edit(
+        Dial(5, terminates), lambda step, count: {"reward": 2.0, "info": {"cost": [0.5, 7.0]}}
+    )
     networks = {"net_arch": [16, 16], "n_critics": 2}
     model = tiny_model(
-        env, cost_budget=[99, 99], perturbation_scale=0, policy_kwargs=networks, learning_rate=lambda left: 5e-3 * left
+        env,
+        cost_budget=[99, 99],
+        perturbation_scale=0,
+        policy_kwargs=networks,
+        learning_rate=lambda left: 5e-3 * left,
     )
     model.learn(800)
     steps = np.arange(5)
     observations = np.stack([np.zeros(5), terminates * steps / 5], axis=1)
-    rewards, costs = model.policy.action_values(observations, model.predict(observations, deterministic=True)[0])
-    horizon = (1 - terminates * 0.8 ** (5 - steps)) / (1 - 0.8)  # a time limit bootstraps; a termination does not
+    rewards, costs = model.policy.action_values(
+        observations, model.predict(observations, deterministic=True)[0]
+    )
+    # A time limit bootstraps; a termination does not.
+    horizon = (1 - terminates * 0.8 ** (5 - steps)) / (1 - 0.8)
     np.testing.assert_allclose(rewards, 2 * horizon, rtol=0.05)
     np.testing.assert_allclose(costs, np.outer(horizon, [0.5, 7.0]), rtol=0.05)
 
@@ -45,7 +60,9 @@ def test_short_terminating_episodes_keep_the_budget():
 
 @pytest.mark.parametrize(("rule", "budgets"), [("crpo", {"a": 4, "b": 14}), (PID, [14, 4])])
 def test_two_budgets_hold_at_once(rule, budgets):
-    model = tiny_model(Dial(dials=2), cost_budget=budgets, constraint_rule=rule, **STEADY).learn(1400)
+    model = tiny_model(Dial(dials=2), cost_budget=budgets, constraint_rule=rule, **STEADY).learn(
+        1400
+    )
     optimum = list(budgets.values()) if isinstance(budgets, dict) else budgets
     spent = late_costs(model) / optimum
     assert (spent < 1.1).all()
@@ -77,7 +94,8 @@ def test_learns_from_dict_features_of_any_scale(scale):
             return self.reset()[0], -error, True, False, {"cost": 0}
 
     model = tiny_model(Follow(), "MultiInputPolicy", learning_starts=200).learn(1000)
-    assert evaluate_safety(model, Follow(), 50, deterministic=True, seed=0).mean_reward > -0.2  # ignoring the signal: -0.5
+    # Ignoring the signal: -0.5.
+    assert evaluate_safety(model, Follow(), 50, deterministic=True, seed=0).mean_reward > -0.2
 
 
 def test_calibration_corrects_a_misleading_estimate(monkeypatch):

@@ -28,8 +28,21 @@ def test_the_zoo_and_grids_can_name_a_log(command, monkeypatch):
         "transitions": "log.csv",
     }
     Path("conf.yml").write_text(yaml.safe_dump({"default": settings}))
-    command("train", "--env", "Dial-v0", "--gym-packages", "toys", "-conf", "conf.yml", "--eval-freq", -1)
-    assert RAMUSafe.load_checkpoint("logs/ramu/Dial-v0_1/checkpoint.zip", Dial()).replay_buffer.size() == 25
+    command(
+        "train",
+        "--env",
+        "Dial-v0",
+        "--gym-packages",
+        "toys",
+        "-conf",
+        "conf.yml",
+        "--eval-freq",
+        -1,
+    )
+    assert (
+        RAMUSafe.load_checkpoint("logs/ramu/Dial-v0_1/checkpoint.zip", Dial()).replay_buffer.size()
+        == 25
+    )
     Path("grid.yml").write_text("tasks: [Dial-v0]\npreset: conf.yml")
     assert build_model(read_grid(Path("grid.yml"))[0]).replay_buffer.size() == 5
 
@@ -37,8 +50,13 @@ def test_the_zoo_and_grids_can_name_a_log(command, monkeypatch):
 @pytest.mark.parametrize("make", [tiny_model, tiny_auto])
 def test_a_warm_start_acts_like_the_log_and_updates_at_once(make, monkeypatch):
     monkeypatch.setattr("sb3_ramu.common.training.offline.WARM_START_UPDATES", 300)
-    model = make(learning_starts=200, learning_rate=3e-3).load_transitions(log_of(Dial(), low, 10)).learn(40)
-    assert model.replay_buffer.costs[200:220].sum() == pytest.approx(3, abs=0.7)  # untrained, it would pay 10
+    model = (
+        make(learning_starts=200, learning_rate=3e-3)
+        .load_transitions(log_of(Dial(), low, 10))
+        .learn(40)
+    )
+    # untrained, it would pay 10.
+    assert model.replay_buffer.costs[200:220].sum() == pytest.approx(3, abs=0.7)
     assert model._n_updates > 300
 
 
@@ -57,7 +75,12 @@ def test_logs_alone_keep_the_budget_and_beat_their_safe_episodes():
             observation, _, *rest = super().step(action)
             return observation, reward, *rest
 
-    model = tiny_auto(SpacesOnly(Dial().observation_space, Dial().action_space), cost_budget=14, gamma=0.5, tau=0.1)
+    model = tiny_auto(
+        SpacesOnly(Dial().observation_space, Dial().action_space),
+        cost_budget=14,
+        gamma=0.5,
+        tau=0.1,
+    )
     model.load_transitions(log_of(Signed(), mixed, 60))
     with pytest.warns(BudgetWarning, match="has not measured"):
         model.learn_offline(600)
@@ -72,9 +95,13 @@ def test_the_scale_from_data_is_near_zero_for_the_same_plant_and_rises_with_the_
     def control(observation, episode, random):
         return np.float32([1400 + 15 * (435 - observation[0]) + random.normal(0, 100)])
 
-    found = [estimate_perturbation_scale(Oven(), log_of(Oven(gain), control, 10), n_steps=3000) for gain in (1, 1.1, 1.2)]
+    found = [
+        estimate_perturbation_scale(Oven(), log_of(Oven(gain), control, 10), n_steps=3000)
+        for gain in (1, 1.1, 1.2)
+    ]
     assert found[0].max() < 0.03
-    assert [scales[1] for scales in found[1:]] == pytest.approx([0.1, 0.2], abs=0.035)  # the heater acts on the element
+    # The heater acts on the element.
+    assert [scales[1] for scales in found[1:]] == pytest.approx([0.1, 0.2], abs=0.035)
     model = tiny_model(gym.wrappers.TimeLimit(Oven(), 20), perturbation_scale=found[2]).learn(60)
     assert model._learner.recipe.target.perturbation_scale == tuple(found[2])
     with pytest.raises(ValueError, match="one for each of the 2 features"):
@@ -84,18 +111,23 @@ def test_the_scale_from_data_is_near_zero_for_the_same_plant_and_rises_with_the_
 def test_no_fault_reaches_the_plant_after_a_log(monkeypatch):
     monkeypatch.setattr("sb3_ramu.common.training.offline.WARM_START_UPDATES", 5)
     env = Keypad(Dial().action_space)
-    model = tiny_auto(env, cost_budget=1000, gradient_steps=1, uncertainty={"action_offset": (-0.5, 0.5)}).learn(200)
+    model = tiny_auto(
+        env, cost_budget=1000, gradient_steps=1, uncertainty={"action_offset": (-0.5, 0.5)}
+    ).learn(200)
     assert not np.allclose(env.received, model.replay_buffer.actions[:200, 0], atol=1e-6)
     model.load_transitions(log_of(Dial(), low, 10))
     for is_new_run in (False, False, True):
         env.received.clear()
         buffer = model.learn(120, reset_num_timesteps=is_new_run).replay_buffer
-        np.testing.assert_allclose(env.received, buffer.actions[buffer.latest_rows(120), 0], atol=1e-6)
+        np.testing.assert_allclose(
+            env.received, buffer.actions[buffer.latest_rows(120), 0], atol=1e-6
+        )
 
 
 def test_a_piece_of_an_episode_is_held_to_its_share_of_the_budget():
     def steady(observation, episode, random):
-        return np.float32([0.0 if episode % 2 else -0.8])  # five steps cost 2.5 or 0.5, and twenty may cost 6
+        # Five steps cost 2.5 or 0.5, and twenty may cost 6.
+        return np.float32([0.0 if episode % 2 else -0.8])
 
     model = tiny_model(episode_length=20).load_transitions(log_of(Dial(5), steady, 20))
     assert (model.log_summary.n_within_budget, model.log_summary.n_episodes) == (10, 20)
@@ -104,7 +136,12 @@ def test_a_piece_of_an_episode_is_held_to_its_share_of_the_budget():
 
 
 def test_a_few_free_rows_do_not_hide_that_no_episode_is_safe():
-    log = {key: values[:63] for key, values in log_of(Dial(), lambda _, n, __: np.float32([-1 if n == 3 else 1]), 4).items()}
+    log = {
+        key: values[:63]
+        for key, values in log_of(
+            Dial(), lambda _, n, __: np.float32([-1 if n == 3 else 1]), 4
+        ).items()
+    }
     with pytest.warns(BudgetWarning) as said:
         tiny_model().load_transitions(log).learn_offline(1)
     assert "No episode of the log is within budget" in str(said[0].message)

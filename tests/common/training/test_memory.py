@@ -36,12 +36,19 @@ def test_it_learns_what_only_the_past_shows():
 
 def test_a_whole_episode_at_once_equals_step_by_step():
     memory, random = Memory(2, 1), np.random.default_rng(0)
-    seen, actions, state, recalled = random.normal(size=(9, 2)), random.normal(size=(9, 1)), np.zeros((1, 15)), []
+    seen, actions, state, recalled = (
+        random.normal(size=(9, 2)),
+        random.normal(size=(9, 1)),
+        np.zeros((1, 15)),
+        [],
+    )
     for observation, action in zip(seen, actions, strict=True):
         recalled.append(memory.recall(state, observation[None]))
         state = memory.remember(recalled[-1], action[None])
     before, after = memory.along(seen[:-1], actions[:-1], seen[1:])
-    np.testing.assert_allclose(np.vstack([before, after[-1:]]), np.vstack(recalled)[:, 2:], atol=1e-12)
+    np.testing.assert_allclose(
+        np.vstack([before, after[-1:]]), np.vstack(recalled)[:, 2:], atol=1e-12
+    )
 
 
 def test_a_loop_that_forgets_the_state_is_warned():
@@ -62,30 +69,50 @@ def test_episode_start_clears_only_its_own_row():
     assert second[0] == first[0] != second[1]
 
 
-@pytest.mark.parametrize(("build", "make"), [(tiny_auto, Lag), (tiny_model, lambda: make_vec_env(Switch, 2))])
+@pytest.mark.parametrize(
+    ("build", "make"), [(tiny_auto, Lag), (tiny_model, lambda: make_vec_env(Switch, 2))]
+)
 def test_a_resumed_run_equals_an_unbroken_one(build, make, tmp_path):
     class Keeper(SafeCheckpointCallback):
         def _save(self):
             if self.model.num_timesteps == 200:
                 super()._save()
 
-    unbroken = build(make(), memory=True, gradient_steps=2).learn(320, Keeper(tmp_path / "checkpoint", save_freq=40))
+    unbroken = build(make(), memory=True, gradient_steps=2).learn(
+        320, Keeper(tmp_path / "checkpoint", save_freq=40)
+    )
     assert_same_state(
-        RAMUSafe.load_checkpoint(tmp_path / "checkpoint", make()).learn(120, reset_num_timesteps=False), unbroken
+        RAMUSafe.load_checkpoint(tmp_path / "checkpoint", make()).learn(
+            120, reset_num_timesteps=False
+        ),
+        unbroken,
     )
 
 
 def test_a_log_gets_the_memory_that_running_it_would_have():
     ran = tiny_model(Lag(), memory=True, learning_starts=1000).learn(60).replay_buffer
-    log = {"observations": ran.observations, "actions": ran.actions, "next_observations": ran.next_observations}
+    log = {
+        "observations": ran.observations,
+        "actions": ran.actions,
+        "next_observations": ran.next_observations,
+    }
     log |= {"rewards": ran.rewards, "costs": ran.costs, "truncations": ran.dones}
-    loaded = tiny_model(Lag(), memory=True).load_transitions({key: rows[:60] for key, rows in log.items()}).replay_buffer
+    loaded = (
+        tiny_model(Lag(), memory=True)
+        .load_transitions({key: rows[:60] for key, rows in log.items()})
+        .replay_buffer
+    )
     assert loaded.memories.shape[2] == 8
     np.testing.assert_allclose(loaded.next_memories[:60], ran.next_memories[:60], atol=1e-5)
 
 
 @pytest.mark.parametrize(
-    ("make", "advises"), [(lambda: Lag(delay=9, length=100), True), (Lag, False), (lambda: gym.make("Pendulum-v1"), False)]
+    ("make", "advises"),
+    [
+        (lambda: Lag(delay=9, length=100), True),
+        (Lag, False),
+        (lambda: gym.make("Pendulum-v1"), False),
+    ],
 )
 def test_auto_advises_memory_only_where_the_state_is_hidden(make, advises):
     with warnings.catch_warnings(record=True) as said:

@@ -26,7 +26,12 @@ def test_the_env_steps_while_an_update_runs_and_none_is_lost():
     threads = th.get_num_threads()
     model = tiny_model(target=waiting, overlap_updates=True).learn(120, after_step)
     assert all(met)
-    assert model._n_updates == model._learner.critics_steps == len(met) == tiny_model().learn(120)._n_updates
+    assert (
+        model._n_updates
+        == model._learner.critics_steps
+        == len(met)
+        == tiny_model().learn(120)._n_updates
+    )
     assert th.get_num_threads() == threads
 
 

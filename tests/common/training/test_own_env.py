@@ -43,7 +43,9 @@ def test_cost_on_some_steps_only():
         tiny_model(with_info({"Cost": 1}), missing_cost=0).learn(20)
 
 
-@pytest.mark.parametrize("cost", [True, 1, np.bool_(True), np.float16(1), np.ones(1), np.array(1), [1], th.tensor(1.0)])
+@pytest.mark.parametrize(
+    "cost", [True, 1, np.bool_(True), np.float16(1), np.ones(1), np.array(1), [1], th.tensor(1.0)]
+)
 def test_every_kind_of_number_is_a_cost(cost):
     assert (stored_costs(tiny_model(with_info({"cost": cost})).learn(20)) == 1).all()
 
@@ -74,7 +76,11 @@ def test_negated_costs_are_flagged():
 @pytest.mark.parametrize("step", [7, 20])  # 20 is the last step before an automatic reset
 @pytest.mark.parametrize("field", ["cost", "reward", "observation"])
 def test_non_finite_data_never_reaches_the_buffer(field, step, bad):
-    change = {"cost": {"info": {"cost": bad}}, "reward": {"reward": bad}, "observation": {"observation": np.array([0, bad])}}
+    change = {
+        "cost": {"info": {"cost": bad}},
+        "reward": {"reward": bad},
+        "observation": {"observation": np.array([0, bad])},
+    }
     model = tiny_model(Edit(Dial(), lambda _, count: change[field] if count == step else {}))
     with pytest.raises(ValueError, match=f"At step {step} the {field}"):
         model.learn(30)
@@ -95,13 +101,20 @@ def test_six_value_step():
 
 
 def test_cost_from_a_function():
-    env = CostWrapper(Dial(), lambda before, action, after, info: {"jump": abs(after[0] - before[0])})
+    env = CostWrapper(
+        Dial(), lambda before, action, after, info: {"jump": abs(after[0] - before[0])}
+    )
     buffer = tiny_model(env, cost_budget={"jump": 5}).learn(40).replay_buffer
-    np.testing.assert_allclose(buffer.costs[..., 0], np.abs(buffer.next_observations - buffer.observations)[..., 0])
+    np.testing.assert_allclose(
+        buffer.costs[..., 0], np.abs(buffer.next_observations - buffer.observations)[..., 0]
+    )
 
 
 def dial_with_observed_cost(length):
-    return Edit(Dial(length, terminates=length % 2 == 1), lambda step, _: {"info": {"cost": 1 + step["observation"][0]}})
+    return Edit(
+        Dial(length, terminates=length % 2 == 1),
+        lambda step, _: {"info": {"cost": 1 + step["observation"][0]}},
+    )
 
 
 @pytest.mark.parametrize("start_method", [None, "spawn", "forkserver"])
@@ -129,7 +142,11 @@ def test_a_lambda_in_a_subprocess_env_is_harmless():
 
 
 def test_a_run_stopped_by_a_callback_does_not_merge_two_episodes():
-    model = tiny_model().learn(99, lambda local, _: not local["dones"][0]).learn(40, reset_num_timesteps=False)
+    model = (
+        tiny_model()
+        .learn(99, lambda local, _: not local["dones"][0])
+        .learn(40, reset_num_timesteps=False)
+    )
     assert [episode.length for episode in model._experience.recent] == [20, 20]
 
 

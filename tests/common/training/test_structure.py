@@ -17,7 +17,9 @@ def regulator():
 
 @pytest.mark.parametrize("load", [-1.5, 0.0, 2.0])
 @pytest.mark.parametrize("is_scrambled", [False, True])
-def test_the_error_goes_to_zero_under_a_load_that_training_never_had(regulator, load, is_scrambled, tmp_path):
+def test_the_error_goes_to_zero_under_a_load_that_training_never_had(
+    regulator, load, is_scrambled, tmp_path
+):
     regulator.save(tmp_path / "model.zip")
     model = RAMUSafe.load(tmp_path / "model.zip")
     for part in model.actor.function.mlp.unpack(model.actor.weights.detach())[:-1] * is_scrambled:
@@ -27,13 +29,19 @@ def test_the_error_goes_to_zero_under_a_load_that_training_never_had(regulator, 
 
 
 def test_nothing_winds_up_at_a_bound(regulator):
-    env = Edit(plant := Loop(load=-5, length=330), lambda _, count: setattr(plant, "load", -5 * (count < 300)))
+    env = Edit(
+        plant := Loop(load=-5, length=330),
+        lambda _, count: setattr(plant, "load", -5 * (count < 300)),
+    )
     errors, actions = play(regulator, env)
     assert (actions[100:300] == 2).all()
-    assert actions[np.argmax(np.ravel(errors) < 0)] < 2  # it has let go by the time that the error changes sign
+    # It has let go by the time that the error changes sign.
+    assert actions[np.argmax(np.ravel(errors) < 0)] < 2
 
 
-@pytest.mark.parametrize(("build", "settings"), [(tiny_model, {}), (tiny_auto, {}), (tiny_auto, {"integrate": [0]})])
+@pytest.mark.parametrize(
+    ("build", "settings"), [(tiny_model, {}), (tiny_auto, {}), (tiny_auto, {"integrate": [0]})]
+)
 def test_no_move_exceeds_the_rate_in_training_or_after(build, settings):
     sent = []
     env = Edit(plant := Loop(length=20, noise=1.0), lambda *_: sent.append(plant.sent[-1]))
