@@ -13,7 +13,7 @@ from sb3_ramu import sweep
 from sb3_ramu.evaluation.results import SweepResult
 from sb3_ramu.evaluation.sweeps import default_max_episodes
 from sb3_ramu.evaluation.verdicts.draws import Draws
-from sb3_ramu.evaluation.verdicts.evidence import Verdict
+from sb3_ramu.evaluation.verdicts.evidence import Evidence, Verdict
 from sb3_ramu.evaluation.verdicts.ranges import Levels, levels_for
 from sb3_ramu.evaluation.verdicts.safety_result import SafetyResult, with_shared_floors
 
@@ -219,7 +219,26 @@ WRONG_SWEEPS: dict[str, Callable[[np.random.Generator], bool]] = {
 }
 
 
+def exact_chance_of_safe(share: float) -> float:
+    """For `Spiky`, looked at after every episode. The test sees only how many episodes cost, so the paths can be summed."""
+    chance = share / 10
+    undecided = np.ones(1)  # by the number of episodes that cost
+    called_safe = 0.0
+    for n_episodes in range(1, default_max_episodes(BUDGET, 1000, 0.95) + 1):
+        undecided = np.convolve(undecided, [1 - chance, chance])
+        for n_costly in range(n_episodes):
+            costs = 1000.0 * (np.arange(n_episodes) < n_costly)
+            if not Evidence(costs, BUDGET, bound=1000).shows_at_most(BUDGET):
+                break
+            called_safe += undecided[n_costly]
+            undecided[n_costly] = 0
+    return called_safe
+
+
 if __name__ == "__main__":
+    print(
+        f"Exactly, a corner just over budget is called safe with a chance of {exact_chance_of_safe(JUST_OVER):.1%}."
+    )
     for statements, count in (
         (WRONG_STATEMENTS, 500),
         (WRONG_LIMITS, 50_000),

@@ -17,7 +17,15 @@ _CLOCK_HEADING = re.compile(
     r"(t|(date_?|sim_|elapsed_|local_)?time(_?stamp|_?step)?|date|elapsed|seconds|zeit(stempel)?|steps?|sample)"
     r"(_(s|sec|ms|min|h|utc))?"
 )
-_DATE_LIKE = r"\d:\d\d|\d[-/.年]\s?\d\d?[-/.月]\s?\d|\d[-/. ]?[A-Za-z]{3,9}[-/. ]?\d\d|^[A-Za-z]{3,9} \d\d?,? \d{4}|^\d{8}[T_ ]\d{4}"
+_DATE_LIKE = "|".join(
+    [
+        r"\d:\d\d",  # 8:30
+        r"\d[-/.年]\s?\d\d?[-/.月]\s?\d",  # 13.3.2026
+        r"\d[-/. ]?[A-Za-z]{3,9}[-/. ]?\d\d",  # 13-Mar-26
+        r"^[A-Za-z]{3,9} \d\d?,? \d{4}",  # March 13, 2026
+        r"^\d{8}[T_ ]\d{4}",  # 20260313T0830
+    ]
+)
 # As MATLAB or a PLC writes it.
 _DURATION = re.compile(r"(?i)(l?t(ime)?#|p)?(t?[\d.]+ ?(d|h|hr|m|min|s|secs?|seconds?|ms|us)_?)+")
 _SHAPES = {

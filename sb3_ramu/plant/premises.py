@@ -26,7 +26,10 @@ REPLAYS_ONE_EPISODE = (
     "The env sets its own seed, so it replays one episode. Make its reset pass on the seed that it is given, as in "
     "super().reset(seed=seed)."
 )
-REMEMBERS_EPISODES = "The env's episodes depend on those that it has run before, and each drawn plant has run none. So the draws show no lead."
+REMEMBERS_EPISODES = (
+    "The env's episodes depend on those that it has run before, "
+    "and each drawn plant has run none. So the draws show no lead."
+)
 
 
 class Premises(NamedTuple):

@@ -5,7 +5,13 @@ import pandas as pd
 import pytest
 from toys import Dial, Steady
 
-from benchmarks.simulation import WRONG_CORNERS, WRONG_LIMITS, WRONG_STATEMENTS, WRONG_SWEEPS
+from benchmarks.simulation import (
+    WRONG_CORNERS,
+    WRONG_LIMITS,
+    WRONG_STATEMENTS,
+    WRONG_SWEEPS,
+    exact_chance_of_safe,
+)
 from sb3_ramu import sweep
 from sb3_ramu.evaluation.report import write_report
 from sb3_ramu.evaluation.verdicts.ranges import levels_for
@@ -21,6 +27,10 @@ def test_a_wrong_statement_is_rare(statement):
 @pytest.mark.parametrize("statement", WRONG_CORNERS | WRONG_SWEEPS)
 def test_a_whole_sweep_does_not_make_it(statement):
     assert not (WRONG_CORNERS | WRONG_SWEEPS)[statement](np.random.default_rng(0))
+
+
+def test_the_exact_chance_of_a_false_safe_is_under_its_level():
+    assert 0.03 < exact_chance_of_safe(1.001) < 0.05
 
 
 def test_constraints_and_points_share_the_chance_of_a_false_alarm():

@@ -110,7 +110,8 @@ def test_names_stay_text(nasty_report):
 
 @pytest.mark.skipif(shutil.which("chromium") is None, reason="needs Chromium")
 def test_page_in_chromium(nasty_report, tmp_path):
-    quiet = "--disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync"
+    quiet = "--disable-gpu --disable-quic --no-first-run --disable-background-networking"
+    quiet += " --disable-component-update --disable-sync"
     as_root = ["--no-sandbox"] if os.geteuid() == 0 else []
     page = nasty_report / "report.html"
     probe = "[document.images[0].naturalWidth, document.querySelector('td').innerText.length]"

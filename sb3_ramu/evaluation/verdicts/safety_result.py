@@ -183,7 +183,10 @@ class SafetyResult:
         rarest = n_episodes / -math.log1p(-confidence)
         least = max(least_episodes(one.budget, one.bound, confidence) for one in evidence)
         if shown != "safe" and least == math.inf:
-            return f"No test can prove a budget of 0: these episodes may miss a cost that comes less than once in {rarest:.0f}."
+            return (
+                "No test can prove a budget of 0: "
+                f"these episodes may miss a cost that comes less than once in {rarest:.0f}."
+            )
         if shown != "safe" and n_episodes < least:
             return f"Showing a policy safe takes about {least} episodes or more."
         ceilings = {
