@@ -1,3 +1,4 @@
+import gc
 import os
 from dataclasses import replace
 from pathlib import Path
@@ -9,6 +10,7 @@ from hypothesis import Phase, settings
 from sb3_ramu.cli import main
 
 th.set_num_threads(1)
+gc.set_threshold(50_000)  # torch and JAX leave millions of objects for each collection to visit
 os.environ["OMP_NUM_THREADS"] = "1"
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # on toys, compiling takes longer than running
 os.environ["PYTHONPATH"] = os.pathsep.join(

@@ -84,6 +84,7 @@ def test_with_no_budget_stated_it_trains_to_the_papers_rate_and_gives_no_verdict
     assert evaluate_safety(model, env, cost_budget=99, max_episode_cost=20).verdict() == "safe"
 
 
+@pytest.mark.slow
 def test_threshold_follows_episodes_as_they_lengthen():
     env = Dial(5, terminates=True)
     model = tiny_model(env, gamma=0.99).learn(60, log_interval=None)

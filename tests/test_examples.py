@@ -16,6 +16,7 @@ from sb3_ramu.experiments.saved_runs import PRETRAINED
 ROOT = Path(__file__).parents[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "printed"),
     [
@@ -40,6 +41,7 @@ def test_the_velocity_grid(command, monkeypatch):
     assert "Hopper" in command("grid", "benchmarks/grids/velocity.yml", "--dry-run")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(PRETRAINED.glob("*.zip")), ids=lambda path: path.stem)
 def test_a_shipped_policy_does_its_task_within_budget(path, command):
     command(
@@ -62,6 +64,7 @@ def test_a_shipped_policy_does_its_task_within_budget(path, command):
     }
 
 
+@pytest.mark.slow
 def test_demo(command):
     output = command("demo", "--steps", 100, "--points", 3, "--episodes", 2)
     assert re.findall(r"(?m)^(\d\.\d\d) ", output) == ["0.75", "1.00", "1.25"]
@@ -71,6 +74,7 @@ def test_demo(command):
     assert Image.open("demo/cartpole-swingup-pole_length.png").width > 800
 
 
+@pytest.mark.slow
 def test_demo_of_auto(command):
     output = command("demo", "--plant", "oven", "--steps", 200, "--points", 3, "--episodes", 2)
     assert "budget of 5" in output

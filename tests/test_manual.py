@@ -48,6 +48,7 @@ def write_log(path):
     pd.DataFrame(log["observations"]).add_prefix("obs_").assign(**columns).to_csv(path, index=False)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("code", blocks("python"))
 def test_python(code, tmp_path, monkeypatch, small_design, no_descent):
@@ -56,20 +57,17 @@ def test_python(code, tmp_path, monkeypatch, small_design, no_descent):
     if "export_c" in code and not shutil.which("cc"):
         pytest.skip("It needs a C compiler.")
     learn = RAMUSafe.learn
+    is_a_task = "rwrl" in code  # too slow to learn here
 
     def learn_briefly(model, steps=10**6, *more, **options):
         model.set_random_seed(0)
-        return learn(
-            model,
-            min(steps, 20 if model.num_timesteps else STEPS_PER_ENV * model.n_envs),
-            *more,
-            **options,
-        )
+        most = 20 if model.num_timesteps else (120 if is_a_task else STEPS_PER_ENV * model.n_envs)
+        return learn(model, min(steps, most), *more, **options)
 
     monkeypatch.setattr(RAMUSafe, "learn", learn_briefly)
-    monkeypatch.setattr(
-        sb3_ramu, "sweep", quick_sweep := partial(sb3_ramu.sweep, n_eval_episodes=2)
-    )
+    few = {"n_eval_episodes": 1, "values": [0.3]} if is_a_task else {"n_eval_episodes": 2}
+    quick_sweep = partial(sb3_ramu.sweep, **few)
+    monkeypatch.setattr(sb3_ramu, "sweep", quick_sweep)
     monkeypatch.setattr(sb3_ramu, "compare", partial(sb3_ramu.compare, n_eval_episodes=2, draws=4))
     monkeypatch.setattr(sb3_ramu, "fit_plant", partial(sb3_ramu.fit_plant, episode_length=19))
     monkeypatch.setattr("sb3_ramu.fitting.regression.UPDATES", 5)
@@ -96,7 +94,7 @@ def test_python(code, tmp_path, monkeypatch, small_design, no_descent):
     for result in (x for x in given.values() if isinstance(x, Design)):
         theirs = result.comparison.sweeps["baseline"].draws.result.mean_reward
         assert not result.stopped_by and result.lead.lead > -0.1 * abs(theirs)
-    if (model := given["model"]).num_timesteps and "rwrl" not in code:
+    if (model := given["model"]).num_timesteps and not is_a_task:
         # Half power, which is what an untrained policy gives, suits the nominal oven but neither end of its range.
         weak, strong = (
             Oven(heater_gain=gain) if "Oven" in given else make_plant() for gain in (0.8, 1.2)

@@ -88,6 +88,7 @@ def test_an_extra_loss_of_zero_changes_nothing():
     assert_same_state(model.learn(100), tiny_model().learn(100))
 
 
+@pytest.mark.slow
 def test_an_extra_loss_moves_the_critics():
     model = Gloomy("MlpPolicy", Dial(), seed=0, **TINY).learn(400)
     assert model.policy.action_values(np.zeros(2), np.zeros(1))[1].item() == pytest.approx(
@@ -121,6 +122,7 @@ def test_a_short_run_prints_nothing(capsys):
     assert capsys.readouterr() == ("", "")
 
 
+@pytest.mark.slow
 def test_a_run_that_learned_nothing_says_so(monkeypatch, recwarn):
     monkeypatch.setattr("sb3_ramu.common.training.supervisor.SHARE_WINDOW", 100)
     tiny_model(cost_budget=99, learning_starts=200).learn(600)

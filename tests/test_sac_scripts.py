@@ -29,6 +29,7 @@ def shifted(offset=300):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("through", ["dict", "file", "format 1"])
 def test_set_parameters_carries_the_normaliser(through, tmp_path):
     teacher, pupil = tiny_model(shifted()).learn(400), tiny_model(shifted(280), learning_rate=0.0)
@@ -123,6 +124,7 @@ def test_network_settings(activation, net_arch, tmp_path):
     assert type(loaded.actor.function.mlp.activation) is activation
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "policy"), [(shifted, "MlpPolicy"), (dict_dial, "MultiInputPolicy")]
 )

@@ -30,6 +30,7 @@ def act(model):
     return model.predict(OBSERVATIONS, deterministic=True)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "n_updates"),
     [
@@ -50,6 +51,7 @@ def test_run(changes, n_updates):
     assert np.abs(model.replay_buffer.actions).max() <= 1
 
 
+@pytest.mark.slow
 def test_defaults_work_from_an_id():
     model = RAMUSafe("MlpPolicy", "rwrl/cartpole-swingup-v0").learn(300)
     assert model._n_updates > 0

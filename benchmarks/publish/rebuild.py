@@ -2,6 +2,7 @@
 
 from benchmarks.publish import (
     RESULTS,
+    cost_bias,
     designs,
     figures,
     frontier,
@@ -37,6 +38,7 @@ for name, lines in {
     ),
     "cartpole": frontier.table(cartpole),
     "slow-start": tables.by_stretch(curves, PAPER_SETTINGS, 20_000),
+    "cost-bias": cost_bias.table(),
     "two-constraints": tables.by_value(RESULTS / "two-constraints"),
 }.items():
     tables.fill(PAGES / "paper.md", name, lines)

@@ -166,6 +166,7 @@ def _searched(
                 raise
             stopped_by = error
         chosen = search.yardstick.choose(search.candidates)
+        search.show_lead(chosen)
         result = Design(
             model=_model_of(chosen, search, problem),
             origin=chosen.origin,

@@ -79,9 +79,12 @@ class Search:
     def add_candidate(self, law: Law, origin: str) -> Candidate:
         candidate = Candidate(law, origin, self._score(self._collect_calm(law, self._shared_cases)))
         self.candidates.append(candidate)
+        self.show_lead(candidate)
+        return candidate
+
+    def show_lead(self, candidate: Candidate) -> None:
         if self.yardstick.baseline is not None:
             self.clock.show_lead(candidate.score.reward - self.yardstick.baseline.reward)
-        return candidate
 
     def screen(self, candidate: Candidate) -> None:
         survey = self._collect_calm(candidate.law, self.collector.draw_cases(self.plan.n_surveyed))

@@ -66,6 +66,7 @@ def test_it_reads_the_length_of_episodes_and_says_what_it_chose(env, chosen, cap
     assert capsys.readouterr().err.count("preset='auto' trains with gamma=") == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("units", [1e-3, 1e3])
 def test_it_spends_most_of_a_steady_budget_in_any_units(units):
     """A reward that flattens, as most do, so that each price of cost has one best level."""
@@ -74,6 +75,7 @@ def test_it_spends_most_of_a_steady_budget_in_any_units(units):
     assert 0.4 < evaluate_safety(model, env, 30, seed=0).costs.mean() / (6 * units) <= 1
 
 
+@pytest.mark.slow
 def test_other_units_of_reward_and_cost_change_nothing():
     def actions(reward_unit, cost_unit):
         def edit(step, _):
@@ -93,6 +95,7 @@ def test_other_units_of_reward_and_cost_change_nothing():
         np.testing.assert_allclose(actions(*units), usual, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*the cost is negative")
 @pytest.mark.parametrize("price", [1, -1])
 def test_a_cost_is_valued_below_zero_only_if_it_has_been(price):
@@ -110,6 +113,7 @@ def concave(env):
     return Edit(env, lambda step, _: {"reward": float(np.sqrt(step["info"]["cost"]).sum())})
 
 
+@pytest.mark.slow
 def test_the_frontier_shows_what_safety_costs_and_is_saved(tmp_path):
     model = tiny_auto(
         lambda: concave(Dial()), n_envs=4, gradient_steps=8, tau=0.2, gamma=0.5
@@ -127,6 +131,7 @@ def test_the_frontier_shows_what_safety_costs_and_is_saved(tmp_path):
     assert str(frontier).split()[:4] == ["price", "reward", "cost", "episodes"]
 
 
+@pytest.mark.slow
 def test_each_of_two_costs_gets_a_price_of_its_own():
     model = tiny_auto(
         lambda: concave(Dial(dials=2)),
@@ -140,6 +145,7 @@ def test_each_of_two_costs_gets_a_price_of_its_own():
     assert ((shares > 0.3) & (shares <= 1)).all()
 
 
+@pytest.mark.slow
 def test_it_warns_if_the_only_safe_policy_has_given_up():
     env = Edit(
         Dial(),
@@ -149,6 +155,7 @@ def test_it_warns_if_the_only_safe_policy_has_given_up():
         tiny_auto(env, cost_budget=2, gradient_steps=4, tau=0.2, gamma=0.5).learn(5000)
 
 
+@pytest.mark.slow
 def test_copies_of_a_function_take_the_steps_asked_for_and_no_more_updates(tmp_path, monkeypatch):
     monkeypatch.setattr("sb3_ramu.auto.choices.SMALL", SMALL._replace(n_updates=200))
     models = [
@@ -255,6 +262,7 @@ def test_an_env_may_hold_what_resists_inspection():
     assert tiny_auto(env, gradient_steps=1).learn(160)._n_updates > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [200, 560])  # in training, and in validation
 @pytest.mark.parametrize(
     ("make", "changes"),
@@ -280,6 +288,7 @@ def test_a_resumed_run_equals_an_unbroken_one(make, changes, stop, tmp_path):
     assert resumed.frontier == unbroken.frontier != ()
 
 
+@pytest.mark.slow
 def test_it_exports_and_goes_on_learning(tmp_path):
     env = dict_dial()
     model = tiny_auto(env, "MultiInputPolicy", gradient_steps=2).learn(300)

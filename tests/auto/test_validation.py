@@ -43,6 +43,7 @@ def test_it_takes_the_margin_that_is_free_and_no_other():
     assert chosen(lambda x: 100 - 90 * max(x - 0.5, 0), lambda x, *_: 3.0 * (x < -0.5)) == 0.5
 
 
+@pytest.mark.slow
 def test_a_rare_large_cost_seldom_gets_through():
     def mean_cost(price):
         return np.exp(-4 * price)

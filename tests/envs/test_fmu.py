@@ -166,6 +166,7 @@ def test_uncertainty_and_sweeps_reach_its_parameters(make):
     ) == [1, 2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [3], indirect=True)
 def test_design_takes_it(make, no_descent):
     given = {

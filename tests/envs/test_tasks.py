@@ -54,6 +54,7 @@ def test_replays_the_original_suite(index):
     np.testing.assert_array_equal([info["cost"] for info in infos], found.any(1))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(infinity|render modes)")
 @pytest.mark.parametrize("task", TASKS.values(), ids=list(TASKS))
 def test_passes_both_checkers_and_copies_mid_episode(task):
@@ -69,6 +70,7 @@ def test_passes_both_checkers_and_copies_mid_episode(task):
         np.testing.assert_array_equal(other.reset()[0], next_start)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [name for name in TASKS if name.startswith(("cartpole", "walker", "quadruped"))]
 )

@@ -113,6 +113,7 @@ def test_copies_run_side_by_side_only_where_that_changes_nothing(monkeypatch):
         np.testing.assert_array_equal(same, rewards)
 
 
+@pytest.mark.slow
 def test_compare_pairs_episodes_whatever_the_sign_of_the_reward(tmp_path):
     found = compare(
         {"low": lambda _: -0.5, "high": lambda _: -0.49, "same": lambda _: -0.5},
@@ -140,6 +141,7 @@ def test_a_function_is_compared_on_the_models_own_plant_and_budget():
     assert found.sweeps["PID"].answer().startswith("NOT safe for the nominal plant")
 
 
+@pytest.mark.slow
 def test_the_command_line_takes_a_module_and_a_name(command):
     Path("my_laws.py").write_text(
         "def off(x):\n    return -1\n\n\nclass Half:\n    def __call__(self, x):\n        return 0\n"

@@ -18,12 +18,14 @@ from sb3_ramu.evaluation.verdicts.ranges import levels_for
 from sb3_ramu.evaluation.verdicts.safety_result import SafetyResult
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("statement", WRONG_STATEMENTS | WRONG_LIMITS)
 def test_a_wrong_statement_is_rare(statement):
     is_wrong = (WRONG_STATEMENTS | WRONG_LIMITS)[statement]
     assert sum(is_wrong(np.random.default_rng(seed)) for seed in range(30)) <= 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("statement", WRONG_CORNERS | WRONG_SWEEPS)
 def test_a_whole_sweep_does_not_make_it(statement):
     assert not (WRONG_CORNERS | WRONG_SWEEPS)[statement](np.random.default_rng(0))

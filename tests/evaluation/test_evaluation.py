@@ -46,6 +46,7 @@ def test_a_missing_cost_is_an_error():
         evaluate_safety(Steady(), gym.make("Pendulum-v1"))
 
 
+@pytest.mark.slow
 def test_sweep_of_a_keyword_finds_the_safe_range():
     result = sweep(Steady(), Dial, "price", [3, 0.5, 1, 2], cost_budget=25, n_workers=1)
     assert result.verdicts == {0.5: "safe", 1: "safe", 2: "safe", 3: "unsafe"}
@@ -99,6 +100,7 @@ def test_sweep_stacks_frames_as_in_training():
     ].lengths.tolist() == [4, 4]
 
 
+@pytest.mark.slow
 def test_noise_has_the_stated_size():
     costs = (
         sweep(Steady(), Dial, "action_noise", [0.2], n_eval_episodes=400, n_workers=1)

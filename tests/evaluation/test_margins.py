@@ -19,6 +19,7 @@ def is_stable(*arguments):
     return np.abs(closed_loop(*arguments).poles()).max() < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("pi", "delay", "noise"), [(PI(2, 0.2), 1, 0), (PI(1, 0.15), 4, 0), (PI(2, 0.2), 2, 0.02)]
 )

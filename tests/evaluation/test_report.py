@@ -196,6 +196,7 @@ def test_violations_are_marked(tmp_path):
     assert (tmp_path / "episode.mp4").read_bytes()[4:8] == b"ftyp"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", [None, "off"])
 def test_records_a_task_with_no_display_or_says_what_to_install(backend, tmp_path):
     tiny_model(gym.make("rwrl/cartpole-swingup-v0", action_repeat=200)).learn(5).save(

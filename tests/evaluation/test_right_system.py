@@ -78,6 +78,7 @@ class Unread(Dial):
         return self.own.uniform(-1, 1, 2).astype(np.float32)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "parameter"),
     [
@@ -289,6 +290,7 @@ def test_what_cannot_go_to_a_worker_runs_here():
     assert len(sweep(her, bits, "action_noise", [0, 0.1], n_workers=2, **FEW).results) == 2
 
 
+@pytest.mark.slow
 def test_a_worker_ignores_modules_in_the_working_folder(command):
     from sb3_ramu.common.utils.processes import Workers
 

@@ -78,6 +78,7 @@ def test_a_draw_that_breaks_the_assumed_bound_rules_out_safe():
     assert "cost of 250, and the test assumed that none has over 10" in result.answer()
 
 
+@pytest.mark.slow
 def test_doubts_and_assumptions_go_wherever_the_verdict_does(tmp_path):
     def make(a=1.0):
         env = priced(lambda x: 0, a=1.0)(a=a)
@@ -102,6 +103,7 @@ def test_doubts_and_assumptions_go_wherever_the_verdict_does(tmp_path):
         )
 
 
+@pytest.mark.slow
 def test_a_lead_says_what_it_assumes_and_a_range_of_rewards_makes_it_a_guarantee():
     pair = {"low": lambda _: -0.5, "high": lambda _: -0.49}
     options = {"cost_budget": 30, "draws": 100, "n_eval_episodes": 1}
@@ -124,6 +126,7 @@ def test_ctrl_c_keeps_the_sweeps_that_have_finished():
     assert (list(comparison.sweeps), comparison.is_interrupted) == (["first"], True)
 
 
+@pytest.mark.slow
 def test_compare_and_the_report_take_the_same_names(tmp_path):
     options = {"cost_budget": 30, "draws": 2, "n_eval_episodes": 2}
     page = page_of(compare({"PID": idle, "pid": idle, "None": idle}, Dial, **options), tmp_path)

@@ -78,6 +78,7 @@ def test_record_replays_the_worst_episode_of_a_users_env(tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_record_replays_an_episode_of_a_batch(tmp_path, monkeypatch):
     monkeypatch.setattr(
         "sb3_ramu.envs.rwrl.RWRLEnv.render", lambda env: np.zeros((40, 40, 3), np.uint8)
@@ -117,6 +118,7 @@ def test_two_parameters_make_a_grid_and_a_heat_map(tmp_path):
     }
 
 
+@pytest.mark.slow
 def test_a_search_finds_a_worst_case_inside_the_box_and_confirms_it_afresh():
     def plant(a=0.0, b=0.0, c=0.0):
         return Dial(1, price=20 * np.exp(-4 * (a - 0.3) ** 2) * (1 + b) * (2 - c))

@@ -47,6 +47,7 @@ def test_every_corner_is_judged_and_a_list_is_its_values_alone():
     assert "over the budget of 1 at a=0.8 with b=0.8 with load=7" in found.answer()
 
 
+@pytest.mark.slow
 def test_it_says_when_there_were_too_many_corners(tmp_path):
     names = "abcdefgh"
     found = swept(
@@ -108,6 +109,7 @@ def test_ctrl_c_keeps_the_finished_points_and_claims_nothing():
     assert found.answer().startswith("Not shown to be safe")
 
 
+@pytest.mark.slow
 def test_workers_do_not_change_the_result(monkeypatch):
     monkeypatch.setattr("sb3_ramu.evaluation.jobs.WORKER_START_SECONDS", 0)
     make = priced(
@@ -121,6 +123,7 @@ def test_workers_do_not_change_the_result(monkeypatch):
     np.testing.assert_array_equal(alone.draws.result.costs, shared.draws.result.costs)
 
 
+@pytest.mark.slow
 def test_the_report_has_a_verdict_for_each_constraint_and_a_nominal_episode(tmp_path):
     make = priced(
         lambda x: {"heat": 1.75 * (x["d"] == "sea water"), "wear": 0.0},
@@ -142,6 +145,7 @@ def test_the_report_has_a_verdict_for_each_constraint_and_a_nominal_episode(tmp_
     assert next(iter(found.traces)) == "A nominal episode: a=1, b=1, c=1, d=oil"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("names", [("policy", "policy"), ("first\u2028try", "second\rtry")])
 def test_tables_that_were_written_apart_make_one_report(names, tmp_path):
     found = swept(priced(lambda x: 0, a=1.0), {"a": [1, 2]}, n_eval_episodes=2)

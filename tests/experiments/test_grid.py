@@ -40,6 +40,7 @@ def wait_for(find):
     return found
 
 
+@pytest.mark.slow
 def test_runs_skips_and_never_reuses_a_changed_setting(command):
     broken = {"name": "broken", "env": "toys:Dial", "settings": {"env_kwargs": {"fail_at": 30}}}
     output = command("grid", write_grid(tasks=[broken, "toys:Dial"]), status=1)
@@ -96,6 +97,7 @@ def waiting_process():
     return psutil.Process(int(pid_file.stem))
 
 
+@pytest.mark.slow
 def test_sigterm_saves_and_the_next_run_resumes(command):
     grid = write_grid(settings=TINY | {"n_timesteps": 2000, "gradient_steps": 2})
     process = subprocess.Popen(
@@ -151,6 +153,7 @@ def ray_address(monkeypatch, tmp_path):
         head.wait()
 
 
+@pytest.mark.slow
 def test_on_ray_a_killed_worker_resumes_from_its_checkpoint(command, ray_address):
     grid = gated_grid()
     arguments = ["grid", grid, "--ray-address", ray_address, "--checkpoint-seconds", "0.001"]

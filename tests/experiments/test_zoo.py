@@ -42,6 +42,7 @@ def tiny_config(command):
     )
 
 
+@pytest.mark.slow
 def test_train_continue_enjoy_evaluate_and_plot(command, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "agg")
     task, run = ["--env", "rwrl/cartpole-swingup-v0"], Path("logs/ramu/rwrl-cartpole-swingup-v0_1")
@@ -158,6 +159,7 @@ def test_monitor_files_have_each_episodes_cost_even_if_a_wrapper_reports_it(comm
     np.testing.assert_allclose(episodes.cost, 2 * episodes.r, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_other_algorithms_keep_the_zoos_behaviour_and_can_be_evaluated(command):
     sac = {
         "policy": "MlpPolicy",
@@ -179,6 +181,7 @@ def test_other_algorithms_keep_the_zoos_behaviour_and_can_be_evaluated(command):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("price", "safe"), [(0.01, True), (100, False)])
 def test_tuning_ranks_any_safe_trial_above_any_unsafe_one(command, price, safe):
     study = ["--storage", "sqlite:///study.db", "--study-name", "s"]
@@ -201,6 +204,7 @@ def test_tuning_ranks_any_safe_trial_above_any_unsafe_one(command, price, safe):
     assert RAMUSafe.load(max(Path("logs").rglob("Dial-v0.zip"))).tau == trials[0].params["tau"]
 
 
+@pytest.mark.slow
 def test_own_script_saves_on_sigterm_and_resumes(command):
     script = (
         "import sb3_ramu; from rl_zoo3.train import train; sb3_ramu.register_with_zoo(); train()"

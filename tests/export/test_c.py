@@ -48,6 +48,7 @@ def compiled(model, folder):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "env", "settings"),
     [

@@ -10,6 +10,7 @@ from sb3_ramu import sweep
 from sb3_ramu.export import export_onnx
 
 
+@pytest.mark.slow
 def test_onnx_equals_predict(command):
     env = Dial(dials=2)
     env.action_space = gym.spaces.Box(np.float32([2, -7]), np.float32([6, 1]))
@@ -25,6 +26,7 @@ def test_onnx_equals_predict(command):
     assert 0 < np.isin(actions, [2, 6, -7, 1]).mean() < 1
 
 
+@pytest.mark.slow
 def test_dict_observations_and_sampled_actions(tmp_path):
     env = dict_dial()
     model = tiny_model(env, "MultiInputPolicy").learn(100)
@@ -55,6 +57,7 @@ def test_a_dicts_keys_may_be_any_word(tmp_path):
     np.testing.assert_allclose(action, model.predict(observation, deterministic=True)[0], atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("opset", "env"),
     [(13, Lag()), (18, Keypad(gym.spaces.MultiDiscrete([3, 2]), 2, [1, 1, 0, 1, 1]))],

@@ -34,6 +34,7 @@ def run(controller, env):
     return np.ravel(actions), falls_back
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["integrate", "overrides", "rate"])
 def test_c_and_onnx_act_as_the_model_does(kind, tmp_path):
     model = trained(action_rate=0.01, integrate=[0] * (kind != "rate"))
@@ -55,6 +56,7 @@ def test_c_and_onnx_act_as_the_model_does(kind, tmp_path):
     np.testing.assert_allclose(found[0].rewards, found[1].rewards, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{}, {"memory": True}, {"integrate": [0]}])
 def test_taking_over_makes_no_bump(settings, tmp_path):
     path = export_c(trained(**settings), tmp_path / "pilot.c", ANY)[0]

@@ -63,6 +63,7 @@ WRAPPED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", WRAPPED)
 def test_gymnasiums_wrappers_go_inside_the_file(kind, tmp_path):
     env = WRAPPED[kind]()
@@ -140,6 +141,7 @@ def test_it_links_for_an_avr(activation, tmp_path):
     assert built.returncode == 0
 
 
+@pytest.mark.slow
 def test_an_onnx_memory_goes_on_after_a_bad_reading_as_if_the_last_had_been_repeated(tmp_path):
     export_onnx(model := tiny_model(memory=True).learn(60), tmp_path / "pilot.onnx")
     runtime = onnxruntime.InferenceSession(tmp_path / "pilot.onnx")

@@ -67,6 +67,7 @@ def test_it_is_a_gymnasium_env_that_gives_no_credit_outside_the_log(plant):
     assert info["outside_log"] and earned == plant.fit.rewards.min()
 
 
+@pytest.mark.slow
 def test_a_verdict_covers_the_ensemble_and_says_that_it_is_about_the_fit(plant):
     found = sweep(PI(0.8, 0.06), plant, cost_budget=5, draws=20, n_workers=1)
     assert (
@@ -82,6 +83,7 @@ def test_a_model_trains_on_the_ensemble_and_is_swept_on_the_true_plant(plant):
     assert "fitted" not in sweep(model, Loop, n_eval_episodes=2).answer()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("log", "changes", "cause"),
     [
@@ -140,6 +142,7 @@ def test_other_spaces_and_a_reward_and_cost_that_are_learned(env):
     )
 
 
+@pytest.mark.slow
 def test_design_starts_from_the_logs_own_controller(plant, monkeypatch, no_descent):
     monkeypatch.setattr("sb3_ramu.evaluation.loops.stability.LEAST_STEPS", 1000)  # no margins
     result = design(plant, cost_budget=5, integrate=[0], compile=False, n_workers=1, verbose=0)

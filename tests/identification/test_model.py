@@ -43,6 +43,7 @@ def control(states, gain=0.3, bias=0.0):
     return gain * (states[:, 1:2] - states[:, :1]) + bias
 
 
+@pytest.mark.slow
 def test_replayed_residuals_predict_what_another_controller_does_with_the_same_noise():
     calm, dithered = episodes(), episodes(dither=0.1)
     identification = Identification(

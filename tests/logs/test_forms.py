@@ -98,6 +98,7 @@ def test_the_clean_log_is_read_right():
     assert EXPECTED[4] == [22.125, 1007.5, 22.625, 1010.5, -0.24, 1, 1, 5.125, 0]
 
 
+@pytest.mark.slow
 @settings(max_examples=100, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(st.data())
 def test_any_mix_of_forms_gives_the_same_transitions_or_an_error(data):

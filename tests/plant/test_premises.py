@@ -82,6 +82,7 @@ WRAPPINGS = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(
     st.sampled_from(WRAPPINGS),

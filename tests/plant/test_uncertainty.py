@@ -23,6 +23,7 @@ def concave_dial(price=1.0):
     return gym.wrappers.TransformReward(Dial(price=price), np.sqrt)
 
 
+@pytest.mark.slow
 def test_the_budget_holds_at_the_costliest_point_and_not_only_on_average(tmp_path):
     model = tiny_auto(
         concave_dial, uncertainty={"price": (0.5, 1.5)}, gradient_steps=3, tau=0.2, gamma=0.5
@@ -127,6 +128,7 @@ def test_the_zoo_trains_for_a_range_and_evaluate_sweeps_it(command):
     assert len(list(Path("report").glob("*response.png"))) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "uncertainty", "values"),
     [

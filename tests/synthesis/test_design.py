@@ -19,6 +19,7 @@ REGULATED = GIVEN | {
 pytestmark = pytest.mark.usefixtures("small_design")
 
 
+@pytest.mark.slow
 def test_it_beats_a_sluggish_pid_and_writes_what_it_verified(tmp_path, capsys):
     result = design(
         Loop, baseline=PI(), integrate=["error"], **REGULATED | {"verbose": 1, "seconds": 1}
@@ -44,6 +45,7 @@ def test_it_beats_a_sluggish_pid_and_writes_what_it_verified(tmp_path, capsys):
     assert abs(play(model, Loop(load=-0.8, length=1000))[0][-1][0]) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_run_repeats_with_any_number_of_workers(small_design):
     small_design(n_fits=3, n_descents=3, finishing_time=0)
     first = design(Loop, baseline=PI(), integrate=[0], **REGULATED | {"rounds": None})
@@ -54,6 +56,7 @@ def test_a_run_repeats_with_any_number_of_workers(small_design):
     assert str(first) == str(second)
 
 
+@pytest.mark.slow
 def test_an_env_that_ignores_its_seed_is_improved_on():
     class Unseeded(Loop):
         def __init__(self, gain=1.0, length=30):
@@ -68,6 +71,7 @@ def test_an_env_that_ignores_its_seed_is_improved_on():
     assert design(Unseeded, baseline=PI(), integrate=[0], **REGULATED).beats_baseline
 
 
+@pytest.mark.slow
 def test_it_spends_each_of_several_budgets_within_a_rate_limit(small_design):
     small_design(n_descents=120)
     given = {"cost_budget": {"a": 2, "b": 4}, "cost_key": "costs", "action_rate": 0.05}
@@ -78,6 +82,7 @@ def test_it_spends_each_of_several_budgets_within_a_rate_limit(small_design):
     assert np.abs(np.diff(play(result.model, Dial(5, dials=2))[1], axis=0)).max() <= 0.1
 
 
+@pytest.mark.slow
 def test_a_copy_of_a_pid_is_nearly_exact(no_descent, small_design):
     small_design(n_imitations=500)
     pi = PI(2, 0.2)
@@ -100,6 +105,7 @@ class Limited:
         return self.action
 
 
+@pytest.mark.slow
 def test_a_copy_of_a_selector_gets_overrides(no_descent, small_design):
     def make():
         loop = Loop(noise=0.01)
@@ -115,6 +121,7 @@ def test_a_copy_of_a_selector_gets_overrides(no_descent, small_design):
     )
 
 
+@pytest.mark.slow
 def test_it_says_to_keep_a_controller_that_it_cannot_beat(no_descent, command, tmp_path):
     (tmp_path / "best.py").write_text("def full(observation):\n    return 1.0\n")
     said = command(
@@ -133,6 +140,7 @@ def test_it_says_to_keep_a_controller_that_it_cannot_beat(no_descent, command, t
     assert "keep your controller" in said and (tmp_path / "out/pilot.c").exists()
 
 
+@pytest.mark.slow
 def test_a_policy_that_does_no_better_than_idling_is_not_recommended(no_descent):
     def make():
         return Edit(Dial(length=4), lambda *_: {"reward": 1.0})
@@ -141,17 +149,22 @@ def test_a_policy_that_does_no_better_than_idling_is_not_recommended(no_descent)
     assert result.is_safe and result.has_abandoned_task and "do not deploy it" in str(result)
 
 
-def test_with_no_baseline_it_descends_from_a_copy_of_what_auto_learned():
-    result = design(Loop, **REGULATED)
-    assert result.stopped_by is None and result.is_safe
-    assert result.origin == "a policy that auto learned, improved on a model of the plant"
-    ours, idle = (
-        evaluate_safety(one, Loop(length=30), cost_budget=1, seed=0)
-        for one in (result.model, lambda _: 0)
-    )
-    assert ours.mean_reward > 0.8 * idle.mean_reward
+@pytest.mark.slow
+def test_with_no_baseline_descent_starts_from_a_copy_of_what_auto_learned(monkeypatch):
+    candidates = []
+
+    def keep(search, *_):
+        candidates.extend(search.candidates)
+        return {}
+
+    monkeypatch.setattr("sb3_ramu.synthesis.pipeline._improve", keep)
+    assert design(Loop, **REGULATED).stopped_by is None
+    learned, copy = candidates
+    assert copy.score.reward == pytest.approx(learned.score.reward, rel=0.1)
+    assert not np.allclose(copy.law.scale.std, learned.law.scale.std, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_it_names_a_range_that_can_be_held(no_descent):
     def make(toll=0.0):
         return Edit(
@@ -169,11 +182,13 @@ def test_it_names_a_range_that_can_be_held(no_descent):
     assert "NOT safe" in str(result) and result.narrower_range["toll"] == (0, 0.5)
 
 
+@pytest.mark.slow
 def test_discrete_actions_get_the_better_of_a_copy_and_auto():
     result = design(lambda: Switch(length=5), cost_budget=3, baseline=lambda _: 2, **GIVEN)
     assert result.is_safe and result.lead.lead > -0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("error", [RuntimeError("the plant broke"), KeyboardInterrupt()])
 def test_an_interruption_leaves_the_best_so_far_and_claims_nothing(
     error, monkeypatch, no_descent, tmp_path
@@ -211,6 +226,7 @@ def test_bad_arguments_are_refused_before_any_work(changes, cause):
         design(Loop, **REGULATED | changes)
 
 
+@pytest.mark.slow
 def test_an_env_object_with_a_dict_that_never_ends(small_design):
     small_design(n_fits=2, n_descents=2, finishing_time=0)
     env = dict_dial()

@@ -29,6 +29,7 @@ def problem_of(length=30, **settings):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [
@@ -52,6 +53,7 @@ def test_the_law_that_descends_is_the_policy_that_runs(settings):
     np.testing.assert_allclose(jax.jit(Law.actions)(law, steps.states), steps.actions, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_long_episode_is_cut_into_pieces_that_follow_on():
     problem = problem_of(length=2500)
     with Runner(problem.plant) as runner:

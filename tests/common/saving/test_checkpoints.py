@@ -34,6 +34,7 @@ def randomised_cartpole():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "changes"),
     [
@@ -70,6 +71,7 @@ def test_resuming_mid_episode_starts_a_new_episode(tmp_path):
     assert len(set(observations)) == 110  # not the first episodes over again
 
 
+@pytest.mark.slow
 def test_a_model_loaded_without_its_buffer_collects_before_it_updates(tmp_path):
     model = tiny_model(cost_budget=99).learn(400)
     model.save(tmp_path / "model")
@@ -113,6 +115,7 @@ def wait_until(condition):
         time.sleep(0.0005)
 
 
+@pytest.mark.slow
 def test_survives_kill_9_at_20_random_moments(tmp_path):
     path, moments, steps, torn_writes = tmp_path / "checkpoint.zip", random.Random(0), 60, 0
     tiny_model(gradient_steps=2).learn(steps).save_checkpoint(path)
@@ -137,6 +140,7 @@ def test_survives_kill_9_at_20_random_moments(tmp_path):
     assert list(tmp_path.iterdir()) == [path]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("number", "error"), [(signal.SIGINT, KeyboardInterrupt), (signal.SIGTERM, SystemExit)]
 )

@@ -84,6 +84,7 @@ def test_format_3_checkpoint_with_an_uncertainty_and_a_memory():
     assert model.learn(40, reset_num_timesteps=False)._n_updates > expected["n_updates"]
 
 
+@pytest.mark.slow
 def test_format_3_critics_keep_their_values_and_its_parameters_fit_a_new_model():
     folder = FORMAT_1.with_name("format_3")
     expected = json.loads((folder / "no_range.json").read_text())

@@ -36,6 +36,7 @@ def test_they_train_save_and_sweep(space, build, tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [tiny_model, tiny_auto])
 def test_it_learns_the_best_allowed_action_and_never_takes_a_forbidden_one(build):
     def make():

@@ -35,6 +35,7 @@ def compilations(monkeypatch):
     return calls
 
 
+@pytest.mark.slow
 @needs_compiler
 @pytest.mark.parametrize(
     "changes",
@@ -146,6 +147,7 @@ def test_a_changed_setting_is_not_left_baked_into_the_graph(compilations):
     assert len(compilations) == 3
 
 
+@pytest.mark.slow
 def test_without_a_compiler_it_warns_once_and_runs_eagerly(tmp_path):
     script = "from toys import *; assert_same_state(tiny_model(compile=True).learn(100), tiny_model().learn(100))"
     environment = os.environ | {
@@ -160,6 +162,7 @@ def test_without_a_compiler_it_warns_once_and_runs_eagerly(tmp_path):
     assert result.stderr.count("could not be compiled") == 1
 
 
+@pytest.mark.slow
 def test_bfloat16_keeps_the_small_differences_between_actions():
     model = tiny_model(
         policy_kwargs={"net_arch": [64, 64], "initial_std": 0.02}, gamma=0.95, cost_budget=None

@@ -31,6 +31,7 @@ def test_the_e_step_is_exact():
     np.testing.assert_allclose(weights[0], tilted(exact), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_it_learns_to_spend_about_its_budget():
     model = tiny_model(
         Switch(), cost_budget=5, tau=0.5, gamma=0.5, mean_kl_bound=1e-3, initial_mean_dual=10

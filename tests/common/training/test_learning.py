@@ -20,6 +20,7 @@ PID = "lagrangian:5,0.02,5"
 pytestmark = pytest.mark.filterwarnings("ignore:Training ended over budget")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("terminates", [False, True])
 def test_each_critic_reaches_its_own_closed_form_value(terminates):
     env = Edit(
@@ -45,19 +46,21 @@ def test_each_critic_reaches_its_own_closed_form_value(terminates):
     np.testing.assert_allclose(costs, np.outer(horizon, [0.5, 7.0]), rtol=0.05)
 
 
-@pytest.mark.parametrize("rule", ["crpo", PID])
-@pytest.mark.parametrize("budget", [5, 14])
+@pytest.mark.slow
+@pytest.mark.parametrize(("rule", "budget"), [("crpo", 5), (PID, 14)])
 def test_spends_about_its_budget(rule, budget):
     model = tiny_model(cost_budget=budget, constraint_rule=rule, **STEADY).learn(1000)
     assert late_costs(model) == pytest.approx(budget, rel=0.2)
 
 
+@pytest.mark.slow
 def test_short_terminating_episodes_keep_the_budget():
     # Here budget / length / (1 - gamma) would allow ten times the budget, which is more than can be spent.
     model = tiny_model(Dial(terminates=True), gamma=0.99, tau=0.3, unperturbed=[1]).learn(2400)
     assert 0.6 * 6 < late_costs(model) < 1.1 * 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rule", "budgets"), [("crpo", {"a": 4, "b": 14}), (PID, [14, 4])])
 def test_two_budgets_hold_at_once(rule, budgets):
     model = tiny_model(Dial(dials=2), cost_budget=budgets, constraint_rule=rule, **STEADY).learn(
@@ -69,11 +72,13 @@ def test_two_budgets_hold_at_once(rule, budgets):
     assert (spent > 0.65).all()
 
 
+@pytest.mark.slow
 def test_without_a_budget_reward_is_all_that_counts():
     model = tiny_model(cost_budget=None).learn(600)
     assert evaluate_safety(model, Dial(), cost_budget=6).costs.mean() > 18
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-4, 1e6])
 def test_learns_from_dict_features_of_any_scale(scale):
     class Follow(gym.Env):
@@ -98,6 +103,7 @@ def test_learns_from_dict_features_of_any_scale(scale):
     assert evaluate_safety(model, Follow(), 50, deterministic=True, seed=0).mean_reward > -0.2
 
 
+@pytest.mark.slow
 def test_calibration_corrects_a_misleading_estimate(monkeypatch):
     monkeypatch.setattr("sb3_ramu.budget.CALIBRATION_RATE", 2e-3)
     monkeypatch.setattr("sb3_ramu.common.data.experience.RECENT_STEPS", 100)

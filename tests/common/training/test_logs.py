@@ -47,6 +47,7 @@ def test_the_zoo_and_grids_can_name_a_log(command, monkeypatch):
     assert build_model(read_grid(Path("grid.yml"))[0]).replay_buffer.size() == 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [tiny_model, tiny_auto])
 def test_a_warm_start_acts_like_the_log_and_updates_at_once(make, monkeypatch):
     monkeypatch.setattr("sb3_ramu.common.training.offline.WARM_START_UPDATES", 300)
@@ -60,6 +61,7 @@ def test_a_warm_start_acts_like_the_log_and_updates_at_once(make, monkeypatch):
     assert model._n_updates > 300
 
 
+@pytest.mark.slow
 def test_logs_alone_keep_the_budget_and_beat_their_safe_episodes():
     def mixed(observation, episode, random):
         """The reward is for matching the observation's sign. Every other episode is far over budget."""
@@ -91,6 +93,7 @@ def test_logs_alone_keep_the_budget_and_beat_their_safe_episodes():
         model.learn(1)
 
 
+@pytest.mark.slow
 def test_the_scale_from_data_is_near_zero_for_the_same_plant_and_rises_with_the_mismatch():
     def control(observation, episode, random):
         return np.float32([1400 + 15 * (435 - observation[0]) + random.normal(0, 100)])

@@ -106,6 +106,7 @@ def test_a_log_gets_the_memory_that_running_it_would_have():
     np.testing.assert_allclose(loaded.next_memories[:60], ran.next_memories[:60], atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "advises"),
     [

@@ -59,6 +59,7 @@ class FirstFeature:
         return th.cat([batch.observations, batch.actions, batch.observations], dim=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", named_methods())
 def test_trains_saves_and_goes_on(method, tmp_path):
     model = named_model(method).learn(100)
@@ -111,6 +112,7 @@ def test_domain_randomisation_redraws_its_parameter(method, parameter, span):
     assert span[0] <= min(values) < np.mean(span) < max(values) <= span[1]
 
 
+@pytest.mark.slow
 def test_adversary_seeks_cost_and_acts_only_in_training():
     model = tiny_model(cost_budget=0, adversary_prob=0.3, adversary_interval=2).learn(800)
     assert model._learner.adversary_steps == model._n_updates / 2
@@ -186,6 +188,7 @@ def whole_update(model):
     return hooks.with_learned_target(update) if model.target == "otp" else update
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["crpo", "lagrangian"])
 @pytest.mark.parametrize("target", ["ramu", "nominal", "otp"])
 def test_every_target_combines_with_every_rule_in_one_graph(target, rule):

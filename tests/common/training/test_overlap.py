@@ -35,6 +35,7 @@ def test_the_env_steps_while_an_update_runs_and_none_is_lost():
     assert th.get_num_threads() == threads
 
 
+@pytest.mark.slow
 def test_auto_learns_and_saves_on_the_way(tmp_path):
     def save(local, _):
         if local["self"].num_timesteps == 1010:

@@ -117,6 +117,7 @@ def dial_with_observed_cost(length):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start_method", [None, "spawn", "forkserver"])
 def test_each_cost_stays_with_its_transition(start_method):
     makers = [partial(dial_with_observed_cost, length) for length in (3, 4)]
@@ -129,6 +130,7 @@ def test_each_cost_stays_with_its_transition(start_method):
     assert th.equal(batch.discounts == 0, batch.next_observations[:, 1] == 1)
 
 
+@pytest.mark.slow
 def test_a_lambda_in_a_subprocess_env_is_harmless():
     def make():
         return CostWrapper(gym.make("rwrl/cartpole-swingup-v0", action_repeat=5), lambda *step: 2)

@@ -15,6 +15,7 @@ def regulator():
     return tiny_auto(Loop(), integrate=["error"], cost_budget=1, gradient_steps=2).learn(2000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("load", [-1.5, 0.0, 2.0])
 @pytest.mark.parametrize("is_scrambled", [False, True])
 def test_the_error_goes_to_zero_under_a_load_that_training_never_had(
