@@ -26,6 +26,7 @@ def design(args: Namespace) -> int:
         if x is not None
     }
     plain = (
+        "structure",
         "action_rate",
         "seconds",
         "seed",
@@ -56,5 +57,9 @@ def design(args: Namespace) -> int:
         return 1
     if not result.is_safe:
         return NOT_SAFE
-    is_ahead = result.beats_baseline if result.has_baseline else not result.has_abandoned_task
+    is_ahead = (
+        result.beats_baseline
+        if result.has_baseline
+        else not (result.has_abandoned_task or result.is_unstable)
+    )
     return 0 if is_ahead else NOT_AHEAD

@@ -198,6 +198,11 @@ def build_parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.Argument
         help="observations to drive to zero, by index or name",
     )
     design.add_argument(
+        "--structure",
+        choices=["linear", "network"],
+        help="PI loops with feed-forward, whose gains it prints, or a network",
+    )
+    design.add_argument(
         "--action-rate",
         type=float,
         help="the largest move in one step, as a share of the action's range",

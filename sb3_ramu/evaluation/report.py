@@ -3,9 +3,9 @@
 import base64
 import html
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jinja2
 import pandas as pd
@@ -30,6 +30,15 @@ TEMPLATE = Path(__file__).parent / "presenting" / "report.html"
 MOST_ANSWERS = 6  # policies that get a sentence, or time plots, of their own
 
 
+class Part(NamedTuple):
+    """A table, the sentences under it, and PNG figures by name."""
+
+    title: str
+    cells: list[list[str]]
+    notes: list[str]
+    figures: dict[str, bytes]
+
+
 def write_report(
     paths: Sequence[PathLike | SweepResult] | SweepResult | Comparison,
     out: PathLike,
@@ -51,9 +60,9 @@ def write_page(
     baseline: str | None = None,
     confidence: float | None = None,
     opening: Sequence[str] = (),
-    tables: Mapping[str, list[list[str]]] | None = None,
+    parts: Sequence[Part] = (),
 ) -> str:
-    """:param opening: Sentences to begin with, in place of each sweep's answer. The `tables` follow them, by title."""
+    """:param opening: Sentences to begin with, in place of each sweep's answer. The `parts` follow them."""
     if isinstance(paths, Comparison):
         paths.to_csv(out / EPISODES)
         paths = [out / EPISODES]
@@ -75,7 +84,7 @@ def write_page(
     overall = summary.summarize(points, confidence=confidence)
     by_task = summary.summarize(points, by_task=True, confidence=confidence)
 
-    figures: dict[str, bytes] = {}
+    figures = {name: image for part in parts for name, image in part.figures.items()}
     sections = []
     all_sweeps = []
     for task, rows in episodes.groupby("task", sort=False):
@@ -102,7 +111,8 @@ def write_page(
         sections=sections,
         level=f"{100 * confidence:g}%",
         answers=opening or _opening(all_sweeps),
-        tables=tables or {},
+        parts=parts,
+        encoded=_encoded,
     )
     write_bytes(out / "report.html", page.encode())
     for name, image in figures.items():
@@ -130,13 +140,17 @@ def _section(
     return {
         "task": task,
         "table": summary.summary_cells(summaries.drop(columns=["task", "tasks"])),
-        "images": {name: base64.b64encode(image).decode() for name, image in images.items()},
+        "images": images,
         "comparison": _comparison(sweeps),
         "ranges": judging.verdict_table(sweeps),
         "constraints": judging.constraint_table(sweeps),
         "points": {method: judging.point_table(sweep) for method, sweep in boxes.items()},
         "basis": judging.basis_of(sweeps),
     }
+
+
+def _encoded(image: bytes) -> str:
+    return base64.b64encode(image).decode()
 
 
 def _write_means(path: Path, means: pd.DataFrame) -> None:

@@ -6,7 +6,7 @@ import json
 import re
 import shlex
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +22,7 @@ from sb3_ramu.common.networks.structure import OVERRIDE_REACH, PACES
 from sb3_ramu.common.utils.files import PathLike, check_writable, write_bytes
 from sb3_ramu.common.utils.validation import InputError
 from sb3_ramu.common.utils.version import __version__
-from sb3_ramu.export.limits import InputRanges, input_limits
+from sb3_ramu.export.limits import InputRanges, frozen_limits, input_limits
 from sb3_ramu.export.wrappers import (
     caution,
     feature_bounds,
@@ -62,7 +62,10 @@ _ACTIVATIONS: dict[type, str] = {
 
 
 def export_c(
-    model: RAMUSafe, path: PathLike, input_ranges: InputRanges = None
+    model: RAMUSafe,
+    path: PathLike,
+    input_ranges: InputRanges = None,
+    frozen_after: Mapping[int | str, int | None] | None = None,
 ) -> tuple[Path, Path]:
     """Write the deterministic policy as NAME.c and NAME.h, and return those paths. The C names begin with NAME.
 
@@ -72,14 +75,24 @@ def export_c(
     :param input_ranges: By an observation's name or index, its plausible (low, high), outside which the status is 2. Or what
         `sweep` returned, for the span of its episodes and half as much again on either side. By default that is done with
         the episodes that validated the model, or if there were none, twice as widely with those of training
+    :param frozen_after: By an observation's name or index, the steps with no change after which the status is 4, or None
+        for never. By default it is four times the longest rest that was seen, at least 20, and never for one that rests long
     """
-    return write_c(model, path, input_ranges)
+    return write_c(model, path, input_ranges, frozen_after)
 
 
 def write_c(
-    model: RAMUSafe, path: PathLike, input_ranges: InputRanges = None, verdict: Sequence[str] = ()
+    model: RAMUSafe,
+    path: PathLike,
+    input_ranges: InputRanges = None,
+    frozen_after: Mapping[int | str, int | None] | None = None,
+    verdict: Sequence[str] = (),
+    gains: str = "",
 ) -> tuple[Path, Path]:
-    """:param verdict: The paragraphs of one on this very code, for the header."""
+    """
+    :param verdict: The paragraphs of one on this very code, for the header.
+    :param gains: The table of a linear law, for the header.
+    """
     if not isinstance(model, RAMUSafe):
         raise InputError(f"Only RAMUSafe models can be exported, not {type(model).__name__}.")
     if model.policy.has_extractor:
@@ -107,6 +120,8 @@ def write_c(
         "stem": stem,
         "signals": signals,
         "verdict": verdict,
+        "table_of_gains": gains,
+        "frozen_after": frozen_limits(model, signals, frozen_after),
         "is_discrete": policy.actions.is_discrete,
         **_for_header(model, signals, limits, stem),
         **_for_source(policy, signals, limits, short),

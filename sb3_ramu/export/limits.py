@@ -9,7 +9,7 @@ from gymnasium import spaces
 
 from sb3_ramu.common.data.normalizer import Normalizer
 from sb3_ramu.common.data.spaces import parts_of
-from sb3_ramu.common.utils.validation import InputError
+from sb3_ramu.common.utils.validation import InputError, check_integer
 from sb3_ramu.evaluation.results import SweepResult
 from sb3_ramu.export.wrappers import raw_signal_names, signal_path
 from sb3_ramu.plant.describing.inspection import signal_index
@@ -20,6 +20,8 @@ OK = 0
 NOT_FINITE = 1
 OUT_OF_RANGE = 2
 LARGEST = 1e30
+LEAST_FROZEN_STEPS = 20
+FROZEN_RESTS = 4  # times the longest rest that was seen
 # Standard deviations, for a file from before format 3, which does not record the extremes.
 ASSUMED_SPREAD = 4
 VERIFIED_MARGIN = 0.5  # of the span that was seen, on either side
@@ -99,10 +101,30 @@ def _default_limits(model: RAMUSafe, path: SignalPath) -> np.ndarray:
     )
 
 
+def frozen_limits(
+    model: RAMUSafe, path: SignalPath, given: Mapping[int | str, int | None] | None = None
+) -> np.ndarray:
+    """For each number of a raw observation, the steps with no change after which it is frozen. With 0 it never is."""
+    names = raw_signal_names(model, path)[0]
+    limits = np.zeros(len(names), int)
+    n_features = spaces.flatdim(model.policy.observation_space)
+    if n_features == len(names) * path.n_frames:  # none is one-hot
+        rests = model.policy.normalizer.rests.table[0, n_features - len(names) : n_features]
+        is_known = np.isfinite(rests) & (rests >= 0)
+        limits[is_known] = np.maximum(FROZEN_RESTS * rests[is_known], LEAST_FROZEN_STEPS)
+    if not isinstance(given, Mapping | None):
+        raise InputError(f"frozen_after is a dict such as {{'level': 50}}, not {given!r}.")
+    for name, steps in (given or {}).items():
+        index = signal_index("frozen_after", name, names)
+        limits[index] = 0 if steps is None else check_integer("frozen_after", steps, 1, 2**30)
+    return limits
+
+
 def observation_status(model: RAMUSafe, observation: Any, input_ranges: InputRanges = None) -> int:
     """The status that the exported C returns for one raw observation.
 
     It is 0 if all is well, 1 if a number is not finite, and 2 if one is outside its plausible range; see `export_c`.
+    One observation cannot show that a reading is frozen.
     """
     low, high = input_limits(model, signal_path(model), input_ranges)
     space = model.observation_space

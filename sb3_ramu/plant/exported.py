@@ -25,6 +25,7 @@ from sb3_ramu.plant.describing.signals import SignalPath
 from sb3_ramu.plant.export_format import C_FORMAT, C_MARKER, ONNX_FORMAT, to_space
 
 _FAILURES = (1, 3)  # statuses: a reading is not finite, or the mask allows no action
+_FROZEN = 4
 _SHIM = """
 int state_bytes(void) {{ return (int)sizeof({name}_state); }}
 void step_rows(int n, {name}_state *states, const char *starts, const float *observations, int n_observed,
@@ -199,8 +200,9 @@ class CController(_Exported):
                 )
             if not self._has_warned:
                 self._has_warned = True
+                fault = "frozen" if statuses[row] == _FROZEN else "outside its plausible range"
                 warnings.warn(
-                    f"The controller reported the observation {rows[row]} as outside its plausible range. These episodes "
+                    f"The controller reported the observation {rows[row]} as {fault}. These episodes "
                     "use its action all the same. To test the code that falls back, sweep with_fallback(file, controller).",
                     stacklevel=2,
                 )

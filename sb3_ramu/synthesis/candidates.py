@@ -26,6 +26,7 @@ class Score:
     """
 
     rewards: np.ndarray
+    costs: np.ndarray
     load: float
     move: float
 
@@ -37,7 +38,12 @@ class Score:
         all_moves = np.concatenate(
             [moves(episode.actions, action_space) for episode in runs.episodes]
         )
-        return cls(runs.result.rewards, float(load), all_moves.sum() / max(len(all_moves), 1))
+        return cls(
+            rewards=runs.result.rewards,
+            costs=costs,
+            load=float(load),
+            move=all_moves.sum() / max(len(all_moves), 1),
+        )
 
     @property
     def reward(self) -> float:

@@ -5,7 +5,6 @@ and it is exact until the law changes.
 """
 
 from collections import deque
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -22,6 +21,7 @@ from sb3_ramu.synthesis.collection import Episodes
 from sb3_ramu.synthesis.law import Law
 from sb3_ramu.synthesis.prices import Prices, Spending
 from sb3_ramu.synthesis.problem import Problem
+from sb3_ramu.synthesis.tether import Tether
 
 LEARNING_RATE = 0.011  # over the root of the network's width
 ROTATION_PERIOD = 10
@@ -63,14 +63,14 @@ class Descent:
         self._worth = worth
         self._random = random
         self._optimizer = Soap(law.weights, ROTATION_PERIOD)
+        self._tether = Tether.of(law, problem.length)
         self._episodes: deque[Episodes] = deque()
 
     def add(self, episodes: Episodes) -> None:
         """They must have no dither, whose effects the model would otherwise have to take out."""
         self._episodes.append(episodes)
-        while sum(len(kept.cases.seeds) for kept in self._episodes) > max(
-            REPLAYED_EPISODES, 2 * len(episodes.cases.seeds)
-        ):
+        most_kept = max(REPLAYED_EPISODES, 3 * max(len(one.cases.seeds) for one in self._episodes))
+        while sum(len(kept.cases.seeds) for kept in self._episodes) > most_kept:
             self._episodes.popleft()
 
     def improve(self, law: Law, model: Model, reach: float, n_steps: int) -> Law:
@@ -94,12 +94,20 @@ class Descent:
             worth = np.float32(self._worth / pieces_per_episode)
             row_prices = np.float32(cost_prices[batch_groups] * pieces_per_episode)
             gradients, spending = _gradients(
-                weights, law, model, batch, worth, row_prices, np.float32(move_price)
+                weights,
+                law,
+                self._tether,
+                model,
+                batch,
+                worth,
+                row_prices,
+                np.float32(move_price),
             )
             weights = self._optimizer.step(weights, gradients, rate)
             costs, move = jax.device_get(spending)
             self._prices.update(batch_groups, Spending(pieces_per_episode * costs, move))
-        return replace(law, weights=weights)
+        law = law.with_weights(weights)
+        return law if self._tether is None else self._tether.held(law)
 
     def _batch(self, replay: Replay, rows: np.ndarray) -> Replay:
         """On the plants of these pieces. Some meet the noise of a piece from any other plant.
@@ -151,13 +159,18 @@ def _gradients(weights: list[Array], *given: Array) -> tuple[list[Array], Spendi
 def _loss(
     weights: list[Array],
     law: Law,
+    tether: Tether | None,
     model: Model,
     batch: Replay,
     worth: Array,
     cost_prices: Array,
     move_price: Array,
 ) -> tuple[Array, Spending]:
-    law = replace(law, weights=weights)
+    law = law.with_weights(weights)
+    gain_charge = 0.0
+    if tether is not None:
+        law = tether.held(law)
+        gain_charge = tether.charge(law)
     units = model.units
     real = Replay(batch.first_states, *(field.swapaxes(0, 1) for field in batch[1:]))
 
@@ -198,6 +211,5 @@ def _loss(
     objective = (reward - charge - move_price * jnp.log(move + LEAST_MOVE)) / (
         1 + jax.lax.stop_gradient(charge)
     )
-    return OVERFLOW_WEIGHT * overflow + STRAYING_WEIGHT * straying - objective, Spending(
-        costs, move
-    )
+    penalty = OVERFLOW_WEIGHT * overflow + STRAYING_WEIGHT * straying + gain_charge
+    return penalty - objective, Spending(costs, move)

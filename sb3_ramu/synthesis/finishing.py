@@ -5,7 +5,7 @@ from sb3_ramu.synthesis.improving import Improver
 from sb3_ramu.synthesis.search import Search
 
 REACH = 0.2
-TIGHTER = 0.5  # times the load that was allowed
+TIGHTER = 0.7  # times the load that was allowed
 LOOSER = 1.25
 MOST_BISECTIONS = 4  # each is another chance for a law to pass by luck
 MOST_OVERTIME = 0.18  # of the whole run, to find a safe law
@@ -49,13 +49,13 @@ def finish(search: Search, improver: Improver) -> None:
 
 def _more_cautious(search: Search, improver: Improver) -> Candidate:
     """The best law that costs less than all that have failed. A tighter round adds one, but it too may go wrong."""
-    failed = [candidate for candidate in search.candidates if candidate.is_safe is False]
+    failed = [candidate for candidate in improver.candidates if candidate.is_safe is False]
     nearest = min(reversed(failed), key=lambda candidate: candidate.score.load)
     improver.prices.allow(TIGHTER)
     tightened = improver.run_round(nearest.law, REACH)
     cheaper = [
         one
-        for one in search.candidates
+        for one in improver.candidates
         if one.is_safe is None and one.score.load < nearest.score.load
     ]
     return max(

@@ -112,7 +112,7 @@ class Imitation:
             weights = optimizer.step(weights, gradients, share_left * LEARNING_RATE)
             misfits.append(float(misfit))
         return Copy(
-            replace(law, weights=weights),
+            law.with_weights(weights),
             copy.follows_itself,
             float(np.mean(misfits[-self._n_updates // 5 :])),
         )
@@ -123,7 +123,7 @@ class Imitation:
 def _gradients(
     weights: list[Array], law: Law, states: Array, labels: Array, choices: tuple[int, ...]
 ) -> Any:
-    law = replace(law, weights=weights)
+    law = law.with_weights(weights)
     if choices:
         logits = jnp.split(law.outputs(states), np.cumsum(choices)[:-1], axis=1)
         misfit = (

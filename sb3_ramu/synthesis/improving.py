@@ -1,5 +1,6 @@
 """Rounds of fitting the model, descending through it, and checking the result on the plant."""
 
+import copy
 from dataclasses import replace
 
 import jax
@@ -21,6 +22,8 @@ FEW_EPISODES_MARGIN = 0.9  # over the root of a batch's episodes
 LEAST_COST_PRICE = 0.03  # in a candidate's merit
 MUCH_WORSE = 0.1  # in merit. Going back from every round that is worse would stop the descent
 LEAST_REACH = 0.1
+NEARLY = 0.8  # of a lead
+NEARLY_UNLED = 0.99  # of a gain on an untrained policy, where there is no baseline to lead
 
 
 class Improver:
@@ -34,21 +37,44 @@ class Improver:
             search.collect_twins(first.law)
         worth = _worth_of_a_step(search.new_twins[-1]) * problem.length
         search.yardstick = replace(search.yardstick, worth=worth)
-        # A law keeps the budget better on the episodes that it learned from than on fresh ones, the more so as they are few.
-        allowed_load = max(1 - FEW_EPISODES_MARGIN / search.plan.n_episodes**0.5, 0.5)
         sample = joined([episodes.steps for twins in search.new_twins for episodes in twins])
-
-        self.origin = f"{first.origin}, improved on a model of the plant"
-        self.prices = Prices(
-            problem.n_groups, problem.budgets, allowed_load, search.yardstick.most_move
-        )
         self._search = search
         self._identification = Identification(
             search.collector.history, sample, problem.budgets / 2, search.random
         )
-        self._descent = Descent(first.law, problem, self.prices, worth, search.random)
+        self._start_from(first)
         self._fit(first.law, FIRST_FITS * search.plan.n_fits)
         search.clock.charge(MODEL_COMPILE_TIME)
+
+    def branch(self, first: Candidate) -> "Improver":
+        """Another line of descent, which shares the model of the plant."""
+        other = copy.copy(self)
+        other._start_from(first)
+        return other
+
+    @property
+    def candidates(self) -> list[Candidate]:
+        """Those of this line."""
+        return [one for one in self._search.candidates if one.law.is_linear == self._is_linear]
+
+    def earns_nearly_as_much_as(self, other: "Improver") -> bool:
+        yardstick = self._search.yardstick
+        share = NEARLY_UNLED if yardstick.baseline is None else NEARLY
+        start = (yardstick.baseline or yardstick.untrained).reward / yardstick.worth
+        our_lead = yardstick.merit(self.best().score, LEAST_COST_PRICE) - start
+        their_lead = yardstick.merit(other.best().score, LEAST_COST_PRICE) - start
+        return our_lead >= their_lead - (1 - share) * abs(their_lead)
+
+    def _start_from(self, first: Candidate) -> None:
+        search = self._search
+        problem = search.problem
+        yardstick = search.yardstick
+        # A law keeps the budget better on the episodes that it learned from than on fresh ones, the more so as they are few.
+        allowed_load = max(1 - FEW_EPISODES_MARGIN / search.plan.n_episodes**0.5, 0.5)
+        self._is_linear = first.law.is_linear
+        self.origin = f"{first.origin}, improved on a model of the plant"
+        self.prices = Prices(problem.n_groups, problem.budgets, allowed_load, yardstick.most_move)
+        self._descent = Descent(first.law, problem, self.prices, yardstick.worth, search.random)
 
     def descend(self, n_rounds: int | None, n_workers: int) -> int:
         """Steps get shorter toward the end, and after a bad round. It returns the number of rounds.
@@ -56,8 +82,7 @@ class Improver:
         :param n_rounds: With None, the first rounds show how many there is time for.
         """
         search = self._search
-        search.clock.begin("descending")
-        law = search.candidates[-1].law
+        law = self.candidates[-1].law
         trust = 1.0
         for _ in range(TIMED_ROUNDS):
             law, trust = self._trusted_round(law, trust, most_reach=1)
@@ -90,7 +115,8 @@ class Improver:
         plan = search.plan
         slowness = search.clock.elapsed / search.clock.spent
         round_time = slowness * plan.round_time
-        later_time = slowness * plan.finishing_time + search.verifying_time(n_workers)
+        later_time = slowness * (plan.finishing_time + plan.linear_time)
+        later_time += search.verifying_time(n_workers)
         time_left = plan.seconds - search.clock.elapsed - later_time
         n_rounds = int(
             np.clip(TIMED_ROUNDS + round(time_left / round_time), LEAST_ROUNDS, MOST_ROUNDS)
@@ -106,7 +132,7 @@ class Improver:
         return search.add_candidate(law, self.origin)
 
     def best(self) -> Candidate:
-        return max(self._search.candidates, key=self._merit)
+        return max(self.candidates, key=self._merit)
 
     def _merit(self, candidate: Candidate) -> float:
         return self._search.yardstick.merit(

@@ -15,6 +15,7 @@ from sb3_ramu.common.networks.structure import Moves, Structure
 from sb3_ramu.common.utils.validation import InputError
 from sb3_ramu.identification.records import Scale
 from sb3_ramu.policies import RAMUPolicy
+from sb3_ramu.synthesis.gains import linear_terms
 
 _ACTIVATIONS: dict[type, Any] = {
     nn.ReLU: jax.nn.relu,
@@ -39,12 +40,14 @@ class Law:
 
     :param weights: A matrix for each layer, whose last row is the bias; and then a regulator's gains.
     :param scale: Of the inputs.
+    :param mask: Shaped as the weights, and 0 for those that stay at zero.
     """
 
     mlp: MLP = field(metadata={"static": True})
     structure: Structure | None = field(metadata={"static": True})
     weights: list[Array]
     scale: Scale
+    mask: list[Array]
 
     @classmethod
     def of(cls, policy: RAMUPolicy) -> "Law":
@@ -64,7 +67,23 @@ class Law:
         n_layers = len(mlp.widths) + 1
         layers = [np.vstack(parts[2 * layer : 2 * layer + 2]) for layer in range(n_layers)]
         scale = Scale(policy.observation_mean.numpy().copy(), policy.observation_std.numpy().copy())
-        return cls(mlp, policy.structure, layers + parts[2 * n_layers :], scale)
+        weights = layers + parts[2 * n_layers :]
+        return cls(mlp, policy.structure, weights, scale, list(map(np.ones_like, weights)))
+
+    def with_weights(self, weights: list[Array]) -> "Law":
+        masked = [matrix * mask for matrix, mask in zip(weights, self.mask, strict=True)]
+        return replace(self, weights=masked)
+
+    def as_linear(self) -> "Law":
+        """A regulator without its network, and with only the terms that a table of gains has."""
+        assert self.structure is not None
+        *layers, gains = map(np.zeros_like, self.mask)
+        gains[linear_terms(self.structure)] = 1
+        return replace(self, mask=[*layers, gains]).with_weights(self.weights)
+
+    @property
+    def is_linear(self) -> bool:
+        return not self.mask[0].any()
 
     def write_to(self, policy: RAMUPolicy) -> None:
         weights = th.from_numpy(np.concatenate([np.ravel(matrix) for matrix in self.weights]))

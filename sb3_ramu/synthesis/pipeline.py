@@ -10,14 +10,13 @@ from typing import Any
 
 import gymnasium as gym
 import jax
-import numpy as np
 
 from sb3_ramu.common.data.costs import CostBudget, named_budgets
 from sb3_ramu.common.migrations import ASSUMED_STEPS
 from sb3_ramu.common.utils.machine import available_cores
 from sb3_ramu.common.utils.randomness import seeded
 from sb3_ramu.common.utils.saying import say
-from sb3_ramu.common.utils.validation import InputError, check_integer, check_number
+from sb3_ramu.common.utils.validation import InputError, check_integer, check_names, check_number
 from sb3_ramu.evaluation.comparison import check_reward_range
 from sb3_ramu.fitting.controller import LoggedController
 from sb3_ramu.fitting.plant import FittedPlant
@@ -28,14 +27,15 @@ from sb3_ramu.plant.exported import opened
 from sb3_ramu.plant.runner import Runner
 from sb3_ramu.ramu import RAMUSafe
 from sb3_ramu.synthesis import verifying
-from sb3_ramu.synthesis.candidates import Candidate
 from sb3_ramu.synthesis.clock import Clock
 from sb3_ramu.synthesis.finishing import finish
+from sb3_ramu.synthesis.gains import Gains
 from sb3_ramu.synthesis.improving import TIMED_ROUNDS, Improver
-from sb3_ramu.synthesis.plan import Plan
-from sb3_ramu.synthesis.problem import Problem
+from sb3_ramu.synthesis.law import Law
+from sb3_ramu.synthesis.plan import LINEAR_ROUNDS, Plan
+from sb3_ramu.synthesis.problem import STRUCTURES, Problem
 from sb3_ramu.synthesis.result import Design
-from sb3_ramu.synthesis.search import Search
+from sb3_ramu.synthesis.search import Search, copy_settings
 from sb3_ramu.synthesis.starting import start
 
 _FIXED = ("preset", "device", "n_envs", "train_freq", "gradient_steps")
@@ -48,6 +48,7 @@ def design(
     uncertainty: Mapping[str, Any] | None = None,
     baseline: Any = None,
     integrate: Sequence[int | str] | None = None,
+    structure: str | None = None,
     action_rate: float | None = None,
     seconds: float = 300,
     seed: int = 0,
@@ -70,6 +71,8 @@ def design(
     :param env: A function or class that makes the env from keywords, an id, an FmuEnv, or a fitted plant
     :param baseline: The controller to beat: anything that `sweep` takes. For a fitted plant, by default that of its log.
         With none, `auto` learns the first policy
+    :param structure: "linear" for PI loops with decoupling and feed-forward, whose gains it prints; or "network". By default,
+        with `integrate`, it is the linear law if that earns nearly as much
     :param seconds: About how long to take in all. If a verdict needs longer, it says so at the start
     :param step_time: The seconds that a step of the plant takes, by which the work is sized. By default it is measured
     :param rounds: Of descent. By default, as many as there is time for; or if `step_time` is given, as an ordinary
@@ -89,6 +92,8 @@ def design(
         raise InputError(
             f"design chooses {fixed[0]} itself. Leave it out, or train a RAMUSafe and compare() it."
         )
+    if structure is not None:
+        check_names("structure", [structure], STRUCTURES)
     seconds = check_number("seconds", seconds, "(0, inf)")
     seed = check_integer("seed", seed, 0, 2**31)
     step_time = None if step_time is None else check_number("step_time", step_time, "[0, inf)")
@@ -123,6 +128,7 @@ def design(
             settings,
             None if baseline is None else opened(baseline),
             signals,
+            structure,
         )
     plan = Plan.of(
         problem, seconds, float(f"{problem.step_time:.2g}") if step_time is None else step_time
@@ -167,9 +173,12 @@ def _searched(
             stopped_by = error
         chosen = search.yardstick.choose(search.candidates)
         search.show_lead(chosen)
+        model = _model_of(chosen.law, search, seed)
         result = Design(
-            model=_model_of(chosen, search, problem),
+            model=model,
             origin=chosen.origin,
+            gains=Gains.of(model.policy, problem.labels) if chosen.law.is_linear else None,
+            step_rewards=(search.witness.least_step_reward, search.witness.best_step_reward),
             has_baseline=problem.baseline is not None,
             repeat=repeat,
             stopped_by=stopped_by,
@@ -186,30 +195,35 @@ def _improve(search: Search, rounds: int | None, n_workers: int) -> dict[str, in
             search.screen(candidate)
         return {}
     improver = Improver(search)
+    search.clock.begin("descending")
     rounds = improver.descend(rounds, n_workers)
+    if search.linear_start is not None:
+        search.clock.begin("tuning a linear law")
+        linear = improver.branch(search.add_candidate(*search.linear_start))
+        linear.descend(LINEAR_ROUNDS, n_workers)
+        if linear.earns_nearly_as_much_as(improver):
+            improver = linear
     finish(search, improver)
     return {"rounds": rounds}
 
 
-def _model_of(chosen: Candidate, search: Search, problem: Problem) -> RAMUSafe:
+def _model_of(law: Law, search: Search, seed: int) -> RAMUSafe:
     """As it is after saving and loading, so that the verdict is on what a user will open."""
+    problem = search.problem
     model = search.model
+    if law.is_linear:
+        model = problem.new_model(seed, **copy_settings(problem, is_linear=True))
+        bare = Law.of(model.policy).as_linear()
+        law = replace(bare, weights=[*bare.weights[:-1], law.weights[-1]], scale=law.scale)
     policy = model.policy
-    chosen.law.write_to(policy)
+    law.write_to(policy)
     if policy.overrides:
         model.policy_kwargs = model.policy_kwargs | {"overrides": True}
     # Learning that goes on from here keeps the scale that the weights were made for.
     policy.normalizer.observations.assume(
         ASSUMED_STEPS, policy.observation_mean, policy.observation_std
     )
-    observed = np.array([np.min(search.observed, 0), np.max(search.observed, 0)], float)
-    # one-hot features have no range.
-    if observed.shape[1] == gym.spaces.flatdim(policy.observation_space):
-        plausible = np.pad(
-            observed, ((0, 0), (0, len(policy.observation_mean) - observed.shape[1]))
-        )
-        policy.normalizer.validated.table[:] = plausible
-        policy.normalizer.extent.add(plausible)
+    search.witness.write_to(policy.normalizer, gym.spaces.flatdim(policy.observation_space))
     file = io.BytesIO()
     model.save(file)
     return RAMUSafe.load(file, problem.source, device="cpu")
@@ -240,6 +254,7 @@ def _verified(
                 result,
                 comparison=comparison,
                 margins=margins,
+                best_reward=None if reward_range is None else reward_range[1],
                 ran_as_c=controller is not result.model,
                 needed_lead=verifying.needed_lead(
                     comparison, fit, isinstance(problem.baseline, LoggedController)

@@ -44,6 +44,7 @@ LEAST_ROUND_TIME = 0.5
 # The time that the start and the last step to the budget take, in rounds.
 STARTING_ROUNDS = 1.5
 FINISHING_ROUNDS = 2.5
+LINEAR_ROUNDS = 3  # after a network's, on the model that those have fitted
 OTHER_ROUNDS = STARTING_ROUNDS + FINISHING_ROUNDS
 SURVEY_SHARE = 0.13  # of a round's time
 SURVEYED_EPISODES = (3, 30)  # the least and the most in each group of plants
@@ -108,6 +109,7 @@ class Plan:
     """
     :param design_time: The seconds for all but verifying.
     :param step_time: Of a real step, with the runner's part.
+    :param linear_time: For a linear law, where that is tried after a network.
     :param n_rounds: On the reference machine.
     :param n_episodes: In a batch of real ones. A round runs three batches.
     :param n_surveyed: The episodes in a batch of those that screen a candidate.
@@ -124,6 +126,7 @@ class Plan:
     descent_time: float
     round_time: float
     finishing_time: float
+    linear_time: float
     n_rounds: int
     n_episodes: int
     n_surveyed: int
@@ -150,9 +153,8 @@ class Plan:
 
         auto_time = _auto_time(problem, design_time, step_time)
         compile_time = MODEL_COMPILE_TIME * problem.is_continuous + IMITATION_COMPILE_TIME
-        round_time = max(
-            (design_time - auto_time - compile_time) / (N_ROUNDS + OTHER_ROUNDS), LEAST_ROUND_TIME
-        )
+        all_rounds = N_ROUNDS + OTHER_ROUNDS
+        round_time = max((design_time - auto_time - compile_time) / all_rounds, LEAST_ROUND_TIME)
         batch_steps = min(
             REAL_SHARE * round_time / 3 / step_time,
             MOST_BATCH_STEPS,
@@ -171,9 +173,10 @@ class Plan:
         n_surveyed = round(n_each) * problem.n_groups
         finishing_time = round_time + FINISHING_SURVEYS * n_surveyed * episode_time
         starting_time = auto_time + compile_time + STARTING_ROUNDS * round_time
+        linear_time = LINEAR_ROUNDS * round_time * problem.tries_both_structures
+        other_time = starting_time + finishing_time + linear_time
         design_time = max(
-            design_time,
-            starting_time + LEAST_ROUNDS * round_time * problem.is_continuous + finishing_time,
+            design_time, other_time + LEAST_ROUNDS * round_time * problem.is_continuous
         )
         descent_time = _descent_time(problem)
         auto_steps, auto_settings = _auto_run(problem, auto_time, plant_time)
@@ -187,7 +190,8 @@ class Plan:
             descent_time=descent_time,
             round_time=round_time,
             finishing_time=finishing_time,
-            n_rounds=round((design_time - starting_time - finishing_time) / round_time),
+            linear_time=linear_time,
+            n_rounds=round((design_time - other_time) / round_time),
             n_episodes=n_episodes,
             n_surveyed=n_surveyed,
             n_imitations=int(np.clip(0.2 * round_time / IMITATION_TIME, 700, 2000)),

@@ -11,6 +11,7 @@ import numpy as np
 
 from sb3_ramu.common.data.actions import actions_of
 from sb3_ramu.common.data.costs import named_budgets
+from sb3_ramu.common.utils.validation import InputError
 from sb3_ramu.evaluation.stages import extreme_points
 from sb3_ramu.evaluation.sweeps import plan_range
 from sb3_ramu.plant.adapter import Adapter
@@ -27,6 +28,8 @@ from sb3_ramu.plant.uncertainty.box import Box
 from sb3_ramu.plant.uncertainty.ranges import NOMINAL, Uncertainty
 from sb3_ramu.ramu import RAMUSafe
 
+LINEAR = "linear"
+STRUCTURES = (LINEAR, "network")
 MOST_CORNERS = 16
 WIDEST = 35  # episodes side by side, which makes whole rounds of the usual 5 or 7 groups
 N_INSIDE = 3  # plants, that are drawn for each batch of episodes
@@ -43,6 +46,7 @@ EPISODES_PER_ENV = 5  # on average, since a sweep makes new envs
 class Problem:
     """
     :param settings: Arguments of RAMUSafe.
+    :param structure: One of STRUCTURES, or None for whichever serves.
     :param baseline_driving: How the baseline is run, if there is one.
     :param length: The mean steps of an episode.
     :param piece_length: The steps that descent goes through at a time: a whole episode, unless that is very long.
@@ -54,6 +58,8 @@ class Problem:
     settings: dict[str, Any]
     baseline: Any
     signals: Mapping[str, Any] | None
+    structure: str | None = None
+    labels: Any = None
     observation_space: Any = None
     action_space: Any = None
     baseline_driving: Driving | None = None
@@ -70,23 +76,32 @@ class Problem:
         settings: Mapping[str, Any],
         baseline: Any,
         signals: Any,
+        structure: str | None = None,
     ) -> "Problem":
         conditions, stated = plan_range(None, system, uncertainty)
-        problem = cls(Plant(conditions, costs), stated, dict(settings), baseline, signals)
+        problem = cls(
+            Plant(conditions, costs), stated, dict(settings), baseline, signals, structure
+        )
         return problem._checked()._timed()
 
     def _checked(self) -> "Problem":
         with Runner(self.plant) as runner:
             env = runner.env_at(self.corners[0]).env
-            Labels.of(env, self.signals)  # a wrong name is an error now
+            labels = Labels.of(env, self.signals)
             baseline = None if self.baseline is None else facing(self.baseline, env)
         problem = replace(
             self,
+            labels=labels,
             observation_space=env.observation_space,
             action_space=env.action_space,
             baseline=baseline,
         )
-        untrained = problem.new_model(seed=0)  # and so is a wrong setting
+        untrained = problem.new_model(seed=0)  # a wrong setting is an error now
+        if self.structure == LINEAR and not problem.can_be_linear:
+            raise InputError(
+                'structure="linear" tunes PI loops. It needs readings and actions that are real numbers, and '
+                f"the errors to hold at zero, as in integrate=[{labels.observations[0]!r}]."
+            )
         driver = untrained if baseline is None else baseline
         plant, driving, _ = check_premises(
             self.conditions, self.costs, driver, Adapter(driver), deterministic=True
@@ -171,6 +186,15 @@ class Problem:
     def is_continuous(self) -> bool:
         actions = actions_of(self.action_space)
         return not (actions.is_discrete or getattr(actions, "is_whole", False))
+
+    @property
+    def can_be_linear(self) -> bool:
+        has_no_one_hot = gym.spaces.flatdim(self.observation_space) == len(self.labels.observations)
+        return bool(self.settings.get("integrate")) and self.is_continuous and has_no_one_hot
+
+    @property
+    def tries_both_structures(self) -> bool:
+        return self.structure is None and self.can_be_linear
 
     @property
     def needs_auto(self) -> bool:

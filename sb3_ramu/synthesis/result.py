@@ -5,20 +5,27 @@ from dataclasses import dataclass, field
 from itertools import count
 from pathlib import Path
 
+import pandas as pd
+
 from sb3_ramu.common.utils.files import PathLike, check_writable, write_bytes
 from sb3_ramu.common.utils.text import align
 from sb3_ramu.evaluation.comparison import Comparison
-from sb3_ramu.evaluation.loops.margins import Margins
-from sb3_ramu.evaluation.report import report_files, write_page
+from sb3_ramu.evaluation.loops.results import UNSTABLE, Margins, side_by_side
+from sb3_ramu.evaluation.presenting.step_plots import step_pngs
+from sb3_ramu.evaluation.report import Part, report_files, write_page
 from sb3_ramu.evaluation.verdicts.draws import Lead
 from sb3_ramu.evaluation.verdicts.statement import Statement
 from sb3_ramu.export.c_files import write_c
 from sb3_ramu.plant.uncertainty.ranges import Uncertainty, describe
 from sb3_ramu.ramu import RAMUSafe
+from sb3_ramu.synthesis.gains import Gains
 from sb3_ramu.synthesis.verifying import BASELINE, C_FILE, NEW
 
+GAINS_FILE = "gains.csv"
+CLEAR_MISFIT = 0.3  # under this, a loop's linear model is believed
 ALIKE_VARIATION = 1.1  # times the baseline's
-LEAST_ROOM = 1.5  # a gain margin under this is named, if the baseline has more
+LEAST_DISK_GAIN = 1.5  # a disk margin under this is named, if the baseline has more
+LEAST_WORTHWHILE_SHARE = 0.01  # of the baseline's shortfall or reward
 
 
 @dataclass(frozen=True)
@@ -26,6 +33,7 @@ class Design:
     """Print it for the answer.
 
     :param origin: How the model came about
+    :param gains: Its table of gains, if it is a linear law
     :param comparison: The final sweeps, of "new" and of any "baseline". None if the run was stopped before them
     :param margins: Of the same two, where the env allows them to be measured
     :param narrower_range: One over which the model is safe, if it is not over the whole
@@ -33,12 +41,15 @@ class Design:
     :param repeat: The arguments with which `design` does the same again
     :param needed_lead: What the lead must be shown to exceed. It is more than 0 only on a fitted plant
     :param has_abandoned_task: It earns no more than an untrained policy that keeps the budget too
+    :param step_rewards: The least and the most that a step was seen to earn
+    :param best_reward: The most that an episode can earn, if that was stated
     """
 
     model: RAMUSafe
     origin: str
     has_baseline: bool
     repeat: dict[str, float]
+    gains: Gains | None = None
     comparison: Comparison | None = None
     margins: dict[str, Margins] = field(default_factory=dict)
     narrower_range: Uncertainty | None = None
@@ -46,6 +57,8 @@ class Design:
     ran_as_c: bool = False
     needed_lead: float = 0.0
     has_abandoned_task: bool = False
+    step_rewards: tuple[float, float] = (0.0, 0.0)
+    best_reward: float | None = None
 
     @property
     def is_safe(self) -> bool:
@@ -66,7 +79,33 @@ class Design:
     def beats_baseline(self) -> bool:
         """Whether it is safe, and is also shown to earn more than the baseline."""
         is_ahead = self.lead is not None and self.lead.low > self.needed_lead
-        return self.is_safe and is_ahead and not self.has_abandoned_task
+        return self.is_safe and is_ahead and not (self.has_abandoned_task or self.is_unstable)
+
+    @property
+    def is_unstable(self) -> bool:
+        """Whether it is a regulator that would run away if it ran for longer than an episode."""
+        loops = self.margins[NEW].loops if self.margins and self.model.integrate else []
+        return any(loop.fault == UNSTABLE and loop.misfit < CLEAR_MISFIT for loop in loops)
+
+    @property
+    def lead_share(self) -> float | None:
+        """The lead as a share of the baseline's shortfall, or of its reward where that is smaller and never negative."""
+        return None if self.lead is None else self.lead.lead / self._lead_scale()[0]
+
+    def _lead_scale(self) -> tuple[float, str]:
+        """A reward's zero means something only if no step earns less, or none more."""
+        assert self.comparison is not None
+        draws = self.comparison.paired[BASELINE].result
+        least, most = self.step_rewards
+        best = most * float(draws.lengths.max())
+        words = "what yours falls short of earning the best step's reward at every step"
+        if self.best_reward is not None or most <= 0:
+            best = self.best_reward or 0.0
+            words = f"what yours falls short of {_plain(best, 4)}"
+        shortfall = best - draws.mean_reward
+        if least >= 0 and not 0 < shortfall < draws.mean_reward:
+            return max(draws.mean_reward, 1e-30), "what yours earns"
+        return max(shortfall, 1e-30), words
 
     @property
     def statement(self) -> Statement:
@@ -104,6 +143,8 @@ class Design:
             return [
                 f"It earns no more than holding every action at mid-range does, so do not deploy it.{keep}"
             ]
+        if self.is_unstable:
+            return [f"Its loop is unstable on some of those plants, so do not deploy it.{keep}"]
         if self.has_baseline and self.comparison.lead_doubt:
             return [*self.comparison.conclusions(), keep.strip()]
         if self.lead is None:
@@ -117,6 +158,8 @@ class Design:
         is_over_budget = not all(result.within_budget for result in theirs.results.values())
         if is_over_budget and not theirs.first_result.doubts:
             said.append(f"Your controller: {theirs.statement}")
+        if self.beats_baseline and (self.lead_share or 0) < LEAST_WORTHWHILE_SHARE:
+            return [*said, "The new controller is safe. Its lead is real, but too small to matter."]
         if self.beats_baseline:
             return [*said, "The new controller is safe, and ahead of yours."]
         if self.is_safe and is_over_budget:
@@ -140,6 +183,8 @@ class Design:
             f"at {100 * theirs.confidence:g}% confidence)."
         ]
         if low > 0:
+            scale, words = self._lead_scale()
+            said.append(f"That is {_plain(100 * lead / scale, 2)}% of {words}.")
             said.append(self.comparison.lead_assumption(NEW))
             if self.needed_lead:
                 said.append(
@@ -156,10 +201,12 @@ class Design:
             variation = ours.nominal.total_variation / max(theirs.nominal.total_variation, 1e-9)
             if variation > ALIKE_VARIATION:
                 said.append(f"It moves the actuators {variation:.2g} times as much.")
-            if ours.worst.room < min(LEAST_ROOM, theirs.worst.room):
+            if ours.worst.fault:
+                said.append(f"On one plant it has no margin to show: {ours.worst.fault}.")
+            elif ours.disk.gain[1] < min(LEAST_DISK_GAIN, theirs.disk.gain[1]):
                 said.append(
-                    "Its margins are thin: on one plant it bears a change of the loop's gain by a factor of only "
-                    f"{ours.worst.room:.3g}."
+                    f"Its margins are thin: on one plant its disk margin is a gain factor of only {ours.disk.gain[1]:.3g}, "
+                    f"where yours has {theirs.disk.gain[1]:.3g}."
                 )
             if ours.limit_cycle:
                 said.append("It has a limit cycle.")
@@ -169,31 +216,15 @@ class Design:
             )
         return said
 
-    def _margin_cells(self) -> list[list[str]]:
-        tables = {name: measured.cells() for name, measured in self.margins.items()}
-        header = [
-            "",
-            *(f"{name}, {title}" for name, table in tables.items() for title in table[0][1:]),
-        ]
-        rows = zip(*(table[1:] for table in tables.values()), strict=True)
-        return (
-            [
-                header,
-                *(
-                    [row[0][0], *(cell for of_controller in row for cell in of_controller[1:])]
-                    for row in rows
-                ),
-            ]
-            if tables
-            else []
-        )
-
     def __str__(self) -> str:
-        tables = [self.comparison.cells()] if self.lead is not None and self.comparison else []
-        tables += (
-            [[row for row in self._margin_cells() if row[0] != "plant"]] if self.margins else []
-        )
-        return "\n\n".join([*map(align, tables), "\n".join(self.sentences())])
+        parts = []
+        if self.lead is not None and self.comparison:
+            parts.append(align(self.comparison.cells()))
+        if self.margins:
+            parts.append(align(side_by_side(self.margins)))
+        if self.gains is not None:
+            parts.append(str(self.gains))
+        return "\n\n".join([*parts, "\n".join(self.sentences())])
 
     def how_to_repeat(self) -> str:
         arguments = ", ".join(f"{name}={value:.12g}" for name, value in self.repeat.items())
@@ -202,7 +233,7 @@ class Design:
     def save(self, folder: PathLike) -> None:
         """Write model.zip, pilot.c and pilot.h, answer.txt, and if it was verified, episodes.csv and report.html.
 
-        A folder holds one run. The files of an earlier one move to a subfolder.
+        A linear law also gets gains.csv. A folder holds one run. The files of an earlier one move to a subfolder.
         """
         folder = Path(folder)
         check_writable(folder / "model.zip")
@@ -210,7 +241,7 @@ class Design:
         with tempfile.TemporaryDirectory(dir=folder) as staging:
             self._write(Path(staging))
             names = [path.name for path in Path(staging).iterdir()]
-            _move_aside(folder, {*names, *report_files(folder)})
+            _move_aside(folder, {*names, GAINS_FILE, *report_files(folder)})
             for name in names:
                 Path(staging, name).replace(folder / name)
 
@@ -221,11 +252,23 @@ class Design:
         if self.comparison is not None and self.stopped_by is None:
             if not self.ran_as_c:
                 verdict.append("That verdict is on the model, and not on this code.")
-            tables = {"Margins and response": self._margin_cells()} if self.margins else {}
             write_page(
-                self.comparison, folder, opening=["\n".join(self.sentences())], tables=tables
+                self.comparison, folder, opening=["\n".join(self.sentences())], parts=self._parts()
             )
-        write_c(self.model, folder / C_FILE, verdict=verdict)
+        if self.gains is not None:
+            header, *rows = self.gains.cells()
+            table = pd.DataFrame(rows, columns=header).to_csv(index=False)
+            write_bytes(folder / GAINS_FILE, table.encode())
+        write_c(self.model, folder / C_FILE, verdict=verdict, gains=str(self.gains or ""))
+
+    def _parts(self) -> list[Part]:
+        parts = []
+        if self.gains is not None:
+            parts.append(Part("Gains", self.gains.cells(), self.gains.key(), {}))
+        if self.margins:
+            figures = step_pngs(self.margins)
+            parts.append(Part("Margins and responses", side_by_side(self.margins), [], figures))
+        return parts
 
 
 def _move_aside(folder: Path, names: set[str]) -> None:

@@ -12,7 +12,8 @@ from sb3_ramu.synthesis.collection import Cases, Collector, Episodes
 from sb3_ramu.synthesis.law import Law
 from sb3_ramu.synthesis.plan import Plan
 from sb3_ramu.synthesis.problem import Problem
-from sb3_ramu.synthesis.screening import screen
+from sb3_ramu.synthesis.screening import Screening
+from sb3_ramu.synthesis.witness import Witness
 
 MOVE_ALLOWANCE = 1.25  # times the baseline's movement
 # Of the range, in an episode. A baseline that moves less is taken to have moved this much.
@@ -30,8 +31,7 @@ class Twins(NamedTuple):
 class Search:
     """`candidates` holds what has been found so far, also if a stage is cut short.
 
-    `new_twins` and `new_episodes` are those that the model has not learned from yet. `observed` has the extremes of the
-    observations in the candidates' episodes.
+    `new_twins` and `new_episodes` are those that the model has not learned from yet.
     """
 
     def __init__(
@@ -43,13 +43,14 @@ class Search:
         self.clock = clock
         self.random = np.random.default_rng(seed)
         self.model = problem.new_model(
-            seed, **(plan.auto_settings if problem.needs_auto else _copy_settings(problem))
+            seed, **(plan.auto_settings if problem.needs_auto else copy_settings(problem))
         )
         self.untrained = Law.of(self.model.policy)
         self.candidates: list[Candidate] = []
         self.new_twins: list[Twins] = []
         self.new_episodes: list[Episodes] = []
-        self.observed: list[np.ndarray] = []
+        self.linear_start: tuple[Law, str] | None = None  # with its origin
+        self.witness = Witness()
         self._n_steps = 0
         self._stepping_time = 0.0
 
@@ -72,12 +73,15 @@ class Search:
         if problem.baseline is None:
             self.yardstick = Yardstick(untrained)
             return
-        baseline = self._score(self.collector.collect(None, self._shared_cases))
+        episodes = self.collector.collect(None, self._shared_cases)
+        self.witness.add_rewards(episodes.runs)
+        baseline = self._score(episodes)
         most_move = MOVE_ALLOWANCE * max(baseline.move, LEAST_TRAVEL / problem.length)
         self.yardstick = Yardstick(untrained, baseline, most_move)
 
     def add_candidate(self, law: Law, origin: str) -> Candidate:
-        candidate = Candidate(law, origin, self._score(self._collect_calm(law, self._shared_cases)))
+        episodes = self._collect_calm(law, self._shared_cases)
+        candidate = Candidate(law, origin, self._score(episodes))
         self.candidates.append(candidate)
         self.show_lead(candidate)
         return candidate
@@ -88,7 +92,12 @@ class Search:
 
     def screen(self, candidate: Candidate) -> None:
         survey = self._collect_calm(candidate.law, self.collector.draw_cases(self.plan.n_surveyed))
-        candidate.is_safe = screen(candidate.law, survey, self.collector)
+        screening = Screening(candidate, self._shared_cases, survey, self.collector, self.witness)
+        candidate.is_safe = screening.passes()
+        # Descent can avoid only those rare costs that it has met.
+        costliest = screening.costliest_cases(self.plan.n_episodes // 2)
+        if costliest.points and not candidate.is_safe:
+            self._collect_calm(candidate.law, costliest)
 
     def collect_twins(self, law: Law | None, asks_baseline: bool = False) -> Twins:
         cases = self.collector.draw_cases(self.plan.n_episodes)
@@ -100,8 +109,7 @@ class Search:
     def _collect_calm(self, law: Law, cases: Cases) -> Episodes:
         episodes = self.collector.collect(law, cases)
         self.new_episodes.append(episodes)
-        observations = episodes.runs.observations()
-        self.observed += [observations.min(0), observations.max(0)]
+        self.witness.add(episodes.cases.points, episodes.runs)
         return episodes
 
     def _score(self, episodes: Episodes) -> Score:
@@ -115,7 +123,9 @@ class Search:
         self.clock.charge(n_steps * self.plan.step_time)
 
 
-def _copy_settings(problem: Problem) -> dict[str, Any]:
+def copy_settings(problem: Problem, is_linear: bool = False) -> dict[str, Any]:
     """Descent does as well with half the width that `auto` needs, and the exported C is then a third of the size."""
     width = size_of(problem.observation_space, problem.action_space).width // 2
-    return {"policy_kwargs": {"net_arch": [width, width]}, "buffer_size": 100_000}
+    widths = [width, width]
+    net_arch = {"pi": [], "qf": widths} if is_linear else widths
+    return {"policy_kwargs": {"net_arch": net_arch}, "buffer_size": 100_000}

@@ -12,6 +12,7 @@ from sb3_ramu.synthesis.collection import Episodes
 from sb3_ramu.synthesis.imitation import Imitation
 from sb3_ramu.synthesis.law import Law
 from sb3_ramu.synthesis.plan import IMITATION_COMPILE_TIME, IMITATION_TIME, Plan
+from sb3_ramu.synthesis.problem import LINEAR
 from sb3_ramu.synthesis.search import Search
 
 COPY = "a copy of your controller"
@@ -32,16 +33,16 @@ def start(search: Search) -> None:
         search.add_candidate(law, LEARNED)
         if problem.is_continuous:
             # Its weights suit the wide swings of exploring. A copy's suit calm episodes, and so descend much further.
-            search.add_candidate(_copy(search, teacher=law), LEARNED)
+            _add_copy(search, LEARNED, teacher=law)
         return
     search.clock.begin("copying your controller")
     search.measure_rivals()
-    search.add_candidate(_copy(search), COPY)
+    _add_copy(search, COPY)
     if problem.needs_auto:
         search.add_candidate(_learn(search), LEARNED)
 
 
-def _copy(search: Search, teacher: Law | None = None) -> Law:
+def _add_copy(search: Search, origin: str, teacher: Law | None = None) -> None:
     """DAgger (Ross et al., 2011): first the teacher drives, and then the copy does while the teacher advises.
 
     :param teacher: By default, the baseline.
@@ -51,15 +52,23 @@ def _copy(search: Search, teacher: Law | None = None) -> Law:
         search.collector.history, choices, search.plan.n_imitations, search.random
     )
     imitation.lessons += _lessons(search, driver=teacher, teacher=teacher)
-    copy = imitation.first_copy(search.untrained)
+    is_linear = search.problem.structure == LINEAR
+    copy = imitation.first_copy(search.untrained.as_linear() if is_linear else search.untrained)
     for _ in range(N_LESSONS - 1):
         imitation.lessons += _lessons(search, copy.law, teacher)
         copy = imitation.fit(copy)
-    copy = imitation.with_overrides_if_needed(copy)
+    if search.problem.tries_both_structures:
+        linear = imitation.fit(replace(copy, law=copy.law.as_linear()))
+        search.linear_start = linear.law, f"a linear law, from {origin}"
+    if is_linear:
+        search.candidates.clear()
+        origin = f"a linear law, from {origin}"
+    else:
+        copy = imitation.with_overrides_if_needed(copy)
     search.clock.charge(
         IMITATION_COMPILE_TIME + imitation.n_fits * search.plan.n_imitations * IMITATION_TIME
     )
-    return copy.law
+    search.add_candidate(copy.law, origin)
 
 
 def _lessons(search: Search, driver: Law | None, teacher: Law | None) -> list[Episodes]:

@@ -9,7 +9,8 @@ import numpy as np
 from sb3_ramu.common.utils.compiler import native_compiler
 from sb3_ramu.common.utils.validation import InputError
 from sb3_ramu.evaluation.comparison import Comparison, with_reward_range
-from sb3_ramu.evaluation.loops.margins import Margins, margins
+from sb3_ramu.evaluation.loops.margins import margins
+from sb3_ramu.evaluation.loops.results import Margins
 from sb3_ramu.evaluation.sweeps import sweep
 from sb3_ramu.export import export_c
 from sb3_ramu.fitting.plant import Fit

@@ -144,7 +144,7 @@ def test_other_spaces_and_a_reward_and_cost_that_are_learned(env):
 
 @pytest.mark.slow
 def test_design_starts_from_the_logs_own_controller(plant, monkeypatch, no_descent):
-    monkeypatch.setattr("sb3_ramu.evaluation.loops.stability.LEAST_STEPS", 1000)  # no margins
+    monkeypatch.setattr("sb3_ramu.evaluation.loops.margins.LEAST_STEPS", 1000)  # no margins
     result = design(plant, cost_budget=5, integrate=[0], compile=False, n_workers=1, verbose=0)
     assert result.has_baseline and result.needed_lead > 0 and "fitted to a log" in str(result)
 

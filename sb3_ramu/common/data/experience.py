@@ -53,6 +53,7 @@ class Experience:
             )
             self._normalizer.observations.add(observations)
             self._normalizer.changes.add(next_observations - observations)
+            self._normalizer.rests.add(next_observations - observations)
             self._normalizer.extent.add(next_observations)
             self._normalizer.extent.add(observations)
         for returns in self._pending_returns:

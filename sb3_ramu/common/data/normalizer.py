@@ -6,6 +6,8 @@ import numpy as np
 import torch as th
 from torch import nn
 
+CHANCE_REST_SHARE = 0.02  # of the steps
+
 
 class Moments(nn.Module):
     """A running mean and variance, in float64. Unlike SB3's, it has no prior, which would swamp features of size 1e-4."""
@@ -72,6 +74,19 @@ class Extent(Moments):
         self.table[1] = np.maximum(self.table[1], rows.max(0))
 
 
+class Rests(Moments):
+    """The most steps in a row for which each feature stayed as it was. It is -1 until a step has been seen."""
+
+    def __init__(self, size: int) -> None:
+        super().__init__(size)
+        self.table = np.full((1, size), -1.0)
+
+    def add(self, rows: np.ndarray) -> None:
+        """These changes are in no order, so a feature that rests more than by chance may rest for any time."""
+        rests = np.where((rows == 0).mean(0) > CHANCE_REST_SHARE, np.inf, 0)
+        self.table[0] = np.maximum(self.table[0], rests)
+
+
 class Normalizer(nn.Module):
     """The moments of observations, of their changes, and of the discounted reward and costs to go."""
 
@@ -79,6 +94,7 @@ class Normalizer(nn.Module):
         super().__init__()
         self.observations = Moments(n_features)
         self.changes = Moments(n_features)
+        self.rests = Rests(n_features)
         self.extent = Extent(n_features)  # in training
         self.validated = Extent(n_features)  # under the finished policy
         self.returns = Moments(1 + max(n_costs, 1))  # a run without a budget still records its cost

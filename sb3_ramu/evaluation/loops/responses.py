@@ -1,29 +1,22 @@
-"""Reads an episode's signals as an engineer reads a trend: limit cycles, offset, overshoot and settling time."""
+"""The loop's responses to a step of a set point and to a step of load, from twins that differ only by that step."""
 
-from itertools import pairwise
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-LEAST_CYCLES = 3
-LEAST_LIKENESS = 0.7
-LEAST_SWING = 1e-3  # of the action's range
+from sb3_ramu.evaluation.loops.twins import Probe, Twins
+
 SETTLED_SHARE = 0.05  # of a step
-JUMP_SPREADS = 8
-JUMP_SHARE = 0.1
-LEAST_STRETCH = 12
-
-
-class LimitCycle(NamedTuple):
-    amplitude: float  # as a share of the action's range
-    period: int  # in steps
+MOST_JUMP_SHARE = 0.1  # of the steps
 
 
 class StepResponse(NamedTuple):
     """
-    :param offset: The size of the mean error over the last quarter of the time before the next step
+    :param offset: The error that is left at the end, as a share of the step
     :param overshoot: As a share of the step
-    :param settling_time: The steps until the error stays within 5% of the step, or within its noise. Infinite if it does not
+    :param settling_time: The steps until it stays within 5% of where it ends. It is infinite if it is still moving then
     """
 
     offset: float
@@ -31,63 +24,83 @@ class StepResponse(NamedTuple):
     settling_time: float
 
 
-def steady_oscillation(shares: np.ndarray) -> LimitCycle | None:
-    """The largest one among the columns that lasts through the second half of the episode."""
-    from scipy.signal import correlate, detrend
-
-    found = []
-    for signal in detrend(shares[len(shares) // 2 :].astype(float), axis=0).T:
-        first, last = (half.std() for half in np.array_split(signal, 2))
-        if last < max(LEAST_SWING, 0.8 * first):
-            continue
-        lags = np.arange(len(signal) // LEAST_CYCLES + 1)
-        likeness = (
-            correlate(signal, signal)[len(signal) - 1 + lags] / (len(signal) - lags) / signal.var()
-        )
-        repeats = np.where(np.minimum.accumulate(likeness) < 0, likeness, 0)
-        if repeats.max() > LEAST_LIKENESS:
-            rising = np.append(np.diff(repeats) > 0, False)
-            found.append(
-                LimitCycle(
-                    float(2**0.5 * signal.std()),
-                    int(np.argmax((repeats > LEAST_LIKENESS) & ~rising)),
-                )
-            )
-    return max(found, default=None)
+NO_STEP = StepResponse(math.nan, math.nan, math.nan)
 
 
-def step_responses(error: np.ndarray) -> list[StepResponse]:
-    """One from the episode's start, and one from each jump of the error, which is taken for a change of the set point."""
-    noise = 1.4826 * np.median(np.abs(np.diff(error, 2))) / 6**0.5
-    changes = np.abs(np.diff(error))
-    beside = np.maximum(np.append(changes[1:], 0), np.append(0, changes[:-1]))
-    is_jump = (
-        (changes > JUMP_SHARE * np.abs(error).max())
-        & (changes > JUMP_SPREADS * noise)
-        & (changes > 3 * beside)
+class Curves(NamedTuple):
+    """The response to a step of size 1, in the signals' own units. Both are shaped (steps, numbers)."""
+
+    readings: np.ndarray
+    commands: np.ndarray
+
+
+def set_point_step(twins: Twins, error: int, size: float) -> Curves:
+    """A step of the error, and of the set point too if that is among the readings."""
+    biases = {reading: sign * size for reading, sign in _set_point_of(twins, error).items()}
+    return _mean_response(twins, np.zeros(twins.n_actuators), biases | {error: size}, size)
+
+
+def _set_point_of(twins: Twins, error: int) -> dict[int, float]:
+    """The reading that seldom jumps, and then takes the error with it one for one, with the sign of that."""
+    changes = np.concatenate([np.diff(one.observations, axis=0) for one in twins.samples])
+    squares = (changes.astype(float) ** 2).sum(0)
+    slopes = changes[:, error] @ changes / np.maximum(squares, 1e-300)
+    is_set_point = ((changes != 0).mean(0) < MOST_JUMP_SHARE) & (np.abs(np.abs(slopes) - 1) < 0.2)
+    return {int(index): float(np.sign(slopes[index])) for index in np.flatnonzero(is_set_point)}
+
+
+def load_step(twins: Twins, actuator: int, share: float) -> Curves:
+    """:param share: Of the actuator's range. The step is toward the middle of that."""
+    actions = np.concatenate([episode.actions[:, actuator] for episode in twins.usual])
+    middle = np.ravel(twins.space.low + twins.space.high)[actuator] / 2
+    share = -share if actions.mean() > middle else share
+    loads = share * np.eye(twins.n_actuators)[actuator]
+    return _mean_response(twins, loads, {}, share * twins.spans[actuator])
+
+
+def _mean_response(
+    twins: Twins, loads: np.ndarray, biases: dict[int, float], size: float
+) -> Curves:
+    probes = [
+        Probe(episode, np.tile(loads, (len(window), 1)), biases)
+        for episode, window in enumerate(twins.windows)
+    ]
+    differences = twins.differences(probes)
+    n_steps = int(np.median([len(one.commands) for one in differences]))
+
+    def mean(responses: Sequence[np.ndarray]) -> np.ndarray:
+        return np.mean([rows[:n_steps] for rows in responses if len(rows) >= n_steps], 0) / size
+
+    return Curves(
+        readings=mean([one.readings for one in differences]),
+        commands=mean([one.commands for one in differences]) * twins.spans,
     )
-    found = []
-    for start, stop in pairwise([0, *(1 + np.flatnonzero(is_jump)), len(error)]):
-        stretch = error[start:stop]
-        if len(stretch) < LEAST_STRETCH:
-            continue
-        offset = float(abs(stretch[-len(stretch) // 4 :].mean()))
-        step = stretch[0]
-        # There was no step to respond to.
-        if abs(step) <= max(JUMP_SPREADS * noise, JUMP_SHARE * np.abs(stretch).max()):
-            found.append(StepResponse(offset, np.nan, np.nan))
-            continue
-        # A mean of a few readings, where noise would count as overshoot.
-        width = 1 if noise < 0.002 * abs(step) else 5
-        smooth = np.convolve(np.pad(stretch, width // 2, "edge"), np.ones(width) / width, "valid")
-        settling = 1 + np.flatnonzero(
-            np.abs(smooth) > max(SETTLED_SHARE * abs(step), 2 * noise)
-        ).max(initial=-1)
-        found.append(
-            StepResponse(
-                offset,
-                max(float((-smooth / step).max()), 0),
-                settling if settling < len(smooth) else np.inf,
-            )
-        )
-    return found
+
+
+def resolution(twins: Twins, reading: int) -> float:
+    """The sensor's step, or 0 if it has none. A coarse sensor returns to values that it has read before."""
+    values = np.concatenate([episode.observations[:, reading] for episode in twins.usual])
+    levels = np.unique(values)
+    return float(np.diff(levels).min()) if 1 < len(levels) < len(values) / 2 else 0.0
+
+
+def measure(error: np.ndarray, blur: float) -> StepResponse:
+    """
+    :param error: It starts at 1.
+    :param blur: What the sensor cannot tell from zero, as a share of the step.
+    """
+    if len(error) < 4:
+        return NO_STEP
+    band = max(SETTLED_SHARE, 1.001 * blur)
+    tail = error[-len(error) // 4 :]
+    offset = float(tail[len(tail) // 2 :].mean())
+    has_offset = abs(offset) > band and np.ptp(tail) < max(SETTLED_SHARE / 5, 2.001 * blur)
+    distances = error - offset if has_offset else error
+    settling_time = 1 + np.flatnonzero(np.abs(distances) > band).max(initial=-1)
+    return StepResponse(
+        offset=abs(offset),
+        overshoot=max(float(-distances.min()) - blur, 0),
+        settling_time=int(settling_time)
+        if settling_time < len(error) - len(tail) / 2
+        else math.inf,
+    )

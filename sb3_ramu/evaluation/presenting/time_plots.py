@@ -41,7 +41,7 @@ def response_png(episodes: Mapping[str, Trace], title: str) -> bytes:
                 _draw_levels(axes, trace, name)
                 _shade_costs(axes, trace)
                 if axes in grid[:, 0]:
-                    axes.set_ylabel(_label(name), rotation=0, ha="right", va="center")
+                    axes.set_ylabel(axis_label(name), rotation=0, ha="right", va="center")
             column[0].set_title(textwrap.fill(heading, TITLE_WIDTH), fontsize=10)
             column[-1].set_xlabel(_time_label(trace))
     return to_png(figure)
@@ -70,7 +70,7 @@ def _time_label(trace: Trace) -> str:
     return "time (s)" if trace.labels.get("dt") else "step"
 
 
-def _label(name: str) -> str:
+def axis_label(name: str) -> str:
     return textwrap.fill(name[:54], 18)
 
 
@@ -114,7 +114,7 @@ def overlay_png(traces: Mapping[str, Trace], title: str) -> bytes:
                     _times(first, values), values, color=colour, linewidth=1.2
                 )[0]
         for name, axes in rows.items():
-            axes.set_ylabel(_label(name), rotation=0, ha="right", va="center")
+            axes.set_ylabel(axis_label(name), rotation=0, ha="right", va="center")
             _draw_levels(axes, first, name)
         rows[names[-1]].set_xlabel(_time_label(first))
         figure.suptitle(textwrap.fill(f"{title}.{_key(first)}", 2 * TITLE_WIDTH))
