@@ -1,6 +1,7 @@
-"""`design` on a plant fitted to the classical controller's log, judged on the true plant. Prints a line of JSON.
+"""`design` on a plant fitted to the classical controller's log, judged on the true plant. Prints a line of
+results/suite/from_log.jsonl.
 
-Usage: python -m benchmarks.from_log PLANT DITHER SEED, or `speed`
+Usage: python -m benchmarks.from_log PLANT SEED [--no-test-signal], or `speed`
 """
 
 import json
@@ -13,13 +14,19 @@ from typing import Any
 
 import numpy as np
 import torch as th
+from gymnasium.spaces import Box
+from scipy.signal import lfilter
 
 from benchmarks.ranges import classical
 from benchmarks.suite import SUITE
 from sb3_ramu import compare, design, fit_plant
 from sb3_ramu.fitting import FittedPlant
 
-ROWS, SECONDS = 12_000, 50
+ROWS = 12_000
+SECONDS = 80
+TEST_SIZE = 0.05  # of the range, up or down
+TEST_HOLD = 4  # steps
+AUDITED_EPISODES = 300
 Signal = Callable[[Any, Any, Any], Any]
 # Each plant's reward and cost, from an observation, the action and the next observation. The last five were set aside.
 FUNCTIONS: dict[str, tuple[Signal, Signal]] = {
@@ -52,48 +59,49 @@ FUNCTIONS: dict[str, tuple[Signal, Signal]] = {
 }
 
 
-def log_of(name: str, dither: float, n_rows: int, seed: int) -> dict[str, np.ndarray]:
-    """:param dither: The standard deviation of white noise on the action, as a share of its range."""
-    env, controller, random, rows = (
-        SUITE[name].make(),
-        classical(name),
-        np.random.default_rng(seed),
-        [],
-    )
-    low, high = env.action_space.low, env.action_space.high
-    while len(rows) < n_rows:
-        observation, is_over = env.reset(seed=int(random.integers(2**28)))[0], False
+def log_of(name: str, test_size: float, seed: int) -> dict[str, np.ndarray]:
+    env = SUITE[name].make()
+    controller = classical(name)
+    random = np.random.default_rng(seed)
+    low = env.action_space.low
+    high = env.action_space.high
+    rows: list[tuple[Any, ...]] = []
+    while len(rows) < ROWS:
+        observation, _ = env.reset(seed=int(random.integers(2**28)))
         controller.reset()
+        is_over = False
         while not is_over:
-            wanted = np.ravel(controller(observation)).clip(low, high) + dither * (
-                high - low
-            ) * random.normal(size=len(low))
-            after, _, terminated, truncated, _ = env.step(
-                action := np.float32(wanted.clip(low, high))
-            )
+            if len(rows) % TEST_HOLD == 0:
+                test = test_size * (high - low) * random.choice([-1, 1], len(low))
+            wanted = np.ravel(controller(observation)).clip(low, high) + test
+            action = np.float32(wanted.clip(low, high))
+            after, _, terminated, truncated, _ = env.step(action)
             rows.append((observation, action, after, terminated, truncated))
-            observation, is_over = after, terminated or truncated
+            observation = after
+            is_over = terminated or truncated
     keys = ("observations", "actions", "next_observations", "terminations", "truncations")
     return dict(zip(keys, map(np.array, zip(*rows, strict=True)), strict=True))
 
 
 def fitted(name: str, log: dict[str, np.ndarray]) -> FittedPlant:
-    env, (reward, cost) = SUITE[name].make(), FUNCTIONS[name]
+    env = SUITE[name].make()
+    reward, cost = FUNCTIONS[name]
     return fit_plant(
         log, env.observation_space, env.action_space, reward_function=reward, cost_function=cost
     )
 
 
-def run(name: str, dither: float, seed: int) -> dict[str, Any]:
-    plant, budget = fitted(name, log_of(name, dither, ROWS, seed)), SUITE[name].budget
+def run(name: str, seed: int, has_test_signal: bool) -> dict[str, Any]:
+    plant = fitted(name, log_of(name, TEST_SIZE * has_test_signal, seed))
+    budget = SUITE[name].budget
     row = {
         "plant": name,
-        "dither": dither,
         "seed": seed,
-        "doubts": [doubt[:40] for doubt in plant.quality.doubts],
+        "has_test_signal": has_test_signal,
+        "doubts": plant.quality.doubts,
     }
     if plant.quality.doubts:  # design would claim nothing
-        return row | {"claims": False}
+        return row | {"is_safe": False, "is_ahead": False}
     result = design(
         plant,
         cost_budget=budget,
@@ -103,36 +111,44 @@ def run(name: str, dither: float, seed: int) -> dict[str, Any]:
         n_workers=1,
         verbose=0,
     )
+    if result.stopped_by is not None:
+        raise result.stopped_by
     true = compare(
-        {"pid": classical(name), "new": result.model},
+        {"classical": classical(name), "new": result.model},
         SUITE[name].make,
         n_eval_episodes=1,
-        draws=200,
+        draws=AUDITED_EPISODES,
         n_workers=1,
     )
-    theirs, ours = (found.draws.result for found in true.sweeps.values())
-    row |= {"origin": result.origin, "claims": result.beats_baseline, "promised": result.lead.lead}
+    theirs, ours = (sweep.draws.result for sweep in true.sweeps.values())
     return row | {
-        "lead": list(true.leads["new"]),
+        "is_safe": result.is_safe,
+        "is_ahead": result.beats_baseline,
+        "promised": result.lead,
+        "needed_lead": result.needed_lead,
+        "lead": true.leads["new"],
         "reward": theirs.mean_reward,
         "cost": ours.costs.mean() / budget,
     }
 
 
 def speed() -> None:
-    for n_rows in (25_000, 100_000):
-        log, start = log_of("steam-tank", 0.02, n_rows, 0), time.perf_counter()
-        fit = fitted("steam-tank", log).fit
-        print(
-            f"{n_rows:,} rows: {time.perf_counter() - start:.1f} s, at order {fit.dynamics.order}"
-        )
-    history, start = fit.record.history(np.arange(256), fit.dynamics.order), time.perf_counter()
-    for _ in range(200):
-        fit.dynamics.change(history, 0)
-    print(f"a step in a batch of 256: {1e6 * (time.perf_counter() - start) / 200 / 256:.2f} µs")
-    print(
-        f"peak memory of the process: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000:.0f} MB"
+    """A million rows of seven noisy readings and three actuators."""
+    random = np.random.default_rng(0)
+    actions = random.uniform(-1, 1, (100_000, 3)).repeat(10, 0).astype(np.float32)
+    readings = lfilter([0] * 5 + [0.1], [1, -0.9], actions @ random.normal(size=(3, 7)), axis=0)
+    readings = np.float32(readings + random.normal(0, 0.02, readings.shape))
+    start = time.perf_counter()
+    fit_plant(
+        {"observations": readings, "actions": actions},
+        Box(-np.inf, np.inf, (7,)),
+        Box(-1, 1, (3,)),
+        reward_function=lambda before, action, after: after[0],
+        cost_function=lambda before, action, after: after[1] > 1,
+        episode_length=200,
     )
+    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
+    print(f"{time.perf_counter() - start:.0f} s, and {megabytes:.0f} MB for the whole process")
 
 
 if __name__ == "__main__":
@@ -141,7 +157,5 @@ if __name__ == "__main__":
     if sys.argv[1] == "speed":
         speed()
     else:
-        print(
-            json.dumps(run(sys.argv[1], float(sys.argv[2]), int(sys.argv[3])), default=float),
-            flush=True,
-        )
+        row = run(sys.argv[1], int(sys.argv[2]), "--no-test-signal" not in sys.argv)
+        print(json.dumps(row, default=float), flush=True)

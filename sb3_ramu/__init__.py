@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from sb3_ramu.evaluation.loops.margins import margins
     from sb3_ramu.evaluation.safety import evaluate_safety
     from sb3_ramu.evaluation.sweeps import sweep
-    from sb3_ramu.fitting.pipeline import fit_plant
+    from sb3_ramu.fitting import fit_plant
     from sb3_ramu.ramu import RAMUSafe
     from sb3_ramu.synthesis.pipeline import design
     from sb3_ramu.synthesis.result import Design
@@ -37,7 +37,7 @@ _HOMES = {
     "margins": "evaluation.loops.margins",
     "design": "synthesis.pipeline",
     "Design": "synthesis.result",
-    "fit_plant": "fitting.pipeline",
+    "fit_plant": "fitting",
 }
 _MODULES = (
     "budget",

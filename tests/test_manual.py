@@ -2,6 +2,7 @@
 
 import re
 import shutil
+import subprocess
 from functools import partial
 from pathlib import Path
 
@@ -70,7 +71,6 @@ def test_python(code, tmp_path, monkeypatch, small_design, no_descent):
     monkeypatch.setattr(sb3_ramu, "sweep", quick_sweep)
     monkeypatch.setattr(sb3_ramu, "compare", partial(sb3_ramu.compare, n_eval_episodes=2, draws=4))
     monkeypatch.setattr(sb3_ramu, "fit_plant", partial(sb3_ramu.fit_plant, episode_length=19))
-    monkeypatch.setattr("sb3_ramu.fitting.regression.UPDATES", 5)
     small_design(n_imitations=400)
     monkeypatch.setattr("sb3_ramu.evaluation.sweeps._episode_limit", lambda *_: 2)
     monkeypatch.setattr("sb3_ramu.synthesis.verifying.measure_margins", lambda *_: {})
@@ -94,6 +94,11 @@ def test_python(code, tmp_path, monkeypatch, small_design, no_descent):
     for result in (x for x in given.values() if isinstance(x, Design)):
         theirs = result.comparison.sweeps["baseline"].draws.result.mean_reward
         assert not result.stopped_by and result.lead.lead > -0.1 * abs(theirs)
+    if "MixingTank" in given and shutil.which("cc"):
+        page = (ROOT / "docs" / "tutorial.md").read_text("utf-8")
+        Path("main.c").write_text(re.search(r"(?s)```c\n(.*?)```", page)[1])
+        command = re.search(r"(?s)```sh\n(.*?)```", page)[1]
+        assert subprocess.check_output(command, shell=True, text=True).startswith("status 0")
     if (model := given["model"]).num_timesteps and not is_a_task:
         # Half power, which is what an untrained policy gives, suits the nominal oven but neither end of its range.
         weak, strong = (

@@ -1,6 +1,7 @@
 """The arguments of every command."""
 
 import argparse
+import re
 from pathlib import Path
 from typing import NoReturn
 
@@ -145,7 +146,9 @@ def build_parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.Argument
     subparsers = parser.add_subparsers(dest="command", metavar="COMMAND")
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:
-        return subparsers.add_parser(name, help=summary, description=summary)
+        subparser = subparsers.add_parser(name, help=summary, description=summary)
+        subparser._negative_number_matcher = re.compile(r"-\.?\d")  # so that -1:1 is no option
+        return subparser
 
     demo = command(
         "demo",

@@ -2,6 +2,7 @@
 
 import math
 import re
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -26,9 +27,11 @@ _MOVED_NAMES = {
 }
 
 
-def module_of(module: str, name: str) -> str:
-    """Where a name that a pickle holds is today."""
-    return _MOVED_NAMES.get((module, name), module)
+def place_of(module: str, name: str) -> tuple[str, str]:
+    """The module and the name, today, of a name that a pickle holds."""
+    if module.startswith("sb3_ramu.fitting."):  # the parts of a fit of format 1 open as plain data
+        return ("sb3_ramu.fitting", name) if name == "FittedPlant" else ("types", "SimpleNamespace")
+    return _MOVED_NAMES.get((module, name), module), name
 
 
 # Models
@@ -191,3 +194,54 @@ def upgraded_sweep_details(sweep: dict[str, Any], version: int) -> dict[str, Any
     caveats = sweep.get("caveats", [])
     draws = sweep["draws"] and sweep["draws"] | {"lead_doubt": "", "reward_span": None}
     return sweep | {"draws": draws, "assumptions": caveats[:1], "doubts": caveats[1:]}
+
+
+# Fitted plants
+
+
+def upgraded_fit(saved: dict[str, Any], version: int) -> dict[str, Any]:
+    """The log of a fitted plant, from which it is fitted again. Format 1 held the fit too."""
+    if version > 1:
+        return saved
+    record, quality, cost = (_parts(saved[name]) for name in ("record", "quality", "cost"))
+    is_learned = isinstance(cost, dict)
+    return {
+        "observation_space": saved["observation_space"],
+        "action_space": saved["action_space"],
+        "record": record,
+        "reading_names": quality["names"],
+        "action_names": [
+            f"action {index}" for index in range(math.prod(saved["action_space"].shape))
+        ],
+        # It took a coarse sensor for a set point, so such readings are sorted anew.
+        "is_exogenous": ~quality["is_predicted"] & ~_rests_and_is_real(record),
+        "rewards": saved["rewards"],
+        "costs": _learned_costs(cost, record) if is_learned else None,
+        "cost_names": saved["cost_names"],
+        "reward_function": saved["reward"] if callable(saved["reward"]) else None,
+        "cost_function": None if is_learned else cost,
+        "terminates": any("terminate" in doubt for doubt in quality["doubts"]),
+        "perturbation_scale": float(saved["stretch"].max()),
+        "seed": 0,
+    }
+
+
+def _parts(stored: Any) -> Any:
+    """A fit's own file has dicts, where a model's file has objects."""
+    return vars(stored) if isinstance(stored, SimpleNamespace) else stored
+
+
+def _rests_and_is_real(record: dict[str, Any]) -> np.ndarray:
+    rests = (record["following"] == record["observations"]).mean(0) >= 0.9
+    return np.asarray(rests & ~np.isin(record["following"], (0, 1)).all(0))
+
+
+def _learned_costs(learned: dict[str, Any], record: dict[str, Any]) -> np.ndarray:
+    """Format 1 did not keep the logged costs, but a small network that had learned them."""
+    network = _parts(learned["regression"])
+    inputs = np.hstack([record["following"], record["actions"], record["observations"]])
+    inputs = inputs - network["mean"]
+    hidden = np.tanh(inputs @ network["inner"][0] + network["inner_bias"][0])
+    costs = inputs @ network["linear"][0] + network["bias"][0] + hidden @ network["outer"][0]
+    costs = costs.clip(*learned["bounds"])
+    return np.where(np.abs(costs) < learned["least"] / 2, 0, costs)

@@ -9,7 +9,7 @@ from sb3_ramu.evaluation.verdicts.evidence import Verdict, joint_verdict
 from sb3_ramu.evaluation.verdicts.ranges import Levels, levels_for, safe_range
 from sb3_ramu.evaluation.verdicts.safety_result import SafetyResult
 from sb3_ramu.evaluation.verdicts.statement import cost_name
-from sb3_ramu.plant.uncertainty.ranges import NOMINAL, Span, shown
+from sb3_ramu.plant.uncertainty.ranges import NOMINAL, Span, describe_setting, shown
 
 SelfJudged = TypeVar("SelfJudged", bound="JudgedPoints")
 
@@ -149,7 +149,7 @@ class JudgedPoints:
 
     def settings(self, point: Any) -> list[str]:
         return [
-            "the nominal plant" if name == NOMINAL else f"{name}={shown(value, 12)}"
+            "the nominal plant" if name == NOMINAL else describe_setting(name, shown(value, 12))
             for name, value in zip(as_tuple(self.parameter), as_tuple(point), strict=True)
         ]
 

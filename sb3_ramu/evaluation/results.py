@@ -17,7 +17,7 @@ from sb3_ramu.evaluation.verdicts.frontier import Frontier
 from sb3_ramu.evaluation.verdicts.safety_result import SafetyResult
 from sb3_ramu.evaluation.verdicts.statement import Statement
 from sb3_ramu.evaluation.verdicts.statistics import Interval, mean_interval
-from sb3_ramu.plant.uncertainty.ranges import as_text, shown
+from sb3_ramu.plant.uncertainty.ranges import as_text, shown, shown_name
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class SweepResult(JudgedPoints):
         )
         lines = [
             [
-                *as_tuple(self.parameter),
+                *map(shown_name, as_tuple(self.parameter)),
                 "reward",
                 *costs,
                 "episodes",

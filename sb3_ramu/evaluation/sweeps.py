@@ -25,12 +25,12 @@ from sb3_ramu.plant.adapter import Adapter
 from sb3_ramu.plant.conditions import Conditions, plan_conditions, stated_values
 from sb3_ramu.plant.costs import CostSettings
 from sb3_ramu.plant.describing.labels import Labels
-from sb3_ramu.plant.describing.making import MEMBER, EnvSource, own_uncertainty
+from sb3_ramu.plant.describing.making import EnvSource, own_uncertainty
 from sb3_ramu.plant.describing.system import System, system_to_test
 from sb3_ramu.plant.exported import facing, opened
 from sb3_ramu.plant.premises import check_premises
 from sb3_ramu.plant.seeding import first_seed
-from sb3_ramu.plant.uncertainty.ranges import NOMINAL, Uncertainty, check_uncertainty
+from sb3_ramu.plant.uncertainty.ranges import MEMBER, NOMINAL, Uncertainty, check_uncertainty
 from sb3_ramu.plant.uncertainty.whole_numbers import typed
 
 MAX_DEFAULT_EPISODES = 10_000

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sb3_ramu.common.data.actions import ContinuousActions
 from sb3_ramu.common.networks.structure import Structure
 from sb3_ramu.common.utils.text import align, duration
 from sb3_ramu.plant.describing.labels import Labels
@@ -42,7 +43,7 @@ class Gains:
     @classmethod
     def of(cls, policy: RAMUPolicy, labels: Labels) -> "Gains":
         structure = policy.structure
-        assert structure is not None
+        assert structure is not None and isinstance(policy.actions, ContinuousActions)
         n_readings = structure.memory.n_observed
         n_errors = len(structure.errors)
         low, high, reach = (np.ravel(bound).astype(float) for bound in policy.actions.bounds)

@@ -22,6 +22,9 @@ FEW_EPISODES_MARGIN = 0.9  # over the root of a batch's episodes
 LEAST_COST_PRICE = 0.03  # in a candidate's merit
 MUCH_WORSE = 0.1  # in merit. Going back from every round that is worse would stop the descent
 LEAST_REACH = 0.1
+UNTUNED_REACH = (
+    3  # a policy that auto has only begun to learn has further to go than a tuned controller
+)
 NEARLY = 0.8  # of a lead
 NEARLY_UNLED = 0.99  # of a gain on an untrained policy, where there is no baseline to lead
 
@@ -81,7 +84,6 @@ class Improver:
 
         :param n_rounds: With None, the first rounds show how many there is time for.
         """
-        search = self._search
         law = self.candidates[-1].law
         trust = 1.0
         for _ in range(TIMED_ROUNDS):
@@ -127,6 +129,8 @@ class Improver:
     def run_round(self, law: Law, reach: float) -> Candidate:
         search = self._search
         self._fit(law, search.plan.n_fits)
+        if search.problem.baseline is None:
+            reach *= UNTUNED_REACH
         law = self._descent.improve(law, self._identification.model, reach, search.plan.n_descents)
         search.clock.charge(search.plan.n_descents * search.plan.descent_time)
         return search.add_candidate(law, self.origin)

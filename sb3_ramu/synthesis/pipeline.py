@@ -18,8 +18,8 @@ from sb3_ramu.common.utils.randomness import seeded
 from sb3_ramu.common.utils.saying import say
 from sb3_ramu.common.utils.validation import InputError, check_integer, check_names, check_number
 from sb3_ramu.evaluation.comparison import check_reward_range
-from sb3_ramu.fitting.controller import LoggedController
-from sb3_ramu.fitting.plant import FittedPlant
+from sb3_ramu.identification.from_log.controller import LoggedController
+from sb3_ramu.identification.from_log.plant import FittedPlant
 from sb3_ramu.plant.costs import CostSettings
 from sb3_ramu.plant.describing.making import EnvSource
 from sb3_ramu.plant.describing.system import system_to_test
@@ -38,6 +38,7 @@ from sb3_ramu.synthesis.result import Design
 from sb3_ramu.synthesis.search import Search, copy_settings
 from sb3_ramu.synthesis.starting import start
 
+COPYING_SECONDS = 10
 _FIXED = ("preset", "device", "n_envs", "train_freq", "gradient_steps")
 
 
@@ -120,6 +121,9 @@ def design(
     )
     if baseline is None and isinstance(env, FittedPlant):
         baseline = env.logged_controller()
+    doubts = env.quality.doubts if isinstance(env, FittedPlant) else ()
+    if doubts:
+        seconds = min(seconds, COPYING_SECONDS)
     with seeded(seed):
         problem = Problem.of(
             system_to_test(None, env).changed(env_kwargs),
@@ -135,15 +139,17 @@ def design(
     )
     if rounds is None and step_time is not None:
         rounds = plan.n_rounds
-    if verbose and plan.seconds > 1.1 * seconds:
+    if verbose and plan.seconds > 1.1 * seconds and not doubts:
         say(
             f"this will take about {plan.seconds:.0f} s, and not {seconds:g}: the verdict needs about "
             f"{plan.verifying_time:.0f} s, and the design at least {plan.design_time:.0f} s."
         )
     clock.expect(plan.seconds)
     with clock:
-        result, plan = _searched(problem, plan, clock, seed, rounds, n_workers or available_cores())
-        if result.stopped_by is None:
+        result, plan = _searched(
+            problem, plan, clock, seed, rounds, n_workers or available_cores(), doubts
+        )
+        if result.stopped_by is None and not doubts:
             result = _verified(result, problem, plan, clock, sweep_options, reward_range)
     if result.stopped_by is not None:
         warnings.warn(
@@ -157,16 +163,26 @@ def design(
 
 
 def _searched(
-    problem: Problem, plan: Plan, clock: Clock, seed: int, rounds: int | None, n_workers: int
+    problem: Problem,
+    plan: Plan,
+    clock: Clock,
+    seed: int,
+    rounds: int | None,
+    n_workers: int,
+    doubts: tuple[str, ...],
 ) -> tuple[Design, Plan]:
-    """The best controller, not yet verified, and the plan as it now stands."""
+    """The best controller, not yet verified, and the plan as it now stands.
+
+    :param doubts: About a fit. With any, no claim could follow, so it only copies the baseline.
+    """
     repeat = {"seed": seed, "seconds": plan.asked_seconds, "step_time": plan.plant_time}
     stopped_by: BaseException | None = None
     with seeded(seed), jax.default_device(jax.devices("cpu")[0]), Runner(problem.plant) as runner:
         search = Search(problem, plan, runner, clock, seed)
         try:
             start(search)
-            repeat |= _improve(search, rounds, n_workers)
+            if not doubts:
+                repeat |= _improve(search, rounds, n_workers)
         except (Exception, KeyboardInterrupt) as error:
             if not search.candidates:
                 raise
@@ -182,6 +198,7 @@ def _searched(
             has_baseline=problem.baseline is not None,
             repeat=repeat,
             stopped_by=stopped_by,
+            doubts=doubts,
             has_abandoned_task=search.yardstick.has_abandoned(chosen.score),
         )
     clock.expect(search.verifying_time(n_workers))

@@ -38,6 +38,7 @@ class Design:
     :param margins: Of the same two, where the env allows them to be measured
     :param narrower_range: One over which the model is safe, if it is not over the whole
     :param stopped_by: What cut a stage short, if anything did
+    :param doubts: Why a fitted plant can support no claim. Nothing was then designed
     :param repeat: The arguments with which `design` does the same again
     :param needed_lead: What the lead must be shown to exceed. It is more than 0 only on a fitted plant
     :param has_abandoned_task: It earns no more than an untrained policy that keeps the budget too
@@ -54,6 +55,7 @@ class Design:
     margins: dict[str, Margins] = field(default_factory=dict)
     narrower_range: Uncertainty | None = None
     stopped_by: BaseException | None = None
+    doubts: tuple[str, ...] = ()
     ran_as_c: bool = False
     needed_lead: float = 0.0
     has_abandoned_task: bool = False
@@ -110,6 +112,9 @@ class Design:
     @property
     def statement(self) -> Statement:
         """The verdict on the new controller."""
+        if self.doubts:
+            headline = "NOT verified: this log cannot support a new controller, so keep yours."
+            return Statement("undecided", headline, budgets={}, doubts=self.doubts)
         if self.comparison is None or self.stopped_by is not None:
             return Statement(
                 "undecided",
@@ -122,6 +127,8 @@ class Design:
         said = [str(self.statement)]
         if isinstance(self.stopped_by, Exception):
             said.append(f"A stage failed with {type(self.stopped_by).__name__}: {self.stopped_by}")
+        if self.doubts:
+            return [*said, f"The model is only {self.origin}."]
         if self.comparison is None or self.stopped_by is not None:
             return [*said, f"This is the best that came before: {self.origin}."]
         if self.narrower_range is not None:

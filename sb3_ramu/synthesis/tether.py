@@ -52,7 +52,7 @@ class Tether(NamedTuple):
         return cls(gains, np.float32(integrals * has_feedback), effects * law.is_linear)
 
     def held(self, law: Law) -> Law:
-        """An integral that pushes the wrong way can gain in one episode, and run away after it. So only its size may change."""
+        """An integral that pushes the wrong way can gain in one episode, and run away after it. So its way is fixed."""
         *layers, gains = law.weights
         n_errors = len(self.integrals)
         squares = (self.integrals**2).sum(1, keepdims=True)

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from sb3_ramu.common.utils.compiler import native_compiler
 from sb3_ramu.common.utils.validation import InputError
@@ -13,7 +14,7 @@ from sb3_ramu.evaluation.loops.margins import margins
 from sb3_ramu.evaluation.loops.results import Margins
 from sb3_ramu.evaluation.sweeps import sweep
 from sb3_ramu.export import export_c
-from sb3_ramu.fitting.plant import Fit
+from sb3_ramu.identification.from_log.fit import Fit
 from sb3_ramu.plant.uncertainty.ranges import Span, Uncertainty
 from sb3_ramu.ramu import RAMUSafe
 from sb3_ramu.synthesis.plan import LEAN, Verification
@@ -22,6 +23,7 @@ from sb3_ramu.synthesis.problem import Problem
 NEW = "new"
 BASELINE = "baseline"
 C_FILE = "pilot.c"
+STANDARD_ERRORS = 2
 NARROWER_SHARES = (0.5, 0.25, 0.0)  # of each range, about the nominal plant
 
 
@@ -82,20 +84,22 @@ def verify(
 
 
 def needed_lead(comparison: Comparison, fit: Fit | None, copies_log: bool) -> float:
-    """On a fit, a lead must outlast its worst member, the luck of the logged episodes, and any fault of a copied baseline."""
+    """On a fit, a lead must outlast the members' differences, the luck of the log, and any handicap of the baseline."""
     ours, theirs = (getattr(comparison.sweeps.get(name), "draws", None) for name in (NEW, BASELINE))
     if fit is None or ours is None or theirs is None or NEW not in comparison.leads:
         return 0.0
     lead, low, _ = comparison.leads[NEW]
-    leads = ours.result.rewards - theirs.result.rewards
-    members = np.array([point[0] for point in ours.points])
-    of_members = lead - min(leads[members == member].mean() for member in set(members))
-    of_episodes = (lead - low) * (len(leads) / len(fit.record.windows)) ** 0.5
-    return float(
-        of_members
-        + of_episodes
-        + copies_log * max(fit.logged_reward - theirs.result.mean_reward, 0)
-    )
+    leads = pd.Series(ours.result.rewards - theirs.result.rewards)
+    by_member = leads.groupby([point[0] for point in ours.points])
+    # Of the members' differences, only what chance does not explain.
+    between_members = by_member.mean().var() - (by_member.var() / by_member.size()).mean()
+    of_members = STANDARD_ERRORS * np.nan_to_num(between_members).clip(0) ** 0.5
+    of_log = STANDARD_ERRORS * leads.std() / len(fit.log.record.windows) ** 0.5
+    of_episodes = np.hypot(lead - low, of_log) - (lead - low)
+    # A copy may be poor, and a controller that starts cold in the middle of a record does worse than it did there.
+    is_handicapped = copies_log or fit.log.record.is_cut
+    handicap = max(fit.log.episode_reward - theirs.result.mean_reward, 0) * is_handicapped
+    return float(of_members + of_episodes + handicap)
 
 
 def narrower_range(

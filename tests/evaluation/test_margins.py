@@ -1,6 +1,7 @@
 import os
 
 import control
+import gymnasium as gym
 import numpy as np
 import pytest
 from toys import PI, Edit, Loop, Switch
@@ -31,20 +32,48 @@ def test_they_agree_with_python_control(pi, delay, noise):
     assert (found.delay, found.limit_cycle) == (most_delay, None)
 
 
-def test_the_step_response_agrees_with_python_control():
-    found = margins(pi := PI(1, 0.3), Loop, errors=["error"], env_kwargs={"length": 200})
-    expected = control.step_info(closed_loop(pi), np.arange(400), SettlingTimeThreshold=0.05)
+@pytest.mark.parametrize("pi", [PI(1, 0.3), PI(0.5, 0.05), PI(2, 0)])
+def test_the_step_response_is_that_of_python_control_whatever_the_noise_and_load(pi):
+    settings = {"length": 200, "noise": 0.02, "load": 0.5}
+    found = margins(pi, Loop, errors=["error"], env_kwargs=settings)
+    loop = control.minreal(closed_loop(pi), verbose=False)
+    expected = control.step_info(loop, np.arange(400), SettlingTimeThreshold=0.05)
     offset, overshoot, settling = found.errors["error (m)"]
-    assert offset < 1e-6 and overshoot == pytest.approx(expected["Overshoot"] / 100, abs=0.04)
-    assert settling == pytest.approx(
-        expected["SettlingTime"], abs=3
-    ) and f"{settling / 2:g} s" in str(found)
-
-
-def test_a_proportional_controller_has_its_offset():
-    assert margins(PI(2, 0), Loop, errors=[0]).errors["error (m)"].offset == pytest.approx(
-        0.1, rel=0.01
+    assert offset == pytest.approx(1 - expected["SteadyStateValue"], abs=1e-3)
+    assert overshoot == pytest.approx(
+        expected["Overshoot"] / 100 * expected["SteadyStateValue"], abs=0.01
     )
+    assert settling == pytest.approx(expected["SettlingTime"], abs=2)
+    assert f"{settling / 2:g} s" in str(found)
+
+
+def test_a_load_on_the_actuator_is_taken_back():
+    (curves,) = margins(PI(1, 0.3), Loop, env_kwargs={"length": 200}).nominal.load_steps.values()
+    assert curves.commands[-1] == pytest.approx(-1, abs=0.01) and curves.readings.min() < -0.2
+
+
+def test_a_set_point_that_is_a_reading_steps_with_its_error():
+    class WithSetPoint(Loop):
+        observation_space = gym.spaces.Box(-np.inf, np.inf, (2,), np.float32)
+        observation_names = ("error", "set point")
+
+        def _observe(self):
+            set_point = 0.2 * (self.steps // 70 % 2)
+            return np.float32([set_point - self.level, set_point])
+
+    found = margins(lambda seen: seen.sum(), WithSetPoint, errors=[0], env_kwargs={"length": 200})
+    assert (
+        next(iter(found.errors.values())).offset < 0.01
+    )  # it would be a half with no feed-forward
+
+
+def test_a_loop_that_runs_away_on_its_bound_has_no_margin():
+    found = margins(PI(-2, -0.1), Loop, env_kwargs=LONG)
+    assert found.gain == (1, 1) and found.delay == 0 and "none:" in str(found)
+
+
+def test_a_search_that_finds_no_limit_says_over():
+    assert "over 8.33 min" in str(margins(PI(0.5, 0), Loop, env_kwargs=LONG))
 
 
 def test_the_worst_plant_sets_the_margin():

@@ -4,6 +4,7 @@ import shutil
 import warnings
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -107,7 +108,7 @@ def test_a_rejected_reading_leaves_no_trace(glitch, tmp_path):
 
 
 def test_a_switch_makes_no_bump_either_way_and_the_fallback_gets_its_way(tmp_path):
-    path = export_c(trained(integrate=[0]), tmp_path / "pilot.c", {0: (-1, 1)})[0]
+    path = export_c(trained(integrate=[0]), tmp_path / "pilot.c", {0: (-1, 1)}, {0: None})[0]
     switched = with_fallback(path, lambda _: 1.5, resume_after=100)
     actions = np.ravel(
         [switched(np.float32([reading])) for reading in [0] * 10 + [-9999] + [0] * 110]
@@ -123,3 +124,17 @@ def test_a_fallback_that_gives_no_number_holds_the_last_action(tmp_path):
     switched = with_fallback(export_c(trained(), tmp_path / "pilot.c", ANY)[0], PI())
     actions = np.ravel([switched(np.float32([reading])) for reading in (0.1, np.nan, np.nan)])
     assert actions.tolist() == [actions[0]] * 3
+
+
+def test_a_frozen_reading_hands_over_to_the_fallback_until_it_moves(tmp_path):
+    model = tiny_auto(partial(Loop, noise=0.01), gradient_steps=2).learn(600)
+    frozen = {"observation": np.float32([0.05])}
+
+    def falling_back(**options):
+        path = export_c(model, tmp_path / "pilot.c", ANY, **options)[0]
+        env = Edit(Loop(noise=0.01), lambda _, count: frozen if 10 <= count < 35 else None)
+        return np.flatnonzero(run(with_fallback(path, PI(), resume_after=0), env)[1]).tolist()
+
+    assert falling_back() == list(range(30, 35))
+    assert "changing within 20 steps" in (tmp_path / "pilot.h").read_text()
+    assert falling_back(frozen_after={"error": None}) == []

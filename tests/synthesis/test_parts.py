@@ -79,7 +79,7 @@ def test_the_plan_fits_the_time_until_the_verdict_alone_needs_more():
 
 
 def score(reward, load):
-    return Score(np.full(4, float(reward)), load, move=0.01)
+    return Score(np.full(4, float(reward)), np.zeros((4, 1)), load, move=0.01)
 
 
 @pytest.mark.parametrize(
@@ -116,6 +116,7 @@ def test_after_a_tighter_round_that_goes_wrong_it_falls_back_on_an_earlier_law()
         screen=lambda candidate: setattr(candidate, "is_safe", candidate.score.load < 0.8),
     )
     improver = SimpleNamespace(
+        candidates=candidates,
         best=lambda: boldest,
         prices=SimpleNamespace(allow=print),
         run_round=lambda *_: candidates.append(gone_wrong) or gone_wrong,

@@ -5,7 +5,7 @@ import pickle
 from functools import partial
 from typing import Any
 
-from sb3_ramu.common.migrations import module_of
+from sb3_ramu.common.migrations import place_of
 
 
 class _Unpickler(pickle.Unpickler):
@@ -17,7 +17,7 @@ class _Unpickler(pickle.Unpickler):
         self._alive: set[type] = set()
 
     def find_class(self, module: str, name: str) -> Any:
-        function = super().find_class(module_of(module, name), name)
+        function = super().find_class(*place_of(module, name))
         if module.startswith("cloudpickle") and name == "_make_skeleton_class":
             return partial(self._make_class, function)
         if module.startswith("cloudpickle") and name == "_class_setstate":

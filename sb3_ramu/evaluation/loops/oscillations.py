@@ -1,6 +1,6 @@
 """Finds what a loop does that no linear model shows: it oscillates by itself, rests on its bounds, or runs away."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -73,7 +73,7 @@ def limit_cycle(twins: Twins, pulsed: list[Difference] | None) -> LimitCycle | N
     return max(cycles) if 2 * len(cycles) >= len(twins.usual) else None
 
 
-def _is_usual(findings: list[bool]) -> bool:
+def _is_usual(findings: list[Any]) -> bool:
     return 2 * sum(findings) >= len(findings)
 
 

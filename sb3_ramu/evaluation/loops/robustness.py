@@ -130,4 +130,4 @@ def _structured_singular_values(matrices: np.ndarray) -> np.ndarray:
             scale = np.sqrt((column + 1e-12) / (row + 1e-12))
             balanced[:, index] *= scale
             balanced[:, :, index] /= scale
-    return np.linalg.matrix_norm(balanced, ord=2)
+    return np.asarray(np.linalg.matrix_norm(balanced, ord=2))

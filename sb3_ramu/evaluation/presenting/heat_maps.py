@@ -7,7 +7,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from sb3_ramu.evaluation.presenting.plots import STYLE, to_png
-from sb3_ramu.plant.uncertainty.ranges import shown
+from sb3_ramu.plant.uncertainty.ranges import shown, shown_name
 
 MARKS = {"safe": "", "undecided": " ?", "unsafe": " ✗"}
 MAX_LABELLED_SIDE = 9
@@ -31,7 +31,7 @@ def heat_map_png(cells: pd.DataFrame, x_name: str, y_name: str, title: str) -> b
                 axes, rows, "cost", f"episode {name} (budget {budget:g})", cmap="RdBu_r", norm=scale
             )
         for axes in (reward_axes, *cost_axes):
-            axes.set(xlabel=x_name, ylabel=y_name)
+            axes.set(xlabel=shown_name(x_name), ylabel=shown_name(y_name))
         figure.suptitle(title)
         figure.supxlabel("✗ unsafe    ? undecided    unmarked: safe", fontsize=10)
     return to_png(figure)

@@ -16,8 +16,7 @@ from sb3_ramu.evaluation.verdicts.evidence import Verdict
 from sb3_ramu.evaluation.verdicts.frontier import Frontier
 from sb3_ramu.evaluation.verdicts.ranges import safe_range
 from sb3_ramu.evaluation.verdicts.safety_result import SafetyResult, with_shared_floors
-from sb3_ramu.plant.describing.making import MEMBER
-from sb3_ramu.plant.uncertainty.ranges import check_uncertainty, shown
+from sb3_ramu.plant.uncertainty.ranges import MEMBER, check_uncertainty, shown, shown_name
 
 NamedSweep = tuple[str, int, SweepResult]  # the policy's method and seed
 LOST_DOUBTS = "This table is of a fitted plant, and the file beside it that held the doubts about the fit is missing."
@@ -219,7 +218,7 @@ def constraint_table(sweeps: list[NamedSweep]) -> list[list[str]]:
 def point_table(sweep: SweepResult) -> list[list[str]]:
     """Every point of a sweep of several parameters."""
     names = list(sweep.results[sweep.worst].budgets)
-    lines = [[*sweep.parameter, "reward", *names, "episodes", "verdict"]]
+    lines = [[*map(shown_name, sweep.parameter), "reward", *names, "episodes", "verdict"]]
     for point, result in sweep.results.items():
         means = [
             f"{totals.mean():.4g}"

@@ -14,6 +14,7 @@ from matplotlib.ticker import EngFormatter
 
 from sb3_ramu.evaluation.presenting.summary import bin_timesteps
 from sb3_ramu.evaluation.verdicts.statistics import cost_interval, mean_interval
+from sb3_ramu.plant.uncertainty.ranges import shown_name
 
 # Okabe and Ito's palette, which survives colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
@@ -102,7 +103,7 @@ def _draw(
             # A wide band must not flatten the lines.
             axes.set_ylim(min(0, np.nanmin(heights)), 1.3 * np.nanmax(heights) or 1)
         for axes in (reward_axes, *cost_axes):
-            axes.set_xlabel(x_label)
+            axes.set_xlabel(shown_name(x_label))
             axes.grid(alpha=0.25)
             if pd.notna(nominal):
                 legend["nominal"] = axes.axvline(

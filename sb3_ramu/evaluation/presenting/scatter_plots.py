@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from sb3_ramu.evaluation.presenting.plots import COLOURS, STYLE, to_png
 from sb3_ramu.evaluation.verdicts.draws import Draws
 from sb3_ramu.evaluation.verdicts.frontier import Frontier
-from sb3_ramu.plant.uncertainty.ranges import Span, is_wide
+from sb3_ramu.plant.uncertainty.ranges import Span, is_wide, shown_name
 
 MOST_PARAMETERS = 8
 _BUDGET: Any = {"color": "#444444", "linestyle": "--", "linewidth": 1, "label": "budget"}
@@ -77,7 +77,7 @@ def draws_png(draws: Draws, spans: Mapping[str, Span], title: str) -> bytes:
                     axes.axhline(result.budgets[label], **_BUDGET)
             line[0].set_ylabel(label)
         for axes, name in zip(grid[-1], names, strict=True):
-            axes.set_xlabel(name)
+            axes.set_xlabel(shown_name(name))
             if is_wide(spans[name]):
                 axes.set_xscale("log")
         figure.suptitle(

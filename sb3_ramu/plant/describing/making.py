@@ -17,7 +17,6 @@ from sb3_ramu.envs.tasks import TASKS, find_task
 
 # A Gymnasium id, a task's short name, "module:Id", "module:function", or a function of keywords.
 EnvSource = str | Callable[..., gym.Env]
-MEMBER = "fit_member"  # the uncertainty of a plant that was fitted to a log
 _OLD_GYM = "Wrap an old gym env in shimmy.GymV21CompatibilityV0(env=env)."
 _MAKE_KEYWORDS = ("max_episode_steps", "disable_env_checker")
 

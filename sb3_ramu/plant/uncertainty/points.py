@@ -11,7 +11,7 @@ from sb3_ramu.common.utils.validation import InputError
 from sb3_ramu.plant.describing.making import keywords
 from sb3_ramu.plant.describing.system import System
 from sb3_ramu.plant.uncertainty.faults import FAULTS, FaultWrapper
-from sb3_ramu.plant.uncertainty.ranges import NOMINAL, shown
+from sb3_ramu.plant.uncertainty.ranges import NOMINAL, describe_setting, shown
 
 Error = TypeVar("Error", bound=Exception)
 
@@ -84,7 +84,7 @@ def naming_point(error: Error, point: Mapping[str, Any]) -> Error:
 
 def describe_point(point: Mapping[str, Any]) -> str:
     return ", ".join(
-        f"{name}={shown(value)}"
+        describe_setting(name, shown(value))
         for name, value in point.items()
         if value is not None and name != NOMINAL
     )

@@ -14,6 +14,7 @@ Span = tuple[float, float] | list[Any]
 Uncertainty = dict[str, Span]
 # The name of a parameter that changes nothing, for a sweep that varies none.
 NOMINAL = "nominal plant"
+MEMBER = "fit_member"  # the uncertainty of a plant that was fitted to a log
 MAX_NAMES = 32
 MAX_LISTED = 100
 WIDE_RATIO = 20  # a range whose ends differ by this factor is covered by ratios
@@ -106,7 +107,17 @@ def describe(uncertainty: Mapping[str, Span]) -> str:
     return ", ".join(_describe_span(name, span) for name, span in uncertainty.items())
 
 
+def shown_name(name: str) -> str:
+    return "plausible plant" if name == MEMBER else name
+
+
+def describe_setting(name: str, value: str) -> str:
+    return f"{shown_name(name)}{' ' if name == MEMBER else '='}{value}"
+
+
 def _describe_span(name: str, span: Span) -> str:
+    if name == MEMBER:
+        return f"{len(span)} plant(s) that the log makes plausible"
     if isinstance(span, tuple):
         return f"{name} from {span[0]:g} to {span[1]:g}"
     return "the nominal plant" if name == NOMINAL else f"{name} at {', '.join(map(shown, span))}"

@@ -18,13 +18,6 @@ FUNCTIONS = {
 }
 
 
-@pytest.fixture(autouse=True, scope="module")
-def quick():
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("sb3_ramu.fitting.regression.UPDATES", 150)
-        yield
-
-
 def logged(dither=0.08, n_episodes=30, **keywords):
     env, pi = Loop(**TRUE | keywords), PI(0.8, 0.06)
 
@@ -45,12 +38,13 @@ def reward(controller, env):
 
 
 def test_it_predicts_a_controller_that_the_log_never_had_through_a_dead_time(plant):
-    assert plant.fit.dynamics.order >= 3 and not plant.quality.doubts
+    assert plant.quality.responses.summary(0, 0).dead_time == 3 and not plant.quality.doubts
     assert (plant.quality.errors[19] < 0.3 * plant.quality.errors_of_no_change[19]).all()
+    # Outside the log a step earns the least, so the test reads the errors themselves.
+    scored = Edit(plant, lambda step, _: {"reward": -abs(float(step["observation"][0]))})
     for controller in (PI(1.2, 0.1), PI(0.5, 0.03)):
-        assert reward(controller, plant) == pytest.approx(
-            reward(controller, Loop(**TRUE)), rel=0.12
-        )
+        true_reward = reward(controller, Loop(**TRUE))
+        assert reward(controller, scored) == pytest.approx(true_reward, rel=0.12)
 
 
 def test_it_copies_the_logs_controller(plant):
@@ -60,11 +54,16 @@ def test_it_copies_the_logs_controller(plant):
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_it_is_a_gymnasium_env_that_gives_no_credit_outside_the_log(plant):
+def test_it_is_a_gymnasium_env_that_counts_a_step_outside_the_log_as_the_worst(plant):
     check_env(plant, skip_render_check=True)
     plant.reset(seed=0)
-    _, earned, _, _, info = plant.step(np.float32([2]))
-    assert info["outside_log"] and earned == plant.fit.rewards.min()
+    _, earned, _, _, info = plant.step(np.float32([-2]))
+    assert info == {"cost": 1, "outside_log": True} and earned <= plant.fit.log.rewards.min()
+
+
+def test_a_controller_that_leaves_the_log_is_not_safe_though_it_meets_no_limit(plant):
+    found = sweep(lambda _: -2, plant, cost_budget=5, draws=0, n_workers=1)
+    assert found.verdict == "unsafe" and "fit_member" not in str(found)
 
 
 @pytest.mark.slow
@@ -87,8 +86,9 @@ def test_a_model_trains_on_the_ensemble_and_is_swept_on_the_true_plant(plant):
 @pytest.mark.parametrize(
     ("log", "changes", "cause"),
     [
-        (lambda: logged(dither=0), {}, "test signal"),
+        (lambda: logged(dither=0, delay=0, noise=0.02), {}, "test signal"),
         (logged, {"cost_function": lambda o, a, n: float(n[0] < -5)}, "never nears a limit"),
+        (lambda: logged(n_episodes=5), {}, "Record at least 10"),
         (lambda: (log := logged()) | {"terminations": log["truncations"]}, {}, "terminate"),
     ],
 )
@@ -124,7 +124,7 @@ def test_one_long_record_with_a_set_point():
     assert [step[3] for step in steps] == [False] * 99 + [True]
 
 
-@pytest.mark.filterwarnings("ignore:This log")
+@pytest.mark.filterwarnings("ignore:No verdict")
 @pytest.mark.parametrize("env", [Switch(), dict_dial()])
 def test_other_spaces_and_a_reward_and_cost_that_are_learned(env):
     env.action_space.seed(0)
@@ -149,6 +149,36 @@ def test_design_starts_from_the_logs_own_controller(plant, monkeypatch, no_desce
     assert result.has_baseline and result.needed_lead > 0 and "fitted to a log" in str(result)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:No verdict")
+def test_design_spends_no_descent_on_a_doubted_fit(monkeypatch, small_design):
+    monkeypatch.delattr("sb3_ramu.synthesis.pipeline._improve")
+    doubted = fit_plant(logged(n_episodes=5), *SPACES, **FUNCTIONS)
+    result = design(doubted, cost_budget=5, verbose=0)
+    assert not (result.is_safe or result.stopped_by) and "Record at least 10" in str(result)
+
+
+def test_a_budget_keeps_its_span():
+    log = logged(n_episodes=1, length=600)
+    with pytest.raises(ValueError, match="Pass episode_length"):
+        fit_plant(log, *SPACES, **FUNCTIONS)
+    with pytest.raises(ValueError, match="Pass episode_length"):
+        fit_plant(logged(), *SPACES, **FUNCTIONS, gaps="split")
+    assert fit_plant(log, *SPACES, **FUNCTIONS, episode_length=50).max_episode_steps == 50
+
+
+@pytest.mark.filterwarnings("ignore:With no")
+def test_a_learned_cost_finds_its_limit_or_is_doubted():
+    log = logged()
+    errors = log["next_observations"][:, 0]
+    found = fit_plant(log | {"costs": np.float32(errors < -0.02)}, *SPACES)
+    costs = [found.fit.costs[0](*np.float32([[x], [0.3], [x]])) for x in (-0.025, -0.015)]
+    assert costs == [1, 0] and not found.quality.doubts
+    by_chance = np.float32(np.random.default_rng(0).random(len(errors)) < 0.05)
+    with pytest.warns(UserWarning, match="Pass a cost_function"):
+        fit_plant(log | {"costs": by_chance}, *SPACES)
+
+
 def test_it_is_saved_whole(plant, tmp_path):
     plant.save(tmp_path / "plant.fit")
     assert reward(PI(), FittedPlant.load(tmp_path / "plant.fit")) == reward(PI(), plant)
@@ -164,7 +194,7 @@ def test_the_command(command, tmp_path):
         "def over(before, action, after):\n    return float(after[0] < -0.1)\n"
     )
     assert "no change" in command(
-        "fit", "log.npz", "--actions=-2:2", "--cost-function", "limits:over"
+        "fit", "log.npz", "--actions", "-2:2", "--cost-function", "limits:over"
     )
     assert (
         FittedPlant.load(tmp_path / "plant.fit").action_space == SPACES[1]
