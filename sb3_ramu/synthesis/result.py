@@ -189,9 +189,9 @@ class Design:
             f"{_plain(theirs.draws.result.mean_reward, 4)} (a lead of {_plain(low)} to {_plain(high)}, "
             f"at {100 * theirs.confidence:g}% confidence)."
         ]
+        scale, words = self._lead_scale()
+        said.append(f"That is {_plain(100 * abs(lead) / scale, 2)}% of {words}.")
         if low > 0:
-            scale, words = self._lead_scale()
-            said.append(f"That is {_plain(100 * lead / scale, 2)}% of {words}.")
             said.append(self.comparison.lead_assumption(NEW))
             if self.needed_lead:
                 said.append(

@@ -24,6 +24,7 @@ NEW = "new"
 BASELINE = "baseline"
 C_FILE = "pilot.c"
 STANDARD_ERRORS = 2
+MEMBER_STANDARD_ERRORS = 1  # the least of several means is low by chance already
 NARROWER_SHARES = (0.5, 0.25, 0.0)  # of each range, about the nominal plant
 
 
@@ -84,22 +85,20 @@ def verify(
 
 
 def needed_lead(comparison: Comparison, fit: Fit | None, copies_log: bool) -> float:
-    """On a fit, a lead must outlast the members' differences, the luck of the log, and any handicap of the baseline."""
+    """On a fit, a lead must outlast the luck of the log and any handicap of the baseline, and hold on every member."""
     ours, theirs = (getattr(comparison.sweeps.get(name), "draws", None) for name in (NEW, BASELINE))
     if fit is None or ours is None or theirs is None or NEW not in comparison.leads:
         return 0.0
     lead, low, _ = comparison.leads[NEW]
     leads = pd.Series(ours.result.rewards - theirs.result.rewards)
-    by_member = leads.groupby([point[0] for point in ours.points])
-    # Of the members' differences, only what chance does not explain.
-    between_members = by_member.mean().var() - (by_member.var() / by_member.size()).mean()
-    of_members = STANDARD_ERRORS * np.nan_to_num(between_members).clip(0) ** 0.5
     of_log = STANDARD_ERRORS * leads.std() / len(fit.log.record.windows) ** 0.5
     of_episodes = np.hypot(lead - low, of_log) - (lead - low)
     # A copy may be poor, and a controller that starts cold in the middle of a record does worse than it did there.
     is_handicapped = copies_log or fit.log.record.is_cut
     handicap = max(fit.log.episode_reward - theirs.result.mean_reward, 0) * is_handicapped
-    return float(of_members + of_episodes + handicap)
+    by_member = leads.groupby([point[0] for point in ours.points])
+    member_lows = by_member.mean() - MEMBER_STANDARD_ERRORS * by_member.sem()
+    return float(np.fmax(of_episodes, low - member_lows.min()) + handicap)
 
 
 def narrower_range(

@@ -71,14 +71,14 @@ def test_a_verdict_covers_the_ensemble_and_says_that_it_is_about_the_fit(plant):
     found = sweep(PI(0.8, 0.06), plant, cost_budget=5, draws=20, n_workers=1)
     assert (
         found.all_safe
-        and list(found.results) == [0, 1, 2, 3, 4]
+        and list(found.results) == [0, 1, 2, 3, 4, 5]
         and "fitted to a log" in found.answer()
     )
 
 
 def test_a_model_trains_on_the_ensemble_and_is_swept_on_the_true_plant(plant):
     model = tiny_auto(plant).learn(200)
-    assert model.uncertainty == {"fit_member": [0, 1, 2, 3, 4]}
+    assert model.uncertainty == {"fit_member": [0, 1, 2, 3, 4, 5]}
     assert "fitted" not in sweep(model, Loop, n_eval_episodes=2).answer()
 
 
@@ -156,6 +156,17 @@ def test_design_spends_no_descent_on_a_doubted_fit(monkeypatch, small_design):
     doubted = fit_plant(logged(n_episodes=5), *SPACES, **FUNCTIONS)
     result = design(doubted, cost_budget=5, verbose=0)
     assert not (result.is_safe or result.stopped_by) and "Record at least 10" in str(result)
+
+
+def test_the_quiet_plant_has_less_of_the_logs_noise():
+    fit = fit_plant(logged(noise=0.02), *SPACES, **FUNCTIONS).fit
+
+    def roughness(member):
+        env = FittedPlant(fit, member)
+        env.reset(seed=0)
+        return np.diff([env.step(np.float32([0.3]))[0][0] for _ in range(60)][30:]).std()
+
+    assert roughness(5) < 0.5 * roughness(0)
 
 
 def test_a_budget_keeps_its_span():

@@ -72,7 +72,7 @@ class FromTable:
 def test_its_table_alone_gives_its_actions(tmp_path, small_design):
     small_design(n_imitations=500, n_episodes=12)
     result = design(TwoLoops, baseline=TwoPIs(), integrate=[0, 1], structure="linear", **GIVEN)
-    assert result.beats_baseline and 0.2 < result.lead_share < 1
+    assert result.is_safe and 0.5 < result.lead_share < 1
     assert "first-order filter" in str(result) and "% of what yours falls short of 0" in str(result)
     result.save(tmp_path)
     table = pd.read_csv(tmp_path / "gains.csv")

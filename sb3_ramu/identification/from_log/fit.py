@@ -23,7 +23,6 @@ from sb3_ramu.identification.from_log.terms import Structure, Terms
 from sb3_ramu.logs.transitions import of_three
 
 N_DRAWS = 60  # for each of two structures
-MOST_KEPT_ERRORS = 50_000
 PROBED_ROWS = 2000
 NEAR = 0.25  # a limit is near if so much of the log's span further would cost
 
@@ -32,7 +31,7 @@ NEAR = 0.25  # a limit is near if so much of the log's span further would cost
 class Fit:
     """
     :param members: The plausible plants, of which the first fits best.
-    :param errors: Of the best, one step ahead, on steps that were held back.
+    :param errors: Of the best, one step ahead, at each step while that was held back. They are 0 but for `fitted_rows`.
     :param reward: What stands in for a function that was not given, as do `costs`.
     :param worst_costs: The most that a step is known to cost, by constraint.
     """
@@ -41,6 +40,7 @@ class Fit:
     signals: Signals
     members: Response
     errors: np.ndarray
+    fitted_rows: np.ndarray
     law: LoggedLaw
     coverage: Coverage
     reward: Lookup | None
@@ -58,6 +58,13 @@ class Fit:
         return np.min([part.min(0) for part in parts], 0), np.max(
             [part.max(0) for part in parts], 0
         )
+
+    @cached_property
+    def fitted_windows(self) -> np.ndarray:
+        """The episodes whose errors are best known. Only a very long log has others."""
+        windows = self.log.record.windows
+        shares = np.diff(np.searchsorted(self.fitted_rows, windows))[:, 0] / np.diff(windows)[:, 0]
+        return np.asarray(windows[shares >= shares.max()])
 
     @cached_property
     def least_reward(self) -> float:
@@ -81,6 +88,9 @@ class Fit:
             regression.terms, regression.weights(structure), draws
         )
 
+        errors = np.zeros((len(record), len(signals.modelled)), np.float32)
+        errors[regression.rows] = regression.held_back_errors(structure)
+
         costs = [] if log.costs is None else [Lookup.fit(record, column) for column in log.costs.T]
         worst_costs = _worst_costs(log, signals)
         quality = Quality.of(log, signals, structure, free_runs, responses)
@@ -88,7 +98,8 @@ class Fit:
             log=log,
             signals=signals,
             members=members,
-            errors=regression.held_back_errors(structure)[:MOST_KEPT_ERRORS],
+            errors=errors,
+            fitted_rows=regression.rows,
             law=law,
             coverage=Coverage.of(record),
             reward=None if log.reward_function else Lookup.fit(record, log.rewards),

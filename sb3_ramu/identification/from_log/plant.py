@@ -23,12 +23,16 @@ from sb3_ramu.identification.from_log.log import Log
 from sb3_ramu.identification.from_log.quality import Quality
 from sb3_ramu.identification.from_log.record import Record
 from sb3_ramu.identification.from_log.scoring import as_numbers, shaped_like
+from sb3_ramu.identification.from_log.step_responses import QUIET_MEMBER
 from sb3_ramu.logs.transitions import of_three
 from sb3_ramu.plant.uncertainty.ranges import MEMBER
 
 FIT_FORMAT = 2
 MAGIC = b"sb3-ramu fitted plant\n"
 ERROR_SHARE = 0.3  # of the fit's errors elsewhere in the log, that an episode meets besides its own
+# Of its own errors, that an episode of the quiet member keeps. They may be loads, or the fit's failure to follow a test
+# signal. A controller that only fights the latter gains nothing on the real plant.
+QUIET_SHARE = 0.3
 REACHED = 1.0  # of the log's span. So far beyond it, readings stop
 
 
@@ -88,7 +92,9 @@ class FittedPlant(gym.Env):
         fit = self.fit
         record = fit.log.record
         random = self.np_random
-        start, stop = record.windows[random.integers(len(record.windows))]
+        is_quiet = self.fit_member == QUIET_MEMBER
+        windows = fit.fitted_windows if is_quiet else record.windows
+        start, stop = windows[random.integers(len(windows))]
         if record.is_cut:
             shift = random.integers(min(record.stops[start] - stop, stop - start) + 1)
             start, stop = start + shift, stop + shift
@@ -97,8 +103,11 @@ class FittedPlant(gym.Env):
         self._departures = self._response.no_departures(len(self._rows))
         curvature = self._response.curvature
         self._logged = curvature.logged(record, fit.signals, self._rows) if curvature else None
-        elsewhere = (random.integers(len(fit.errors)) + self._rows) % len(fit.errors)
+        first = random.integers(len(fit.fitted_rows))
+        elsewhere = fit.fitted_rows.take(first + self._rows, mode="wrap")
         self._errors = ERROR_SHARE * random.choice([-1, 1]) * fit.errors[elsewhere]
+        if is_quiet:
+            self._errors = (QUIET_SHARE - 1) * fit.errors[self._rows]
         stretches = random.uniform(-2, 2, len(fit.signals.actuators))
         self._stretches = fit.log.perturbation_scale * stretches
         self._held = held_before(record, start) if record.ages[start] else None

@@ -20,8 +20,9 @@ MOST_WIDTH = 0.5  # of a response, for half of its band
 SETTLED_CHANGE = 0.05  # of a response, over the last quarter of the time
 ONSET = 0.02  # of a response
 NO_EFFECT = 1e-3  # standard deviations
-# Each other member lies so many deviations along the three ways in which the responses vary most. The first is the best fit.
-MEMBERS = 2 * np.array([[0, 0, 0], [1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
+# Each member lies so many deviations along the three ways in which the responses vary most. The first is the best fit.
+MEMBERS = 2 * np.array([[0, 0, 0], [1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1], [0, 0, 0]])
+QUIET_MEMBER = 5
 
 
 class Summary(NamedTuple):
