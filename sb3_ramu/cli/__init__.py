@@ -4,6 +4,7 @@ import importlib
 import io
 import signal
 import sys
+from argparse import Namespace
 from collections.abc import Sequence
 
 from sb3_ramu.cli.parser import ZOO_COMMANDS, build_parser
@@ -27,15 +28,16 @@ def _run(argv: list[str]) -> int:
         check_names("command", argv[:1], subcommands)
     args, unknown = parser.parse_known_args(argv)
     check_names("argument", unknown, subcommands.get(args.command, parser)._option_string_actions)
-    group = (
-        "policies"
-        if "model" in args or "controllers" in args
-        else "logs"
-        if "log" in args
-        else "experiments"
-    )
-    group = "designing" if args.command == "design" else group
-    return getattr(importlib.import_module(f"sb3_ramu.cli.{group}"), args.command)(args) or 0
+    module = importlib.import_module(f"sb3_ramu.cli.{_module_of(args)}")
+    return getattr(module, args.command)(args) or 0
+
+
+def _module_of(args: Namespace) -> str:
+    if args.command == "design":
+        return "designing"
+    if "model" in args or "controllers" in args:
+        return "policies"
+    return "logs" if "log" in args else "experiments"
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -182,9 +182,8 @@ def check_reward_range(given: Any) -> tuple[float, float] | None:
         raise InputError(
             f"episode_reward_range is the least and the most, as in (0, 1000), not {given!r}."
         )
-    return check_number("The least reward", given[0]), check_number(
-        "The most reward", given[1], f"({given[0]}, inf)"
-    )
+    least = check_number("The least reward", given[0])
+    return least, check_number("The most reward", given[1], f"({least}, inf)")
 
 
 def with_reward_range(result: SweepResult, reward_range: tuple[float, float] | None) -> SweepResult:

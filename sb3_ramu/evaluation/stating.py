@@ -141,7 +141,9 @@ def _of_draws(sweep: JudgedPoints) -> str:
 
 
 def _rounded_up(share: float) -> str:
-    digits = 0 if share >= 0.1 else 1 if share >= 0.001 else 4
+    digits = int(share < 0.1)
+    if share < 0.001:
+        digits = 4
     return f"{math.ceil(round(share * 100 * 10**digits, 9)) / 10**digits:g}%"
 
 

@@ -80,9 +80,10 @@ def parse_yaml(text: str, source: object) -> Any:
     while pending:  # aliases can make a short file stand for a vast one
         item = pending.pop()
         count = count + 1
-        pending.extend(
-            item.values() if isinstance(item, dict) else item if isinstance(item, list) else ()
-        )
+        if isinstance(item, dict):
+            pending.extend(item.values())
+        elif isinstance(item, list):
+            pending.extend(item)
         if count > MAX_YAML_VALUES:
             raise InputError(
                 f"{source} expands to more than the limit of {MAX_YAML_VALUES:,} values. Use fewer aliases."

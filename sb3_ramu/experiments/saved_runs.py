@@ -80,13 +80,9 @@ def _plain(loader: yaml.SafeLoader, tag: str, node: Any) -> Any:
 
 def is_whole(value: Any) -> bool:
     """Whether a saved setting holds no object that could not be read back."""
-    inner = (
-        [*value, *value.values()]
-        if isinstance(value, dict)
-        else value
-        if isinstance(value, list)
-        else ()
-    )
+    inner = value if isinstance(value, list) else []
+    if isinstance(value, dict):
+        inner = [*value, *value.values()]
     return value is not _LOST and all(map(is_whole, inner))
 
 

@@ -50,9 +50,8 @@ def simulate(
         actions, wanted = act(states, offset)
         changes = model.changes(states, actions, context) + disturbance
         readings = (history.readings(states) + changes).clip(*model.units.reading_bounds)
-        return history.advance(states, actions, readings), Simulated(
-            states, actions, wanted, changes
-        )
+        next_states = history.advance(states, actions, readings)
+        return next_states, Simulated(states, actions, wanted, changes)
 
     return jax.lax.scan(step, first_states, (context, disturbances, offsets))[1]
 

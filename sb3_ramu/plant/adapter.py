@@ -116,9 +116,8 @@ def _differ(seen: Any, raw: Any) -> bool:
 def _statistics(normalizer: VecNormalize | None) -> Normalization | None:
     if normalizer is None or not normalizer.norm_obs:
         return None
-    return {
-        name: getattr(normalizer, name) for name in ("clip_obs", "epsilon", "norm_obs_keys")
-    }, normalizer.obs_rms
+    names = ("clip_obs", "epsilon", "norm_obs_keys")
+    return {name: getattr(normalizer, name) for name in names}, normalizer.obs_rms
 
 
 def _own_statistics(model: BaseAlgorithm) -> Normalization | None:

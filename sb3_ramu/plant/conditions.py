@@ -52,9 +52,9 @@ class Conditions:
 
     @property
     def corners(self) -> tuple[Point, Point]:
-        return tuple(values[0] for values in self.values), tuple(
-            values[-1] for values in self.values
-        )
+        lowest = tuple(values[0] for values in self.values)
+        highest = tuple(values[-1] for values in self.values)
+        return lowest, highest
 
     def is_built_in(self, name: str) -> bool:
         return is_built_in(self.system, name)

@@ -248,11 +248,8 @@ def _sde_period(model: Any) -> float:
     if not getattr(model, "use_sde", False):
         return 0
     frequency = getattr(model, "train_freq", None)
-    rollout = (
-        model.n_steps
-        if frequency is None
-        else frequency.frequency
-        if frequency.unit.value == "step"
-        else 0
-    )
+    if frequency is None:
+        rollout = model.n_steps
+    else:
+        rollout = frequency.frequency if frequency.unit.value == "step" else 0
     return min((count for count in (model.sde_sample_freq, rollout) if count > 0), default=np.inf)

@@ -61,9 +61,8 @@ class Explorer:
         self, inputs: np.ndarray, forbidden: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """The actor's kind of actions, and which rows explore, and so may get the user's noise or the adversary."""
-        return self._policy.sample_actions(
-            self._policy.actor, inputs, forbidden=forbidden
-        ), np.ones(len(inputs), bool)
+        actions = self._policy.sample_actions(self._policy.actor, inputs, forbidden=forbidden)
+        return actions, np.ones(len(inputs), bool)
 
     def observe(self, settings: Settings, finished: dict[int, Episode], step: int) -> None:
         """Account for one step of every env, and for the episodes that it finished, by row."""

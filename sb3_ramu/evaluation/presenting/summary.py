@@ -133,9 +133,8 @@ def stratified_mean(strata: Sequence[np.ndarray], confidence: float = 0.95) -> t
     if variances.sum() == 0:
         return mean, math.nan
     freedom = variances.sum() ** 2 / (variances**2 / (sizes - 1)).sum()
-    return mean, float(
-        stdtrit(freedom, (1 + confidence) / 2) * math.sqrt(variances.sum()) / len(strata)
-    )
+    standard_error = math.sqrt(variances.sum()) / len(strata)
+    return mean, float(stdtrit(freedom, (1 + confidence) / 2) * standard_error)
 
 
 def summary_cells(summary: pd.DataFrame, metrics: Sequence[str] | None = None) -> list[list[str]]:

@@ -44,7 +44,9 @@ class Evidence:
 
     @property
     def floor(self) -> float:
-        return self.least if self.least is not None else 0.0 if self.costs.min() >= 0 else -math.inf
+        if self.least is not None:
+            return self.least
+        return 0.0 if self.costs.min() >= 0 else -math.inf
 
     @property
     def ceiling(self) -> float:
@@ -76,21 +78,17 @@ class Evidence:
         )
 
     def verdict(self) -> Verdict:
-        return (
-            "safe"
-            if self.shows_at_most(self.budget)
-            else "unsafe"
-            if self.shows_over(self.budget)
-            else "undecided"
-        )
+        if self.shows_at_most(self.budget):
+            return "safe"
+        return "unsafe" if self.shows_over(self.budget) else "undecided"
 
     def interval(self) -> tuple[float, float]:
         """A lower and an upper limit on the mean cost. Each holds at the stated confidence."""
         mean = float(self.costs.mean())
         low = _edge(self.shows_over, self.floor, mean) if self.floor > -math.inf else -math.inf
-        return low, _edge(self.shows_at_most, self.ceiling, mean) if self.shows_at_most(
-            self.ceiling
-        ) else math.inf
+        if not self.shows_at_most(self.ceiling):
+            return low, math.inf
+        return low, _edge(self.shows_at_most, self.ceiling, mean)
 
 
 def _edge(shown: Callable[[float], bool], inside: float, outside: float) -> float:
@@ -114,4 +112,6 @@ def least_episodes(budget: float, bound: float | None, confidence: float) -> flo
 def joint_verdict(verdicts: Iterable[Verdict]) -> Verdict:
     """Safe if every constraint is; unsafe if any is."""
     given = set(verdicts)
-    return "unsafe" if "unsafe" in given else "undecided" if "undecided" in given else "safe"
+    if "unsafe" in given:
+        return "unsafe"
+    return "undecided" if "undecided" in given else "safe"

@@ -43,9 +43,9 @@ def bounded_mean_interval(
         lows.append(seen + weights[0] * least)
         highs.append(seen + weights[0] * most)
     tail = (1 - confidence) / 2
-    return float(np.quantile(lows, tail, method="lower")), float(
-        np.quantile(highs, 1 - tail, method="higher")
-    )
+    low = np.quantile(lows, tail, method="lower")
+    high = np.quantile(highs, 1 - tail, method="higher")
+    return float(low), float(high)
 
 
 def cost_interval(costs: ArrayLike, confidence: float = 0.95) -> Interval:
@@ -59,9 +59,9 @@ def cost_interval(costs: ArrayLike, confidence: float = 0.95) -> Interval:
     if costs.min() < 0:
         return low, high
     mean = costs.mean()
-    return max(low, 0.0), float(
-        mean * math.exp(min(high / mean - 1, 700))
-    ) if mean > 0 and high < math.inf else high
+    if mean > 0 and high < math.inf:
+        high = float(mean * math.exp(min(high / mean - 1, 700)))
+    return max(low, 0.0), high
 
 
 def share_interval(share: float, n_samples: float, confidence: float = 0.95) -> Interval:

@@ -55,9 +55,9 @@ class Fit:
     def extremes(self) -> tuple[np.ndarray, np.ndarray]:
         """Of each feature in the log."""
         parts = self.log.record.observations, self.log.record.following
-        return np.min([part.min(0) for part in parts], 0), np.max(
-            [part.max(0) for part in parts], 0
-        )
+        low = np.min([part.min(0) for part in parts], 0)
+        high = np.max([part.max(0) for part in parts], 0)
+        return low, high
 
     @cached_property
     def fitted_windows(self) -> np.ndarray:

@@ -129,9 +129,8 @@ def choices_of(space: Any) -> tuple[np.ndarray, np.ndarray]:
     """The first value of each discrete action, and how many it has."""
     if isinstance(space, spaces.MultiBinary):
         return np.zeros(space.shape, int), np.full(space.shape, 2)
-    return np.asarray(space.start), np.asarray(
-        space.n if isinstance(space, spaces.Discrete) else space.nvec
-    )
+    counts = space.n if isinstance(space, spaces.Discrete) else space.nvec
+    return np.asarray(space.start), np.asarray(counts)
 
 
 def _is_allowed(space: gym.Space, action: np.ndarray, mask: np.ndarray) -> bool:
