@@ -72,7 +72,7 @@ def test_python(code, tmp_path, monkeypatch, small_design, no_descent):
     monkeypatch.setattr(sb3_ramu, "compare", partial(sb3_ramu.compare, n_eval_episodes=2, draws=4))
     monkeypatch.setattr(sb3_ramu, "fit_plant", partial(sb3_ramu.fit_plant, episode_length=19))
     small_design(n_imitations=400)
-    monkeypatch.setattr("sb3_ramu.evaluation.sweeps._episode_limit", lambda *_: 2)
+    monkeypatch.setattr("sb3_ramu.evaluation.sweeps.episode_limit", lambda *_: 2)
     monkeypatch.setattr("sb3_ramu.synthesis.verifying.measure_margins", lambda *_: {})
     monkeypatch.setattr("sb3_ramu.common.training.offline.WARM_START_UPDATES", 200)
     monkeypatch.chdir(tmp_path)

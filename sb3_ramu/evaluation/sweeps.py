@@ -126,7 +126,7 @@ def sweep(
     Labels.of(sample, signals)  # a wrong name is an error now
     if not system.is_object:
         sample.close()
-    limit = _episode_limit(n_eval_episodes, max_episodes, costs.for_env(sample), confidence)
+    limit = episode_limit(n_eval_episodes, max_episodes, costs.for_env(sample), confidence)
     adapter = Adapter(model, vec_normalize, frame_stack)
     plant, driving, recorder = check_premises(conditions, costs, model, adapter, deterministic)
     trial = Trial(plant, driving, first_seed(seed), limit, signals=signals)
@@ -204,7 +204,7 @@ def stated_by(model: Any, system: System) -> Any:
     return getattr(model, "uncertainty", None) or own_uncertainty(system.source)
 
 
-def _episode_limit(
+def episode_limit(
     exactly: int | None, at_most: int | None, costs: CostSettings, confidence: float
 ) -> int:
     if exactly is not None and at_most is not None:

@@ -4,7 +4,7 @@ It prices work as on a reference machine, and measures no time. So the same argu
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from gymnasium import spaces
@@ -12,6 +12,7 @@ from gymnasium import spaces
 from sb3_ramu.auto.choices import ROLLOUT_UPDATES, SMALL, size_of
 from sb3_ramu.common.training.compilation import COMPILE_SECONDS
 from sb3_ramu.evaluation.sweeps import DEFAULT_DRAWS
+from sb3_ramu.evaluation.verdicts.evidence import DEFAULT_MAX_EPISODES
 from sb3_ramu.plant.conditions import VALUES_PER_RANGE, stated_values
 from sb3_ramu.synthesis.problem import Problem
 
@@ -35,6 +36,8 @@ SEARCHED_EPISODES = 120  # for each of three parameters or more
 MARGIN_RUNS = 22  # on each plant, for each seed
 VERIFYING_SPEEDUP = 1.3  # between one core and two
 MOST_VERIFYING_SHARE = 0.3  # of the time. Beyond it, fewer plants are judged
+PROVING_SHARE = 0.12  # of the time, for a plant whose verdict is slow to come
+MOST_EPISODES = (DEFAULT_MAX_EPISODES, 5000)  # at one plant, however little or much time there is
 LEAST_DESIGN_SHARE = 0.5  # of the time, however long verifying takes
 
 N_ROUNDS = 8  # of fitting, descending and collecting
@@ -67,12 +70,14 @@ class Verification:
     """
     :param values_per_range: With one parameter, and with more.
     :param baseline_episodes: The most that the baseline gets at a plant. No claim rests on its verdict.
+    :param most_episodes: The most that the new controller gets at a plant. A rare, large cost needs many.
     """
 
     values_per_range: tuple[int, int]
     draws: int
     baseline_episodes: int
     margin_seeds: int
+    most_episodes: int = DEFAULT_MAX_EPISODES
 
     def n_values(self, problem: Problem) -> int:
         return self.values_per_range[len(problem.uncertainty) > 1]
@@ -148,6 +153,8 @@ class Plan:
             > MOST_VERIFYING_SHARE * seconds
         ):
             verification = LEAN
+        most_episodes = np.clip(PROVING_SHARE * seconds / episode_time, *MOST_EPISODES)
+        verification = replace(verification, most_episodes=int(most_episodes))
         verifying_time = verification.n_episodes(problem) * episode_time / VERIFYING_SPEEDUP
         design_time = max(seconds - STARTING_TIME - verifying_time, LEAST_DESIGN_SHARE * seconds)
 

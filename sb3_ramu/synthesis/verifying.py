@@ -12,7 +12,7 @@ from sb3_ramu.common.utils.validation import InputError
 from sb3_ramu.evaluation.comparison import Comparison, with_reward_range
 from sb3_ramu.evaluation.loops.margins import margins
 from sb3_ramu.evaluation.loops.results import Margins
-from sb3_ramu.evaluation.sweeps import sweep
+from sb3_ramu.evaluation.sweeps import episode_limit, sweep
 from sb3_ramu.export import export_c
 from sb3_ramu.identification.from_log.fit import Fit
 from sb3_ramu.plant.uncertainty.ranges import Span, Uncertainty
@@ -70,7 +70,10 @@ def verify(
 ) -> Comparison:
     """:param options: Of `sweep`. A sweep's seeds lie above all those that made and chose the candidates."""
     options = _options(problem, extent, options) | {"uncertainty": problem.uncertainty}
-    ours = sweep(controller, problem.system, **options)
+    most_episodes = max(
+        extent.most_episodes, episode_limit(None, None, problem.costs, options["confidence"])
+    )
+    ours = sweep(controller, problem.system, max_episodes=most_episodes, **options)
     if problem.baseline is None or ours.is_interrupted:
         return Comparison({NEW: ours})
     theirs = sweep(
@@ -85,7 +88,7 @@ def verify(
 
 
 def needed_lead(comparison: Comparison, fit: Fit | None, copies_log: bool) -> float:
-    """On a fit, a lead must outlast the luck of the log and any handicap of the baseline, and hold on every member."""
+    """On a fit, a lead must outlast the log's luck and roughness and any handicap of the baseline, and hold on every member."""
     ours, theirs = (getattr(comparison.sweeps.get(name), "draws", None) for name in (NEW, BASELINE))
     if fit is None or ours is None or theirs is None or NEW not in comparison.leads:
         return 0.0
@@ -93,12 +96,14 @@ def needed_lead(comparison: Comparison, fit: Fit | None, copies_log: bool) -> fl
     leads = pd.Series(ours.result.rewards - theirs.result.rewards)
     of_log = STANDARD_ERRORS * leads.std() / len(fit.log.record.windows) ** 0.5
     of_episodes = np.hypot(lead - low, of_log) - (lead - low)
+    gap = theirs.result.mean_reward - fit.log.episode_reward
+    # The fit takes a test signal's roughness out of the log only as well as it predicts.
+    of_roughness = max(gap, 0) * fit.quality.relative_error
     # A copy may be poor, and a controller that starts cold in the middle of a record does worse than it did there.
-    is_handicapped = copies_log or fit.log.record.is_cut
-    handicap = max(fit.log.episode_reward - theirs.result.mean_reward, 0) * is_handicapped
+    handicap = max(-gap, 0) * (copies_log or fit.log.record.is_cut)
     by_member = leads.groupby([point[0] for point in ours.points])
     member_lows = by_member.mean() - MEMBER_STANDARD_ERRORS * by_member.sem()
-    return float(np.fmax(of_episodes, low - member_lows.min()) + handicap)
+    return float(np.fmax(of_episodes + of_roughness, low - member_lows.min()) + handicap)
 
 
 def narrower_range(

@@ -86,6 +86,12 @@ class Quality:
             has_feedback=free_runs.has_feedback,
         )
 
+    @property
+    def relative_error(self) -> float:
+        """Of the longest free runs, as a share of the error of predicting no change."""
+        shares = self.errors[-1] / (self.errors_of_no_change[-1] + 1e-300)
+        return float(np.median(shares).clip(0, 1)) if self.readings else 0.0
+
     def __str__(self) -> str:
         others = [f"{name} {why}." for name, why in self.other_readings.items()]
         parts = [self._responses(), self._errors()] if self.readings else []
