@@ -5,6 +5,7 @@ from benchmarks.publish import (
     cost_bias,
     designs,
     figures,
+    from_log,
     frontier,
     mpc,
     ranges,
@@ -44,7 +45,14 @@ for name, lines in {
     tables.fill(PAGES / "paper.md", name, lines)
 for page, makers in {
     "auto.md": (ranges.overall, ranges.set_aside, ranges.tuned_on, suite.no_range, suite.velocity),
-    "design.md": (designs.overall, designs.by_plant, mpc.beside_mpc, designs.regulators),
+    "design.md": (
+        designs.overall,
+        designs.by_plant,
+        mpc.beside_mpc,
+        designs.regulators,
+        from_log.from_log,
+        from_log.from_log_by_plant,
+    ),
     "robustness.md": (robustness.robustness, robustness.robustness_by_plant),
     "logs.md": (suite.warm, suite.alone, suite.estimated_scale, suite.trained_with_scale),
 }.items():

@@ -14,6 +14,7 @@ REGULATED = GIVEN | {
     "cost_budget": 1,
     "uncertainty": {"gain": [0.8, 1.2]},
     "env_kwargs": {"length": 30},
+    "structure": "network",
 }
 
 pytestmark = pytest.mark.usefixtures("small_design")
@@ -22,7 +23,10 @@ pytestmark = pytest.mark.usefixtures("small_design")
 @pytest.mark.slow
 def test_it_beats_a_sluggish_pid_and_writes_what_it_verified(tmp_path, capsys):
     result = design(
-        Loop, baseline=PI(), integrate=["error"], **REGULATED | {"verbose": 1, "seconds": 1}
+        Loop,
+        baseline=PI(),
+        integrate=["error"],
+        **REGULATED | {"verbose": 1, "seconds": 1, "structure": None, "rounds": 3},
     )
     assert result.is_safe and result.beats_baseline and "ahead of yours" in str(result)
     assert result.ran_as_c == bool(shutil.which("cc")) and set(result.margins) == {
@@ -30,6 +34,7 @@ def test_it_beats_a_sluggish_pid_and_writes_what_it_verified(tmp_path, capsys):
         "new",
     }
     said = capsys.readouterr().err
+    assert "tuning a linear law" in said and ("linear law" in result.origin) == bool(result.gains)
     assert "this will take about" in said and "lead so far +" in said and "left" in said
 
     result.save(tmp_path)

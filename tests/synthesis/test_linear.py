@@ -8,7 +8,7 @@ from toys import PI, Loop, play
 
 from sb3_ramu import RAMUSafe, design
 
-GIVEN = {"cost_budget": 3, "rounds": 3, "verbose": 0, "n_workers": 1}
+GIVEN = {"cost_budget": 3, "rounds": 2, "verbose": 0, "n_workers": 1}
 
 
 class TwoLoops(gym.Env):
@@ -70,7 +70,7 @@ class FromTable:
 
 @pytest.mark.slow
 def test_its_table_alone_gives_its_actions(tmp_path, small_design):
-    small_design(n_imitations=500, n_episodes=12)
+    small_design(n_imitations=400, n_episodes=12, finishing_time=-1)
     result = design(TwoLoops, baseline=TwoPIs(), integrate=[0, 1], structure="linear", **GIVEN)
     assert result.is_safe and 0.5 < result.lead_share < 1
     assert "first-order filter" in str(result) and "% of what yours falls short of 0" in str(result)

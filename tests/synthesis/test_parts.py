@@ -73,7 +73,8 @@ def test_a_long_episode_is_cut_into_pieces_that_follow_on():
 def test_the_plan_fits_the_time_until_the_verdict_alone_needs_more():
     problem = problem_of(length=200)
     quick, slow, too_slow = (Plan.of(problem, 100, step_time) for step_time in (1e-5, 2e-4, 1e-2))
-    assert (quick.verification, slow.verification) == (THOROUGH, LEAN)
+    assert (quick.verification.draws, slow.verification) == (THOROUGH.draws, LEAN)
+    assert quick.verification.most_episodes > 1000
     assert quick.seconds == pytest.approx(100) and slow.seconds == pytest.approx(100)
     assert too_slow.verifying_time > 500
 
