@@ -62,7 +62,11 @@ def test_python(code, tmp_path, monkeypatch, small_design, no_descent):
 
     def learn_briefly(model, steps=10**6, *more, **options):
         model.set_random_seed(0)
-        most = 20 if model.num_timesteps else (120 if is_a_task else STEPS_PER_ENV * model.n_envs)
+        most = (
+            20
+            if model.num_timesteps
+            else (120 if is_a_task else STEPS_PER_ENV * min(model.n_envs, 8))
+        )
         return learn(model, min(steps, most), *more, **options)
 
     monkeypatch.setattr(RAMUSafe, "learn", learn_briefly)

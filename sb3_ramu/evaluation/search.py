@@ -45,13 +45,14 @@ class Search:
         self.tried |= closer
         return self.worst_first(closer)[:N_FINALISTS]
 
-    def worst_near(self, points: Sequence[Point], to_beat: float) -> list[Point]:
-        """The worst point around these, if its excess over the budget is more than `to_beat`."""
+    def worst_near(self, points: Sequence[Point], to_beat: float) -> dict[Point, Point]:
+        """The worst of these, with the worst point around it, if its excess over the budget is more than `to_beat`."""
         self._try(points)
-        worse = [
-            point for point in self.worst_first(points) if self.tried[point].result.excess > to_beat
-        ]
-        return self._climb(worse, FINE_STEPS)[:1]
+        return {
+            point: self._climb([point], FINE_STEPS)[0]
+            for point in self.worst_first(points)[:1]
+            if self.tried[point].result.excess > to_beat
+        }
 
     def worst_first(self, points: Iterable[Point]) -> list[Point]:
         """Where no cost is seen, the least reward is the best guess."""

@@ -99,7 +99,7 @@ class Stages:
                     f"{MAX_TOTAL_EPISODES:,} episodes in all. Give fewer values or episodes."
                 )
             return self._trial
-        n_points = len(points) + (N_FOLLOWED + 1) * bool(n_draws)
+        n_points = len(points) + N_FOLLOWED * bool(n_draws)
         levels = levels_for(self._confidence, n_points)
         if len(points[0]) == 1 and not isinstance(points[0][0], str):
             levels = levels_for(
@@ -133,13 +133,12 @@ class Stages:
         ][:N_FOLLOWED]
         most_seen = max(result.excesses().max() for result in results)
         hints = [draws.points[index] for index in order if excesses[index] > min(most_seen, 0)]
-        near = (
-            self._search.worst_near(hints, max(result.excess for result in results))
-            if hints
-            else []
-        )
+        to_beat = max(result.excess for result in results)
+        near = self._search.worst_near(hints, to_beat) if hints else {}
         over = [draws.points[index] for index in order if excesses[index] > 0]
-        return [point for point in dict.fromkeys([*near, *over]) if point not in outcomes]
+        # A worse neighbour is judged in the place of the plant that led to it.
+        followed = {point: point for point in over} | near
+        return [point for point in dict.fromkeys(followed.values()) if point not in outcomes]
 
     def _at_defaults(self, outcomes: dict[Point, Outcome]) -> dict[Point, Outcome]:
         """For a keyword with one value that is not its nominal one: the same episodes without it, to compare with."""

@@ -22,9 +22,8 @@ FEW_EPISODES_MARGIN = 0.9  # over the root of a batch's episodes
 LEAST_COST_PRICE = 0.03  # in a candidate's merit
 MUCH_WORSE = 0.1  # in merit. Going back from every round that is worse would stop the descent
 LEAST_REACH = 0.1
-UNTUNED_REACH = (
-    3  # a policy that auto has only begun to learn has further to go than a tuned controller
-)
+# A policy that auto has only begun to learn has further to go than a tuned controller.
+UNTUNED_REACH = 3
 NEARLY = 0.8  # of a lead
 NEARLY_UNLED = 0.99  # of a gain on an untrained policy, where there is no baseline to lead
 

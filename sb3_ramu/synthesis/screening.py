@@ -42,9 +42,8 @@ class Screening:
         self._batch_size = len(cases.points)
         self._groups = dict(zip(cases.points, cases.groups, strict=True))
         self._shares: dict[Point, list[np.ndarray]] = {point: [] for point in self._groups}
-        self._costly: list[
-            tuple[float, Point, int]
-        ] = []  # with the share of a budget, and the seed
+        # Each with its share of a budget, its plant and its seed.
+        self._costly: list[tuple[float, Point, int]] = []
         self._add(cases.points, survey.runs.result.costs)
         self._add(shared.points, candidate.score.costs)
         # A sweep always judges it, and a cost may peak inside the range.

@@ -88,7 +88,7 @@ def verify(
 
 
 def needed_lead(comparison: Comparison, fit: Fit | None, copies_log: bool) -> float:
-    """On a fit, a lead must outlast the log's luck and roughness and any handicap of the baseline, and hold on every member."""
+    """On a fit, a lead must outlast the log's luck, its roughness and the baseline's handicap, and hold on every member."""
     ours, theirs = (getattr(comparison.sweeps.get(name), "draws", None) for name in (NEW, BASELINE))
     if fit is None or ours is None or theirs is None or NEW not in comparison.leads:
         return 0.0

@@ -113,7 +113,7 @@ def test_ctrl_c_keeps_the_finished_points_and_claims_nothing():
 def test_workers_do_not_change_the_result(monkeypatch):
     monkeypatch.setattr("sb3_ramu.evaluation.jobs.WORKER_START_SECONDS", 0)
     make = priced(
-        lambda x: __import__("time").sleep(0.005) or x["random"].random() * x["a"] / 2, a=1.0
+        lambda x: __import__("time").sleep(0.002) or x["random"].random() * x["a"] / 2, a=1.0
     )
     alone, shared = (
         swept(make, {"a": WIDE}, n_eval_episodes=n, draws=100, n_workers=k)

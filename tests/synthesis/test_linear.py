@@ -19,7 +19,8 @@ class TwoLoops(gym.Env):
     observation_names, action_names = ("top", "bottom", "feed"), ("reflux", "steam")
 
     def _observe(self):
-        return np.float32([*-self.levels, 50 + self.load] + self.np_random.normal(0, 0.01, 3))
+        noise = self.np_random.normal(0, 0.01, 3)
+        return np.float32(np.append(-self.levels, 50 + self.load) + noise)
 
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)

@@ -5,6 +5,7 @@ The loop is measured while it is closed, so the plant may be unstable, and the c
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -59,20 +60,33 @@ class Linearisation:
         return -np.linalg.solve(np.eye(n_actuators) - of_commands, of_loads)
 
 
-def linearise(twins: Twins, random: np.random.Generator) -> Linearisation | None:
-    """With the smallest test signal that gives a clear answer. It is None if the controller answers none."""
+def linearise(
+    twins: Twins, random: np.random.Generator, nominal: Linearisation | None
+) -> Linearisation | None:
+    """With the smallest test signal that gives a clear answer. It is None if the controller answers none.
+
+    :param nominal: Of the nominal plant. Its test signal is kept if that does about as well here, which spares runs.
+    """
+    tested = cache(lambda amplitude: _tested(twins, amplitude, random))
+    if nominal is not None and nominal.misfit < FAIR_MISFIT:
+        alike = tested(nominal.amplitude)
+        if alike is not None and CLEARLY_BETTER * alike.misfit < max(nominal.misfit, GOOD_MISFIT):
+            return alike
     best = None
-    for amplitude in AMPLITUDES:
-        tests = twins.differences(_test_signals(twins, amplitude, random))
-        tests = [test for test in tests if len(test.commands)]
-        if len(tests) < LEAST_TESTS or not any(test.commands[test.is_free].any() for test in tests):
-            continue
-        latest = _fit(tests, amplitude)
+    for latest in filter(None, map(tested, AMPLITUDES)):
         if best is None or latest.misfit < CLEARLY_BETTER * best.misfit:
             best = latest
         if best.misfit < (GOOD_MISFIT if best is latest else FAIR_MISFIT):
             break
     return best
+
+
+def _tested(twins: Twins, amplitude: float, random: np.random.Generator) -> Linearisation | None:
+    tests = twins.differences(_test_signals(twins, amplitude, random))
+    tests = [test for test in tests if len(test.commands)]
+    if len(tests) < LEAST_TESTS or not any(test.commands[test.is_free].any() for test in tests):
+        return None
+    return _fit(tests, amplitude)
 
 
 def _test_signals(twins: Twins, amplitude: float, random: np.random.Generator) -> list[Probe]:

@@ -38,9 +38,8 @@ from sb3_ramu.plant.seeding import first_seed
 MOST_CORNERS = 16
 LEAST_STEPS = 24
 MOST_MISFIT = 0.7
-STEP_SWINGS = (
-    2  # the size of a set point's step, in the swings that the test signal gave that reading
-)
+# The size of a set point's step, in the swings that the test signal gave that reading.
+STEP_SWINGS = 2
 
 
 def margins(
@@ -90,14 +89,16 @@ def margins(
     plant, driving, _ = check_premises(conditions, costs, model, Adapter(model), deterministic=True)
     seeds = [first_seed(seed, stream=3) + number for number in range(n_episodes)]
     loops: list[Loop] = []
+    nominal = None
     with Runner(plant) as runner:
         for point in points:
             twins = Twins(runner, model, driving, point, seeds)
             is_nominal = not loops
             if is_nominal:
                 _check_measurable(twins)
-            loop, linear = _measured(twins, conditions.named(point), labels, seed)
+            loop, linear = _measured(twins, conditions.named(point), labels, seed, nominal)
             if is_nominal:
+                nominal = linear
                 loop = _with_steps(loop, twins, linear, error_readings, labels)
             loops.append(loop)
     return Margins(loops, labels)
@@ -122,7 +123,7 @@ def _check_measurable(twins: Twins) -> None:
 
 
 def _measured(
-    twins: Twins, plant: dict[str, Any], labels: Labels, seed: int
+    twins: Twins, plant: dict[str, Any], labels: Labels, seed: int, nominal: Linearisation | None
 ) -> tuple[Loop, Linearisation | None]:
     variations = [moves(episode.actions, twins.space).sum() for episode in twins.usual]
     loop = Loop(
@@ -144,7 +145,7 @@ def _measured(
         return _faulty(loop, "it is unstable, and runs away"), None
     if oscillations.rests_on_bounds(twins):
         return _faulty(loop, "the actuators are on their bounds"), None
-    linear = linearise(twins, np.random.default_rng(seed))
+    linear = linearise(twins, np.random.default_rng(seed), nominal)
     if linear is None:
         return loop, None
     loop = replace(loop, misfit=linear.misfit)

@@ -12,9 +12,8 @@ MOST_STEPS = 400
 STEP_SIZE = 0.3  # standard deviations of the actuator
 BAND = (0.025, 0.975)
 RISEN = 0.63
-LEAVING_LOG = (
-    4  # a response in standard deviations, for one of its actuator. A loop acts before that
-)
+# A response in standard deviations, for one of its actuator. A loop acts before that.
+LEAVING_LOG = 4
 MOST_SHOWN = 20  # a runaway is shown until then
 MOST_WIDTH = 0.5  # of a response, for half of its band
 SETTLED_CHANGE = 0.05  # of a response, over the last quarter of the time

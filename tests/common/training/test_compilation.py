@@ -38,15 +38,17 @@ def compilations(monkeypatch):
 @pytest.mark.slow
 @needs_compiler
 @pytest.mark.parametrize(
-    "changes",
+    ("changes", "is_only_traced"),
     [
-        {"policy_kwargs": {"net_arch": [16, 16], "n_critics": 2}},
-        {"target": "otp", "constraint_rule": "lagrangian"},
+        ({"policy_kwargs": {"net_arch": [16, 16], "n_critics": 2}}, False),
+        ({"target": "otp", "constraint_rule": "lagrangian"}, True),
     ],
 )
 def test_compiled_matches_eager_through_changes_of_rate_budget_and_branch(
-    changes, capsys, tmp_path
+    changes, is_only_traced, capsys, tmp_path, monkeypatch
 ):
+    if is_only_traced:  # tracing is what bakes in a value or a branch, and the C++ takes the time
+        monkeypatch.setattr("torch._inductor.standalone_compile", lambda graph, *_, **__: graph)
     models, shares = [], []
     for compile in (False, True):
         model = tiny_model(
