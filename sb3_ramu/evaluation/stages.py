@@ -14,7 +14,7 @@ from sb3_ramu.evaluation import identity
 from sb3_ramu.evaluation.jobs import Jobs
 from sb3_ramu.evaluation.judged import INTERRUPTED
 from sb3_ramu.evaluation.results import SweepResult
-from sb3_ramu.evaluation.search import Search
+from sb3_ramu.evaluation.search import QUICK_EPISODES, Search
 from sb3_ramu.evaluation.traces import Trace
 from sb3_ramu.evaluation.trials import Outcome, Trial, merged, span_of
 from sb3_ramu.evaluation.verdicts.draws import Draws
@@ -84,7 +84,8 @@ class Stages:
         draws = None
         if n_draws and len(of_draws) == len(jobs) - len(points):
             draws = Draws(drawn, merged(of_draws).result, self._trial.plant.lead_doubt)
-            outcomes |= self._at(judging, self._hinted_at(draws, outcomes), "following up")
+            if judging.n_episodes >= QUICK_EPISODES:  # fewer could not confirm what a search finds
+                outcomes |= self._at(judging, self._hinted_at(draws, outcomes), "following up")
         result = replace(self._result(outcomes), observed=span_of([*outcomes.values(), *of_draws]))
         if self._jobs.is_interrupted:
             result = result.with_range_doubt(INTERRUPTED)

@@ -17,6 +17,7 @@ from sb3_ramu.evaluation.loops.twins import Difference, Probe, Twins
 AMPLITUDES = (0.01, 0.04, 0.16)
 GOOD_MISFIT = 0.03
 FAIR_MISFIT = 0.15  # it does, if a larger amplitude is no better
+MOST_MISFIT = 0.7  # for margins to mean something
 CLEARLY_BETTER = 0.7  # times the misfit of a smaller amplitude
 MOST_TEST_STEPS = 40_000
 LEAST_TESTS = 4
@@ -68,7 +69,7 @@ def linearise(
     :param nominal: Of the nominal plant. Its test signal is kept if that does about as well here, which spares runs.
     """
     tested = cache(lambda amplitude: _tested(twins, amplitude, random))
-    if nominal is not None and nominal.misfit < FAIR_MISFIT:
+    if nominal is not None:
         alike = tested(nominal.amplitude)
         if alike is not None and CLEARLY_BETTER * alike.misfit < max(nominal.misfit, GOOD_MISFIT):
             return alike
@@ -76,7 +77,8 @@ def linearise(
     for latest in filter(None, map(tested, AMPLITUDES)):
         if best is None or latest.misfit < CLEARLY_BETTER * best.misfit:
             best = latest
-        if best.misfit < (GOOD_MISFIT if best is latest else FAIR_MISFIT):
+        is_curved = best.misfit < min(latest.misfit, MOST_MISFIT)  # so a larger one is worse still
+        if is_curved or best.misfit < (GOOD_MISFIT if best is latest else FAIR_MISFIT):
             break
     return best
 

@@ -11,7 +11,7 @@ import numpy as np
 from sb3_ramu.common.utils.validation import InputError, check_integer
 from sb3_ramu.evaluation import identity
 from sb3_ramu.evaluation.loops import oscillations, responses
-from sb3_ramu.evaluation.loops.linearisation import Linearisation, linearise
+from sb3_ramu.evaluation.loops.linearisation import MOST_MISFIT, Linearisation, linearise
 from sb3_ramu.evaluation.loops.results import UNSTABLE, Loop, Margins
 from sb3_ramu.evaluation.loops.robustness import (
     FREQUENCIES,
@@ -37,7 +37,6 @@ from sb3_ramu.plant.seeding import first_seed
 
 MOST_CORNERS = 16
 LEAST_STEPS = 24
-MOST_MISFIT = 0.7
 # The size of a set point's step, in the swings that the test signal gave that reading.
 STEP_SWINGS = 2
 

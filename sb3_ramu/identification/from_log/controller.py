@@ -66,9 +66,8 @@ class LoggedLaw:
         through_readings = signals.derivation @ self.taps[:, :n_readings]
         taps = np.zeros((len(self.taps) + 1, *through_readings.shape[1:]))
         taps[1:, :n_modelled] = through_readings[:, :n_modelled]
-        taps[:-1, n_modelled:] = through_readings[
-            :, n_modelled:
-        ]  # a reading shows the action before it
+        # A reading shows the action before it.
+        taps[:-1, n_modelled:] = through_readings[:, n_modelled:]
         taps[1:, n_modelled:] += self.taps[:, n_readings + signals.actuators] * action_std[:, None]
         return Response(taps[..., signals.actuators] / action_std, None, np.zeros(0))
 
