@@ -78,9 +78,10 @@ class SafeEvalCallback(EvalCallback):
         )
         if not result.within_budget and result.excess < self._least_excess:
             _note_progress(self.callback)
-        self._least_excess = (
-            np.inf if result.within_budget else min(self._least_excess, result.excess)
-        )
+        if result.within_budget:
+            self._least_excess = np.inf
+        else:
+            self._least_excess = min(self._least_excess, result.excess)
         self.last_result = result
         self.last_mean_reward = result.mean_reward
         self._record(result)

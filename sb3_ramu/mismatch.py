@@ -9,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 from sb3_ramu.common.data.actions import actions_of
-from sb3_ramu.common.data.spaces import feature_names, flatten, perturbable_mask
+from sb3_ramu.common.data.spaces import batch_of_one, feature_names, flatten, perturbable_mask
 from sb3_ramu.common.utils.validation import InputError, check_integer, check_names
 from sb3_ramu.logs.reader import read_transitions
 from sb3_ramu.logs.request import OPTIONS, Request
@@ -57,11 +57,10 @@ def estimate_perturbation_scale(
 
     controller = _Fit(_Basis(states, random), states, chosen)
     # With the log's own noise on its actions, what a hidden disturbance does to a regression is the same in both.
-    dither = (
-        DISCRETE_DITHER
-        if actions.is_discrete
-        else np.maximum((chosen - controller(states)).std(0), LEAST_DITHER)
-    )
+    if actions.is_discrete:
+        dither = DISCRETE_DITHER
+    else:
+        dither = np.maximum((chosen - controller(states)).std(0), LEAST_DITHER)
     n_steps = check_integer("n_steps", n_steps, LEAST_STEPS)
     # A wrong simulator settles elsewhere under the same controller. More noise then takes it through the log's states.
     for noise in (dither, *(np.maximum(dither, wider) for wider in WIDER_DITHERS)):
@@ -83,11 +82,10 @@ def estimate_perturbation_scale(
 
     # At a steady state a step is small only because its terms cancel, so they count toward its size: what the states'
     # spread does, and what the actions do, from their physical zero.
-    zero = (
-        chosen.mean(0)
-        if actions.is_discrete
-        else actions.from_env(np.zeros(actions.shape)).ravel().clip(-1, 1)
-    )
+    if actions.is_discrete:
+        zero = chosen.mean(0)
+    else:
+        zero = actions.from_env(np.zeros(actions.shape)).ravel().clip(-1, 1)
     reach = np.append(states.std(0), np.sqrt(((chosen - zero) ** 2).mean(0)))
     nudge = NUDGE * reach * random.choice([-1, 1], inputs.shape)
     probed = _Fit(basis, *_simulate(simulator, controller, PROBING_DITHER, n_steps // 4, random))
@@ -182,12 +180,7 @@ def _simulate(
     """Rows of state and action, and the changes that followed."""
 
     def features(observation: Any) -> np.ndarray:
-        batch = (
-            {key: [value] for key, value in observation.items()}
-            if isinstance(observation, dict)
-            else [observation]
-        )
-        return flatten(env.observation_space, batch)[0].astype(float)
+        return flatten(env.observation_space, batch_of_one(observation))[0].astype(float)
 
     actions = actions_of(env.action_space)
     inputs = []

@@ -160,11 +160,9 @@ class RAMUPolicy(BasePolicy):
         n_observed = spaces.flatdim(self.observation_space)
         memory = Memory(n_observed, self.actions.width, marks_start=is_structured)
         self.memory = memory if has_memory or is_structured else None
-        self.structure = (
-            Structure(memory, tuple(self.integrate), self.action_rate, overrides)
-            if is_structured
-            else None
-        )
+        self.structure: Structure | None = None
+        if is_structured:
+            self.structure = Structure(memory, tuple(self.integrate), self.action_rate, overrides)
         self.n_inputs = n_observed + (memory.n_features if self.memory else 0)
 
     def _build_networks(self) -> None:
@@ -285,11 +283,10 @@ class RAMUPolicy(BasePolicy):
     @contextmanager
     def training_extractors(self) -> Iterator[None]:
         """As in SAC, dropout and batch norm are on while the networks update, and the targets then get the statistics."""
-        pairs = (
-            [(self.actor, self.actor_target), (self.critic, self.critic_target)]
-            if self.has_extractor
-            else []
-        )
+        if self.has_extractor:
+            pairs = [(self.actor, self.actor_target), (self.critic, self.critic_target)]
+        else:
+            pairs = []
         for network, _ in pairs:
             network.train()
         try:
@@ -472,9 +469,10 @@ class RAMUPolicy(BasePolicy):
             state is None and not starts.all(), was_told_starts=episode_start is not None
         )
         size = self.memory.state_size
-        rows = (
-            np.zeros((n_envs, size), np.float32) if state is None else np.asarray(state, np.float32)
-        )
+        if state is None:
+            rows = np.zeros((n_envs, size), np.float32)
+        else:
+            rows = np.asarray(state, np.float32)
         if rows.size != n_envs * size or len(starts) not in (1, n_envs):
             raise InputError(
                 f"For {n_envs} env(s), pass the state that predict() returned for as many, and one episode_start each."

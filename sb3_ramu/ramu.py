@@ -355,11 +355,9 @@ class RAMUSafe(SavableAlgorithm):
         return self
 
     def __repr__(self) -> str:
-        return (
-            super().__repr__()
-            if self.log_summary is None
-            else f"{type(self).__name__} has loaded {self.log_summary}"
-        )
+        if self.log_summary is None:
+            return super().__repr__()
+        return f"{type(self).__name__} has loaded {self.log_summary}"
 
     def learn_offline(self: SelfRAMUSafe, n_updates: int) -> SelfRAMUSafe:
         """Learn from the loaded transitions alone, staying near their episodes within budget. It never runs the env."""

@@ -62,9 +62,10 @@ class RAMUTarget:
         self.perturbation_scale = check_scale("perturbation_scale", perturbation_scale)
         self.n_models = check_integer("n_models", n_models, 1, MAX_MODELS)
         self.reward_risk = make_risk_measure(risk_measure)
-        self.cost_risk = (
-            self.reward_risk if cost_risk_measure is None else make_risk_measure(cost_risk_measure)
-        )
+        if cost_risk_measure is None:
+            self.cost_risk = self.reward_risk
+        else:
+            self.cost_risk = make_risk_measure(cost_risk_measure)
         for risk in (self.reward_risk, self.cost_risk):
             if least_models(risk) > self.n_models:
                 raise InputError(

@@ -187,9 +187,8 @@ def m_step_loss(
     """
     mean, std = policy
     target_mean, target_std = target
-    surprise = (
-        0.5 * ((actions - mean) / std).square() + std.log() + 0.5 * math.log(2 * math.pi)
-    ).sum(-1)
+    deviations = (actions - mean) / std
+    log_likelihood = -(0.5 * deviations.square() + std.log() + 0.5 * math.log(2 * math.pi)).sum(-1)
     kl_mean = 0.5 * ((mean - target_mean) / target_std).square()
     kl_std = 0.5 * (target_std / std).square() + (std / target_std).log() - 0.5
     kls = th.stack([kl_mean.mean(0), kl_std.mean(0)])
@@ -197,7 +196,7 @@ def m_step_loss(
     duals = F.softplus(raw_duals)
     # The bounds are shared among the dimensions of the action.
     allowed = kls.new_tensor([[bounds.mean], [bounds.std]]) / mean.shape[-1]
-    actor_loss = (weights * surprise).sum(0).mean() + (duals.detach() * kls).sum()
+    actor_loss = -(weights * log_likelihood).sum(0).mean() + (duals.detach() * kls).sum()
     dual_loss = (duals * (allowed - kls.detach())).sum()
     metrics = {
         "actor_loss": actor_loss,

@@ -47,11 +47,9 @@ class PricedAgent(Agent):
     def next_policy(self, observations: th.Tensor, forbidden: th.Tensor | None) -> Any:
         """The actor itself, which learns no spread. A small, fixed noise smooths its targets."""
         policy = self.policy("actor", observations, forbidden, rounded=True)
-        return (
-            policy
-            if self.critics.discrete
-            else (policy[0], self.state["noise"].expand_as(policy[0]))
-        )
+        if self.critics.discrete:
+            return policy
+        return (policy[0], self.state["noise"].expand_as(policy[0]))
 
     def weight_names(self, name: str) -> list[str]:
         takes_prices = name == "actor" and self.batch is not None and self.batch.prices is not None

@@ -45,11 +45,10 @@ def costliest_first(results: list[Result], n_plants: int, budgets: np.ndarray) -
     """The plants in order. Those with no episode come first. The logarithm keeps one cheap price from deciding."""
     plants = [result.plant for result in results]
     costs = np.reshape([result.costs for result in results], (-1, len(budgets) or 1))
-    sizes = (
-        np.arcsinh(costs / np.maximum(budgets, 1e-30)).max(1)
-        if len(budgets)
-        else np.zeros(len(plants))
-    )
+    if len(budgets):
+        sizes = np.arcsinh(costs / np.maximum(budgets, 1e-30)).max(1)
+    else:
+        sizes = np.zeros(len(plants))
     counts, sums = (
         np.bincount(np.array(plants, int), weights, n_plants) for weights in (None, sizes)
     )

@@ -72,9 +72,9 @@ _FIXED_MPO_SETTINGS = ("n_cost_samples", "kl_bound", "penalty_kl_bound", "dual_l
 
 
 def size_of(observations: spaces.Space, actions: spaces.Space) -> Size:
-    return (
-        SMALL if spaces.flatdim(observations) * spaces.flatdim(actions) <= LARGEST_SMALL else LARGE
-    )
+    if spaces.flatdim(observations) * spaces.flatdim(actions) <= LARGEST_SMALL:
+        return SMALL
+    return LARGE
 
 
 def for_spaces(
@@ -131,11 +131,10 @@ def for_run(size: Size, n_envs: int, n_steps: int | None, train_freq: Any) -> di
     most = size.most_updates_per_step
     wanted = size.n_updates / (1 - size.validation_share) / (n_steps or 1)
     updates_per_step = min(max(wanted, most / n_envs), most)
-    frequency = (
-        max(round(ROLLOUT_UPDATES / updates_per_step / n_envs), 1)
-        if train_freq is None
-        else train_freq.frequency
-    )
+    if train_freq is None:
+        frequency = max(round(ROLLOUT_UPDATES / updates_per_step / n_envs), 1)
+    else:
+        frequency = train_freq.frequency
     is_in_steps = train_freq is None or train_freq.unit.value == "step"
     gradient_steps = -1
     if updates_per_step < 1 and is_in_steps:

@@ -133,9 +133,10 @@ class AutoExplorer(Explorer):
         """From the actor's slow copy, which jitters less."""
         policy = self._policy
         most = self._size.noise[0]
-        sizes = (
-            self.sizes if self._run.has_updated or self.is_warm else np.full_like(self.sizes, most)
-        )
+        if self._run.has_updated or self.is_warm:
+            sizes = self.sizes
+        else:
+            sizes = np.full_like(self.sizes, most)
         explores = sizes[:, 0] > 0
         actions = policy.sample_actions(policy.actor_target, inputs, True, forbidden, self._prices)
         if policy.actions.is_discrete:

@@ -75,9 +75,10 @@ def announce_result(
         f", {f'cost[{name}]' if name.isdigit() else name} {cost:.4g} (budget {budget:g})"
         for (name, budget), cost in zip(budgets.items(), chosen.means.max(0), strict=True)
     )
-    where = (
-        f" on the costliest of {len(chosen.by_plant)} plants" if len(chosen.by_plant) > 1 else ""
-    )
+    if len(chosen.by_plant) > 1:
+        where = f" on the costliest of {len(chosen.by_plant)} plants"
+    else:
+        where = ""
     record = (
         f"reward {chosen.reward:.4g}{spent}{where}, over {chosen.n_episodes} validation episodes"
     )

@@ -229,11 +229,10 @@ class Auto(Supervisor):
             max(self._episode_length, 1),
         )
         run.price_floors = np.where(has_range, run.price_floors, first[0])
-        run.log_price_range = (
-            first
-            if run.log_price_range is None
-            else np.where(has_range, run.log_price_range, first)
-        )
+        if run.log_price_range is None:
+            run.log_price_range = first
+        else:
+            run.log_price_range = np.where(has_range, run.log_price_range, first)
 
     def _move_prices(self, settings: Settings, n_updates: int) -> None:
         run = self._run
@@ -272,11 +271,9 @@ class Auto(Supervisor):
     # The result
 
     def _findings(self, settings: Settings) -> dict[Prices, Finding]:
-        return (
-            {}
-            if self._run.validation is None
-            else self._run.validation.findings(settings.budget_array)
-        )
+        if self._run.validation is None:
+            return {}
+        return self._run.validation.findings(settings.budget_array)
 
     def _choice(self, findings: dict[Prices, Finding]) -> Prices:
         assert self._run.validation is not None

@@ -79,9 +79,10 @@ class Validation:
         by_plant = Counter(episode.plant for episode in self.planned if episode.prices == prices)
         for _ in range(count):
             is_turn_of_costliest = by_plant.total() % 2 and len(by_plant) > 1
-            plant = (
-                costliest if is_turn_of_costliest else min(self.plants, key=by_plant.__getitem__)
-            )
+            if is_turn_of_costliest:
+                plant = costliest
+            else:
+                plant = min(self.plants, key=by_plant.__getitem__)
             seed = self.first_seed + by_plant[plant] * len(self.plants) + plant
             self.planned.append(Assignment(plant, prices, 0.0, seed))
             by_plant[plant] += 1

@@ -57,9 +57,8 @@ def design(args: Namespace) -> int:
         return 1
     if not result.is_safe:
         return NOT_SAFE
-    is_ahead = (
-        result.beats_baseline
-        if result.has_baseline
-        else not (result.has_abandoned_task or result.is_unstable)
-    )
+    if result.has_baseline:
+        is_ahead = result.beats_baseline
+    else:
+        is_ahead = not (result.has_abandoned_task or result.is_unstable)
     return 0 if is_ahead else NOT_AHEAD

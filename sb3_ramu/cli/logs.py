@@ -23,11 +23,10 @@ def inspect(args: Namespace) -> None:
     if args.plot is not None:
         check_writable(args.plot)
     budget = None if args.cost_budget is None else typed_value(args.cost_budget, "--cost-budget")
-    length = (
-        None
-        if args.episode_length is None
-        else check_integer("--episode-length", args.episode_length)
-    )
+    if args.episode_length is None:
+        length = None
+    else:
+        length = check_integer("--episode-length", args.episode_length)
     request = Request(
         budgets=named_budgets(budget),
         read_costs=CostReader(budget),

@@ -89,11 +89,10 @@ def compare(args: Namespace) -> None:
     from sb3_ramu.evaluation import comparison, report
 
     runs = [open_run(name, args.algo) for name in args.controllers]
-    names = (
-        [run.method for run in runs]
-        if len({run.method for run in runs}) == len(runs)
-        else args.controllers
-    )
+    if len({run.method for run in runs}) == len(runs):
+        names = [run.method for run in runs]
+    else:
+        names = args.controllers
     # The first that was trained says what the env is.
     trained = next(
         (run for run in runs if hasattr(run.model, "trained_on") or run.settings), runs[0]

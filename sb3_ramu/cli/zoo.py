@@ -113,11 +113,10 @@ def _check_run_exists(folder: Path, algo: str, env: str, argv: list[str]) -> Non
                 folder=str(folder), algo=algo, env_name=EnvironmentName(env), **vars(choice)
             )
     except (AssertionError, ValueError) as error:
-        reason = (
-            " A run has a best model only if some evaluation was within budget."
-            if choice.load_best
-            else ""
-        )
+        if choice.load_best:
+            reason = " A run has a best model only if some evaluation was within budget."
+        else:
+            reason = ""
         raise InputError(
             f"{error}. The runs there: {', '.join(sorted(runs)[:10])}.{reason}"
         ) from None

@@ -44,11 +44,9 @@ def model_attributes(data: dict[str, Any], version: int) -> dict[str, Any]:
     attributes = {"preset": data.get("preset", "paper")}
     for name in ("risk_measure", "cost_risk_measure"):
         # A CVaR that takes only the worst model is now refused, unless it is written as the share that this is.
-        alpha = (
-            re.fullmatch(r"(?i)\s*cvar\s*:(.*)", data[name])
-            if isinstance(data.get(name), str)
-            else None
-        )
+        alpha = None
+        if isinstance(data.get(name), str):
+            alpha = re.fullmatch(r"(?i)\s*cvar\s*:(.*)", data[name])
         if alpha and float(alpha[1]) * data["n_models"] < 1:
             attributes[name] = f"cvar:{1 / data['n_models']}"
     return attributes
@@ -89,9 +87,10 @@ def upgrade_policy(parameters: dict[str, Any], prefix: str, policy: Any) -> None
     for old, new in (("critics", "critic.weights"), ("critics_target", "critic_target.weights")):
         if prefix + old in parameters:  # up to format 4, the critics were no module
             weights = parameters.pop(prefix + old)
-            parameters[prefix + new] = (
-                _with_price_inputs(weights, policy) if has_no_prices else weights
-            )
+            if has_no_prices:
+                parameters[prefix + new] = _with_price_inputs(weights, policy)
+            else:
+                parameters[prefix + new] = weights
     if has_no_prices:
         for name, tensor in policy.unpriced_tensors().items():
             parameters.setdefault(prefix + name, tensor)

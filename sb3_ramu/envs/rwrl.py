@@ -71,9 +71,10 @@ class RWRLEnv(gym.Env[np.ndarray, np.ndarray]):
         self.safety_coeff = check_number("safety_coeff", coeff, "[0, 1]")
         if constraints is None:
             constraints = definition.constraint or domain.constraints
-        self.constraints = (
-            [constraints] if isinstance(constraints, str) else list(dict.fromkeys(constraints))
-        )
+        if isinstance(constraints, str):
+            self.constraints = [constraints]
+        else:
+            self.constraints = list(dict.fromkeys(constraints))
         check_names(
             f"{domain.name} constraint", self.constraints, [*domain.constraints, "action_roc"]
         )

@@ -75,11 +75,10 @@ class VelocityEnv(gym.Env):
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         observation, reward, terminated, truncated, info = self._robot.step(action)
-        speed = (
-            math.hypot(info["x_velocity"], info["y_velocity"])
-            if self._in_plane
-            else info["x_velocity"]
-        )
+        if self._in_plane:
+            speed = math.hypot(info["x_velocity"], info["y_velocity"])
+        else:
+            speed = info["x_velocity"]
         return (
             observation,
             float(reward),

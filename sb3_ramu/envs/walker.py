@@ -51,9 +51,10 @@ def _reward(speed: float, physics: Any) -> float:
     data = physics.data.ptr
     tall = 0.1 ** ((max(1.2 - data.xpos[_TORSO, 2], 0) / 0.6) ** 2)
     standing = (3 * tall + (1 + data.xmat[_TORSO, 8]) / 2) / 4
-    return float(
-        standing * (5 * min(max(data.sensordata[0] / speed, 0), 1) + 1) / 6 if speed else standing
-    )
+    if not speed:
+        return float(standing)
+    moving = min(max(data.sensordata[0] / speed, 0), 1)
+    return float(standing * (5 * moving + 1) / 6)
 
 
 def _use_indices(task: Any) -> None:

@@ -88,11 +88,10 @@ class Comparison:
         ]
         for name, result in self.sweeps.items():
             reward = "" if result.draws is None else f"{result.draws.result.mean_reward:.4g}"
-            lead = (
-                "{:+.3g} [{:+.3g}, {:+.3g}]".format(*leads[name])
-                if name in leads and name != first
-                else ""
-            )
+            if name in leads and name != first:
+                lead = "{:+.3g} [{:+.3g}, {:+.3g}]".format(*leads[name])
+            else:
+                lead = ""
             chances = [
                 f"{estimate:.1%} (at most {upper:.1%})"
                 for estimate, upper in result.violation_probability.values()

@@ -48,11 +48,10 @@ class SweepResult(JudgedPoints):
             f"{name} (budget {budget:g})" if first.is_budget_stated else name
             for name, budget in first.budgets.items()
         ]
-        worsts = (
-            ["worst (seed)"]
-            if len(costs) == 1
-            else [f"worst {name} (seed)" for name in first.budgets]
-        )
+        if len(costs) == 1:
+            worsts = ["worst (seed)"]
+        else:
+            worsts = [f"worst {name} (seed)" for name in first.budgets]
         lines = [
             [
                 *map(shown_name, as_tuple(self.parameter)),
@@ -106,8 +105,10 @@ class SweepResult(JudgedPoints):
             others_text = tables.others_text(dict(zip(others, other_values, strict=True)))
             for name, costs in result.costs_by_name.items():
                 optional = {"label": value if labels else None} | self._basis(result, name)
-                rows += [
-                    {
+                optional = {column: cell for column, cell in optional.items() if cell is not None}
+                for episode, cost in enumerate(costs):
+                    episode_seed = None if result.seeds is None else int(result.seeds[episode])
+                    row = {
                         "task": self.task,
                         "method": method,
                         "seed": seed or 0,
@@ -122,14 +123,10 @@ class SweepResult(JudgedPoints):
                         "budget": result.budgets[name],
                         "max_cost": result.max_costs.get(name),
                         "confidence": self.confidence,
-                        "episode_seed": None
-                        if result.seeds is None
-                        else int(result.seeds[episode]),
+                        "episode_seed": episode_seed,
                         "others": others_text or None,
-                        **{column: cell for column, cell in optional.items() if cell is not None},
                     }
-                    for episode, cost in enumerate(costs)
-                ]
+                    rows.append(row | optional)
         return rows
 
     def _basis(self, result: SafetyResult, constraint: str) -> dict[str, Any]:

@@ -193,9 +193,10 @@ class Stages:
         constraints = outcomes[centre].worst
         for name in constraints:
             worst = max(outcomes, key=lambda point: _badness(outcomes[point].result, name))
-            title = (
-                "The worst episode" if len(constraints) == 1 else f"The worst episode for {name}"
-            )
+            if len(constraints) == 1:
+                title = "The worst episode"
+            else:
+                title = f"The worst episode for {name}"
             chosen[title] = worst, outcomes[worst].worst[name]
         return {
             f"{title}: {describe_point(conditions.named(point))}".removesuffix(": "): trace

@@ -113,9 +113,8 @@ def sweep(
     conditions, uncertainty = plan_sweep(
         model, system, parameter, values, nominal, uncertainty, values_per_range
     )
-    draws = (
-        DEFAULT_DRAWS * bool(uncertainty and n_eval_episodes is None) if draws is None else draws
-    )
+    if draws is None:
+        draws = DEFAULT_DRAWS * bool(uncertainty and n_eval_episodes is None)
     draws = check_integer("draws", draws, 0, MAX_TOTAL_EPISODES)
     if not isinstance(env, System):  # that is a whole recipe, as a grid or RL Zoo recorded it
         with explain_other_conventions():
@@ -226,8 +225,6 @@ def episode_limit(
 def default_max_episodes(budget: float, bound: float | None, confidence: float) -> int:
     """Enough to decide a policy that spends about three quarters of its budget."""
     least = least_episodes(budget, bound, confidence)
-    return (
-        DEFAULT_MAX_EPISODES
-        if least == math.inf
-        else int(min(max(DEFAULT_MAX_EPISODES, 4 * least), MAX_DEFAULT_EPISODES))
-    )
+    if least == math.inf:
+        return DEFAULT_MAX_EPISODES
+    return int(min(max(DEFAULT_MAX_EPISODES, 4 * least), MAX_DEFAULT_EPISODES))

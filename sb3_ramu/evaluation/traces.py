@@ -59,6 +59,16 @@ def write_traces(table: PathLike, entries: list[dict[str, Any]]) -> None:
     write_bytes(traces_path(table), text.encode())
 
 
+def _details_of(entry: dict[str, Any], format_version: int) -> dict[str, Any]:
+    details = {name: entry[name] for name in ("task", "method", "seed")}
+    sweep = entry.get("sweep")
+    details["sweep"] = sweep and upgraded_sweep_details(sweep, format_version)
+    details["episodes"] = {
+        title: Trace(*map(dict, parts)) for title, parts in entry["episodes"].items()
+    }
+    return details
+
+
 def read_traces(table: PathLike) -> list[dict[str, Any]]:
     path = traces_path(table)
     if not path.exists():
@@ -66,19 +76,7 @@ def read_traces(table: PathLike) -> list[dict[str, Any]]:
     try:
         saved = json.loads(read_text(path))
         check_format_version(str(path), saved["format_version"], TRACE_FORMAT)
-        return [
-            {name: entry[name] for name in ("task", "method", "seed")}
-            | {
-                "sweep": entry.get("sweep")
-                and upgraded_sweep_details(entry["sweep"], saved["format_version"])
-            }
-            | {
-                "episodes": {
-                    title: Trace(*map(dict, parts)) for title, parts in entry["episodes"].items()
-                }
-            }
-            for entry in saved["policies"]
-        ]
+        return [_details_of(entry, saved["format_version"]) for entry in saved["policies"]]
     except InputError:
         raise
     except (ValueError, KeyError, TypeError, AttributeError):

@@ -101,11 +101,9 @@ def read_grid(path: Path) -> list[Job]:
                 )
                 check_names("setting", settings, SETTING_NAMES)
                 # A method without a constraint is still judged by the grid's budget.
-                budget = (
-                    merge(preset, *common).get("cost_budget")
-                    if settings.get("cost_budget") is None
-                    else None
-                )
+                budget = None
+                if settings.get("cost_budget") is None:
+                    budget = merge(preset, *common).get("cost_budget")
                 sweep = options if budget is None else {"cost_budget": budget} | options
                 jobs += [Job(task_name, env, label, seed, settings, sweep) for seed in seeds]
     _check_distinct(jobs)
@@ -156,9 +154,10 @@ def _sweep_options(section: dict[str, Any]) -> dict[str, Any]:
         if name not in ("range", "points", "episodes")
     }
     episodes = section.get("episodes", 10)
-    options["n_eval_episodes"] = (
-        None if episodes == "auto" else check_integer("episodes", episodes, 1, 1_000_000)
-    )
+    if episodes == "auto":
+        options["n_eval_episodes"] = None
+    else:
+        options["n_eval_episodes"] = check_integer("episodes", episodes, 1, 1_000_000)
     if not isinstance(options.get("deterministic", False), bool):
         raise InputError(f"deterministic is true or false, not {options['deterministic']!r}.")
     if "range" in section or "points" in section:

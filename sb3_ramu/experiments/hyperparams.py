@@ -14,11 +14,10 @@ from sb3_ramu.envs.tasks import find_task
 
 _PACKAGE = Path(__file__).parents[1]
 # Inside the package when installed from a wheel; beside it in a checkout.
-HYPERPARAMS = (
-    _PACKAGE / "hyperparams"
-    if (_PACKAGE / "hyperparams").is_dir()
-    else _PACKAGE.parent / "hyperparams"
-)
+if (_PACKAGE / "hyperparams").is_dir():
+    HYPERPARAMS = _PACKAGE / "hyperparams"
+else:
+    HYPERPARAMS = _PACKAGE.parent / "hyperparams"
 PRESETS = {
     "cpu": HYPERPARAMS / "cpu.yml",
     "paper": HYPERPARAMS / "ramu.yml",
@@ -67,11 +66,10 @@ def parse_yaml(text: str, source: object) -> Any:
         content = yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        advice = (
-            "Indent with spaces, not tabs."
-            if "\\t" in str(error.problem)
-            else "It must be plain YAML."
-        )
+        if "\\t" in str(error.problem):
+            advice = "Indent with spaces, not tabs."
+        else:
+            advice = "It must be plain YAML."
         raise InputError(f"{source}{line}: {error.problem}. {advice}") from None
     except (yaml.YAMLError, RecursionError, ValueError) as error:
         raise InputError(f"{source} is not plain YAML: {' '.join(str(error).split())}") from None

@@ -182,8 +182,15 @@ def _version(package: str) -> str | None:
 def curve_rows(model: RAMUSafe, task: str, method: str) -> list[dict[str, Any]]:
     """The model's training episodes, one row per point and constraint."""
     return [
-        {"task": task, "method": method, "seed": model.seed or 0, "timesteps": timesteps}
-        | {"reward": round(reward / count, 6), "constraint": name, "cost": round(cost / count, 6)}
+        {
+            "task": task,
+            "method": method,
+            "seed": model.seed or 0,
+            "timesteps": timesteps,
+            "reward": round(reward / count, 6),
+            "constraint": name,
+            "cost": round(cost / count, 6),
+        }
         for timesteps, count, reward, *costs in model._experience.curve
         for name, cost in zip(model._collector.read_costs.logged_names, costs, strict=True)
     ]

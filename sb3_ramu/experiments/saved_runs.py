@@ -71,11 +71,9 @@ def _plain(loader: yaml.SafeLoader, tag: str, node: Any) -> Any:
         return dict(loader.construct_sequence(node, deep=True)[0])
     name = tag.removeprefix("name:")
     # The Zoo takes a class by its dotted name too, unless it was defined in the config file or the script itself.
-    return (
-        name
-        if name != tag and not name.startswith(("builtins.", "__main__.")) and "<" not in name
-        else _LOST
-    )
+    if name != tag and not name.startswith(("builtins.", "__main__.")) and "<" not in name:
+        return name
+    return _LOST
 
 
 def is_whole(value: Any) -> bool:

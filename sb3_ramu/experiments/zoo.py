@@ -130,11 +130,10 @@ def _base_settings(manager: Any, stock: Callable[[], Any]) -> dict[str, Any]:
         folder / "hyperparams" / f"{manager.algo}.yml" for folder in (zoo_folder, zoo_folder.parent)
     ):
         # There was no --conf-file, so the Zoo guessed at one of its own.
-        continued = (
-            zoo_file(Path(manager.trained_agent).parent, "config.yml")
-            if manager.continue_training
-            else {}
-        )
+        if manager.continue_training:
+            continued = zoo_file(Path(manager.trained_agent).parent, "config.yml")
+        else:
+            continued = {}
         if continued:
             print(f"Continuing with the settings of {manager.trained_agent}")
             return {

@@ -128,9 +128,10 @@ def observation_status(model: RAMUSafe, observation: Any, input_ranges: InputRan
     """
     low, high = input_limits(model, signal_path(model), input_ranges)
     space = model.observation_space
-    parts = (
-        [observation[name] for name in space] if isinstance(space, spaces.Dict) else [observation]
-    )
+    if isinstance(space, spaces.Dict):
+        parts = [observation[name] for name in space]
+    else:
+        parts = [observation]
     with np.errstate(over="ignore"):
         numbers = np.concatenate([np.asarray(part, np.float32).ravel() for part in parts])
     if numbers.shape != low.shape:

@@ -95,11 +95,9 @@ class _Deployed(nn.Module):
         actions: Any = self.actions
         layers = list(self.layers)
         noise = given["noise"] * (not self.is_deterministic) if "noise" in given else None
-        forbidden = (
-            actions.forbidden((given["action_mask"] != 0).float())
-            if "action_mask" in given
-            else None
-        )
+        forbidden = None
+        if "action_mask" in given:
+            forbidden = actions.forbidden((given["action_mask"] != 0).float())
         if self.structure is not None and self.structure.errors:
             chosen = self.structure.regulate(self.actor.mlp, layers, inputs, self.mean, self.std)
         elif self.extractor is not None:
@@ -113,9 +111,10 @@ class _Deployed(nn.Module):
         return chosen if self.structure is None else self.structure.limited(inputs, chosen)
 
     def _stacked(self, frames: th.Tensor, newest: th.Tensor) -> th.Tensor:
-        padding = (
-            newest if self.signals.padding is None else newest.new_tensor([self.signals.padding])
-        )
+        if self.signals.padding is None:
+            padding = newest
+        else:
+            padding = newest.new_tensor([self.signals.padding])
         has_begun = frames[:, :1] > 0
         all_but_oldest = frames[:, 1 + newest.shape[1] :]
         earlier = th.where(

@@ -230,11 +230,9 @@ def _side_by_side(columns: list[np.ndarray], dtype: Any) -> np.ndarray:
     """A lone array is not copied."""
     blocks = [_as_block(column) for column in columns]
     with np.errstate(over="ignore"):
-        return (
-            blocks[0]
-            if len(blocks) == 1
-            else np.concatenate(blocks, axis=1, dtype=dtype, casting="unsafe")
-        )
+        if len(blocks) == 1:
+            return blocks[0]
+        return np.concatenate(blocks, axis=1, dtype=dtype, casting="unsafe")
 
 
 def _as_block(column: np.ndarray) -> np.ndarray:

@@ -214,12 +214,10 @@ def from_local(seconds: np.ndarray, timezone: str) -> np.ndarray:
     )
     twice = np.flatnonzero(summer < winter)
     twice = twice if np.nansum(np.sign(np.diff(seconds))) >= 0 else twice[::-1]
-    for rows in np.split(
-        twice,
-        1 + np.flatnonzero((np.abs(np.diff(twice)) > 1) | (np.abs(np.diff(seconds[twice])) > DAY)),
-    ):
-        later = rows[1:][np.logical_or.accumulate(np.diff(seconds[rows]) < 0)]
-        # One sample an hour.
-        later = rows[1:] if len(rows) == 2 and seconds[rows[0]] == seconds[rows[1]] else later
+    is_other_night = (np.abs(np.diff(twice)) > 1) | (np.abs(np.diff(seconds[twice])) > DAY)
+    for rows in np.split(twice, 1 + np.flatnonzero(is_other_night)):
+        has_gone_back = np.logical_or.accumulate(np.diff(seconds[rows]) < 0)
+        is_hourly = len(rows) == 2 and seconds[rows[0]] == seconds[rows[1]]
+        later = rows[1:] if is_hourly else rows[1:][has_gone_back]
         summer[later] = winter[later]
     return summer + seconds % 1

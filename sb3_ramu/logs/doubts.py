@@ -79,9 +79,10 @@ def _other_clocks(columns: Columns, episodes: Episodes) -> Iterator[str]:
         is_odd = follows & ~((steps / usual > 1 / GAP) & (steps / usual < GAP))
         if is_odd.sum() <= 0.1 * follows.sum() and (usual < 0 or is_odd.any()):
             place = columns.place(int(columns.rows[is_odd.argmax() + 1]), heading)
-            fault = (
-                "it runs backwards" if usual < 0 else "here it breaks step, as at a gap or a footer"
-            )
+            if usual < 0:
+                fault = "it runs backwards"
+            else:
+                fault = "here it breaks step, as at a gap or a footer"
             remedy = f"If it is one, pass columns={{'time': {heading!r}}}. {_IGNORE}"
             yield f"{place}: this moves as a clock does, and {fault}. {remedy}"
 

@@ -102,11 +102,9 @@ class Headings:
     def of_budgets(self, request: Request) -> list[int]:
         """Columns with the bare names of the constraints, if there is one for each."""
         names = column_names(list(request.budgets))
-        return (
-            [self._only(self._plain[name]) for name in names]
-            if self._plain.keys() >= set(names)
-            else []
-        )
+        if self._plain.keys() >= set(names):
+            return [self._only(self._plain[name]) for name in names]
+        return []
 
     def _given(self, name: str, role: str) -> int:
         (plain,) = column_names([name])
@@ -114,11 +112,12 @@ class Headings:
             return self.written.index(name)
         positions = self._plain.get(plain) or self._unitless.get(plain)
         if not positions:
-            hint = (
-                ""
-                if name.isascii()
-                else " If the file is in another code page, pass encoding, as in encoding='cp1251'."
-            )
+            if name.isascii():
+                hint = ""
+            else:
+                hint = (
+                    " If the file is in another code page, pass encoding, as in encoding='cp1251'."
+                )
             raise InputError(
                 f"{self._source} has no column {name!r}, for {role}. {suggest(name, self.written)}{hint}"
             )
@@ -133,11 +132,10 @@ class Headings:
 
     def _default_names(self, role: str, known: dict[str, list[int]], request: Request) -> list[str]:
         for prefix in DEFAULT_NAMES[role]:
-            by_constraint = (
-                column_names([f"{prefix} {name}" for name in request.budgets])
-                if role == "costs"
-                else []
-            )
+            if role == "costs":
+                by_constraint = column_names([f"{prefix} {name}" for name in request.budgets])
+            else:
+                by_constraint = []
             if by_constraint and known.keys() >= set(by_constraint):
                 return by_constraint
             if prefix in known:

@@ -59,11 +59,10 @@ def read_long(table: Table, long: Roles, request: Request) -> Columns:
     for role, indices in roles.items():
         for index in filter(rows_by_tag.__contains__, indices):
             rows = rows_by_tag[index]
-            numbers = (
-                _as_ids(table, long["value"][0], samples.rows, rows)
-                if role == "episode"
-                else values
-            )
+            if role == "episode":
+                numbers = _as_ids(table, long["value"][0], samples.rows, rows)
+            else:
+                numbers = values
             tags[index] = Tag(samples, names[index], rows, times, numbers, request)
     columns = Columns(
         table.name,

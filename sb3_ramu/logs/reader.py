@@ -81,11 +81,10 @@ def _check_widths(columns: Columns, request: Request) -> None:
             for (_, heading), text in columns.texts.items()
             if heading in columns.headings[role]
         ]
-        hint = (
-            f" A cell holds {texts[0]!r}: if that is several numbers, give each a column."
-            if texts
-            else ""
-        )
+        if texts:
+            hint = f" A cell holds {texts[0]!r}: if that is several numbers, give each a column."
+        else:
+            hint = ""
         raise InputError(
             f"The log has {values.shape[1]} column(s) of {role}, and the model takes {request.width(role)}. "
             f"Name them with columns={{{role!r}: [...]}}.{hint}"

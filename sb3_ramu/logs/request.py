@@ -88,8 +88,6 @@ class Request:
         if role not in ("observations", "next_observations", "actions"):
             return 1
         space = self.action_space if role == "actions" else self.observation_space
-        return (
-            None
-            if space is None
-            else sum(int(np.prod(part.shape or ())) for part in parts_of(space).values())
-        )
+        if space is None:
+            return None
+        return sum(int(np.prod(part.shape or ())) for part in parts_of(space).values())

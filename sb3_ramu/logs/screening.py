@@ -27,11 +27,10 @@ def bounds_of(space: spaces.Space) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             low = part.low.ravel()
             high = part.high.ravel()
         else:
-            counts = (
-                np.full(part.shape or 1, 2)
-                if isinstance(part, spaces.MultiBinary)
-                else getattr(part, "nvec", None)
-            )
+            if isinstance(part, spaces.MultiBinary):
+                counts: Any = np.full(part.shape or 1, 2)
+            else:
+                counts = getattr(part, "nvec", None)
             counts = np.ravel(part.n if counts is None else counts)  # type: ignore[attr-defined]
             low = np.ravel(getattr(part, "start", 0 * counts))
             high = low + counts - 1
@@ -65,9 +64,10 @@ def impossible_readings(
     :param may_be_marks: The rows in which a value far from all others is taken for a logger's mark.
     """
     unbounded = np.full(readings.shape[1], np.inf)
-    lows, highs, are_choices = (
-        (-unbounded, unbounded, unbounded < 0) if space is None else bounds_of(space)
-    )
+    if space is None:
+        lows, highs, are_choices = (-unbounded, unbounded, unbounded < 0)
+    else:
+        lows, highs, are_choices = bounds_of(space)
     wrong = np.zeros(readings.shape, bool)
     for index, (column, low, high) in enumerate(zip(readings.T, lows, highs, strict=True)):
         column = column.astype(np.float32, copy=False)

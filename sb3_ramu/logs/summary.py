@@ -69,11 +69,10 @@ class LogSummary:
             for role, x in self.columns.items()
             if len(x) > MOST_LISTED
         ]
-        more = (
-            f", and {len(self.ignored) - MOST_LISTED:,} more"
-            if len(self.ignored) > MOST_LISTED
-            else ""
-        )
+        if len(self.ignored) > MOST_LISTED:
+            more = f", and {len(self.ignored) - MOST_LISTED:,} more"
+        else:
+            more = ""
         return "\n".join(
             [
                 *lines,

@@ -83,9 +83,10 @@ class Tag:
         if resampled.change:
             columns.notes.append(f"{self.name!r} {resampled.change} step(s).")
         for index in np.flatnonzero(np.isnan(resampled.values))[:MOST_TEXTS]:
-            text = (
-                NO_SAMPLE if resampled.is_stale[index] else self._text_of(resampled.samples[index])
-            )
+            if resampled.is_stale[index]:
+                text: str | None = NO_SAMPLE
+            else:
+                text = self._text_of(resampled.samples[index])
             if text:
                 columns.texts[int(columns.rows[index]), self.name] = text
         return resampled.values
@@ -103,11 +104,10 @@ class Tag:
         totals = np.add.reduceat(np.append(self.values, 0), np.column_stack([first, end]).ravel())[
             ::2
         ]
-        values = (
-            np.where(end > first, totals.clip(max=1), 0)
-            if is_flag
-            else np.where(end > first, totals, np.nan)
-        )
+        if is_flag:
+            values = np.where(end > first, totals.clip(max=1), 0)
+        else:
+            values = np.where(end > first, totals, np.nan)
         n_summed = (end - first > 1).sum()
         change = f"was summed over {n_summed:,}" if n_summed else ""
         return _Resampled(

@@ -68,9 +68,10 @@ def is_newest_first(columns: Columns, within: np.ndarray, is_checked: bool) -> b
         )
     unclear = [clock for clock in falling if clock.is_named or clock.kind == "date"]
     if unclear:
-        against = (
-            f", while {rising[0].heading!r} runs forwards" if rising else " within each episode"
-        )
+        if rising:
+            against = f", while {rising[0].heading!r} runs forwards"
+        else:
+            against = " within each episode"
         raise InputError(
             f"{columns.source}: the order of the rows is unclear, since {unclear[0].heading!r} runs backwards{against}. "
             "Sort the log with its oldest row first. If that column is no clock, rename it, or name the one that is in "
@@ -91,11 +92,10 @@ def find_gaps(clocks: list[Clock], within: np.ndarray) -> Iterator[Gaps]:
         steps = np.diff(clock.values)
         is_coarse = 2 * len(moves) <= len(known)
         usual = float(np.median(np.abs(moves)))
-        jitter = (
-            0.0
-            if clock.is_named and number == 0
-            else JITTERS * float(np.median(np.abs(moves - usual)))
-        )
+        if clock.is_named and number == 0:
+            jitter = 0.0
+        else:
+            jitter = JITTERS * float(np.median(np.abs(moves - usual)))
         earliest = 0 if is_coarse else max(min(usual / GAP, usual - jitter), 0)
         latest = max(GAP * usual, usual + jitter)
         yield Gaps(

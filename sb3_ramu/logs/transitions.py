@@ -106,11 +106,10 @@ class Transitions:
                 rows, self._call(function, rows, self._observations(rows)[1]), strict=True
             ):
                 try:
-                    results[row] = (
-                        reader({"cost": result}, row)
-                        if role == "costs"
-                        else np.asarray(result, float).item()
-                    )
+                    if role == "costs":
+                        results[row] = reader({"cost": result}, row)
+                    else:
+                        results[row] = np.asarray(result, float).item()
                 except (TypeError, ValueError):
                     results[row] = np.nan
                 if not np.isfinite(results[row]).all():

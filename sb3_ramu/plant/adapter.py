@@ -60,11 +60,9 @@ class Adapter:
                     raise InputError(_LOST_STATISTICS)
 
     def __call__(self, env: VecEnv) -> VecEnv:
-        shape = (
-            getattr(self._normalization[1], "mean", np.zeros(0)).shape
-            if self._normalization
-            else None
-        )
+        shape = None
+        if self._normalization:
+            shape = getattr(self._normalization[1], "mean", np.zeros(0)).shape
         stack_first = self._frame_stack and shape not in ((0,), env.observation_space.shape)
         if stack_first:
             env = VecFrameStack(env, self._frame_stack or 1)
@@ -97,11 +95,10 @@ class Adapter:
 
 
 def flat_numbers(observation: Any, row: Any = ..., keys: Any = None) -> np.ndarray:
-    parts = (
-        [observation[key] for key in keys or sorted(observation)]
-        if isinstance(observation, dict)
-        else [observation]
-    )
+    if isinstance(observation, dict):
+        parts = [observation[key] for key in keys or sorted(observation)]
+    else:
+        parts = [observation]
     return np.concatenate([np.asarray(part, dtype=float)[row].ravel() for part in parts])
 
 
@@ -166,11 +163,10 @@ def frozen_statistics(
     with ExitStack() as undo:
         normalizer = None if vec_env is None else unwrap_vec_normalize(vec_env)
         if normalizer is not None and normalizer.norm_obs:
-            moments = (
-                normalizer.obs_rms.values()
-                if isinstance(normalizer.obs_rms, dict)
-                else [normalizer.obs_rms]
-            )
+            if isinstance(normalizer.obs_rms, dict):
+                moments = normalizer.obs_rms.values()
+            else:
+                moments = [normalizer.obs_rms]
             if (
                 isinstance(model, BaseAlgorithm)
                 and model.num_timesteps

@@ -186,8 +186,6 @@ def spaced_values(
         check_number("high", high),
         check_integer("points", points, 1, MAX_POINTS),
     )
-    return (
-        sorted({round(value) for value in spaced})
-        if whole
-        else [float(f"{value:.12g}") for value in spaced]
-    )
+    if whole:
+        return sorted({round(value) for value in spaced})
+    return [float(f"{value:.12g}") for value in spaced]

@@ -177,11 +177,10 @@ class _Function:
         for row in rows:
             function = self._copies[row]
             seen = row_of(observations, row)
-            action = (
-                function(seen, action_masks=masks[row])
-                if masks is not None and self._takes_masks
-                else function(seen)
-            )
+            if masks is not None and self._takes_masks:
+                action = function(seen, action_masks=masks[row])
+            else:
+                action = function(seen)
             try:
                 if getattr(action, "shape", None) != shape:
                     action = np.reshape(np.asarray(action, float), shape)
@@ -210,11 +209,9 @@ class _Function:
 
 
 def row_of(observations: Any, row: int) -> Any:
-    return (
-        {key: part[row] for key, part in observations.items()}
-        if isinstance(observations, dict)
-        else observations[row]
-    )
+    if isinstance(observations, dict):
+        return {key: part[row] for key, part in observations.items()}
+    return observations[row]
 
 
 def _within(space: Any, actions: np.ndarray, rows: Sequence[int]) -> np.ndarray:

@@ -120,8 +120,9 @@ def _by_constraint(given: Any, budget: CostBudget, label: str, interval: str) ->
             raise InputError(
                 f"{label} is one number, or one for each of the {len(names)} budgets, not {given!r}."
             )
-        given = (
-            dict(zip(names, given, strict=True)) if np.ndim(given) else dict.fromkeys(names, given)
-        )
+        if np.ndim(given):
+            given = dict(zip(names, given, strict=True))
+        else:
+            given = dict.fromkeys(names, given)
     check_names(f"constraint in {label}", given, names)
     return {name: check_number(label, bound, interval) for name, bound in given.items()}

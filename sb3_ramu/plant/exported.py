@@ -145,11 +145,10 @@ class CController(_Exported):
         super().__init__(path, description)
         self.c_name = name[1]
         is_discrete = not isinstance(self.action_space, spaces.Box)
-        masking = (
-            {"masked": "_masked", "mask": "masks ? masks + i * n_flags : 0,"}
-            if is_discrete
-            else {"masked": "", "mask": ""}
-        )
+        if is_discrete:
+            masking = {"masked": "_masked", "mask": "masks ? masks + i * n_flags : 0,"}
+        else:
+            masking = {"masked": "", "mask": ""}
         library = self.compiled_with(_SHIM.format(name=self.c_name, **masking))
         self._state_bytes = library.state_bytes()
         self._step = library.step_rows
@@ -180,11 +179,10 @@ class CController(_Exported):
     ) -> tuple[np.ndarray, Any]:
         rows = self.rows_of(observation, len(episode_start))
         space = self.action_space
-        masks = (
-            None
-            if action_masks is None
-            else np.ascontiguousarray(np.asarray(action_masks) != 0, np.uint8)
-        )
+        if action_masks is None:
+            masks = None
+        else:
+            masks = np.ascontiguousarray(np.asarray(action_masks) != 0, np.uint8)
         if masks is not None and masks.shape[1] != spaces.flatdim(space) * (
             1 + isinstance(space, spaces.MultiBinary)
         ):
@@ -209,11 +207,9 @@ class CController(_Exported):
         return actions.astype(space.dtype), states
 
     def rows_of(self, observation: Any, count: int) -> np.ndarray:
-        parts = (
-            [observation[name] for name in parts_of(self.observation_space)]
-            if isinstance(observation, dict)
-            else None
-        )
+        parts = None
+        if isinstance(observation, dict):
+            parts = [observation[name] for name in parts_of(self.observation_space)]
         return np.hstack(
             [
                 np.ascontiguousarray(part, np.float32).reshape(count, -1)
@@ -293,9 +289,10 @@ class OnnxController(_Exported):
         deterministic: bool = True,
         action_masks: Any = None,
     ) -> tuple[np.ndarray, Any]:
-        inputs = (
-            dict(observation) if isinstance(observation, dict) else {"observation": observation}
-        )
+        if isinstance(observation, dict):
+            inputs = dict(observation)
+        else:
+            inputs = {"observation": observation}
         roles = self._roles
         if roles is None:  # in format 1, the only other input is the noise
             roles = dict(zip(["noise"], self._shapes.keys() - inputs.keys(), strict=False))
@@ -306,9 +303,10 @@ class OnnxController(_Exported):
         for role, name in roles.items():
             zeros = np.zeros((len(episode_start), *self._shapes[name]), np.float32)
             if role == "state":
-                inputs[name] = (
-                    zeros if state is None else np.where(episode_start[:, None], zeros, state)
-                )
+                if state is None:
+                    inputs[name] = zeros
+                else:
+                    inputs[name] = np.where(episode_start[:, None], zeros, state)
             elif role == "noise":
                 inputs[name] = zeros if deterministic else normal(zeros, zeros.shape)
             else:

@@ -46,9 +46,10 @@ class Instances(DummyVecEnv):
                 except Exception as error:
                     naming_point(error, self.points[row])
                     raise
-                self._running[row] = (
-                    Guarded(seeded.env).step if isinstance(seeded.env, Monitor) else seeded.env.step
-                )
+                if isinstance(seeded.env, Monitor):
+                    self._running[row] = Guarded(seeded.env).step
+                else:
+                    self._running[row] = seeded.env.step
         self.terminated = np.zeros(self.num_envs, bool)  # as opposed to cut off by a time limit
         self._observations = [self._copy_of_observations()]
         self._actions: list[np.ndarray] = []

@@ -58,11 +58,9 @@ def run_episodes(
         starts = np.full(env.num_envs, instances is None or not instances.is_running)
         observations = env.reset()
         while active:
-            masks = (
-                np.stack([np.hstack(mask) for mask in env.env_method("action_masks")])
-                if is_masked
-                else None
-            )
+            masks = None
+            if is_masked:
+                masks = np.stack([np.hstack(mask) for mask in env.env_method("action_masks")])
             actions = controller.act(observations, starts, active, masks)
             observations, rewards, starts, infos = env.step(actions)
             n_steps += 1

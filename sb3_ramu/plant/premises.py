@@ -61,11 +61,9 @@ def check_premises(
 
 def on(plant: Plant, driving: Driving) -> Driving:
     """No wider than the plant allows. Pieces of one endless episode follow each other."""
-    return (
-        driving
-        if plant.is_independent and plant.costs.episode_length is None
-        else driving._replace(width=1)
-    )
+    if plant.is_independent and plant.costs.episode_length is None:
+        return driving
+    return driving._replace(width=1)
 
 
 def describe(conditions: Conditions, costs: CostSettings, model: Any, driving: Driving) -> Plant:

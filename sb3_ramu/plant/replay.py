@@ -183,11 +183,9 @@ def runs_side_by_side(model: Any, deterministic: bool) -> bool:
 
 
 def _stacked(rows: list[Any]) -> Any:
-    return (
-        {key: np.array([row[key] for row in rows]) for key in rows[0]}
-        if isinstance(rows[0], dict)
-        else np.array(rows)
-    )
+    if isinstance(rows[0], dict):
+        return {key: np.array([row[key] for row in rows]) for key in rows[0]}
+    return np.array(rows)
 
 
 def _global_randomness() -> bytes:

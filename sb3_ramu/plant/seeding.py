@@ -129,8 +129,6 @@ def _state_of(generator: Any) -> Any:
         return generator.bit_generator.state
     if isinstance(generator, random.SystemRandom):
         return generator.random()
-    return (
-        generator.get_state()
-        if isinstance(generator, np.random.RandomState)
-        else generator.getstate()
-    )
+    if isinstance(generator, np.random.RandomState):
+        return generator.get_state()
+    return generator.getstate()

@@ -84,11 +84,10 @@ class Collector:
         """As many in each group. The plants inside the range are drawn anew."""
         corners = self.problem.corners
         n_groups = self.problem.n_groups
-        inside = (
-            self.problem.box.spread(n_groups - len(corners), self.draw_seeds(1)[0])
-            if n_groups > len(corners)
-            else []
-        )
+        if n_groups > len(corners):
+            inside = self.problem.box.spread(n_groups - len(corners), self.draw_seeds(1)[0])
+        else:
+            inside = []
         n_each = n_episodes // n_groups
         groups = np.tile(np.arange(n_groups), n_each)
         return Cases((corners + sorted(inside)) * n_each, groups, self.draw_seeds(len(groups)))
@@ -192,11 +191,10 @@ class Collector:
             return Episodes(cases, runs, steps, owners)
         advice = _padded([self._rows(taken) for taken in labels], n_steps, "edge")
         # A regulator's move is from its own last action, whatever was applied in its place.
-        states = (
-            in_pieces(self.history.along(readings, advice))
-            if self.model.integrate
-            else steps.states
-        )
+        if self.model.integrate:
+            states = in_pieces(self.history.along(readings, advice))
+        else:
+            states = steps.states
         return Episodes(cases, runs, steps, owners, in_pieces(advice), states)
 
     def _rows(self, taken: np.ndarray) -> np.ndarray:

@@ -116,11 +116,9 @@ class Law:
 
     def limited(self, states: Array, wanted: Array) -> Array:
         actions = wanted.clip(-1, 1)
-        return (
-            actions
-            if self.structure is None
-            else self.structure.limited(states[:, : self.mlp.n_inputs], actions)
-        )
+        if self.structure is None:
+            return actions
+        return self.structure.limited(states[:, : self.mlp.n_inputs], actions)
 
     def actions(self, states: Array) -> Array:
         return self.limited(states, self.wanted(states))

@@ -135,11 +135,10 @@ class Design:
             said.append(
                 f"It is shown to be safe over a narrower range: {describe(self.narrower_range)}."
             )
-        tested = (
-            "its exported C"
-            if self.ran_as_c
-            else "the model, since there is no C compiler for this machine"
-        )
+        if self.ran_as_c:
+            tested = "its exported C"
+        else:
+            tested = "the model, since there is no C compiler for this machine"
         said.append(f"The new controller is {self.origin}. The verdict is on {tested}.")
         return said + self._advice()
 
@@ -155,11 +154,9 @@ class Design:
         if self.has_baseline and self.comparison.lead_doubt:
             return [*self.comparison.conclusions(), keep.strip()]
         if self.lead is None:
-            return (
-                []
-                if self.is_safe and not self.has_baseline
-                else [f"Do not deploy it for this range.{keep}"]
-            )
+            if self.is_safe and not self.has_baseline:
+                return []
+            return [f"Do not deploy it for this range.{keep}"]
         theirs = self.comparison.sweeps[BASELINE]
         said = [*self._on_lead(), *self._on_behaviour()]
         is_over_budget = not all(result.within_budget for result in theirs.results.values())

@@ -41,9 +41,10 @@ def measure_margins(
     model: RAMUSafe, problem: Problem, extent: Verification, seed: int
 ) -> dict[str, Margins]:
     """Empty where the env does not allow them. They drive the loop unstable on purpose, which a simulator may not survive."""
-    controllers = (
-        {NEW: model} if problem.baseline is None else {BASELINE: problem.baseline, NEW: model}
-    )
+    if problem.baseline is None:
+        controllers = {NEW: model}
+    else:
+        controllers = {BASELINE: problem.baseline, NEW: model}
     options: dict[str, Any] = {
         "uncertainty": problem.uncertainty,
         "errors": problem.settings.get("integrate") or (),

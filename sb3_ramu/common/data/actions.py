@@ -37,11 +37,9 @@ class ContinuousActions:
         low, high, reach = (constant(bound, scaled) for bound in self.bounds)
         actions = clamp(low + (scaled + 1) * reach, low, high)  # the sum may round over
         if self.is_whole:
-            return (
-                actions.round().astype(self.dtype)
-                if isinstance(scaled, np.ndarray)
-                else actions.round().long()
-            )
+            if isinstance(scaled, np.ndarray):
+                return actions.round().astype(self.dtype)
+            return actions.round().long()
         return actions
 
     def to_rows(self, stored: np.ndarray) -> np.ndarray:
@@ -97,11 +95,10 @@ class DiscreteActions:
         """From rows with the number of each group's choice."""
         columns = []
         for (group, place), count, start in zip(self.places, self.counts, self.starts, strict=True):
-            digit = (
-                numbers
-                if len(self.places) == 1
-                else numbers[:, group : group + 1] // place % int(count)
-            )
+            if len(self.places) == 1:
+                digit = numbers
+            else:
+                digit = numbers[:, group : group + 1] // place % int(count)
             columns.append(digit + int(start))
         actions = concatenate(columns).reshape(-1, *self.shape)
         return actions.astype(self.dtype) if isinstance(actions, np.ndarray) else actions
@@ -111,11 +108,9 @@ class DiscreteActions:
             numbers[:, [group]] == constant(np.arange(size), numbers)
             for group, size in enumerate(self.groups)
         ]
-        return (
-            concatenate(hits).astype(np.float32)
-            if isinstance(numbers, np.ndarray)
-            else concatenate(hits).float()
-        )
+        if isinstance(numbers, np.ndarray):
+            return concatenate(hits).astype(np.float32)
+        return concatenate(hits).float()
 
     def to_rows(self, stored: np.ndarray) -> np.ndarray:
         values = stored.reshape(-1, len(self.counts)) - self.starts

@@ -55,9 +55,10 @@ class CostReader:
         self._by_name = isinstance(cost_budget, Mapping)
         self._key = cost_key
         self._is_single = len(self.names) == 1 and not self._by_name
-        self._missing_cost = (
-            None if missing_cost is None else check_number("missing_cost", missing_cost, "[0, inf)")
-        )
+        if missing_cost is None:
+            self._missing_cost = None
+        else:
+            self._missing_cost = check_number("missing_cost", missing_cost, "[0, inf)")
         self.has_seen_cost = self.has_missed_cost = False
         self._warned_of_sign = False
 
@@ -76,11 +77,10 @@ class CostReader:
         if self._is_single and type(cost) is float and 0 <= cost < FLOAT32_RANGE:
             self.has_seen_cost = True
             return [cost]
-        costs = (
-            self._read_by_name(info, step)
-            if self._by_name
-            else self._read(info, self._key, len(self.names), step)
-        )
+        if self._by_name:
+            costs = self._read_by_name(info, step)
+        else:
+            costs = self._read(info, self._key, len(self.names), step)
         for name, cost in zip(self.names, costs, strict=True):
             if not abs(cost) < FLOAT32_RANGE:
                 raise InputError(
@@ -108,11 +108,10 @@ class CostReader:
         return "" if name == "cost" else f" {name!r}"
 
     def _read_by_name(self, info: Mapping[str, Any], step: int) -> list[float]:
-        key = (
-            "costs"
-            if self._key == "cost" and not isinstance(info.get("cost"), Mapping)
-            else self._key
-        )
+        if self._key == "cost" and not isinstance(info.get("cost"), Mapping):
+            key = "costs"
+        else:
+            key = self._key
         if key not in info:
             return self._when_missing(info, key, "info", step) * len(self.names)
         if not isinstance(info[key], Mapping):

@@ -179,11 +179,10 @@ def episode_ends(dones: np.ndarray, length: int | None) -> np.ndarray:
     """One past the last step of each whole episode, or of each piece of `length` steps."""
     ends = np.flatnonzero(dones) + 1
     runs = zip([0, *ends], [*ends, len(dones)], strict=True)
-    pieces = (
-        [end for start, stop in runs for end in range(start + length, stop + 1, length)]
-        if length
-        else []
-    )
+    if length:
+        pieces = [end for start, stop in runs for end in range(start + length, stop + 1, length)]
+    else:
+        pieces = []
     return np.union1d(ends, pieces).astype(int)
 
 

@@ -33,17 +33,22 @@ def check_observation_space(space: spaces.Space) -> None:
             )
 
 
+def batch_of_one(observation: Any) -> Any:
+    if isinstance(observation, dict):
+        return {key: [value] for key, value in observation.items()}
+    return [observation]
+
+
 def flatten(space: spaces.Space, observations: Any) -> Array:
     """A batch of observations, as arrays or tensors, as rows. Discrete entries become one-hot."""
     if isinstance(space, spaces.Dict):
         return concatenate(
             [flatten(part, observations[name]) for name, part in space.spaces.items()]
         )
-    values = (
-        observations.float()
-        if isinstance(observations, th.Tensor)
-        else np.array(observations, dtype=np.float32)
-    )
+    if isinstance(observations, th.Tensor):
+        values: Any = observations.float()
+    else:
+        values = np.array(observations, dtype=np.float32)
     rows = values.reshape(values.shape[0], -1)
     if not isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
         return rows
@@ -102,11 +107,10 @@ class Standardization(NamedTuple):
     ) -> "Standardization | None":
         if vec_normalize is None or not vec_normalize.norm_obs:
             return None
-        moments = (
-            vec_normalize.obs_rms
-            if isinstance(vec_normalize.obs_rms, dict)
-            else {"observation": vec_normalize.obs_rms}
-        )
+        if isinstance(vec_normalize.obs_rms, dict):
+            moments = vec_normalize.obs_rms
+        else:
+            moments = {"observation": vec_normalize.obs_rms}
         means = []
         stds = []
         for name, part in parts_of(space).items():

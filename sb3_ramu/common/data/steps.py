@@ -99,9 +99,10 @@ class _GuardedStep:
         infos = []
         for row, (guard, action) in enumerate(zip(self.guards, vec_env.actions, strict=True)):
             observation, reward, terminated, truncated, info = guard.step(action)
-            info = (
-                dict(info) if _PLAIN_VALUES.issuperset(map(type, info.values())) else deepcopy(info)
-            )
+            if _PLAIN_VALUES.issuperset(map(type, info.values())):
+                info = dict(info)
+            else:
+                info = deepcopy(info)
             info["TimeLimit.truncated"] = truncated and not terminated
             if terminated or truncated:
                 info["terminal_observation"] = observation

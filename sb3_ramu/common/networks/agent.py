@@ -76,11 +76,9 @@ class Agent:
 
     def limited(self, observations: th.Tensor, actions: th.Tensor) -> th.Tensor:
         """The actions that a rate limit lets through."""
-        return (
-            actions
-            if self.structure is None
-            else self.structure.limited(observations.flatten(0, -2), actions)
-        )
+        if self.structure is None:
+            return actions
+        return self.structure.limited(observations.flatten(0, -2), actions)
 
     # The critics
 

@@ -29,11 +29,10 @@ def extracted(
     space = extractor._observation_space
     n_observed = spaces.flatdim(space)
     observations = _shaped(space, inputs[:, :n_observed])
-    features = (
-        th.func.functional_call(extractor, weights, (observations,))
-        if weights
-        else extractor(observations)
-    )
+    if weights:
+        features = th.func.functional_call(extractor, weights, (observations,))
+    else:
+        features = extractor(observations)
     return th.cat([features, standardize(inputs, mean, std)[:, n_observed:]], dim=1)
 
 

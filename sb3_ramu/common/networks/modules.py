@@ -71,9 +71,10 @@ class Actor(_Network):
         is_sampled = not (deterministic or self.policy.deterministic)
         distribution = self.distribution(observation)
         if isinstance(self.function, CategoricalActor):
-            scores = (
-                distribution + gumbel(th.randn_like(distribution)) if is_sampled else distribution
-            )
+            if is_sampled:
+                scores = distribution + gumbel(th.randn_like(distribution))
+            else:
+                scores = distribution
             choices = th.stack([group.argmax(-1) for group in self.function.split(scores)], dim=1)
             return self.policy.actions.to_env(choices)
         mean, std = distribution
@@ -143,11 +144,9 @@ def activation_of(activation_fn: Any) -> nn.Module | None:
         return None
     if isinstance(activation_fn, str):  # from a grid file
         activation_fn = getattr(nn, activation_fn.rpartition(".")[2], activation_fn)
-    module = (
-        activation_fn()
-        if callable(activation_fn) and not isinstance(activation_fn, nn.Module)
-        else None
-    )
+    module = None
+    if callable(activation_fn) and not isinstance(activation_fn, nn.Module):
+        module = activation_fn()
     if not isinstance(module, nn.Module) or list(module.parameters()):
         raise InputError(
             f"activation_fn is a class with no parameters of its own, such as nn.ReLU, not {activation_fn!r}."

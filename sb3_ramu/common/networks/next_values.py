@@ -44,17 +44,13 @@ class NextValues:
         agent = self.agent
         forbidden = agent.beside(agent.batch and agent.batch.next_forbidden, observations)
         policy = agent.next_policy(observations, forbidden)
-        adversary = (
-            agent.policy("adversary_target", observations, forbidden, rounded=True)
-            if self.adversary_prob
-            else None
-        )
+        adversary = None
+        if self.adversary_prob:
+            adversary = agent.policy("adversary_target", observations, forbidden, rounded=True)
         if agent.critics.discrete:
-            return (
-                policy.exp()
-                if adversary is None
-                else th.lerp(policy.exp(), adversary.exp(), self.adversary_prob)
-            )
+            if adversary is None:
+                return policy.exp()
+            return th.lerp(policy.exp(), adversary.exp(), self.adversary_prob)
         mean, std = policy if adversary is None else self._mixed(policy, adversary)
         if self.shared_action_noise:
             noise = th.randn(observations.shape[-2], mean.shape[1], device=mean.device)

@@ -50,11 +50,9 @@ def softplus(x: Array) -> Array:
 
 
 def log_softmax(x: Array) -> Array:
-    return (
-        x - np.logaddexp.reduce(x, -1, keepdims=True)
-        if isinstance(x, np.ndarray)
-        else x.log_softmax(-1)
-    )
+    if isinstance(x, np.ndarray):
+        return x - np.logaddexp.reduce(x, -1, keepdims=True)
+    return x.log_softmax(-1)
 
 
 def clamp(x: Array, low: Array, high: Array = None) -> Array:
@@ -65,11 +63,9 @@ def clamp(x: Array, low: Array, high: Array = None) -> Array:
 
 def normal(like: Array, shape: tuple[int, ...]) -> Array:
     """Standard normal numbers, from torch's generator in either case."""
-    return (
-        th.randn(shape).numpy()
-        if isinstance(like, np.ndarray)
-        else th.randn(shape, device=like.device)
-    )
+    if isinstance(like, np.ndarray):
+        return th.randn(shape).numpy()
+    return th.randn(shape, device=like.device)
 
 
 def gumbel(normal: Array) -> Array:

@@ -42,19 +42,15 @@ def open_for_saving(path: PathLike | io.BufferedIOBase, suffix: str) -> Iterator
 
 
 def with_default_suffix(path: PathLike, suffix: str) -> Path:
-    return (
-        Path(path)
-        if Path(path).suffix or Path(path).is_fifo() or Path(path).is_char_device()
-        else Path(f"{path}{suffix}")
-    )
+    if Path(path).suffix or Path(path).is_fifo() or Path(path).is_char_device():
+        return Path(path)
+    return Path(f"{path}{suffix}")
 
 
 def _open_for_loading(path: PathLike | io.BufferedIOBase, suffix: str) -> Any:
-    return (
-        existing_path(path, suffix).open("rb")
-        if isinstance(path, str | os.PathLike)
-        else nullcontext(path)
-    )
+    if isinstance(path, str | os.PathLike):
+        return existing_path(path, suffix).open("rb")
+    return nullcontext(path)
 
 
 def pack_parts(parts: dict[str, Part], cost_names: list[str]) -> dict[str, Any]:

@@ -220,9 +220,9 @@ class CostAlgorithm(OffPolicyAlgorithm):
 
 def _with_raw_observation(info: dict[str, Any], normalizer: VecNormalize) -> dict[str, Any]:
     last = info.get("terminal_observation")
-    return (
-        info if last is None else info | {"terminal_observation": normalizer.unnormalize_obs(last)}
-    )
+    if last is None:
+        return info
+    return info | {"terminal_observation": normalizer.unnormalize_obs(last)}
 
 
 def _evaluation_envs(callback: BaseCallback) -> list[VecEnv]:

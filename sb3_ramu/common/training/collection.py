@@ -11,7 +11,7 @@ from sb3_ramu.buffers import CostReplayBuffer
 from sb3_ramu.common.data.actions import DiscreteActions
 from sb3_ramu.common.data.costs import CostReader
 from sb3_ramu.common.data.experience import Episode, Experience
-from sb3_ramu.common.data.spaces import feature_names, flatten, perturbable_mask
+from sb3_ramu.common.data.spaces import batch_of_one, feature_names, flatten, perturbable_mask
 from sb3_ramu.common.networks.modules import Actor
 from sb3_ramu.common.training.settings import Settings
 from sb3_ramu.common.training.studying import fit_columns, study_rows
@@ -62,9 +62,10 @@ class Collector:
 
     def attach(self, env: VecEnv, new_episodes: bool) -> None:
         policy = self._policy
-        self.masked_env = (
-            env if policy.actions.is_discrete and has_attribute(env, "action_masks") else None
-        )
+        if policy.actions.is_discrete and has_attribute(env, "action_masks"):
+            self.masked_env = env
+        else:
+            self.masked_env = None
         if new_episodes or len(self._is_starting) != env.num_envs:
             self._inputs = np.zeros((env.num_envs, policy.n_inputs), np.float32)
             self._is_starting = np.ones(env.num_envs, bool)
@@ -144,11 +145,9 @@ class Collector:
             self._faults[row] = Faults(plan.faults, self._policy.action_space, random)
 
     def _sensed(self, row: int, features: np.ndarray) -> np.ndarray:
-        return (
-            self._faults[row].sense(features, self._takes_noise)
-            if row in self._faults
-            else features
-        )
+        if row in self._faults:
+            return self._faults[row].sense(features, self._takes_noise)
+        return features
 
     def _read_masks(self) -> np.ndarray | None:
         actions = self._policy.actions
@@ -160,11 +159,9 @@ class Collector:
 
     def _forbidden(self, masks: np.ndarray | None) -> np.ndarray | None:
         actions = self._policy.actions
-        return (
-            actions.forbidden(masks)
-            if masks is not None and isinstance(actions, DiscreteActions)
-            else None
-        )
+        if masks is not None and isinstance(actions, DiscreteActions):
+            return actions.forbidden(masks)
+        return None
 
     # Storing
 
@@ -225,12 +222,7 @@ class Collector:
             # `observations` starts the next episode.
             last = outcome.infos[row].get("terminal_observation")
             if last is not None:
-                batch = (
-                    {key: [value] for key, value in last.items()}
-                    if isinstance(last, dict)
-                    else [last]
-                )
-                features[row] = self._finite_features(batch, step, first_row=row)[0]
+                features[row] = self._finite_features(batch_of_one(last), step, first_row=row)[0]
         for row in self._faults:
             features[row] = self._sensed(row, features[row])
         memory = self._policy.memory

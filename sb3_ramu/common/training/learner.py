@@ -137,11 +137,10 @@ class Learner(nn.Module):
         has_own_target = hooks.has_own_target(self._settings)
         history: dict[Stepper, list[th.Tensor]] = {}
         for number, batch in zip(numbers, batches, strict=True):
-            inputs = (
-                state | hooks.extra_gradients(self.policy, extra_losses, batch)
-                if extra_losses
-                else state
-            )
+            if extra_losses:
+                inputs = state | hooks.extra_gradients(self.policy, extra_losses, batch)
+            else:
+                inputs = state
             if has_own_target:
                 inputs = inputs | self._own_targets(state, batch)
             steps = [(update, inputs)]

@@ -30,9 +30,9 @@ def update_of(policy: RAMUPolicy) -> Update:
         return update_discrete if policy.actions.is_discrete else update.update
     if policy.integrate:
         return update_regulator
-    return (
-        auto_update.update_discrete if policy.actions.is_discrete else auto_update.update_continuous
-    )
+    if policy.actions.is_discrete:
+        return auto_update.update_discrete
+    return auto_update.update_continuous
 
 
 def make_recipe(settings: Settings, policy: RAMUPolicy) -> Recipe:

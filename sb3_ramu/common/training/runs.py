@@ -357,9 +357,10 @@ class SupervisedAlgorithm(CostAlgorithm):
         )
 
     def _await_updates(self) -> None:
-        outcome = (
-            None if self._overlap is None else self._overlap.finish(lambda: self._learner.changed)
-        )
+        if self._overlap is None:
+            outcome = None
+        else:
+            outcome = self._overlap.finish(lambda: self._learner.changed)
         if outcome is not None:
             self._account_for(*outcome)
 

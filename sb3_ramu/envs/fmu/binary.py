@@ -60,11 +60,10 @@ class Binary:
                 include=lambda name: not name.startswith(_UNUSED_FOLDERS),
             )
             log = partial(_keep_message, self.messages)
-            self._logging = (
-                {"logMessage": log}
-                if model.is_fmi3
-                else {"callbacks": self._callbacks(log, self._folder)}
-            )
+            if model.is_fmi3:
+                self._logging = {"logMessage": log}
+            else:
+                self._logging = {"callbacks": self._callbacks(log, self._folder)}
         self._new_libraries = thread_keys.unloaded(self._folder)
         names = {
             "guid": model.description.guid,

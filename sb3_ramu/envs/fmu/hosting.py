@@ -34,9 +34,10 @@ class Lease:
 
     def acquire(self) -> Instance:
         if self.instance is None:
-            self.instance = (
-                self._scarce() if self._model.is_once_per_process else Instance(self._model)
-            )
+            if self._model.is_once_per_process:
+                self.instance = self._scarce()
+            else:
+                self.instance = Instance(self._model)
         self.is_idle = False
         return self.instance
 
@@ -54,11 +55,9 @@ class Lease:
                 instance = other.instance
                 other.instance = None
                 return instance
-        return (
-            _Remote(self._model)
-            if any(isinstance(one.instance, Instance) for one in holders)
-            else Instance(self._model)
-        )
+        if any(isinstance(one.instance, Instance) for one in holders):
+            return _Remote(self._model)
+        return Instance(self._model)
 
     def close(self) -> None:
         if self.instance is not None:

@@ -50,16 +50,16 @@ class FmuModel:
             ) from None
         self.is_fmi3 = description.fmiVersion.startswith("3")
         if description.fmiVersion.startswith("1") or description.coSimulation is None:
-            fault = (
-                "is for FMI 1"
-                if description.fmiVersion.startswith("1")
-                else "has no solver: it is not for co-simulation"
-            )
+            if description.fmiVersion.startswith("1"):
+                fault = "is for FMI 1"
+            else:
+                fault = "has no solver: it is not for co-simulation"
             raise InputError(f"{self.name} {fault}. Export it for co-simulation, with FMI 2 or 3.")
         if fmpy.platform not in platforms and fmpy.platform_tuple not in platforms:
-            remedy = (
-                f", or build its source with: fmpy compile {path}" if "c-code" in platforms else ""
-            )
+            if "c-code" in platforms:
+                remedy = f", or build its source with: fmpy compile {path}"
+            else:
+                remedy = ""
             raise InputError(
                 f"{self.name} has no binary for this platform, {fmpy.platform}. It holds {', '.join(platforms) or 'none'}. "
                 f"Export it again for this platform{remedy}."

@@ -169,9 +169,10 @@ class Margins:
         measures["response that is not linear"] = _known(loop.misfit, "{:.0%}".format)
         measures["total variation, in ranges"] = f"{loop.total_variation:.3g}"
         cycle = loop.limit_cycle
-        measures["limit cycle"] = (
-            f"±{cycle.amplitude:.1%} every {self._time(cycle.period)}" if cycle else "none"
-        )
+        if cycle:
+            measures["limit cycle"] = f"±{cycle.amplitude:.1%} every {self._time(cycle.period)}"
+        else:
+            measures["limit cycle"] = "none"
         for name, step in loop.errors.items():
             measures[f"{name}: overshoot"] = _known(step.overshoot, "{:.0%}".format)
             measures[f"{name}: settling time"] = _known(step.settling_time, self._time)

@@ -22,11 +22,10 @@ def heat_map_png(cells: pd.DataFrame, x_name: str, y_name: str, title: str) -> b
         _panel(reward_axes, constraints[0][1], "reward", "episode reward", cmap="viridis")
         for axes, (name, rows) in zip(cost_axes, constraints, strict=True):
             budget = rows.budget.min()  # white; blue is under it, and red over
-            scale = (
-                Normalize(0, 2 * budget)
-                if budget
-                else Normalize(-(rows.cost.max() or 1), rows.cost.max() or 1)
-            )
+            if budget:
+                scale = Normalize(0, 2 * budget)
+            else:
+                scale = Normalize(-(rows.cost.max() or 1), rows.cost.max() or 1)
             _panel(
                 axes, rows, "cost", f"episode {name} (budget {budget:g})", cmap="RdBu_r", norm=scale
             )

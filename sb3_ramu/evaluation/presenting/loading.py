@@ -125,9 +125,9 @@ def _respelt(row: Row, spellings: Spellings) -> Row:
 
 def _with_whole_parameter(row: dict[str, Any]) -> dict[str, Any]:
     """A sweep of several parameters is one of the first for each setting of the others, named as in "mass | g=9"."""
-    return (
-        row | {"parameter": f"{row['parameter']}{OTHERS}{row['others']}"} if row["others"] else row
-    )
+    if row["others"]:
+        return row | {"parameter": f"{row['parameter']}{OTHERS}{row['others']}"}
+    return row
 
 
 def _result_files(path: Path) -> list[Path]:

@@ -136,11 +136,10 @@ def _line(
     style: dict[str, str],
 ) -> Any:
     """The mean, and a band: across seeds if there are several, else across the one policy's episodes."""
-    samples = (
-        rows.groupby([x, "seed"])[y].mean().droplevel("seed")
-        if rows.seed.nunique() > 1
-        else rows.set_index(x)[y]
-    )
+    if rows.seed.nunique() > 1:
+        samples = rows.groupby([x, "seed"])[y].mean().droplevel("seed")
+    else:
+        samples = rows.set_index(x)[y]
     groups = samples.dropna().groupby(level=0)
     means = groups.mean()
     if interval is not None and len(means):

@@ -134,11 +134,10 @@ def read_table(path: PathLike, required: Sequence[str], optional: Mapping[str, A
     columns = {}
     for name, default in (dict.fromkeys(required, "needed") | dict(optional)).items():
         is_present = name in positions
-        columns[name] = (
-            _values(table, cells[name], decimal, default is None)
-            if is_present
-            else [default] * len(cells)
-        )
+        if is_present:
+            columns[name] = _values(table, cells[name], decimal, default is None)
+        else:
+            columns[name] = [default] * len(cells)
     return [
         dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)
     ]

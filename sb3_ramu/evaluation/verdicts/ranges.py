@@ -37,7 +37,7 @@ def safe_range(
         else:
             runs.append([])
     slack = 1e-9 * abs(nominal)
-    return next(
-        ((run[0], run[-1]) for run in runs if run and run[0] - slack <= nominal <= run[-1] + slack),
-        None,
-    )
+    for run in runs:
+        if run and run[0] - slack <= nominal <= run[-1] + slack:
+            return run[0], run[-1]
+    return None

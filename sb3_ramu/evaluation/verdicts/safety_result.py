@@ -146,9 +146,9 @@ class SafetyResult:
     def verdict_at(self, levels: Levels) -> Verdict:
         """As one of many points."""
         shown = self.shown_at(levels)
-        return (
-            "undecided" if not self.is_budget_stated or (shown == "safe" and self.doubts) else shown
-        )
+        if not self.is_budget_stated or (shown == "safe" and self.doubts):
+            return "undecided"
+        return shown
 
     def shown_at(self, levels: Levels) -> Verdict:
         """By the costs alone, whatever doubts there are."""
@@ -175,11 +175,9 @@ class SafetyResult:
             return "Some episodes cost less than zero, so no policy can be shown unsafe. Give min_episode_cost for that."
         if shown == "unsafe":
             has_floors = all(one.least is not None for one in evidence)
-            return (
-                ""
-                if has_floors
-                else "This takes it that no episode costs less than zero. If one can, give min_episode_cost."
-            )
+            if has_floors:
+                return ""
+            return "This takes it that no episode costs less than zero. If one can, give min_episode_cost."
         rarest = n_episodes / -math.log1p(-confidence)
         least = max(least_episodes(one.budget, one.bound, confidence) for one in evidence)
         if shown != "safe" and least == math.inf:
@@ -242,11 +240,9 @@ def with_shared_floors(results: Mapping[Any, SafetyResult]) -> dict[Any, SafetyR
 
 def joined(parts: list[SafetyResult]) -> SafetyResult:
     def join(name: str) -> Any:
-        return (
-            None
-            if getattr(parts[0], name) is None
-            else np.concatenate([getattr(part, name) for part in parts])
-        )
+        if getattr(parts[0], name) is None:
+            return None
+        return np.concatenate([getattr(part, name) for part in parts])
 
     costs = {
         name: np.concatenate([part.costs_by_name[name] for part in parts])

@@ -120,11 +120,10 @@ class Quality:
                 "{:.3g} ({:.3g}, {:.3g})".format(*errors[steps - 1, reading]) for steps in horizons
             )
             lines.append([name, *cells])
-        loop = (
-            "with the log's controller in the loop"
-            if self.has_feedback
-            else "given the logged actions"
-        )
+        if self.has_feedback:
+            loop = "with the log's controller in the loop"
+        else:
+            loop = "given the logged actions"
         return (
             f"{align(lines)}\nThese are root-mean-square errors of free runs on steps held back, {loop}. "
             "In brackets are those of plain least squares, and of predicting no change."

@@ -84,9 +84,9 @@ def plausible_plants(
     is_shown = (np.abs(curves[0]).max(2, keepdims=True, initial=0) < MOST_SHOWN).cumprod(1)
     # Each moment counts by the response so far, since a loop depends on its beginning as much as on its end.
     sizes = np.maximum.accumulate(np.abs(curves[0]), axis=1) + (high - low) + 0.05
-    spreads = (
-        (curves[1:].clip(2 * low - high, 2 * high - low) - curves[0]) * is_shown / sizes
-    ).reshape(len(draws), -1)
+    # So that a few wild draws do not set the principal directions.
+    tamed = curves[1:].clip(2 * low - high, 2 * high - low)
+    spreads = ((tamed - curves[0]) * is_shown / sizes).reshape(len(draws), -1)
     scores = np.linalg.eigh(spreads @ spreads.T)[1][:, -MEMBERS.shape[1] :]
     directions = np.tensordot(scores.T, draws - best, 1) / len(draws) ** 0.5
     return terms.response(best + np.tensordot(MEMBERS, directions, 1)), responses

@@ -53,11 +53,9 @@ def _order_of(key: str, request: Request) -> list[str]:
     if key in DEFAULT_NAMES["costs"]:
         return list(request.budgets) if request.wants("costs") else []
     is_observed = key in DEFAULT_NAMES["observations"] + DEFAULT_NAMES["next_observations"]
-    return (
-        list(parts_of(request.observation_space))
-        if is_observed and request.observation_space is not None
-        else []
-    )
+    if is_observed and request.observation_space is not None:
+        return list(parts_of(request.observation_space))
+    return []
 
 
 def _as_cells(entry: Any) -> np.ndarray:
@@ -72,11 +70,10 @@ def _as_cells(entry: Any) -> np.ndarray:
         empty: Any = np.nan if cells.dtype.kind in "biuf" else None
         cells = np.where(np.ma.getmaskarray(cells), empty, cells.data)
     if cells.dtype.kind in "SU":
-        cells = (
-            np.char.decode(cells, errors="replace").astype(object)
-            if cells.dtype.kind == "S"
-            else cells.astype(object)
-        )
+        if cells.dtype.kind == "S":
+            cells = np.char.decode(cells, errors="replace").astype(object)
+        else:
+            cells = cells.astype(object)
     width = int(np.prod(cells.shape[1:]))
     return cells.reshape(len(cells), width) if width != 1 else cells.reshape(len(cells))
 

@@ -182,11 +182,10 @@ class TextTable(Table):
                     lengths.append(len(cells) if len(cells) > 1 or "".join(cells).strip() else 0)
                     line = reader.line_num
             except csv.Error as error:
-                reason = (
-                    f"a cell is over the limit of {LONGEST_CELL:,} characters"
-                    if "limit" in str(error)
-                    else error
-                )
+                if "limit" in str(error):
+                    reason = f"a cell is over the limit of {LONGEST_CELL:,} characters"
+                else:
+                    reason = str(error)
                 raise InputError(
                     f"{self.name}, row {self._start + line + 1}: {reason}. Mend that row."
                 ) from None

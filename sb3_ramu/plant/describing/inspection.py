@@ -84,11 +84,9 @@ MAX_SETTINGS = 5000
 
 def layers(env: gym.Env) -> list[gym.Env]:
     """The wrappers, outermost first, then the env itself."""
-    return (
-        [env, *layers(vars(env).get("nominal_env", env.env))]
-        if isinstance(env, gym.Wrapper)
-        else [env]
-    )
+    if isinstance(env, gym.Wrapper):
+        return [env, *layers(vars(env).get("nominal_env", env.env))]
+    return [env]
 
 
 def _is_plain(wrapper: gym.Env) -> bool:

@@ -80,16 +80,12 @@ def keywords(source: EnvSource | gym.Env) -> tuple[dict[str, Any], bool]:
     if isinstance(creator, str):
         spec = gym.spec(creator)
         registered = dict.fromkeys(_MAKE_KEYWORDS) | spec.kwargs
-        creator = (
-            spec.entry_point
-            if callable(spec.entry_point)
-            else load_env_creator(str(spec.entry_point))
-        )
-    registered = (
-        getattr(creator, "keyword_defaults", {}) | creator.keywords | registered
-        if isinstance(creator, partial)
-        else registered
-    )
+        if callable(spec.entry_point):
+            creator = spec.entry_point
+        else:
+            creator = load_env_creator(str(spec.entry_point))
+    if isinstance(creator, partial):
+        registered = getattr(creator, "keyword_defaults", {}) | creator.keywords | registered
     parameters = inspect.signature(creator).parameters.values()
     named = {
         p.name: None if p.default is p.empty else p.default

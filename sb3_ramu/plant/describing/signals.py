@@ -100,9 +100,10 @@ class SignalPath:
         ):
             return False
         size = spaces.flatdim(layer.observation_space)
-        scale, offset = (
-            (np.ones(size), np.zeros(size)) if self.shape is None else (self.scale, self.offset)
-        )
+        if self.shape is None:
+            scale, offset = (np.ones(size), np.zeros(size))
+        else:
+            scale, offset = (self.scale, self.offset)
         if stacks:
             self.n_frames = size // spaces.flatdim(space)
             if getattr(layer, "padding_type", None) != "reset":

@@ -49,9 +49,10 @@ class System:
 
     @property
     def label(self) -> str:
-        name = (
-            self.source if isinstance(self.source, str) else getattr(self.source, "__name__", "env")
-        )
+        if isinstance(self.source, str):
+            name = self.source
+        else:
+            name = getattr(self.source, "__name__", "env")
         return self.task.full_name if self.task else name
 
     def changed(self, changes: Mapping[str, Any] | None) -> "System":

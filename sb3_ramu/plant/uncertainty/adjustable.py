@@ -35,11 +35,10 @@ class AdjustableEnv(gym.Wrapper):
     """
 
     def __init__(self, source: EnvSource, **kwargs: Any) -> None:
-        self.system = (
-            source.changed(kwargs)
-            if isinstance(source, System)
-            else System(factory_of(source), kwargs)
-        )
+        if isinstance(source, System):
+            self.system = source.changed(kwargs)
+        else:
+            self.system = System(factory_of(source), kwargs)
         super().__init__(self.system())
         self.nominal_env = self.env
         self._made: dict[tuple[Any, ...], gym.Env] = {(): self.env}
@@ -90,11 +89,10 @@ class AdjustableEnv(gym.Wrapper):
     ) -> tuple[Any, dict[str, Any]]:
         point = self._point = self._next_point
         self._steps = 0
-        random = (
-            self.env.np_random
-            if self._next_seed is None
-            else np.random.default_rng(self._next_seed)
-        )
+        if self._next_seed is None:
+            random = self.env.np_random
+        else:
+            random = np.random.default_rng(self._next_seed)
         self._next_seed = None
         key = tuple(point.items())
         if key not in self._made:

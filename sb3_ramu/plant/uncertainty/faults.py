@@ -85,11 +85,9 @@ class Faults:
         if not isinstance(space, spaces.Box):
             applied = self._replaced_at_random(delayed) if sizes["action_noise"] else delayed
             return applied[()] if mask is None or _is_allowed(space, applied, mask) else action
-        noise = (
-            self._random.normal(0, sizes["action_noise"], space.shape)
-            if sizes["action_noise"]
-            else 0
-        )
+        noise: np.ndarray | int = 0
+        if sizes["action_noise"]:
+            noise = self._random.normal(0, sizes["action_noise"], space.shape)
         amplified = self._rest + sizes["action_gain"] * (delayed - self._rest)
         applied = amplified + (sizes["action_offset"] + noise) * self._reach
         applied = np.minimum(np.maximum(applied, space.low), space.high)
@@ -110,9 +108,9 @@ class Faults:
         if self._sizes["observation_delay"]:
             self._observations.append(deepcopy(observation))  # some envs reuse one array
             observation = self._observations[0]
-        return (
-            self._blurred(observation, noisy) if self._sizes["observation_noise"] else observation
-        )
+        if self._sizes["observation_noise"]:
+            return self._blurred(observation, noisy)
+        return observation
 
     def _blurred(self, observation: Any, noisy: Any) -> Any:
         if isinstance(observation, Mapping):

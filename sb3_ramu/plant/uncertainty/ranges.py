@@ -155,11 +155,9 @@ def share_of(span: Span, value: Any) -> float:
     if not isinstance(span, tuple):
         return (span.index(value) + 0.5) / len(span)
     low, high = _stretched(span)
-    return (
-        math.log(value / low) / math.log(high / low)
-        if is_wide(span)
-        else (value - low) / ((high - low) or 1)
-    )
+    if is_wide(span):
+        return math.log(value / low) / math.log(high / low)
+    return (value - low) / ((high - low) or 1)
 
 
 def middle_of(span: Span) -> Any:
