@@ -1,6 +1,7 @@
 """Finds the cells that hold a number which cannot be a reading: sentinels, and actions out of bounds."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 from gymnasium import spaces

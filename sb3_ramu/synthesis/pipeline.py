@@ -35,7 +35,7 @@ from sb3_ramu.synthesis.law import Law
 from sb3_ramu.synthesis.plan import LINEAR_ROUNDS, Plan
 from sb3_ramu.synthesis.problem import STRUCTURES, Problem
 from sb3_ramu.synthesis.result import Design
-from sb3_ramu.synthesis.search import Search, copy_settings
+from sb3_ramu.synthesis.search import Search
 from sb3_ramu.synthesis.starting import start
 
 COPYING_SECONDS = 10
@@ -189,7 +189,7 @@ def _searched(
             stopped_by = error
         chosen = search.yardstick.choose(search.candidates)
         search.show_lead(chosen)
-        model = _model_of(chosen.law, search, seed)
+        model = _model_of(chosen.law, search)
         result = Design(
             model=model,
             origin=chosen.origin,
@@ -224,12 +224,12 @@ def _improve(search: Search, rounds: int | None, n_workers: int) -> dict[str, in
     return {"rounds": rounds}
 
 
-def _model_of(law: Law, search: Search, seed: int) -> RAMUSafe:
+def _model_of(law: Law, search: Search) -> RAMUSafe:
     """As it is after saving and loading, so that the verdict is on what a user will open."""
     problem = search.problem
     model = search.model
     if law.is_linear:
-        model = problem.new_model(seed, **copy_settings(problem, is_linear=True))
+        model = search.linear_model
         bare = Law.of(model.policy).as_linear()
         law = replace(bare, weights=[*bare.weights[:-1], law.weights[-1]], scale=law.scale)
     policy = model.policy

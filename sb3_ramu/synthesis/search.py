@@ -11,7 +11,7 @@ from sb3_ramu.synthesis.clock import Clock
 from sb3_ramu.synthesis.collection import Cases, Collector, Episodes
 from sb3_ramu.synthesis.law import Law
 from sb3_ramu.synthesis.plan import Plan
-from sb3_ramu.synthesis.problem import Problem
+from sb3_ramu.synthesis.problem import LINEAR, Problem
 from sb3_ramu.synthesis.screening import Screening
 from sb3_ramu.synthesis.witness import Witness
 
@@ -42,8 +42,11 @@ class Search:
         self.runner = runner
         self.clock = clock
         self.random = np.random.default_rng(seed)
+        # Making a model probes the env, which may fail. So both are made before there is work to lose.
+        if problem.structure == LINEAR or problem.tries_both_structures:
+            self.linear_model = problem.new_model(seed, **_copy_settings(problem, is_linear=True))
         self.model = problem.new_model(
-            seed, **(plan.auto_settings if problem.needs_auto else copy_settings(problem))
+            seed, **(plan.auto_settings if problem.needs_auto else _copy_settings(problem))
         )
         self.untrained = Law.of(self.model.policy)
         self.candidates: list[Candidate] = []
@@ -123,7 +126,7 @@ class Search:
         self.clock.charge(n_steps * self.plan.step_time)
 
 
-def copy_settings(problem: Problem, is_linear: bool = False) -> dict[str, Any]:
+def _copy_settings(problem: Problem, is_linear: bool = False) -> dict[str, Any]:
     """Descent does as well with half the width that `auto` needs, and the exported C is then a third of the size."""
     width = size_of(problem.observation_space, problem.action_space).width // 2
     widths = [width, width]

@@ -95,3 +95,16 @@ def test_it_needs_the_errors():
         design(Loop, baseline=PI(), structure="linear", **GIVEN)
     with pytest.raises(ValueError, match="linear"):
         design(Loop, baseline=PI(), structure="liner", **GIVEN)
+
+
+@pytest.mark.slow
+def test_an_env_that_breaks_for_good_leaves_the_law_so_far(small_design, monkeypatch):
+    def break_plant(search, *_):
+        monkeypatch.setattr(Loop, "step", lambda *_: 1 / 0)
+        search.screen(search.candidates[-1])
+
+    monkeypatch.setattr("sb3_ramu.synthesis.pipeline._improve", break_plant)
+    given = GIVEN | {"uncertainty": {"gain": [0.8, 1.2]}, "env_kwargs": {"length": 30}}
+    with pytest.warns(UserWarning, match="cut short by ZeroDivisionError"):
+        result = design(Loop, baseline=PI(), integrate=[0], structure="linear", **given)
+    assert result.gains and not result.is_safe
