@@ -11,7 +11,7 @@ import gymnasium as gym
 import numpy as np
 
 from sb3_ramu.common.utils.files import PathLike
-from sb3_ramu.common.utils.text import align
+from sb3_ramu.common.utils.text import align, plain
 from sb3_ramu.common.utils.validation import InputError, check_integer, check_number
 from sb3_ramu.evaluation.presenting import tables
 from sb3_ramu.evaluation.results import SweepResult
@@ -69,7 +69,7 @@ class Comparison:
         rarest = len(draws.points) / -math.log((1 - self.sweeps[name].confidence) / 2)
         return (
             f"Episode reward has no known bound, so this cannot rule out episodes in which the two differ by over "
-            f"{widest:.3g}, and that come less than once in {rarest:.0f}. Give episode_reward_range for a guarantee."
+            f"{plain(widest)}, and that come less than once in {rarest:.0f}. Give episode_reward_range for a guarantee."
         )
 
     def cells(self) -> list[list[str]]:
@@ -87,9 +87,9 @@ class Comparison:
             ]
         ]
         for name, result in self.sweeps.items():
-            reward = "" if result.draws is None else f"{result.draws.result.mean_reward:.4g}"
+            reward = "" if result.draws is None else plain(result.draws.result.mean_reward, 4)
             if name in leads and name != first:
-                lead = "{:+.3g} [{:+.3g}, {:+.3g}]".format(*leads[name])
+                lead = "{} [{}, {}]".format(*(plain(value, sign="+") for value in leads[name]))
             else:
                 lead = ""
             chances = [
@@ -107,7 +107,7 @@ class Comparison:
         for name, (lead, low, high) in list(self.leads.items())[1:]:
             level = at_confidence(self.sweeps[name].confidence)
             if low > 0 or high < 0:
-                amount = f"{abs(lead):.3g} {'more' if lead > 0 else 'less'}"
+                amount = f"{plain(abs(lead))} {'more' if lead > 0 else 'less'}"
                 sentences.append(
                     f"{name} earns {amount} per episode than {first}, {level}. {self.lead_assumption(name)}"
                 )

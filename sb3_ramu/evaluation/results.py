@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sb3_ramu.common.utils.files import PathLike
-from sb3_ramu.common.utils.text import align
+from sb3_ramu.common.utils.text import align, plain
 from sb3_ramu.evaluation.judged import JudgedPoints, as_tuple
 from sb3_ramu.evaluation.presenting import tables
 from sb3_ramu.evaluation.stating import statement_of
@@ -159,4 +159,4 @@ class SweepResult(JudgedPoints):
 
 
 def _with_interval(samples: np.ndarray, interval: Interval) -> str:
-    return f"{samples.mean():.4g} [{interval[0]:.4g}, {interval[1]:.4g}]"
+    return "{} [{}, {}]".format(*(plain(value, 4) for value in (samples.mean(), *interval)))

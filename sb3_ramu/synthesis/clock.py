@@ -6,6 +6,7 @@ import time
 from tqdm import tqdm
 
 from sb3_ramu.common.utils.saying import say
+from sb3_ramu.common.utils.text import plain
 
 REFRESH_SECONDS = 0.5
 
@@ -56,7 +57,7 @@ class Clock:
             say(f"{stage}: {self._status()}", always=True)
 
     def show_lead(self, lead: float) -> None:
-        self._lead = f"lead so far {lead:+.3g}, "
+        self._lead = f"lead so far {plain(lead, sign='+')}, "
 
     def _status(self) -> str:
         return (

@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from sb3_ramu.common.utils.files import PathLike, check_writable, write_bytes
-from sb3_ramu.common.utils.text import align
+from sb3_ramu.common.utils.text import align, plain
 from sb3_ramu.evaluation.comparison import Comparison
 from sb3_ramu.evaluation.loops.results import UNSTABLE, Margins, side_by_side
 from sb3_ramu.evaluation.presenting.step_plots import step_pngs
@@ -103,7 +103,7 @@ class Design:
         words = "what yours falls short of earning the best step's reward at every step"
         if self.best_reward is not None or most <= 0:
             best = self.best_reward or 0.0
-            words = f"what yours falls short of {_plain(best, 4)}"
+            words = f"what yours falls short of {plain(best, 4)}"
         shortfall = best - draws.mean_reward
         if least >= 0 and not 0 < shortfall < draws.mean_reward:
             return max(draws.mean_reward, 1e-30), "what yours earns"
@@ -182,17 +182,17 @@ class Design:
         assert theirs.draws is not None
         lead, low, high = self.lead
         said = [
-            f"It earns {_plain(abs(lead))} {'more' if lead > 0 else 'less'} per episode than your controller's "
-            f"{_plain(theirs.draws.result.mean_reward, 4)} (a lead of {_plain(low)} to {_plain(high)}, "
+            f"It earns {plain(abs(lead))} {'more' if lead > 0 else 'less'} per episode than your controller's "
+            f"{plain(theirs.draws.result.mean_reward, 4)} (a lead of {plain(low)} to {plain(high)}, "
             f"at {100 * theirs.confidence:g}% confidence)."
         ]
         scale, words = self._lead_scale()
-        said.append(f"That is {_plain(100 * abs(lead) / scale, 2)}% of {words}.")
+        said.append(f"That is {plain(100 * abs(lead) / scale, 2)}% of {words}.")
         if low > 0:
             said.append(self.comparison.lead_assumption(NEW))
             if self.needed_lead:
                 said.append(
-                    f"On a fit, a lead under {self.needed_lead:.3g} may come from the fit's own errors."
+                    f"On a fit, a lead under {plain(self.needed_lead)} may come from the fit's own errors."
                 )
         return said
 
@@ -284,7 +284,3 @@ def _move_aside(folder: Path, names: set[str]) -> None:
     subfolder.mkdir()
     for path in earlier:
         path.replace(subfolder / path.name)
-
-
-def _plain(value: float, digits: int = 3) -> str:
-    return f"{float(f'{value:.{digits}g}'):,.10g}"

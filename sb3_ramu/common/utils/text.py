@@ -28,3 +28,9 @@ def duration(seconds: float) -> str:
         if rounded >= least:
             return f"{float(f'{seconds / size:.3g}'):,g} {unit}"
     return f"{seconds * 1e6:.3g} µs" if seconds else "0 s"
+
+
+def plain(value: float, digits: int = 3, sign: str = "") -> str:
+    """Rounded, as 1,530 and not 1.53e+03. With `sign="+"`, a number over zero has its sign too."""
+    rounded = float(f"{value:.{digits}g}")
+    return f"{rounded:{sign},.10g}"

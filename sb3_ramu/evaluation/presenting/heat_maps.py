@@ -31,7 +31,7 @@ def heat_map_png(cells: pd.DataFrame, x_name: str, y_name: str, title: str) -> b
             )
         for axes in (reward_axes, *cost_axes):
             axes.set(xlabel=shown_name(x_name), ylabel=shown_name(y_name))
-        figure.suptitle(title)
+        figure.suptitle(title, wrap=True)
         figure.supxlabel("✗ unsafe    ? undecided    unmarked: safe", fontsize=10)
     return to_png(figure)
 

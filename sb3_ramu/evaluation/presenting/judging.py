@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from sb3_ramu.common.utils.text import plain
 from sb3_ramu.common.utils.validation import InputError
 from sb3_ramu.evaluation.judged import INTERRUPTED, as_tuple
 from sb3_ramu.evaluation.presenting import summary
@@ -221,7 +222,7 @@ def point_table(sweep: SweepResult) -> list[list[str]]:
     lines = [[*map(shown_name, sweep.parameter), "reward", *names, "episodes", "verdict"]]
     for point, result in sweep.results.items():
         means = [
-            f"{totals.mean():.4g}"
+            plain(totals.mean(), 4)
             for totals in (result.rewards, *map(result.costs_by_name.__getitem__, names))
         ]
         lines.append([*map(shown, point), *means, str(len(result.rewards)), sweep.verdicts[point]])

@@ -109,7 +109,7 @@ def _draw(
                 legend["nominal"] = axes.axvline(
                     nominal, color="#888888", linestyle=":", linewidth=1
                 )
-        figure.suptitle(title)
+        figure.suptitle(title, wrap=True)
         figure.legend(
             legend.values(),
             legend.keys(),

@@ -47,7 +47,7 @@ def frontier_png(frontier: Frontier, budgets: Mapping[str, float], title: str) -
             axes.set_xlabel(f"episode {name} on the costliest plant")
             axes.grid(alpha=0.25)
         grid[0].set_ylabel("episode reward")
-        figure.suptitle(f"{title}: what safety costs, from validation in training")
+        figure.suptitle(f"{title}: what safety costs, from validation in training", wrap=True)
         figure.legend(
             *grid[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
         )
@@ -81,6 +81,7 @@ def draws_png(draws: Draws, spans: Mapping[str, Span], title: str) -> bytes:
             if is_wide(spans[name]):
                 axes.set_xscale("log")
         figure.suptitle(
-            f"{title}: one episode on each of {len(draws.points):,} drawn plants. Dashes mark budgets."
+            f"{title}: one episode on each of {len(draws.points):,} drawn plants. Dashes mark budgets.",
+            wrap=True,
         )
     return to_png(figure)
