@@ -7,6 +7,7 @@ from gymnasium.spaces import Box
 from scipy.signal import lfilter
 
 from sb3_ramu import fit_plant
+from sb3_ramu.fitting import FittedPlant
 
 pytestmark = pytest.mark.filterwarnings("ignore:No verdict")
 N_ROWS = 4000
@@ -146,3 +147,21 @@ def test_readings_stay_in_their_space():
     plant = fitted({"y": lag(actions, 10)}, {"u": actions}, space)
     plant.reset(seed=0)
     assert all(plant.step(np.float32([-5]))[0] in space for _ in range(30))
+
+
+def test_a_curved_fit_counts_a_straight_plant_among_the_plausible_ones():
+    random = np.random.default_rng(0)
+    valve = held(random, 5)
+    level = lag(valve + valve**2, 5) + random.normal(0, 0.01, N_ROWS)
+    fit = fitted({"level": level}, {"valve": valve}).fit
+
+    def bend(member):
+        env = FittedPlant(fit, member)
+        ends = []
+        for action in (-0.5, 0.0, 0.5):
+            env.reset(seed=0)
+            ends.append([env.step(np.float32([action]))[0][0] for _ in range(30)][-1])
+        return ends[0] - 2 * ends[1] + ends[2]
+
+    assert bend(0) == pytest.approx(0.5, rel=0.3)
+    assert bend(len(fit.members.taps) - 1) == pytest.approx(0, abs=1e-3)

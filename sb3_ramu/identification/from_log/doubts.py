@@ -3,6 +3,7 @@
 import numpy as np
 
 from sb3_ramu.common.data.actions import actions_of
+from sb3_ramu.common.utils.text import plain
 from sb3_ramu.identification.from_log.log import Log
 from sb3_ramu.identification.from_log.quality import Quality
 from sb3_ramu.identification.from_log.scoring import Lookup
@@ -72,4 +73,4 @@ def _test(log: Log, quality: Quality, actuator: int) -> str:
         return f"choose at random, and hold each choice for {hold} steps"
     share = np.clip(moves.std() / 2, *TEST_SIZES)
     size = share * quality.action_spans[actuator]
-    return f"add {size:.2g} ({share:.0%} of its range) or take it away, at random, and hold each for {hold} steps"
+    return f"add {plain(size, 2)} ({share:.0%} of its range) or take it away, at random, and hold each for {hold} steps"

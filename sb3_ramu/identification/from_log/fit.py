@@ -87,6 +87,10 @@ class Fit:
         members, responses = plausible_plants(
             regression.terms, regression.weights(structure), draws
         )
+        if structure.is_curved:
+            # Products can invent a gain where the log is thin, and every draw shares it. A linear model does not.
+            straight = regression.weights(structure._replace(is_curved=False))
+            members = np.concatenate([members, straight[None]])
 
         errors = np.zeros((len(record), len(signals.modelled)), np.float32)
         errors[regression.rows] = regression.held_back_errors(structure)
@@ -97,7 +101,7 @@ class Fit:
         return cls(
             log=log,
             signals=signals,
-            members=members,
+            members=regression.terms.response(members),
             errors=errors,
             fitted_rows=regression.rows,
             law=law,

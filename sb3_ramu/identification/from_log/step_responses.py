@@ -75,8 +75,8 @@ class StepResponses:
 
 def plausible_plants(
     terms: Terms, best: np.ndarray, draws: np.ndarray
-) -> tuple[Response, StepResponses]:
-    """The members, and the band of all the draws. `best` and `draws` are weights."""
+) -> tuple[np.ndarray, StepResponses]:
+    """The members' weights, and the band of all the draws. `best` and `draws` are weights too."""
     curves = _curves(terms, terms.response(np.concatenate([best[None], draws])))
     low, high = np.quantile(curves[1:], BAND, axis=0)
     responses = StepResponses(curves[0], np.minimum(low, curves[0]), np.maximum(high, curves[0]))
@@ -89,7 +89,7 @@ def plausible_plants(
     spreads = ((tamed - curves[0]) * is_shown / sizes).reshape(len(draws), -1)
     scores = np.linalg.eigh(spreads @ spreads.T)[1][:, -MEMBERS.shape[1] :]
     directions = np.tensordot(scores.T, draws - best, 1) / len(draws) ** 0.5
-    return terms.response(best + np.tensordot(MEMBERS, directions, 1)), responses
+    return best + np.tensordot(MEMBERS, directions, 1), responses
 
 
 def _curves(terms: Terms, response: Response) -> np.ndarray:
