@@ -28,7 +28,7 @@ TEST_SIZE = 0.05  # of the range, up or down
 TEST_HOLD = 4  # steps
 AUDITED_EPISODES = 300
 Signal = Callable[[Any, Any, Any], Any]
-# Each plant's reward and cost, from an observation, the action and the next observation. The last five were set aside.
+# Each plant's reward and cost, from an observation, the action and the next observation.
 FUNCTIONS: dict[str, tuple[Signal, Signal]] = {
     "pasteuriser": (
         lambda o, a, n: -min(abs(n[0] - 72), 10) / 10,

@@ -5,7 +5,7 @@ import pandas as pd
 from benchmarks.publish.suite import lines_of
 from benchmarks.publish.tables import Table, number
 
-TUNED_ON = ("pasteuriser", "crane", "truck", "house", "steam-tank")
+TUNED_ON = ("pasteuriser", "crane", "truck", "house", "steam-tank", "column")
 
 
 def runs() -> pd.DataFrame:
