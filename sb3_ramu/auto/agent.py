@@ -49,7 +49,7 @@ class PricedAgent(Agent):
         policy = self.policy("actor", observations, forbidden, rounded=True)
         if self.critics.discrete:
             return policy
-        return (policy[0], self.state["noise"].expand_as(policy[0]))
+        return policy[0], self.state["noise"].expand_as(policy[0])
 
     def weight_names(self, name: str) -> list[str]:
         takes_prices = name == "actor" and self.batch is not None and self.batch.prices is not None

@@ -66,7 +66,9 @@ def impossible_readings(
     """
     unbounded = np.full(readings.shape[1], np.inf)
     if space is None:
-        lows, highs, are_choices = (-unbounded, unbounded, unbounded < 0)
+        lows = -unbounded
+        highs = unbounded
+        are_choices = unbounded < 0
     else:
         lows, highs, are_choices = bounds_of(space)
     wrong = np.zeros(readings.shape, bool)

@@ -358,9 +358,8 @@ class SupervisedAlgorithm(CostAlgorithm):
 
     def _await_updates(self) -> None:
         if self._overlap is None:
-            outcome = None
-        else:
-            outcome = self._overlap.finish(lambda: self._learner.changed)
+            return
+        outcome = self._overlap.finish(lambda: self._learner.changed)
         if outcome is not None:
             self._account_for(*outcome)
 

@@ -26,7 +26,7 @@ def duration(seconds: float) -> str:
     rounded = float(f"{seconds:.3g}")
     for least, size, unit in _TIME_UNITS:
         if rounded >= least:
-            return f"{float(f'{seconds / size:.3g}'):,g} {unit}"
+            return f"{plain(seconds / size)} {unit}"
     return f"{seconds * 1e6:.3g} µs" if seconds else "0 s"
 
 

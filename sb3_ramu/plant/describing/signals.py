@@ -101,9 +101,11 @@ class SignalPath:
             return False
         size = spaces.flatdim(layer.observation_space)
         if self.shape is None:
-            scale, offset = (np.ones(size), np.zeros(size))
+            scale = np.ones(size)
+            offset = np.zeros(size)
         else:
-            scale, offset = (self.scale, self.offset)
+            scale = self.scale
+            offset = self.offset
         if stacks:
             self.n_frames = size // spaces.flatdim(space)
             if getattr(layer, "padding_type", None) != "reset":
