@@ -23,7 +23,7 @@ INFEASIBLE_UPDATES = 10_000
 
 
 class BudgetWarning(UserWarning):
-    """The policy's measured episode cost is over its budget."""
+    """The policy's measured episode cost is over its budget, or cannot be held against it."""
 
 
 def threshold_per_unit_budget(episodes: Sequence[Episode], gamma: float) -> float:
@@ -78,6 +78,7 @@ class BudgetKeeper:
             warnings.warn(
                 "No episode has finished and the env states no time limit, so it is not yet known how many steps cost_budget "
                 "covers, and it may not be kept. Pass episode_length to say.",
+                BudgetWarning,
                 stacklevel=2,
             )
         episodes = experience.recent or [

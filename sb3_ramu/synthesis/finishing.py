@@ -2,13 +2,13 @@
 
 from sb3_ramu.synthesis.candidates import Candidate
 from sb3_ramu.synthesis.improving import Improver
+from sb3_ramu.synthesis.plan import MOST_OVERTIME
 from sb3_ramu.synthesis.search import Search
 
 REACH = 0.2
 TIGHTER = 0.7  # times the load that was allowed
 LOOSER = 1.25
 MOST_BISECTIONS = 4  # each is another chance for a law to pass by luck
-MOST_OVERTIME = 0.18  # of the whole run, to find a safe law
 
 
 def finish(search: Search, improver: Improver) -> None:

@@ -11,7 +11,13 @@ from sb3_ramu.identification.records import joined
 from sb3_ramu.synthesis.candidates import Candidate
 from sb3_ramu.synthesis.descent import Descent
 from sb3_ramu.synthesis.law import Law
-from sb3_ramu.synthesis.plan import FIT_TIME, LEAST_ROUNDS, MODEL_COMPILE_TIME, MOST_ROUNDS
+from sb3_ramu.synthesis.plan import (
+    FIT_TIME,
+    LEAST_ROUNDS,
+    MODEL_COMPILE_TIME,
+    MOST_ROUNDS,
+    RESERVED_SHARE,
+)
 from sb3_ramu.synthesis.prices import Prices
 from sb3_ramu.synthesis.search import Search, Twins
 
@@ -117,7 +123,7 @@ class Improver:
         slowness = search.clock.elapsed / search.clock.spent
         round_time = slowness * plan.round_time
         later_time = slowness * (plan.finishing_time + plan.linear_time)
-        later_time += search.verifying_time(n_workers)
+        later_time += search.verifying_time(n_workers) + RESERVED_SHARE * plan.asked_seconds
         time_left = plan.seconds - search.clock.elapsed - later_time
         n_rounds = int(
             np.clip(TIMED_ROUNDS + round(time_left / round_time), LEAST_ROUNDS, MOST_ROUNDS)

@@ -37,6 +37,9 @@ MARGIN_RUNS = 22  # on each plant, for each seed
 VERIFYING_SPEEDUP = 1.3  # between one core and two
 MOST_VERIFYING_SHARE = 0.3  # of the time. Beyond it, fewer plants are judged
 PROVING_SHARE = 0.12  # of the time, for a plant whose verdict is slow to come
+MOST_OVERTIME = 0.18  # of the time, to find a safe law
+# A run may need neither of those two, or both. So half of them is kept back.
+RESERVED_SHARE = (PROVING_SHARE + MOST_OVERTIME) / 2
 MOST_EPISODES = (DEFAULT_MAX_EPISODES, 5000)  # at one plant, however little or much time there is
 LEAST_DESIGN_SHARE = 0.5  # of the time, however long verifying takes
 
