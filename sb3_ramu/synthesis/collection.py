@@ -81,16 +81,22 @@ class Collector:
         )
 
     def draw_cases(self, n_episodes: int) -> Cases:
-        """As many in each group. The plants inside the range are drawn anew."""
-        corners = self.problem.corners
-        n_groups = self.problem.n_groups
-        if n_groups > len(corners):
-            inside = self.problem.box.spread(n_groups - len(corners), self.draw_seeds(1)[0])
-        else:
-            inside = []
+        """As many in each group. The plants inside the range are drawn anew.
+
+        A cost may peak in a narrow part of the range, so each env that runs beside others gets a plant of its own.
+        """
+        problem = self.problem
+        n_groups = problem.n_groups
+        n_slices = n_groups - len(problem.corners)
         n_each = n_episodes // n_groups
-        groups = np.tile(np.arange(n_groups), n_each)
-        return Cases((corners + sorted(inside)) * n_each, groups, self.draw_seeds(len(groups)))
+        n_distinct = min(max(problem.driving.width // n_groups, 1), n_each)
+        inside = []
+        if n_slices:
+            inside = sorted(problem.box.spread(n_slices * n_distinct, self.draw_seeds(1)[0]))
+        points = []
+        for index in range(n_each):
+            points += problem.corners + inside[index % n_distinct :: n_distinct]
+        return Cases(points, np.tile(np.arange(n_groups), n_each), self.draw_seeds(len(points)))
 
     def draw_seeds(self, count: int) -> np.ndarray:
         return self._random.integers(SEED_LIMIT, size=count)

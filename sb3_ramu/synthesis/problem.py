@@ -32,7 +32,7 @@ LINEAR = "linear"
 STRUCTURES = (LINEAR, "network")
 MOST_CORNERS = 16
 WIDEST = 35  # episodes side by side, which makes whole rounds of the usual 5 or 7 groups
-N_INSIDE = 3  # plants, that are drawn for each batch of episodes
+N_SLICES = 3  # of the range, from each of which a batch of episodes draws plants
 IMAGINED_STEPS = 4800  # in a batch, about
 MOST_IMAGINED_PIECES = 48
 PROBED_EPISODES = 4
@@ -174,7 +174,7 @@ class Problem:
     @property
     def n_groups(self) -> int:
         """Each corner is a group of plants, and so is each of a few slices of the range."""
-        return len(self.corners) + N_INSIDE * (self.box.n_points > len(self.corners))
+        return len(self.corners) + N_SLICES * (self.box.n_points > len(self.corners))
 
     @property
     def n_imagined(self) -> int:

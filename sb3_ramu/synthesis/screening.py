@@ -1,6 +1,8 @@
 """Runs fresh episodes of a candidate, for as long as it takes to foresee whether a sweep will verify it."""
 
 import math
+from collections import defaultdict
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -16,11 +18,11 @@ UNSEEN_BUDGETS = 2  # the cost of episodes too rare to have come yet, in all
 # Further batches, each as large as the survey.
 LEAST_BATCHES = 2
 MOST_BATCHES = 4
-N_FOLLOWED = 3  # plants at a time
+N_FOLLOWED = 3  # groups at a time
 
 
 class Screening:
-    """Further episodes go to the plants that are most in doubt.
+    """Further episodes go to the groups that are most in doubt, and in each to its costliest plant.
 
     :param shared: The cases of the candidate's score.
     :param survey: Fresh episodes of its law, in every group.
@@ -40,59 +42,70 @@ class Screening:
         self._collector = collector
         self._witness = witness
         self._batch_size = len(cases.points)
-        self._groups = dict(zip(cases.points, cases.groups, strict=True))
-        self._shares: dict[Point, list[np.ndarray]] = {point: [] for point in self._groups}
-        # Each with its share of a budget, its plant and its seed.
-        self._costly: list[tuple[float, Point, int]] = []
-        self._add(cases.points, survey.runs.result.costs)
-        self._add(shared.points, candidate.score.costs)
-        # A sweep always judges it, and a cost may peak inside the range.
-        if problem.centre not in self._groups:
-            self._groups[problem.centre] = problem.n_groups - 1
-            self._shares[problem.centre] = []
-            self._run([problem.centre] * (self._batch_size // problem.n_groups))
+        # Each episode's costs as shares of the budgets, by group and plant.
+        self._shares: dict[int, dict[Point, list[np.ndarray]]] = defaultdict(dict)
+        # Each with its share of a budget, its plant, its group and its seed.
+        self._costly: list[tuple[float, Point, int, int]] = []
+        self._add(cases.points, cases.groups.tolist(), survey.runs.result.costs)
+        self._add(shared.points, shared.groups.tolist(), candidate.score.costs)
+        # A sweep always judges the nominal plant, so it is a group of its own.
+        if problem.centre not in problem.corners:
+            n_each = self._batch_size // problem.n_groups
+            self._run([problem.centre] * n_each, [problem.n_groups] * n_each)
 
     def passes(self) -> bool:
         """Whether it is likely to be verified."""
         for batch in range(MOST_BATCHES + 1):
-            lows, highs = np.transpose([_limits(np.array(rows)) for rows in self._shares.values()])
+            limits = [_limits(np.vstack(list(plants.values()))) for plants in self._shares.values()]
+            lows, highs = np.transpose(limits)
             is_clear = highs.max() <= MOST_SHARE and batch >= LEAST_BATCHES
             if is_clear or lows.max() > MOST_SHARE or batch == MOST_BATCHES:
                 break
-            in_doubt = self._most_in_doubt(highs)
-            self._run(in_doubt * math.ceil(self._batch_size / len(in_doubt)))
+            groups = self._most_in_doubt(highs)
+            points = [self._costliest_plant(group) for group in groups]
+            n_each = math.ceil(self._batch_size / len(groups))
+            self._run(points * n_each, groups * n_each)
         return bool(highs.max() <= MOST_SHARE)
 
     def costliest_cases(self, count: int) -> Cases:
-        """Among the further episodes that cost more than a budget."""
+        """Among the further episodes that cost more than a budget. The nominal plant joins the last group."""
         chosen = sorted(self._costly, key=lambda case: -case[0])[:count]
+        last_group = self._collector.problem.n_groups - 1
         return Cases(
-            points=[point for _, point, _ in chosen],
-            groups=np.array([self._groups[point] for _, point, _ in chosen]),
+            points=[point for _, point, _, _ in chosen],
+            groups=np.array([min(group, last_group) for _, _, group, _ in chosen]),
             seeds=np.array([seed for *_, seed in chosen]),
         )
 
-    def _most_in_doubt(self, highs: np.ndarray) -> list[Point]:
+    def _most_in_doubt(self, highs: np.ndarray) -> list[int]:
         """The highest, and those where other laws have had costs too, since a rare cost is likeliest there."""
-        points = list(self._shares)
-        budgets = self._collector.problem.budgets
-        records = [(self._witness.mean_costs(point) / budgets).max() for point in points]
+        groups = list(self._shares)
+        records = [np.mean(list(map(self._record, plants))) for plants in self._shares.values()]
         order = dict.fromkeys([highs.argmax(), *np.argsort(-highs - records, kind="stable")])
-        return [points[index] for index in order][:N_FOLLOWED]
+        return [groups[index] for index in order][:N_FOLLOWED]
 
-    def _run(self, points: list[Point]) -> None:
+    def _costliest_plant(self, group: int) -> Point:
+        plants = self._shares[group]
+        return max(plants, key=lambda point: (np.mean(plants[point], 0).max(), self._record(point)))
+
+    def _record(self, point: Point) -> float:
+        """The share of a budget that it has cost under any law."""
+        return (self._witness.mean_costs(point) / self._collector.problem.budgets).max()
+
+    def _run(self, points: list[Point], groups: list[int]) -> None:
         seeds = self._collector.draw_seeds(len(points))
         runs = self._collector.run(self._law, points, seeds)
         self._witness.add(points, runs)
-        self._add(points, runs.result.costs)
-        shares = runs.result.costs.reshape(len(points), -1) / self._collector.problem.budgets
-        cases = zip(shares.max(1), points, seeds, strict=True)
+        shares = self._add(points, groups, runs.result.costs)
+        cases = zip(shares.max(1), points, groups, seeds, strict=True)
         self._costly += [case for case in cases if case[0] > 1]
 
-    def _add(self, points: list[Point], costs: np.ndarray) -> None:
-        for point, episode_costs in zip(points, costs, strict=True):
-            if point in self._shares:
-                self._shares[point].append(episode_costs / self._collector.problem.budgets)
+    def _add(self, points: Sequence[Point], groups: list[int], costs: np.ndarray) -> np.ndarray:
+        """It returns the costs as shares."""
+        shares = costs.reshape(len(points), -1) / self._collector.problem.budgets
+        for point, group, episode_shares in zip(points, groups, shares, strict=True):
+            self._shares[group].setdefault(point, []).append(episode_shares)
+        return shares
 
 
 def _limits(shares: np.ndarray) -> tuple[float, float]:

@@ -15,6 +15,8 @@ from sb3_ramu.synthesis.finishing import finish
 from sb3_ramu.synthesis.law import Law
 from sb3_ramu.synthesis.plan import LEAN, THOROUGH, Plan
 from sb3_ramu.synthesis.problem import Problem
+from sb3_ramu.synthesis.screening import Screening
+from sb3_ramu.synthesis.witness import Witness
 
 
 def problem_of(length=30, **settings):
@@ -68,6 +70,33 @@ def test_a_long_episode_is_cut_into_pieces_that_follow_on():
     )
     assert steps.states[1, 0, 0] == pytest.approx(steps.states[0, -1, 0] + steps.changes[0, -1, 0])
     assert episodes.pairs_with(episodes).tolist() == [list(range(len(steps.alive)))] * 2
+
+
+class Resonant(Loop):
+    """It has a cost only in a twelfth of the range of gains, away from the nominal one."""
+
+    def __init__(self, gain=1.0):
+        super().__init__(gain, length=10)
+
+    def step(self, action):
+        *rest, _ = super().step(action)
+        return *rest, {"cost": float(0.88 < self.gain < 0.913)}
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(("gains", "passes"), [((0.8, 1.2), False), ((0.92, 1.2), True)])
+def test_screening_finds_a_cost_that_peaks_inside_the_range(gains, passes, seed):
+    problem = Problem.of(
+        System(Resonant, {}), {"gain": gains}, CostSettings.of(None, 1), {}, PI(), None
+    )
+    model = problem.new_model(seed=0)
+    law = Law.of(model.policy)
+    with Runner(problem.plant) as runner:
+        collector = Collector(problem, runner, model, np.random.default_rng(seed), lambda *_: None)
+        shared, survey = (collector.collect(law, collector.draw_cases(35)) for _ in range(2))
+        met = Score.of(shared.runs, shared.cases.groups, problem.budgets, problem.action_space)
+        screening = Screening(Candidate(law, "", met), shared.cases, survey, collector, Witness())
+        assert screening.passes() is passes
 
 
 def test_the_plan_fits_the_time_until_the_verdict_alone_needs_more():
