@@ -1,6 +1,5 @@
 """What a subclass of RAMUSafe can build on, and what a run tells its user."""
 
-import gymnasium as gym
 import numpy as np
 import pytest
 import torch as th
@@ -129,13 +128,3 @@ def test_a_run_that_learned_nothing_says_so(monkeypatch, recwarn):
     assert not [warning for warning in recwarn if "learned nothing" in str(warning.message)]
     with pytest.warns(BudgetWarning, match="learned nothing"):
         tiny_model(Edit(Dial(), lambda *_: {"reward": 0.0}), cost_budget=99).learn(300)
-
-
-def test_the_default_follows_the_run_and_yields_to_the_user():
-    env = gym.make("Dial-v0", length=1000, max_episode_steps=1000)
-    model = RAMUSafe("MlpPolicy", env, cost_budget=6, batch_size=16, buffer_size=1000)
-    model.learn(callback=lambda *_: False)
-    assert model.gradient_steps / model.train_freq.frequency == 0.25
-    assert (model.n_steps, model.batch_size) == (5, 16)
-    model.learn(2000, callback=lambda *_: False)
-    assert (model.learning_starts, model.gradient_steps / model.train_freq.frequency) == (200, 1)

@@ -18,9 +18,8 @@ from sb3_ramu.common import migrations
 from sb3_ramu.common.data.batch import Batch
 from sb3_ramu.common.data.experience import Experience
 from sb3_ramu.common.training.notices import warn_if_nothing_learned
-from sb3_ramu.common.training.presets import Outlook
 from sb3_ramu.common.training.settings import Settings
-from sb3_ramu.common.training.supervisor import Call, Supervisor
+from sb3_ramu.common.training.supervisor import Call, Outlook, Supervisor
 from sb3_ramu.common.utils.saying import say
 from sb3_ramu.evaluation.verdicts.frontier import Frontier, FrontierPoint
 from sb3_ramu.policies import RAMUPolicy

@@ -26,15 +26,15 @@ from sb3_ramu.common.data.spaces import perturbable_mask
 from sb3_ramu.common.training import notices, offline
 from sb3_ramu.common.training.base import CostAlgorithm
 from sb3_ramu.common.training.collection import Collector
+from sb3_ramu.common.training.cpu_preset import CpuPreset
 from sb3_ramu.common.training.hooks import ExtraLoss
 from sb3_ramu.common.training.learner import Learner, Means
 from sb3_ramu.common.training.overlap import Overlap
 from sb3_ramu.common.training.pace import Pace
-from sb3_ramu.common.training.presets import Outlook
 from sb3_ramu.common.training.progress import Progress
 from sb3_ramu.common.training.sac_arguments import SAC_POLICY_KWARGS, without_sac_only
 from sb3_ramu.common.training.settings import SETTING_NAMES, Settings
-from sb3_ramu.common.training.supervisor import Call, Supervisor
+from sb3_ramu.common.training.supervisor import Call, Outlook, Supervisor
 from sb3_ramu.common.utils.saying import is_silenced
 from sb3_ramu.common.utils.validation import InputError, check_names
 from sb3_ramu.plant.describing.record import EnvRecord
@@ -45,7 +45,7 @@ ROWS_AT_ONCE = 6400  # that are drawn from the buffer, since a small batch takes
 
 
 def supervisor_class(preset: str) -> type[Supervisor]:
-    return Auto if preset == "auto" else Supervisor
+    return {"auto": Auto, "cpu": CpuPreset}.get(preset, Supervisor)
 
 
 class SupervisedAlgorithm(CostAlgorithm):

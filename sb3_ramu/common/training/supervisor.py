@@ -1,4 +1,4 @@
-"""What a preset does during a run. These classes do as the paper does, and `auto` has its own."""
+"""What a preset does during a run. These classes do as the paper does. The default and `auto` have their own."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -11,10 +11,43 @@ from sb3_ramu.budget import SHARE_WINDOW, warn_if_over_budget
 from sb3_ramu.buffers import CostReplayBuffer
 from sb3_ramu.common.data.batch import Batch
 from sb3_ramu.common.data.experience import Episode, Experience
-from sb3_ramu.common.training import notices, presets
+from sb3_ramu.common.training import notices
 from sb3_ramu.common.training.settings import Settings
 from sb3_ramu.evaluation.verdicts.frontier import Frontier
 from sb3_ramu.policies import RAMUPolicy
+
+SMALL: dict[str, Any] = {
+    "learning_rate": 1e-3,
+    "learning_starts": 2000,
+    "batch_size": 128,
+    "tau": 0.02,
+    "gamma": 0.98,
+    "train_freq": 50,
+    "n_action_samples": 10,
+    "std_kl_bound": 1e-4,
+    "initial_mean_dual": 1,
+    "initial_std_dual": 10,
+    "policy_kwargs": {
+        "net_arch": [64, 64],
+        "n_critics": 1,
+        "initial_std": 0.5,
+        "min_value_scale": 1,
+    },
+}
+
+
+class Outlook(NamedTuple):
+    """What is known of a run, for the settings that follow it.
+
+    :param total_steps: None until `learn()` is called.
+    :param stated_length: Of an episode: the user's `episode_length`, or the env's time limit.
+    :param episode_length: That, or else the longest recent episode, if there is one.
+    """
+
+    n_envs: int = 1
+    total_steps: int | None = None
+    stated_length: int | None = None
+    episode_length: int | None = None
 
 
 class Call(NamedTuple):
@@ -81,14 +114,13 @@ class Supervisor:
         given: Mapping[str, Any], observations: spaces.Space, actions: spaces.Space
     ) -> dict[str, Any]:
         """The preset's settings, before anything is known of the run."""
-        cpu = presets.CPU | presets.cpu_run_settings(presets.Outlook(), given)
-        return {"cpu": cpu, "small": presets.SMALL, "paper": {}}[given["preset"]]
+        return dict(SMALL) if given["preset"] == "small" else {}
 
     def revise(
-        self, settings: Settings, kept: Mapping[str, Any], outlook: presets.Outlook
+        self, settings: Settings, kept: Mapping[str, Any], outlook: Outlook
     ) -> dict[str, Any]:
         """What it would choose now. The user's own settings are `kept`, and stay."""
-        return presets.cpu_run_settings(outlook, kept) if settings.preset == "cpu" else {}
+        return {}
 
     def begin(self, settings: Settings, call: Call) -> None:
         """Before the envs are reset, if they will be. A call with no steps only checks the env."""
