@@ -1,4 +1,4 @@
-# RAMUSafe's defaults, which are the paper's settings, for 30% of the paper's million steps.
+# The paper's settings, for 30% of its million steps.
 format_version: 1
 tasks: [walker-walk]
 methods: [{method: ramu, name: ramu-paper-settings}]
