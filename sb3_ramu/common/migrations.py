@@ -38,10 +38,10 @@ def place_of(module: str, name: str) -> tuple[str, str]:
 
 
 def model_attributes(data: dict[str, Any], version: int) -> dict[str, Any]:
-    """Those to set in place of the saved ones, or that the file lacks."""
+    """Those to set in place of the saved ones."""
     if version > 4:
         return {}
-    attributes = {"preset": data.get("preset", "paper")}
+    attributes = {}
     for name in ("risk_measure", "cost_risk_measure"):
         # A CVaR that takes only the worst model is now refused, unless it is written as the share that this is.
         alpha = None

@@ -12,6 +12,7 @@ from stable_baselines3.common.type_aliases import GymEnv
 from sb3_ramu.common import migrations
 from sb3_ramu.common.saving import checkpoints, formats
 from sb3_ramu.common.training.runs import SupervisedAlgorithm
+from sb3_ramu.common.training.settings import SETTING_NAMES, Settings
 from sb3_ramu.common.utils.files import PathLike
 from sb3_ramu.common.utils.validation import check_integer
 from sb3_ramu.plant.uncertainty.adjustable import adjustable
@@ -76,9 +77,12 @@ class SavableAlgorithm(SupervisedAlgorithm):
             version = data[formats.FORMAT_KEY]
             n_copies = check_integer("n_envs", kwargs.pop("n_envs", data.get("_n_copies", 1)))
             env = adjustable(env, kwargs.get("uncertainty", data.get("uncertainty")), n_copies)
-            attributes = (
-                migrations.model_attributes(data, version) | kwargs | {"_n_copies": n_copies}
-            )
+            # A setting that is newer than the file gets the paper's value, and not the default preset's.
+            attributes = {
+                name: getattr(Settings, name) for name in SETTING_NAMES if name not in data
+            }
+            attributes |= migrations.model_attributes(data, version)
+            attributes |= kwargs | {"_n_copies": n_copies}
             # What is given here is the user's, even if it equals what the preset chose.
             attributes["_chosen"] = {
                 name: value for name, value in formats.chosen_in(data).items() if name not in kwargs
