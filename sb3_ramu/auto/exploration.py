@@ -11,6 +11,7 @@ from sb3_ramu.auto.validation import LEAST_SURVEYED, Validation
 from sb3_ramu.common.data.experience import Episode, Experience
 from sb3_ramu.common.training.settings import Settings
 from sb3_ramu.common.training.supervisor import Call, EpisodePlan, Explorer
+from sb3_ramu.common.utils.randomness import next_noise
 from sb3_ramu.plant.uncertainty.adjustable import is_adjustable
 from sb3_ramu.policies import RAMUPolicy
 from sb3_ramu.risk import make_risk_measure
@@ -149,7 +150,7 @@ class AutoExplorer(Explorer):
         # An integrator holds on to the noise so far, and so gets only its change.
         held = self._noise * inputs[:, -1:] if policy.integrate else 0
         shock = np.random.standard_normal(self._noise.shape)
-        self._noise = correlation * self._noise + (1 - correlation**2) ** 0.5 * shock
+        self._noise = next_noise(self._noise, shock, correlation)
         return np.minimum(np.maximum(actions + sizes * (self._noise - held), -1), 1), explores
 
     def observe(self, settings: Settings, finished: dict[int, Episode], step: int) -> None:

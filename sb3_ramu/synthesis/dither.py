@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from sb3_ramu.common.utils.randomness import next_noise
 from sb3_ramu.plant.controllers import Batch, controller_for
 
 # Each episode draws a size between these two. On the actions, which run from -1 to 1, dither shows the plant's response.
@@ -33,7 +34,7 @@ class _Dither:
 
     def __next__(self) -> np.ndarray:
         shock = self._random.standard_normal(self._noise.shape)
-        self._noise = self._correlation * self._noise + np.sqrt(1 - self._correlation**2) * shock
+        self._noise = next_noise(self._noise, shock, self._correlation)
         return self._size * self._noise
 
 

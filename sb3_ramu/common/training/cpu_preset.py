@@ -11,6 +11,7 @@ from sb3_ramu.buffers import CostReplayBuffer
 from sb3_ramu.common.data.experience import Episode, Experience
 from sb3_ramu.common.training.settings import Settings
 from sb3_ramu.common.training.supervisor import Call, EpisodePlan, Explorer, Outlook, Supervisor
+from sb3_ramu.common.utils.randomness import next_noise
 from sb3_ramu.policies import RAMUPolicy
 
 # The networks are narrow and quick to follow, since they get a quarter of the paper's updates.
@@ -72,10 +73,11 @@ class PersistentExplorer(Explorer):
         super().__init__(policy)
         self._settling = settling
         self._noise = np.zeros((0, 0), np.float32)
-        self._correlation = 0.0
+        self._return_steps = 1
         self._has_log = False
 
-    def begin(self, call: Call) -> None:
+    def begin(self, settings: Settings, call: Call) -> None:
+        self._return_steps = settings.n_steps
         self._has_log = call.has_log
         shape = (call.env.num_envs, self._policy.actor.function.n_actions)
         if self._noise.shape != shape:
@@ -83,16 +85,21 @@ class PersistentExplorer(Explorer):
 
     def start_episode(self, row: int, settings: Settings) -> EpisodePlan:
         self._noise[row] = np.random.standard_normal(self._noise.shape[1])
-        # After a log has been loaded the env may be the real plant, which lasting noise would push further.
-        self._correlation = 0.0 if self._has_log else 1 - 1 / settings.n_steps
+        self._return_steps = settings.n_steps
         return EpisodePlan()
+
+    @property
+    def _correlation(self) -> float:
+        # After a log has been loaded the env may be the real plant, which lasting noise would push further.
+        if self._has_log:
+            return 0.0
+        return (1 - 1 / self._return_steps) * self._settling.share_left
 
     def act(
         self, inputs: np.ndarray, forbidden: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray]:
-        correlation = self._correlation * self._settling.share_left
         shock = np.random.standard_normal(self._noise.shape)
-        self._noise[:] = correlation * self._noise + (1 - correlation**2) ** 0.5 * shock
+        self._noise[:] = next_noise(self._noise, shock, self._correlation)
         actions = self._policy.sample_actions(
             self._policy.actor, inputs, forbidden=forbidden, noise=self._noise
         )
@@ -124,7 +131,7 @@ class CpuPreset(Supervisor):
     def begin(self, settings: Settings, call: Call) -> None:
         if call.steps:
             self._settling.plan(call)
-            self.explorer.begin(call)
+            self.explorer.begin(settings, call)
 
     def controls(
         self,

@@ -1,10 +1,15 @@
-"""Repeatable runs that leave the caller's random state as it was."""
+"""Random numbers: noise that lasts, and repeatable runs that leave the caller's random state as it was."""
 
 import random
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
+
+
+def next_noise(noise: np.ndarray, shock: np.ndarray, correlation: float | np.ndarray) -> np.ndarray:
+    """One step of an autoregressive process whose spread stays that of its shocks."""
+    return correlation * noise + (1 - correlation**2) ** 0.5 * shock
 
 
 @contextmanager

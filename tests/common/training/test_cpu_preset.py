@@ -75,3 +75,11 @@ def test_a_run_that_is_resumed_while_it_settles_equals_an_unbroken_one(tmp_path)
     unbroken = default_model().learn(1200, callback=SaveOnce(None))
     resumed = RAMUSafe.load_checkpoint(tmp_path / "checkpoint", dial())
     assert_same_state(resumed.learn(600, reset_num_timesteps=False), unbroken)
+
+
+def test_a_call_that_goes_on_in_mid_episode_explores_by_its_own_settings():
+    model = default_model(dial(1000), train_freq=100).learn(100)
+    model.n_steps = 1
+    actions = model.learn(800, reset_num_timesteps=False).replay_buffer.actions[:900].ravel()
+    assert persistence(actions[:100]) > 0.6
+    assert persistence(actions[100:]) == pytest.approx(0, abs=0.1)
