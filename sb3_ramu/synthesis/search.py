@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sb3_ramu.auto.choices import size_of
+from sb3_ramu.common.utils.machine import release_freed_memory
 from sb3_ramu.plant.runner import Runner
 from sb3_ramu.synthesis.candidates import Candidate, Score, Yardstick
 from sb3_ramu.synthesis.clock import Clock
@@ -83,6 +84,7 @@ class Search:
         self.yardstick = Yardstick(untrained, baseline, most_move)
 
     def add_candidate(self, law: Law, origin: str) -> Candidate:
+        release_freed_memory()
         episodes = self._collect_calm(law, self._shared_cases)
         candidate = Candidate(law, origin, self._score(episodes))
         self.candidates.append(candidate)

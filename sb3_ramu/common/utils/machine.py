@@ -1,7 +1,9 @@
 """The memory and cores that this process may use. In a container they are fewer than the machine's."""
 
+import ctypes
 import math
 import os
+import platform
 from pathlib import Path
 
 import psutil
@@ -26,6 +28,12 @@ def memory_limit() -> int:
             *_numbers("memory/memory.limit_in_bytes"),
         ]
     )
+
+
+def release_freed_memory() -> None:
+    """glibc keeps what has been freed, which after XLA has compiled is hundreds of megabytes."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def available_cores() -> int:
