@@ -12,6 +12,7 @@ from sb3_ramu.common.data.experience import Episode, Experience
 from sb3_ramu.common.training.settings import Settings
 from sb3_ramu.common.training.supervisor import Call, EpisodePlan, Explorer, Outlook, Supervisor
 from sb3_ramu.common.utils.randomness import next_noise
+from sb3_ramu.common.utils.validation import check_integer
 from sb3_ramu.policies import RAMUPolicy
 
 # The networks are narrow and quick to follow, since they get a quarter of the paper's updates.
@@ -25,14 +26,19 @@ SETTINGS: dict[str, Any] = {
     "std_kl_bound": 1e-4,
     "initial_mean_dual": 1,
     "initial_std_dual": 10,
-    "policy_kwargs": {"net_arch": [128, 128], "n_critics": 1, "initial_std": 0.5},
 }
+NETWORKS = {"net_arch": [128, 128], "n_critics": 1}
+MOST_INITIAL_STD = 0.5
+# Summed over the actions. The first episodes stay in the buffer, and if wild they keep the cost estimate high.
+MOST_INITIAL_VARIANCE = 1.5
 N_UPDATES = 250_000  # that a run aims at
 LEAST_UPDATES_PER_STEP = 0.25
 ROLLOUT_UPDATES = 50
 MOST_WARM_UP = 5000
 MOST_RETURN_STEPS = 8
 RETURNS_PER_EPISODE = 40  # at least
+# A long return is perturbed once, and its swings partly cancel. So ε grows with this power of its steps.
+PERTURBATION_GROWTH = 1 / 3
 SETTLING_SHARE = 0.2  # of a call's steps
 LEAST_SETTLING_CALL = 10_000  # steps. A shorter one may be a piece of a longer run
 FINAL_RATE_SHARE = 0.03
@@ -121,7 +127,9 @@ class CpuPreset(Supervisor):
     def choose(
         given: Mapping[str, Any], observations: spaces.Space, actions: spaces.Space
     ) -> dict[str, Any]:
-        return SETTINGS | _run_settings(Outlook(), given)
+        std = min((MOST_INITIAL_VARIANCE / spaces.flatdim(actions)) ** 0.5, MOST_INITIAL_STD)
+        networks = NETWORKS | {"initial_std": round(std, 2)}
+        return SETTINGS | {"policy_kwargs": networks} | _run_settings(Outlook(), given)
 
     def revise(
         self, settings: Settings, kept: Mapping[str, Any], outlook: Outlook
@@ -156,16 +164,25 @@ class CpuPreset(Supervisor):
         vars(self._settling).update(state)
 
 
+def _return_steps(episode_length: int | None) -> int:
+    """A critic's errors add up once for each return in its horizon, so longer returns make it both quicker and truer."""
+    return min(max((episode_length or 0) // RETURNS_PER_EPISODE, 1), MOST_RETURN_STEPS)
+
+
 def _run_settings(outlook: Outlook, kept: Mapping[str, Any]) -> dict[str, Any]:
     """:param kept: The user's own settings."""
     total_steps = outlook.total_steps or 10**6
-    settings = {
+    settings: dict[str, Any] = {
         "learning_starts": min(max(total_steps // 10, 100), MOST_WARM_UP),
-        # A critic's errors add up once for each return in its horizon, so longer returns make it both quicker and truer.
-        "n_steps": min(
-            max((outlook.episode_length or 0) // RETURNS_PER_EPISODE, 1), MOST_RETURN_STEPS
-        ),
+        "n_steps": _return_steps(outlook.episode_length),
     }
+    if kept["target"] == "ramu":
+        # Not from measured lengths, since each change of ε would compile the update again.
+        n_steps = check_integer(
+            "n_steps", kept.get("n_steps", _return_steps(outlook.stated_length))
+        )
+        growth = min(n_steps, MOST_RETURN_STEPS) ** PERTURBATION_GROWTH
+        settings["perturbation_scale"] = round(Settings.perturbation_scale * growth, 2)
     # The other is then SB3's usual, or one update for each step.
     if "train_freq" in kept or "gradient_steps" in kept:
         return settings | {"train_freq": 1, "gradient_steps": -1}

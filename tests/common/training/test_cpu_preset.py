@@ -83,3 +83,25 @@ def test_a_call_that_goes_on_in_mid_episode_explores_by_its_own_settings():
     actions = model.learn(800, reset_num_timesteps=False).replay_buffer.actions[:900].ravel()
     assert persistence(actions[:100]) > 0.6
     assert persistence(actions[100:]) == pytest.approx(0, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("length", "given", "expected"),
+    [
+        (50, {}, 0.1),
+        (1000, {}, 0.2),
+        (1000, {"n_steps": 1}, 0.1),
+        (1000, {"perturbation_scale": 0.05}, 0.05),
+    ],
+)
+def test_the_perturbation_follows_the_length_of_a_return(length, given, expected):
+    model = default_model(dial(length), **given).learn(LENGTH)
+    assert model._learner.recipe.target.perturbation_scale == expected
+
+
+@pytest.mark.parametrize(("n_actions", "expected"), [(1, 0.5), (6, 0.5), (24, 0.25)])
+def test_many_actions_each_start_with_less_noise(n_actions, expected):
+    actions = gym.spaces.Box(-1, 1, (n_actions,))
+    env = gym.wrappers.TransformAction(dial(), lambda action: action[:1], actions)
+    model = default_model(env, n_steps=1, gradient_steps=0).learn(1000)
+    assert model.replay_buffer.actions[:1000].std() == pytest.approx(expected, rel=0.1)

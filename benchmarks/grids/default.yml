@@ -1,0 +1,6 @@
+# RAMUSafe's default settings, with RAMU and without, for the paper's million steps.
+format_version: 1
+tasks: [walker-walk, cartpole-swingup, walker-run, quadruped-walk, quadruped-run]
+methods: [{method: ramu, name: ramu-default}, {method: safe-rl, name: safe-rl-default}]
+seeds: [1, 2]
+preset: cpu
