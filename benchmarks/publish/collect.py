@@ -13,7 +13,8 @@ from sb3_ramu.evaluation.presenting import summary
 from sb3_ramu.evaluation.presenting.loading import load_results
 from sb3_ramu.evaluation.presenting.tables import CURVE, MEANS, write_table
 
-CURVE_BIN = 500  # steps
+LEAST_CURVE_BIN = 500  # steps
+MOST_CURVE_POINTS = 200
 
 
 def merge(name: str, new: pd.DataFrame, versioned: bool) -> None:
@@ -37,7 +38,8 @@ if not summary.has_default_budget(means):
     )
 merge(MEANS, means[[*summary.POINT, "reward", "cost"]].round(6), versioned=False)
 
-binned = summary.bin_timesteps(curves, CURVE_BIN)
+run_steps = curves.groupby(summary.POLICY).timesteps.transform("max")
+binned = summary.bin_timesteps(curves, (run_steps / MOST_CURVE_POINTS).clip(lower=LEAST_CURVE_BIN))
 binned = binned.groupby(
     [*summary.POLICY, "timesteps", "constraint"], sort=False, as_index=False
 ).mean()
