@@ -35,7 +35,8 @@ N_UPDATES = 250_000  # that a run aims at
 LEAST_UPDATES_PER_STEP = 0.25
 ROLLOUT_UPDATES = 50
 MOST_WARM_UP = 5000
-MOST_RETURN_STEPS = 8
+# Longer returns hold more of an old policy's actions and less of the perturbation: gaits come late, and are frail.
+MOST_RETURN_STEPS = 3
 RETURNS_PER_EPISODE = 40  # at least
 # A long return is perturbed once, and its swings partly cancel. So ε grows with this power of its steps.
 PERTURBATION_GROWTH = 1 / 3
@@ -165,7 +166,7 @@ class CpuPreset(Supervisor):
 
 
 def _return_steps(episode_length: int | None) -> int:
-    """A critic's errors add up once for each return in its horizon, so longer returns make it both quicker and truer."""
+    """A critic's errors add up once for each return in its horizon, so a few steps make it both quicker and truer."""
     return min(max((episode_length or 0) // RETURNS_PER_EPISODE, 1), MOST_RETURN_STEPS)
 
 

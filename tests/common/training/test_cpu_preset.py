@@ -42,12 +42,12 @@ def test_it_follows_the_run_and_yields_to_the_user():
     model = RAMUSafe("MlpPolicy", dial(1000), cost_budget=6, batch_size=16, buffer_size=1000)
     model.learn(callback=lambda *_: False)
     assert model.gradient_steps / model.train_freq.frequency == 0.25
-    assert (model.n_steps, model.batch_size) == (8, 16)
+    assert (model.n_steps, model.batch_size) == (3, 16)
     model.learn(2000, callback=lambda *_: False)
     assert (model.learning_starts, model.gradient_steps / model.train_freq.frequency) == (200, 1)
 
 
-@pytest.mark.parametrize(("n_steps", "expected"), [(None, 0.8), (1, 0)])
+@pytest.mark.parametrize(("n_steps", "expected"), [(None, 2 / 3), (1, 0)])
 def test_exploration_lasts_as_long_as_a_return_and_keeps_the_policys_spread(n_steps, expected):
     actions = default_model(n_steps=n_steps).learn(2000).replay_buffer.actions[:2000].ravel()
     assert persistence(actions) == pytest.approx(expected, abs=0.06)
@@ -59,7 +59,7 @@ def test_exploration_lasts_as_long_as_a_return_and_keeps_the_policys_spread(n_st
 def test_a_long_call_settles_on_the_policy_as_it_will_be_used(given, last_rate):
     model = default_model(learning_rate=given).learn(2000)
     actions = model.replay_buffer.actions[:2000].ravel()
-    assert persistence(actions[:500]) > 0.7 and persistence(actions[-200:]) < 0.2
+    assert persistence(actions[:500]) > 0.55 and persistence(actions[-200:]) < 0.2
     assert model.logger.name_to_value["train/learning_rate"] == pytest.approx(last_rate)
     model.learn(LENGTH, reset_num_timesteps=False)
     assert model.logger.name_to_value["train/learning_rate"] == (given or 1e-3)
@@ -81,7 +81,7 @@ def test_a_call_that_goes_on_in_mid_episode_explores_by_its_own_settings():
     model = default_model(dial(1000), train_freq=100).learn(100)
     model.n_steps = 1
     actions = model.learn(800, reset_num_timesteps=False).replay_buffer.actions[:900].ravel()
-    assert persistence(actions[:100]) > 0.6
+    assert persistence(actions[:100]) > 0.45
     assert persistence(actions[100:]) == pytest.approx(0, abs=0.1)
 
 
@@ -89,7 +89,7 @@ def test_a_call_that_goes_on_in_mid_episode_explores_by_its_own_settings():
     ("length", "given", "expected"),
     [
         (50, {}, 0.1),
-        (1000, {}, 0.2),
+        (1000, {}, 0.14),
         (1000, {"n_steps": 1}, 0.1),
         (1000, {"perturbation_scale": 0.05}, 0.05),
     ],
