@@ -3,6 +3,7 @@
 from benchmarks.publish import (
     RESULTS,
     cost_bias,
+    default,
     designs,
     figures,
     from_log,
@@ -25,7 +26,9 @@ PRECISIONS = ["ramu", "ramu-bfloat16"]
 PAPER_SETTINGS = ["ramu-paper-settings", "paper-shared-noise", "paper-no-budget"]
 
 episodes, curves, _ = load_results([RESULTS / "sweeps.csv"])
-points = summary.score_points(summary.policy_means(episodes), "safe-rl")
+means = summary.policy_means(episodes)
+is_default = means.method.isin(default.METHODS)
+points = summary.score_points(means[~is_default], "safe-rl")
 cartpole = tables.only(points, "task", ["cartpole-swingup"])
 
 for name, lines in {

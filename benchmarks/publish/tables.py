@@ -54,7 +54,7 @@ def by_task(points: pd.DataFrame) -> Table:
     for row in rows:
         own = points[(points.task == row[0]) & (points.method == row[1])]
         seeds = own.groupby("seed")[["safe", "reward"]].mean()
-        row += [_listed(seeds.safe), _listed(seeds.reward), _listed(nominal(own).cost)]
+        row += [whole_numbers(seeds.safe), whole_numbers(seeds.reward), whole_numbers(nominal(own).cost)]
     return [[*header, "% safe by seed", "reward by seed", "nominal cost by seed"], *rows]
 
 
@@ -93,7 +93,7 @@ def means_in(path: Path) -> pd.DataFrame:
     return summary.policy_means(load_results([path])[0])
 
 
-def _listed(values: pd.Series) -> str:
+def whole_numbers(values: pd.Series) -> str:
     return ", ".join(f"{value:.0f}" for value in values)
 
 
