@@ -54,7 +54,11 @@ def by_task(points: pd.DataFrame) -> Table:
     for row in rows:
         own = points[(points.task == row[0]) & (points.method == row[1])]
         seeds = own.groupby("seed")[["safe", "reward"]].mean()
-        row += [whole_numbers(seeds.safe), whole_numbers(seeds.reward), whole_numbers(nominal(own).cost)]
+        row += [
+            whole_numbers(seeds.safe),
+            whole_numbers(seeds.reward),
+            whole_numbers(nominal(own).cost),
+        ]
     return [[*header, "% safe by seed", "reward by seed", "nominal cost by seed"], *rows]
 
 
