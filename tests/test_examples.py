@@ -59,9 +59,7 @@ def test_a_shipped_policy_does_its_task_within_budget(path, command):
     episodes = pd.read_csv("e.csv")
     assert episodes.reward.mean() > 300
     assert episodes.cost.mean() < 100
-    assert set(episodes.method) == {
-        "ramu" if path.stem in ("cartpole-swingup", "quadruped-walk") else "ramu-auto"
-    }
+    assert set(episodes.method) == {"ramu"}
 
 
 @pytest.mark.slow

@@ -29,6 +29,7 @@ episodes, curves, _ = load_results([RESULTS / "sweeps.csv"])
 means = summary.policy_means(episodes)
 is_default = means.method.isin(default.METHODS)
 points = summary.score_points(means[~is_default], "safe-rl")
+default_points = summary.score_points(means[is_default], default.BASELINE)
 cartpole = tables.only(points, "task", ["cartpole-swingup"])
 
 for name, lines in {
@@ -46,6 +47,12 @@ for name, lines in {
     "two-constraints": tables.by_value(RESULTS / "two-constraints"),
 }.items():
     tables.fill(PAGES / "paper.md", name, lines)
+for name, lines in {
+    "overall": default.overall(default_points),
+    "by-seed": default.by_seed(default_points, FIVE_TASKS),
+    "learning": default.learning(curves, FIVE_TASKS),
+}.items():
+    tables.fill(PAGES / "default.md", name, lines)
 for page, makers in {
     "auto.md": (ranges.overall, ranges.set_aside, ranges.tuned_on, suite.no_range, suite.velocity),
     "design.md": (
@@ -68,6 +75,8 @@ robustness.save(RESULTS / "robustness.png")
 frontier.save(RESULTS / "frontier.png", cartpole)
 figures.save_sweeps(RESULTS / "sweeps.png", points, FIVE_TASKS, HEADLINE)
 figures.save_training(RESULTS / "training.png", curves, FIVE_TASKS, HEADLINE)
+figures.save_sweeps(RESULTS / "default-sweeps.png", default_points, FIVE_TASKS, default.METHODS)
+figures.save_training(RESULTS / "default-training.png", curves, FIVE_TASKS, default.METHODS)
 for name, methods in {"cartpole-bfloat16": PRECISIONS, "paper-settings": PAPER_SETTINGS}.items():
     rows = curves[curves.task.isin(curves[curves.method == methods[-1]].task)]
     (RESULTS / f"{name}.png").write_bytes(

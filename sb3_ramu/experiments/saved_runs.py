@@ -136,7 +136,7 @@ def open_run(name: str, algo: str | None = None) -> SavedRun:
     model = _load(path, algo or arguments.get("algo"))
     run = SavedRun(model, path, path.stem, model.seed or 0)
     if path.parent == PRETRAINED:
-        run.method = "ramu-auto" if getattr(model, "preset", None) == "auto" else "ramu"
+        run.method = "ramu"
     if arguments:
         kwargs = arguments.get("env_kwargs") or config.get("env_kwargs") or {}
         run.method = arguments["algo"]
