@@ -1,5 +1,6 @@
 """The default preset: the paper's update, at sizes and rates that suit a CPU."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -29,8 +30,8 @@ SETTINGS: dict[str, Any] = {
 }
 NETWORKS = {"net_arch": [128, 128], "n_critics": 1}
 MOST_INITIAL_STD = 0.5
-# Summed over the actions. The first episodes stay in the buffer, and if wild they keep the cost estimate high.
-MOST_INITIAL_VARIANCE = 1.5
+# Over the actions. Any one of them may break a limit, and if every step costs, no action looks better than another.
+MOST_SUMMED_INITIAL_STD = 3.0
 N_UPDATES = 250_000  # that a run aims at
 LEAST_UPDATES_PER_STEP = 0.25
 ROLLOUT_UPDATES = 50
@@ -38,8 +39,6 @@ MOST_WARM_UP = 5000
 # Longer returns hold more of an old policy's actions and less of the perturbation: gaits come late, and are frail.
 MOST_RETURN_STEPS = 3
 RETURNS_PER_EPISODE = 40  # at least
-# A long return is perturbed once, and its swings partly cancel. So ε grows with this power of its steps.
-PERTURBATION_GROWTH = 1 / 3
 SETTLING_SHARE = 0.2  # of a call's steps
 LEAST_SETTLING_CALL = 10_000  # steps. A shorter one may be a piece of a longer run
 FINAL_RATE_SHARE = 0.03
@@ -128,8 +127,8 @@ class CpuPreset(Supervisor):
     def choose(
         given: Mapping[str, Any], observations: spaces.Space, actions: spaces.Space
     ) -> dict[str, Any]:
-        std = min((MOST_INITIAL_VARIANCE / spaces.flatdim(actions)) ** 0.5, MOST_INITIAL_STD)
-        networks = NETWORKS | {"initial_std": round(std, 2)}
+        std = min(MOST_SUMMED_INITIAL_STD / spaces.flatdim(actions), MOST_INITIAL_STD)
+        networks = NETWORKS | {"initial_std": std}
         return SETTINGS | {"policy_kwargs": networks} | _run_settings(Outlook(), given)
 
     def revise(
@@ -182,7 +181,8 @@ def _run_settings(outlook: Outlook, kept: Mapping[str, Any]) -> dict[str, Any]:
         n_steps = check_integer(
             "n_steps", kept.get("n_steps", _return_steps(outlook.stated_length))
         )
-        growth = min(n_steps, MOST_RETURN_STEPS) ** PERTURBATION_GROWTH
+        # A long return is perturbed only once, and its swings partly cancel.
+        growth = math.sqrt(min(n_steps, MOST_RETURN_STEPS))
         settings["perturbation_scale"] = round(Settings.perturbation_scale * growth, 2)
     # The other is then SB3's usual, or one update for each step.
     if "train_freq" in kept or "gradient_steps" in kept:

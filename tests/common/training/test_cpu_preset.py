@@ -89,7 +89,7 @@ def test_a_call_that_goes_on_in_mid_episode_explores_by_its_own_settings():
     ("length", "given", "expected"),
     [
         (50, {}, 0.1),
-        (1000, {}, 0.14),
+        (1000, {}, 0.17),
         (1000, {"n_steps": 1}, 0.1),
         (1000, {"perturbation_scale": 0.05}, 0.05),
     ],
@@ -99,7 +99,7 @@ def test_the_perturbation_follows_the_length_of_a_return(length, given, expected
     assert model._learner.recipe.target.perturbation_scale == expected
 
 
-@pytest.mark.parametrize(("n_actions", "expected"), [(1, 0.5), (6, 0.5), (24, 0.25)])
+@pytest.mark.parametrize(("n_actions", "expected"), [(1, 0.5), (6, 0.5), (12, 0.25)])
 def test_many_actions_each_start_with_less_noise(n_actions, expected):
     actions = gym.spaces.Box(-1, 1, (n_actions,))
     env = gym.wrappers.TransformAction(dial(), lambda action: action[:1], actions)
