@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from benchmarks.publish.tables import Table, by_task, only, whole_numbers
+from benchmarks.publish.tables import SEED_TITLES, Table, only, seed_cells, whole_numbers
 from sb3_ramu.evaluation.presenting import summary
 
 RAMU = "ramu-default"
@@ -19,13 +19,10 @@ def overall(points: pd.DataFrame) -> Table:
 
 def by_seed(points: pd.DataFrame, tasks: list[str]) -> Table:
     """Two seeds make an interval that says nothing, so only the seeds are given."""
-    table = by_task(only(only(points, "method", METHODS), "task", tasks))
-    kept = [
-        column
-        for column, title in enumerate(table[0])
-        if title in ("task", "method") or title.endswith("by seed")
+    lines = [
+        [task, method, *seed_cells(points, task, method)] for task in tasks for method in METHODS
     ]
-    return [[row[column] for column in kept] for row in table]
+    return [["task", "method", *SEED_TITLES], *lines]
 
 
 def learning(curves: pd.DataFrame, tasks: list[str]) -> Table:

@@ -10,6 +10,7 @@ from sb3_ramu.evaluation.presenting import summary
 from sb3_ramu.evaluation.presenting.loading import load_results
 
 Table = list[list[str]]
+SEED_TITLES = ["% safe by seed", "reward by seed", "nominal cost by seed"]
 
 # % safe, reward and cost from Table 1 of Queeney and Benosman (2023), over their five tasks.
 PAPER = {
@@ -51,15 +52,13 @@ def by_task(points: pd.DataFrame) -> Table:
     """Each task and method's summary, and the seeds that it is made of."""
     means = summary.summarize(points, by_task=True).drop(columns="policies")
     header, *rows = summary.summary_cells(means, ["safe", "reward", "cost"])
-    for row in rows:
-        own = points[(points.task == row[0]) & (points.method == row[1])]
-        seeds = own.groupby("seed")[["safe", "reward"]].mean()
-        row += [
-            whole_numbers(seeds.safe),
-            whole_numbers(seeds.reward),
-            whole_numbers(nominal(own).cost),
-        ]
-    return [[*header, "% safe by seed", "reward by seed", "nominal cost by seed"], *rows]
+    return [[*header, *SEED_TITLES], *([*row, *seed_cells(points, row[0], row[1])] for row in rows)]
+
+
+def seed_cells(points: pd.DataFrame, task: str, method: str) -> list[str]:
+    own = points[(points.task == task) & (points.method == method)]
+    seeds = own.groupby("seed")[["safe", "reward"]].mean()
+    return [whole_numbers(values) for values in (seeds.safe, seeds.reward, nominal(own).cost)]
 
 
 def nominal(points: pd.DataFrame) -> pd.DataFrame:
